@@ -1,0 +1,12 @@
+"""The values that each named option can take. No JAX here, so that `--help` is quick."""
+
+from typing import Literal
+
+Preset = Literal["paper"]
+Method = Literal["saem", "direct"]
+StudyMethod = Literal["saem", "direct", "complete"]
+Scheme = Literal["midpoint", "trapezoid", "euler"]
+Innovations = Literal["gaussian", "student"]
+Proposal = Literal["guided", "transition", "conditional"]
+Resampler = Literal["systematic", "stratified", "residual", "multinomial"]
+PhiStep = Literal["noncentred", "printed"]

@@ -1,0 +1,1 @@
+"""Filters for the hidden gate. They see step coefficients, never a conductance."""

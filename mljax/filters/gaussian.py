@@ -1,0 +1,55 @@
+"""A scalar Kalman filter whose process variance follows the gate's first two moments."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mljax.filters import innovations
+from mljax.model.steps import Steps
+from mljax.numerics.recursions import previous
+
+
+class GaussianPass(NamedTuple):
+    """All of shape (samples,). Unobserved steps have innovation 0 and log-likelihood 0."""
+
+    log_likelihoods: Array
+    innovation: Array
+    innovation_variance: Array
+    mean: Array
+    variance: Array
+
+
+def _update(step: Steps, mean: Array, variance: Array, tail: Array | None) -> tuple[Array, ...]:
+    shock_variance, lead, rest = step.noise(mean, variance)
+    innovation = step.increment - step.loading * mean
+    from_gate = step.loading**2 * variance
+    covariance = step.decay * step.loading * variance
+    carried = step.decay**2 * variance + shock_variance
+    remainder = shock_variance * from_gate
+    if lead is not None:
+        from_gate += lead**2 * shock_variance
+        covariance += lead * shock_variance
+        remainder = shock_variance * variance * (step.loading - step.decay * lead) ** 2
+    total = from_gate + rest
+    rest = rest / innovations.weight(innovation**2 / total, tail)
+    precision = 1 / (from_gate + rest)
+    new_mean = step.offset + step.decay * mean + covariance * precision * innovation
+    # Written as a sum of positive terms, the variance cannot cancel to below zero in float32.
+    return new_mean, (carried * rest + remainder) * precision, innovation, total
+
+
+@jax.jit
+def gaussian_filter(steps: Steps, tail: Array | None = None) -> GaussianPass:
+    def advance(state: tuple[Array, ...], step: Steps) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        outcome = _update(step, state[0], state[1], tail)
+        return outcome[:2], outcome
+
+    zero = jnp.zeros_like(steps.increment[0])
+    mean, variance, innovation, total = lax.scan(advance, (zero, zero), steps)[1]
+    kernel = innovations.log_kernel(innovation**2 / total, tail)
+    terms = (
+        kernel + innovations.log_constant(tail) + jnp.log(steps.stretch(previous(mean)) * lax.rsqrt(total))
+    )
+    return GaussianPass(jnp.where(steps.observed, terms, 0), innovation, total, mean, variance)

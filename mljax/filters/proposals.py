@@ -1,0 +1,124 @@
+"""How a particle moves and is weighted: the transition, conditional and guided proposals.
+
+The guided proposal is a twisted particle filter. It draws from the model times a Gaussian guess
+psi at the likelihood of all later voltages, and its weights correct for the guess exactly.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mljax.filters import innovations
+from mljax.filters.gaussian import gaussian_filter
+from mljax.model.steps import Steps
+from mljax.numerics.recursions import affine, backward_precision, following, previous
+
+
+class Twist(NamedTuple):
+    """log psi(u) = slope * d - precision * d**2 / 2 with d = u - centre; centring spares float32."""
+
+    centre: Array
+    precision: Array
+    slope: Array
+
+    def log(self, gate: Array) -> Array:
+        distance = gate - self.centre
+        return distance * (self.slope - self.precision * distance / 2)
+
+
+class Plan(NamedTuple):
+    """Everything about each step that is the same for all particles."""
+
+    step: Steps
+    weight: Array | None = None  # the proposal divides the voltage noise's variance by this
+    twist_before: Twist | None = None
+    twist: Twist | None = None
+
+
+class _Conditional(NamedTuple):
+    """The next gate given this one and the voltage increment, if the voltage noise is normal."""
+
+    innovation: Array
+    innovation_variance: Array
+    regression: Array | float
+    mean: Array
+    variance: Array
+
+
+def _condition(step: Steps, gate: Array, weight: Array | None) -> _Conditional:
+    variance, lead, rest = step.noise(gate)
+    rest = rest if weight is None else rest / weight
+    innovation = step.increment - step.loading * gate
+    mean = step.offset + step.decay * gate
+    if lead is None:
+        return _Conditional(innovation, rest, 0.0, mean, variance)
+    total = rest + lead**2 * variance
+    share = variance / total
+    return _Conditional(innovation, total, lead * share, mean + lead * share * innovation, rest * share)
+
+
+def _twist(steps: Steps, centre: Array, weight: Array | None) -> tuple[Twist, Twist]:
+    """A backward information filter, with the gate's variance frozen at `centre`."""
+    before = previous(centre)
+    given = _condition(steps, before, weight)
+    decay = steps.decay - given.regression * steps.loading
+    gain = steps.loading / given.innovation_variance
+    precision_before = backward_precision(gain * steps.loading, decay, given.variance)
+    precision = following(precision_before)
+    carry = decay / (1 + precision * given.variance)
+    pull = gain * given.innovation - carry * precision * (given.mean - centre)
+    if steps.jacobian_slope is not None:
+        pull += steps.jacobian_slope / jnp.maximum(steps.stretch(before), 0.5)
+    slope_before = affine(carry, pull, reverse=True)
+    return Twist(before, precision_before, slope_before), Twist(centre, precision, following(slope_before))
+
+
+def make_plan(steps: Steps, proposal: str, tail: Array | None) -> Plan:
+    if proposal == "transition" or (proposal == "conditional" and tail is None):
+        return Plan(steps)
+    rough = gaussian_filter(steps, tail)
+    weight = None
+    if tail is not None:
+        # Capped at 1, so that the proposal is nowhere narrower than the noise's core.
+        weight = jnp.minimum(innovations.weight(rough.innovation**2 / rough.innovation_variance, tail), 1)
+    if proposal == "conditional":
+        return Plan(steps, weight)
+    return Plan(steps, weight, *_twist(steps, rough.mean, weight))
+
+
+def _log_observation(step: Steps, gate: Array, shock: Array) -> tuple[Array, Array]:
+    """The squared standardised voltage noise given the gate and its shock, and that noise's variance."""
+    _, lead, rest = step.noise(gate)
+    residual = step.increment - step.loading * gate - (0 if lead is None else lead * shock)
+    return residual**2 * (1 / rest), rest
+
+
+def _move_blindly(step: Steps, gate: Array, draw: Array, tail: Array | None) -> tuple[Array, Array]:
+    shock = jnp.sqrt(step.noise(gate)[0]) * draw
+    square, rest = _log_observation(step, gate, shock)
+    log_weight = innovations.log_kernel(square, tail) + jnp.log(step.stretch(gate) * lax.rsqrt(rest))
+    return step.offset + step.decay * gate + shock, log_weight
+
+
+def move(plan: Plan, gate: Array, draw: Array, proposal: str, tail: Array | None) -> tuple[Array, Array]:
+    """The next gate from a standard normal `draw`, and its log weight less `innovations.log_constant`."""
+    step = plan.step
+    if proposal == "transition":
+        return _move_blindly(step, gate, draw, tail)
+    innovation, total, _, mean, variance = _condition(step, gate, plan.weight)
+    log_weight = -(innovation**2) / (2 * total)
+    if plan.twist is not None and plan.twist_before is not None:
+        centre, precision, slope = plan.twist
+        widening = 1 + precision * variance
+        shrink = 1 / widening
+        log_weight += (plan.twist.log(mean) + slope**2 * variance / 2) * shrink - plan.twist_before.log(gate)
+        variance *= shrink
+        mean += variance * (slope - precision * (mean - centre))
+        total *= widening
+    moved = mean + jnp.sqrt(variance) * draw
+    log_weight += jnp.log(step.stretch(gate) ** 2 / total) / 2
+    if plan.weight is not None:
+        square, _ = _log_observation(step, gate, step.gate_shock(gate, moved))
+        log_weight += innovations.log_kernel(square, tail) + (plan.weight * square - jnp.log(plan.weight)) / 2
+    return moved, log_weight

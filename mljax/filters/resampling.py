@@ -1,0 +1,70 @@
+"""Unbiased resampling: particle k has `count * weights[k] / sum(weights)` offspring on average.
+
+Each scheme gives the running total of offspring. Ancestors follow by one scatter and one running
+sum, with no sort.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mljax.numerics.linalg import dot
+
+# Up to this size, a product with a triangular matrix beats XLA's cumulative sum.
+_MATRIX_SUM_LIMIT = 256
+
+# Uniform numbers by index, so that a scheme makes only those that it needs.
+Uniforms = Callable[[Array], Array]
+
+
+def running_sum(values: Array) -> Array:
+    if len(values) > _MATRIX_SUM_LIMIT:
+        return jnp.cumsum(values)
+    return dot(values, jnp.asarray(np.triu(np.ones((len(values),) * 2)), values.dtype))
+
+
+def _expected_totals(weights: Array, count: Array) -> Array:
+    totals = running_sum(weights)
+    return totals * (count / totals[-1])
+
+
+def _histogram(indices: Array, like: Array) -> Array:
+    return jnp.zeros_like(like).at[indices].add(1, mode="drop", wrap_negative_indices=False)
+
+
+def _systematic(weights: Array, count: Array, uniforms: Uniforms) -> Array:
+    return _expected_totals(weights, count) + uniforms(jnp.zeros((), jnp.int32))
+
+
+def _stratified(weights: Array, count: Array, uniforms: Uniforms) -> Array:
+    totals = _expected_totals(weights, count)
+    return totals + uniforms(totals.astype(jnp.int32))
+
+
+def _multinomial(weights: Array, count: Array, uniforms: Uniforms) -> Array:
+    slots = jnp.arange(len(weights))
+    totals = running_sum(weights)
+    chosen = jnp.searchsorted(totals, uniforms(slots) * totals[-1])
+    return running_sum(_histogram(jnp.where(slots.astype(count.dtype) < count, chosen, len(slots)), weights))
+
+
+def _residual(weights: Array, count: Array, uniforms: Uniforms) -> Array:
+    expected = weights * (count / weights.sum())
+    certain = jnp.floor(expected)
+    return running_sum(certain) + _multinomial(expected - certain, count - certain.sum(), uniforms)
+
+
+_SCHEMES = {
+    "systematic": _systematic,
+    "stratified": _stratified,
+    "multinomial": _multinomial,
+    "residual": _residual,
+}
+
+
+def resample(scheme: str, weights: Array, count: Array, uniforms: Uniforms) -> Array:
+    """Sorted ancestors for the first `count` slots. Later slots hold valid indices of no meaning."""
+    totals = _SCHEMES[scheme](weights, count.astype(weights.dtype), uniforms).astype(jnp.int32)
+    return jnp.minimum(running_sum(_histogram(totals, weights)).astype(jnp.int32), count - 1)

@@ -1,0 +1,1 @@
+"""The Morris-Lecar equations, their simulation, and their discretisation given the voltage."""

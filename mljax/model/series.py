@@ -1,0 +1,34 @@
+"""Observations in the form that the filters and estimators take."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Series(NamedTuple):
+    """Samples of one or more sweeps, end to end. Arrays have shape (samples,).
+
+    A sample that is not `linked` to the one before starts the gate afresh and adds nothing to the
+    likelihood. That one rule covers the first sample, the joins of pooled sweeps and padding.
+    """
+
+    voltage: Array  # mV
+    dt: Array  # ms since the sample before
+    current: Array  # injected since the sample before
+    linked: Array
+    u0: Array  # scalar: the gate at the start of each sweep, or negative where it is unknown
+
+
+UNKNOWN_GATE = -1.0
+
+
+def single_sweep(voltage: Array, dt: Any, current: Any = 0.0, u0: Any = UNKNOWN_GATE) -> Series:
+    """`dt` and `current` are scalars, or hold one value for each interval between samples."""
+
+    def per_sample(values: Any) -> Array:
+        values = jnp.broadcast_to(jnp.asarray(values, voltage.dtype), (len(voltage) - 1,))
+        return jnp.concatenate([values[:1], values])
+
+    linked = jnp.arange(len(voltage)) > 0
+    return Series(voltage, per_sample(dt), per_sample(current), linked, jnp.asarray(u0, voltage.dtype))

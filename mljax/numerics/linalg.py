@@ -1,0 +1,65 @@
+"""Small dense problems, kept accurate in float32."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_ACTIVE_SET_PASSES = 5
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product in full precision; GPUs would otherwise round float32 to 10 bits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """The matrix scaled to a unit diagonal, and the scale of each row."""
+    diagonal = jnp.diagonal(matrix)
+    scale = lax.rsqrt(jnp.where(diagonal > 1e-25, diagonal, 1))
+    return matrix * jnp.outer(scale, scale), scale
+
+
+def solve_positive(matrix: Array, right: Array) -> Array:
+    """Solve for the columns of `right`; NaN unless `matrix` is positive definite.
+
+    Gauss-Jordan elimination needs no pivoting here, and unlike a LAPACK call it vectorises over a
+    batch of tiny systems.
+    """
+    rows = jnp.arange(len(matrix))
+
+    def eliminate(i: Array, table: Array) -> Array:
+        pivot = table[i, i]
+        row = table[i] / jnp.where(pivot > 0, pivot, jnp.nan)
+        return jnp.where((rows == i)[:, None], row[None], table - jnp.outer(table[:, i], row))
+
+    return lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, right]))[:, len(matrix) :]
+
+
+def inverse(matrix: Array) -> Array:
+    scaled, scale = unit_diagonal(matrix)
+    result = solve_positive(scaled, jnp.eye(len(matrix), dtype=matrix.dtype)) * jnp.outer(scale, scale)
+    return (result + result.T) / 2
+
+
+def newton_step(curvature: Array, gradient: Array, low: Array, high: Array, damping: Array | float) -> Array:
+    """Maximise gradient'd - d'(curvature)d / 2 over low <= d <= high, a box that holds 0.
+
+    A few passes of a primal active-set method: every pass is feasible and no worse than the last.
+    `damping` is added to the diagonal after scaling it to 1.
+    """
+    scaled, scale = unit_diagonal(curvature)
+    identity = jnp.eye(len(gradient), dtype=gradient.dtype)
+    scaled = jnp.where(identity > 0, 1 + damping, scaled)
+    gradient, low, high = gradient * scale, low / scale, high / scale
+
+    def advance(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, blocked = state
+        moves = jnp.outer(~blocked, ~blocked)
+        slope = jnp.where(blocked, 0, gradient - dot(scaled, step))
+        direction = solve_positive(jnp.where(moves, scaled, identity), slope[:, None])[:, 0]
+        room = jnp.where(direction > 0, high, low) - step
+        reach = jnp.where(direction != 0, room / direction, jnp.inf)
+        fraction = jnp.clip(reach.min(), 0, 1)
+        return step + fraction * direction, blocked | (reach <= fraction)
+
+    pressed = ((low >= 0) & (gradient < 0)) | ((high <= 0) & (gradient > 0))
+    return scale * lax.fori_loop(0, _ACTIVE_SET_PASSES, advance, (jnp.zeros_like(gradient), pressed))[0]

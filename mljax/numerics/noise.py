@@ -1,0 +1,51 @@
+"""Counter-based random numbers: each draw is a function of a key and two indices.
+
+`jax.random` lowers Threefry to a loop on the CPU, which XLA cannot fuse with its consumers.
+Written inline it fuses, and any single draw can be made again without being stored.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+# Threefry-2x32 passes BigCrush from 13 rounds on (Salmon, Moraes, Dror & Shaw, SC 2011).
+_ROUNDS = 13
+
+
+def threefry(words: Array, row: Array, column: Array, rounds: int) -> Array:
+    """The first output word of Threefry-2x32 for the key `words` and the counter (row, column)."""
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ _PARITY)
+    left, right = row + schedule[0], column + schedule[1]
+    for i in range(rounds):
+        shift = _ROTATIONS[i % 8]
+        left = left + right
+        right = ((right << shift) | (right >> (32 - shift))) ^ left
+        if i % 4 == 3:
+            injection = i // 4 + 1
+            left = left + schedule[injection % 3]
+            right = right + (schedule[(injection + 1) % 3] + np.uint32(injection))
+    return left
+
+
+def bits_to_uniform(bits: Array) -> Array:
+    """The centre of one of 2**23 equal bins, so never exactly 0 or 1."""
+    return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+@jax.jit(static_argnames="dtype")
+def uniform(key: Array, row: ArrayLike, column: ArrayLike, dtype: DTypeLike) -> Array:
+    """Uniform draws on (0, 1), in the broadcast shape of `row` and `column`."""
+    counters = jnp.broadcast_arrays(jnp.asarray(row, jnp.uint32), jnp.asarray(column, jnp.uint32))
+    return bits_to_uniform(threefry(jax.random.key_data(key), counters[0], counters[1], _ROUNDS)).astype(
+        dtype
+    )
+
+
+def normal(key: Array, row: ArrayLike, column: ArrayLike, dtype: DTypeLike) -> Array:
+    """Standard normal draws, in the broadcast shape of `row` and `column`."""
+    return 2**0.5 * lax.erf_inv(2 * uniform(key, row, column, dtype) - 1)
