@@ -1,0 +1,1 @@
+"""Estimators, their uncertainty and model checks, as pure functions of one series."""

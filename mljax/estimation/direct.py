@@ -1,0 +1,95 @@
+"""Direct maximisation of the Gaussian filter's likelihood, by damped Fisher scoring."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mljax.estimation.settings import Likelihood
+from mljax.estimation.space import Space
+from mljax.filters import innovations
+from mljax.filters.gaussian import GaussianPass, gaussian_filter
+from mljax.model.parameters import Model
+from mljax.model.schemes import discretise
+from mljax.model.series import Series
+from mljax.numerics.linalg import dot, newton_step
+
+# Stop once a step promises less log-likelihood than this: about 0.03 standard errors.
+_TOLERANCE = 5e-4
+_MIN_DAMPING = 3e-7
+_MAX_DAMPING = 1e2
+
+
+class Local(NamedTuple):
+    """The likelihood to second order around a position."""
+
+    log_likelihoods: Array  # (samples,)
+    gradient: Array
+    information: Array
+
+
+class Climb(NamedTuple):
+    position: Array
+    local: Local
+    converged: Array
+
+
+def run_filter(model: Model, series: Series, likelihood: Likelihood) -> GaussianPass:
+    return gaussian_filter(discretise(model, series, likelihood.scheme), likelihood.tail(model))
+
+
+@jax.jit(static_argnames="likelihood")
+def scores_and_information(
+    position: Array, space: Space, series: Series, likelihood: Likelihood
+) -> tuple[Local, Array]:
+    """The local quadratic, and each sample's score: (parameters, samples)."""
+
+    def outputs(position: Array) -> tuple[Array, Array, Array]:
+        run = run_filter(space.model(position), series, likelihood)
+        return run.log_likelihoods, run.innovation, run.innovation_variance
+
+    def push(direction: Array) -> tuple:
+        return jax.jvp(outputs, (position,), (direction,))
+
+    directions = jnp.eye(len(position), dtype=position.dtype)
+    (terms, innovation, variance), (scores, shift, growth) = jax.vmap(push, out_axes=(None, 0))(directions)
+    tail = likelihood.tail(space.model(position))
+    location = shift * jnp.sqrt(innovations.weight(innovation**2 / variance, tail) / variance)[None]
+    scale = growth / variance[None] * series.linked.astype(variance.dtype)[None]
+    information = dot(location, location.T) + dot(scale, scale.T) / 2
+    if tail is not None:
+        # The expected information of a t law's tail, alone (to 5%) and jointly with the log variance.
+        is_tail = space.among(("tail",)).astype(variance.dtype)
+        joint = jnp.outer(is_tail, scale.sum(1)) / ((1 + tail) * (1 + 3 * tail))
+        alone = series.linked.sum(dtype=variance.dtype) * 3.5 / (1 + 4.4 * tail)
+        information += joint + joint.T + alone * jnp.diag(is_tail)
+    return Local(terms, scores.sum(1), information), scores
+
+
+def climb(start: Array, space: Space, series: Series, likelihood: Likelihood, steps: int | Array) -> Climb:
+    """Levenberg-Marquardt ascent from `start`, for at most `steps` evaluations."""
+
+    def attempt(state: tuple) -> tuple:
+        count, best, trial, damping, promised = state
+        local, _ = scores_and_information(trial, space, series, likelihood)
+        # Summing differences keeps small gains visible in float32, however long the series.
+        gain = (local.log_likelihoods - best.local.log_likelihoods).sum()
+        better = (count == 0) | ((gain > 0) & jnp.isfinite(local.information).all())
+        position, local = jax.tree.map(lambda new, old: jnp.where(better, new, old), (trial, local), best[:2])
+        factor = jnp.where(better, jnp.where(gain > promised / 2, 0.2, 1.5), 6).astype(damping.dtype)
+        damping = jnp.maximum(damping * factor, _MIN_DAMPING)
+        step = newton_step(local.information, local.gradient, *space.step_limits(position, 2.0), damping)
+        promised = dot(step, local.gradient - dot(local.information, step) / 2)
+        # Heavy damping alone makes a small promise; it counts only once longer steps have failed.
+        flat = (promised < _TOLERANCE) & ((damping < 1e-5) | ~better)
+        settled = flat | (damping > _MAX_DAMPING)
+        return count + 1, Climb(position, local, settled), space.move(position, step), damping, promised
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] < steps) & ~state[1].converged
+
+    blank = Local(jnp.zeros_like(series.voltage), jnp.zeros_like(start), jnp.outer(start, start))
+    damping = jnp.asarray(1e-3, start.dtype)
+    state = jnp.zeros((), jnp.int32), Climb(start, blank, jnp.array(False)), start, damping, 0 * damping
+    return lax.while_loop(unfinished, attempt, state)[1]

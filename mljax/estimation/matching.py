@@ -1,0 +1,114 @@
+"""Move from the likelihood's maximum to a nearby model that fires like the recording.
+
+A covariance-adapting evolution strategy (rank-mu CMA) minimises the mismatch in firing plus the
+likelihood given up. It starts from the information matrix, so that it first explores where the
+likelihood is flat.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mljax.estimation.direct import run_filter, scores_and_information
+from mljax.estimation.firing import Firing, Target, mismatch, simulated_firing
+from mljax.estimation.settings import Likelihood
+from mljax.estimation.space import Space
+from mljax.model.series import Series
+from mljax.names import CONDUCTANCES, SCALES
+from mljax.numerics.linalg import dot, inverse
+
+_POPULATION = 64
+_PATHS = 4
+_GENERATIONS = 40
+_ADAPTATION = 0.25
+_FINALISTS = 8
+_FINAL_PATHS = 48
+_FILTERS_AT_ONCE = 16
+
+# Aim well inside the tolerances, so that another simulation of the same model still matches.
+COMFORTABLE = 0.4
+
+
+class Attempt(NamedTuple):
+    reach: Array  # the first generation's typical loss of log-likelihood per sample
+    price: Array  # of losing one unit of log-likelihood per sample, in units of mismatch
+
+
+def _penalty(firing: Firing, target: Target) -> Array:
+    """Zero for a comfortable match. It grows slowly, so that one wild feature does not hide the rest."""
+    excess = jnp.maximum(jnp.abs(jnp.stack(mismatch(firing, target.firing))) - COMFORTABLE, 0)
+    return jnp.log1p(excess).sum(0)
+
+
+def _first_spread(start: Array, space: Space, information: Array, reach: Array) -> Array:
+    """A square root of the first generation's covariance. `information` is per sample."""
+    sizes = jnp.where(space.among(SCALES), 0.3, 8.0)
+    sizes = jnp.where(space.among((*CONDUCTANCES, "gain")), 0.4 * jnp.abs(start) + 0.02, sizes)
+    sizes = jnp.where(space.among(("I",)), jnp.inf, sizes).astype(start.dtype)
+    precision = information * len(start) / (2 * reach)
+    precision += jnp.diag(sizes**-2 + 1e-5 * jnp.diagonal(precision))
+    return jnp.linalg.cholesky(inverse(precision)) * ~space.among(("tail",))[:, None]
+
+
+@jax.jit(static_argnames=("likelihood", "substeps"))
+def match_firing(
+    start: Array,
+    space: Space,
+    series: Series,
+    likelihood: Likelihood,
+    target: Target,
+    attempt: Attempt,
+    key: Array,
+    substeps: int,
+) -> tuple[Array, Array]:
+    """The best position found, and its worst mismatch in units of the tolerance."""
+    dtype, size = start.dtype, len(start)
+    samples = series.linked.sum(dtype=dtype)
+    local, _ = scores_and_information(start, space, series, likelihood)
+    spread = _first_spread(start, space, local.information / samples, attempt.reach)
+    ranks = np.log(_POPULATION // 4 + 0.5) - np.log(np.arange(1, _POPULATION // 4 + 1))
+    weights = jnp.asarray(ranks / ranks.sum(), dtype)
+
+    def price(position: Array) -> Array:
+        terms = run_filter(space.model(position), series, likelihood).log_likelihoods
+        return attempt.price * (local.log_likelihoods - terms).sum() / samples
+
+    def prices(positions: Array) -> Array:
+        return lax.map(price, positions, batch_size=_FILTERS_AT_ONCE)
+
+    def simulate(positions: Array, key: Array, paths: int, substeps: int) -> Firing:
+        """(paths, positions). All positions meet the same noise, which sharpens their ranking."""
+
+        def one(key: Array, position: Array) -> Firing:
+            return simulated_firing(space.model(position), series, target.detector, key, substeps)
+
+        return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(jax.random.split(key, paths), positions)
+
+    def generation(state: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
+        centre, shape = state
+        draw_key, path_key = jax.random.split(key)
+        steps = dot(jax.random.normal(draw_key, (_POPULATION, size), dtype), jnp.linalg.cholesky(shape).T)
+        positions = jax.vmap(lambda step: space.move(start, dot(spread, centre + step)))(steps)
+        firing = simulate(positions, path_key, _PATHS, (substeps + 1) // 2)
+        costs = _penalty(firing, target).mean(0) + prices(positions)
+        elite = jnp.argsort(jnp.where(jnp.isnan(costs), jnp.inf, costs))[: len(weights)]
+        shape += _ADAPTATION * (dot(steps[elite].T * weights[None], steps[elite]) - shape)
+        centre += dot(weights, steps[elite])
+        return (centre, shape), jnp.stack([positions[elite[0]], space.move(start, dot(spread, centre))])
+
+    search_key, final_key = jax.random.split(key)
+    state = jnp.zeros(size, dtype), jnp.eye(size, dtype=dtype)
+    leaders = lax.scan(generation, state, jax.random.split(search_key, _GENERATIONS))[1]
+    finalists = leaders[-_FINALISTS:].reshape(-1, size)
+
+    firing = simulate(finalists, final_key, _FINAL_PATHS, substeps)
+    costs = _penalty(firing, target).mean(0) + prices(finalists)
+    # Judged at quantiles on both sides of the median: a model that fires only half the time is no match.
+    middle = jnp.quantile(jnp.stack(mismatch(firing, target.firing)), jnp.array([0.3, 0.7], dtype), axis=1)
+    worst = jnp.abs(middle).max((0, 1))
+    costs += jnp.where(worst <= 1, 0, 10)
+    winner = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
+    return finalists[winner], worst[winner]

@@ -1,0 +1,33 @@
+"""Profile likelihoods of the Gaussian filter."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mljax.estimation.direct import climb, run_filter
+from mljax.estimation.settings import Likelihood
+from mljax.estimation.space import Space
+from mljax.model.series import Series
+
+_CLIMB_STEPS = 60
+
+
+@jax.jit(static_argnames="likelihood")
+def profile_side(
+    top: Array, space: Space, series: Series, likelihood: Likelihood, index: Array, grid: Array
+) -> Array:
+    """The log-likelihood less that at `top`, with coordinate `index` held at each value of `grid`.
+
+    The grid leads away from `top`, and each climb starts where the last one ended.
+    """
+    reference = run_filter(space.model(top), series, likelihood).log_likelihoods
+
+    def hold(position: Array, value: Array) -> tuple[Array, Array]:
+        lower, upper = (jnp.asarray(edge).at[index].set(value) for edge in (space.lower, space.upper))
+        pinned = dataclasses.replace(space, lower=lower, upper=upper)
+        best = climb(pinned.clip(position), pinned, series, likelihood, _CLIMB_STEPS)
+        return best.position, (best.local.log_likelihoods - reference).sum()
+
+    return lax.scan(hold, top, grid)[1]

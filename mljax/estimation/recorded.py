@@ -1,0 +1,117 @@
+"""The stages of fitting a recording, each a pure function that is mapped over traces."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mljax.estimation import uncertainty
+from mljax.estimation.direct import climb, run_filter, scores_and_information
+from mljax.estimation.estimate import Point, conclude
+from mljax.estimation.firing import Firing, Target, typical_firing, worst_mismatch
+from mljax.estimation.settings import Likelihood, Settings
+from mljax.estimation.space import Space
+from mljax.estimation.starts import multi_start
+from mljax.filters.particle import ParticleSettings, particle_filter
+from mljax.filters.proposals import make_plan
+from mljax.model.schemes import discretise
+from mljax.model.series import Series
+
+_FINISHING_STEPS = 200
+_CHECK_PATHS = 48
+_SCREEN_PATHS = 16
+_ARBITER = ParticleSettings("guided", 64, "systematic", 10)
+
+# A lower maximum is as good as the highest if it falls short by fewer standard errors than this.
+_VUONG_LIMIT = 2.0
+_VUONG_BLOCK = 64
+
+
+class Maxima(NamedTuple):
+    """Local maxima, highest first, and the one to go on with."""
+
+    positions: Array
+    heights: Array
+    chosen: Array
+
+
+def _as_good_as_first(terms: Array) -> Array:
+    """Vuong's test of each row of log-likelihood terms against the first, on sums over blocks."""
+    blocks = (terms[:1] - terms)[:, : terms.shape[1] // _VUONG_BLOCK * _VUONG_BLOCK]
+    blocks = blocks.reshape(len(terms), -1, _VUONG_BLOCK).sum(2)
+    return blocks.sum(1) <= _VUONG_LIMIT * jnp.sqrt(blocks.shape[1] * blocks.var(1))
+
+
+def search(
+    space: Space, series: Series, target: Target, key: Array, *, settings: Settings, substeps: int
+) -> Maxima:
+    """Among maxima that the data cannot tell apart, choose the highest that fires like `target`."""
+    climbs = multi_start(space, series, settings.likelihood, settings.search)
+    terms, chosen = climbs.local.log_likelihoods, jnp.zeros((), jnp.int32)
+    if settings.search.prefer_firing:
+
+        def fires(position: Array) -> Array:
+            firing = typical_firing(
+                space.model(position), series, target.detector, key, substeps, _SCREEN_PATHS
+            )
+            return worst_mismatch(firing, target.firing) <= 1
+
+        chosen = jnp.argmax(jax.vmap(fires)(climbs.position) & _as_good_as_first(terms))
+    return Maxima(climbs.position, terms.sum(1), chosen)
+
+
+class Finished(NamedTuple):
+    point: Point
+    robust_covariance: Array
+    residuals: Array
+    log_likelihood: Array
+    firing: Firing
+
+
+def finish(
+    start: Array,
+    space: Space,
+    series: Series,
+    spikes: Array,
+    target: Target,
+    key: Array,
+    check_key: Array,
+    *,
+    settings: Settings,
+    substeps: int,
+) -> Finished:
+    """Climb on the whole series, run SAEM if asked, and gather what the model check needs."""
+    likelihood = settings.likelihood
+    saem_key, arbiter_key = jax.random.split(key)
+    top = climb(start, space, series, likelihood, _FINISHING_STEPS) if settings.climb_first else None
+    point = conclude(start if top is None else top, space, series, settings, saem_key, spikes)
+    local, scores = scores_and_information(point.position, space, series, likelihood)
+    robust = uncertainty.sandwich(uncertainty.covariance(local.information, space), scores, series.linked)
+    model = space.model(point.position)
+    run = run_filter(model, series, likelihood)
+    log_likelihood = run.log_likelihoods.sum()
+    if settings.saem is not None:
+        tail = likelihood.tail(model)
+        plan = make_plan(discretise(model, series, likelihood.scheme), _ARBITER.proposal, tail)
+        log_likelihood = particle_filter(plan, arbiter_key, _ARBITER, tail).log_likelihood
+    residuals = run.innovation / jnp.sqrt(run.innovation_variance)
+    firing = typical_firing(model, series, target.detector, check_key, substeps, _CHECK_PATHS)
+    return Finished(point, robust, residuals, log_likelihood, firing)
+
+
+@jax.jit(static_argnames=("likelihood", "substeps"))
+def check_alternative(
+    top: Array,
+    other: Array,
+    space: Space,
+    series: Series,
+    target: Target,
+    key: Array,
+    likelihood: Likelihood,
+    substeps: int,
+) -> tuple[Firing, Array]:
+    """How the model at `other` fires, and the log-likelihood that it gives up against `top`."""
+    first, second = (run_filter(space.model(x), series, likelihood).log_likelihoods for x in (top, other))
+    firing = typical_firing(space.model(other), series, target.detector, key, substeps, _CHECK_PATHS)
+    return firing, (first - second).sum()

@@ -1,0 +1,138 @@
+"""The complete-data likelihood of the voltage, given a gate path, as a linear regression.
+
+For the Euler scheme with V1-V4 held, these are the sufficient statistics of the paper's
+Appendix B and `maximise` is its closed-form M-step. Other parameters join by linearisation.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mljax.estimation.settings import Likelihood
+from mljax.estimation.space import Space
+from mljax.filters import innovations
+from mljax.model.parameters import Model
+from mljax.model.schemes import discretise
+from mljax.model.series import Series
+from mljax.names import GATE
+from mljax.numerics.linalg import dot, newton_step
+from mljax.numerics.recursions import affine, previous
+
+_RIDGE = 1e-6
+
+
+class Statistics(NamedTuple):
+    """After a step d from where they were taken, the log-likelihood is, up to a constant,
+
+    -(squares - 2 cross'd + d' gram d) / (2 gamma**2) - count * log(gamma) + tilt'd
+    """
+
+    gram: Array
+    cross: Array
+    squares: Array
+    count: Array
+    tilt: Array  # from an implicit scheme's Jacobian
+
+
+def _derivatives(function: Callable[[Model], tuple], model: Model, space: Space, names: list[str]) -> tuple:
+    """d function / d position for `names`, on the first axis. Other parameters cost nothing."""
+    position = space.position(model)
+    index = np.array([space.free.index(name) for name in names])
+
+    def partly(part: Array) -> tuple:
+        values = space.values(position.at[index].set(part))[index]
+        return function(model.replace(**dict(zip(names, values, strict=True))))
+
+    def push(direction: Array) -> tuple:
+        return jax.jvp(partly, (position[index],), (direction,))[1]
+
+    return jax.vmap(push)(jnp.eye(len(names), dtype=position.dtype))
+
+
+def statistics(
+    position: Array, space: Space, series: Series, likelihood: Likelihood, gate: Array, *, centred: bool
+) -> Statistics:
+    """Centred, the path `gate` is the missing datum; otherwise the noise that drove it is."""
+    model = space.model(position)
+    steps = discretise(model, series, likelihood.scheme)
+    before = previous(gate)
+    shock = steps.gate_shock(before, gate)
+
+    def outcome(model: Model, before: Array, shock: Array) -> tuple[Array, Array]:
+        varied = discretise(model, series, likelihood.scheme)
+        stretch = jnp.log(varied.stretch(before)) + jnp.zeros_like(before)
+        return varied.residual(before, shock) * lax.rsqrt(series.dt), stretch
+
+    def at_fixed_path(model: Model) -> tuple[Array, Array]:
+        return outcome(model, before, shock)
+
+    def at_fixed_noise(model: Model) -> tuple[Array, Array]:
+        """Right to first order, which is all that is used: the path's change obeys a linear recursion."""
+        varied = discretise(model, series, likelihood.scheme)
+        draw = shock * lax.rsqrt(steps.noise(before)[0])
+        _, scale_slope = jax.jvp(lambda u: jnp.sqrt(steps.noise(u)[0]), (before,), (jnp.ones_like(before),))
+        new_shock = jnp.sqrt(varied.noise(before)[0]) * draw
+        forcing = varied.offset + varied.decay * before + new_shock
+        change = previous(affine(steps.decay + scale_slope * draw, forcing - lax.stop_gradient(forcing)))
+        return outcome(model, before + change, new_shock + scale_slope * draw * change)
+
+    # Split by what they touch, so that the derivatives' many structural zeros are never computed.
+    groups = [
+        (at_fixed_path, [name for name in space.free if name not in (*GATE, "gamma", "tail")]),
+        (at_fixed_noise, [] if centred else [name for name in space.free if name in GATE]),
+    ]
+    residual, _ = at_fixed_path(model)
+    parts = [_derivatives(function, model, space, names) for function, names in groups if names]
+    columns = jnp.concatenate([*(part[0] for part in parts), residual[None]])
+    tail = likelihood.tail(model)
+    if tail is not None:
+        columns *= jnp.sqrt(innovations.weight((residual / model.params.gamma) ** 2, tail))[None]
+    order = [name for _, names in groups for name in names]
+    spread = np.array([[a == b for b in order] for a in space.free], position.dtype)
+    products = dot(columns, columns.T)
+    tilt = jnp.concatenate([*(part[1].sum(1) for part in parts), jnp.zeros(0, position.dtype)])
+    return Statistics(
+        gram=dot(dot(spread, products[:-1, :-1]), spread.T),
+        cross=-dot(spread, products[:-1, -1]),
+        squares=products[-1, -1],
+        count=series.linked.sum(dtype=position.dtype),
+        tilt=dot(spread, tilt),
+    )
+
+
+def _squares_after(stats: Statistics, step: Array) -> Array:
+    return stats.squares - dot(step, 2 * stats.cross - dot(stats.gram, step))
+
+
+def maximise(stats: Statistics, position: Array, space: Space) -> Array:
+    """The M-step: one linear solve, repeated only where it meets a bound, then gamma."""
+    slope = stats.cross + space.model(position).params.gamma ** 2 * stats.tilt
+    moved = space.move(position, newton_step(stats.gram, slope, *space.step_limits(position), _RIDGE))
+    squares = jnp.maximum(_squares_after(stats, space.chord(position, moved)), 1e-6 * stats.squares)
+    return space.clip(jnp.where(space.among(("gamma",)), jnp.log(squares / stats.count) / 2, moved))
+
+
+def rebase(stats: Statistics, space: Space, start: Array, end: Array) -> Statistics:
+    """The same likelihood in steps from `end`. Residuals stay small, which float32 needs."""
+    step = space.chord(start, end)
+    basis = jax.jacfwd(space.chord, argnums=1)(start, end)
+    return Statistics(
+        gram=dot(basis.T, dot(stats.gram, basis)),
+        cross=dot(stats.cross - dot(stats.gram, step), basis),
+        squares=_squares_after(stats, step),
+        count=stats.count,
+        tilt=dot(stats.tilt, basis),
+    )
+
+
+def score_and_information(stats: Statistics, position: Array, space: Space) -> tuple[Array, Array]:
+    """Of the complete data, with gamma included and the information in Gauss-Newton form."""
+    precision = space.model(position).params.gamma ** -2
+    is_gamma = space.among(("gamma",)).astype(position.dtype)
+    score = precision * stats.cross + stats.tilt + is_gamma * (precision * stats.squares - stats.count)
+    joint = 2 * precision * jnp.outer(is_gamma, stats.cross)
+    return score, precision * (stats.gram + 2 * stats.squares * jnp.diag(is_gamma)) + joint + joint.T

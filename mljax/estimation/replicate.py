@@ -1,0 +1,133 @@
+"""One replicate of a simulation study: simulate, start, fit, standard errors."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mljax.estimation import complete, uncertainty
+from mljax.estimation.bootstrap import bootstrap
+from mljax.estimation.direct import climb
+from mljax.estimation.estimate import Point, best_maximum, conclude
+from mljax.estimation.settings import Settings
+from mljax.estimation.space import Space
+from mljax.estimation.starts import starting_values
+from mljax.estimation.status import has_complete_spike, status_code
+from mljax.model.parameters import Model
+from mljax.model.series import Series, single_sweep
+from mljax.model.simulation import simulate_like
+from mljax.names import SCALES
+
+
+class Estimates(NamedTuple):
+    """Of the free parameters, in their own units."""
+
+    values: Array
+    covariance: Array
+    interval: Array  # (parameters, 2)
+    status: Array
+    iterates: Array | None
+    usable_resamples: Array | None
+
+
+class Setup(NamedTuple):
+    """What a replicate is simulated from, and what the estimator is told."""
+
+    truth: Model
+    space: Space
+    intervals: Array
+    dt: Array
+    first_voltage: Array
+    first_gate: Array
+    known_gate: Array  # negative if the estimator is not told
+
+
+class Recipe(NamedTuple):
+    """What all replicates share, and a compile is specific to."""
+
+    settings: Settings
+    samples: int
+    substeps: int
+    random_start: bool
+    resamples: int
+    iterates: bool
+
+
+def _with_gate_observed(space: Space, series: Series, gate: Array, settings: Settings) -> Point:
+    start = starting_values(space, series, settings.likelihood, settings.search)[0]
+    position, information = complete.fit_complete(start, space, series, gate)
+    matrix = uncertainty.covariance(information, space)
+    status = status_code(
+        finite=jnp.isfinite(position).all(),
+        spikes=has_complete_spike(series),
+        converged=jnp.array(True),
+        identified=uncertainty.is_identified(matrix, space),
+    )
+    return Point(position, matrix, status, jnp.array(False), None)
+
+
+def estimate_series(
+    space: Space,
+    series: Series,
+    key: Array,
+    recipe: Recipe,
+    start: Array | None = None,
+    gate: Array | None = None,
+) -> Estimates:
+    settings = recipe.settings
+    fit_key, bootstrap_key = jax.random.split(key)
+    if gate is not None:
+        point = _with_gate_observed(space, series, gate, settings)
+    elif start is None:
+        point = conclude(
+            best_maximum(space, series, settings),
+            space,
+            series,
+            settings,
+            fit_key,
+            has_complete_spike(series),
+        )
+    else:
+        top = (
+            climb(start, space, series, settings.likelihood, settings.search.steps)
+            if settings.climb_first
+            else start
+        )
+        point = conclude(top, space, series, settings, fit_key, has_complete_spike(series))
+    position, half_width, usable = point.position, None, None
+    if recipe.resamples:
+        position, half_width, usable = bootstrap(
+            position,
+            point.covariance,
+            space,
+            series,
+            settings.likelihood,
+            bootstrap_key,
+            recipe.resamples,
+            recipe.substeps,
+        )
+    iterates = (
+        jax.vmap(space.values)(point.iterates) if recipe.iterates and point.iterates is not None else None
+    )
+    values, matrix, interval = uncertainty.in_own_units(position, point.covariance, space, half_width)
+    return Estimates(values, matrix, interval, point.status, iterates, usable)
+
+
+def _papers_start(truth: Model, space: Space, key: Array) -> Array:
+    """truth + 0.1 + truth / 3 * N(0, 1), reflected where a scale would be negative."""
+    values = jnp.stack([truth[name] for name in space.free])
+    values += 0.1 + values / 3 * jax.random.normal(key, values.shape, values.dtype)
+    return space.clip(space.position_of(jnp.where(space.among(SCALES), jnp.abs(values), values)))
+
+
+def replicate(setup: Setup, key: Array, *, recipe: Recipe) -> Estimates:
+    path_key, start_key, fit_key = jax.random.split(key, 3)
+    blank = single_sweep(jnp.full(recipe.samples, setup.first_voltage), setup.dt, u0=setup.first_gate)
+    blank = blank._replace(linked=blank.linked & (jnp.arange(recipe.samples) <= setup.intervals))
+    voltage, gate = simulate_like(setup.truth, blank, path_key, recipe.substeps)
+    series = blank._replace(voltage=voltage, u0=setup.known_gate)
+    start = _papers_start(setup.truth, setup.space, start_key) if recipe.random_start else None
+    return estimate_series(
+        setup.space, series, fit_key, recipe, start, gate if recipe.settings.method == "complete" else None
+    )

@@ -1,0 +1,32 @@
+"""Do the standardised innovations look like independent normal draws, as the SDE says?"""
+
+import numpy as np
+
+_LAGS = 10
+LEVEL = 1e-3
+
+
+def autocorrelation(residuals: np.ndarray, lags: int) -> np.ndarray:
+    """At lags 1 to `lags`."""
+    centred = residuals.astype(float) - residuals.mean()
+    return np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]) / (centred @ centred)
+
+
+def check_residuals(residuals: np.ndarray) -> dict[str, float | bool]:
+    """The Ljung-Box and Jarque-Bera tests."""
+    from scipy.special import chdtrc
+
+    count = len(residuals)
+    correlations = autocorrelation(residuals, _LAGS)
+    ljung_box = count * (count + 2) * (correlations**2 / (count - np.arange(1, _LAGS + 1))).sum()
+    standard = (residuals.astype(float) - residuals.mean()) / residuals.std()
+    skewness, kurtosis = (standard**3).mean(), (standard**4).mean() - 3
+    independence = float(chdtrc(_LAGS, ljung_box))
+    normality = float(chdtrc(2, count * (skewness**2 + kurtosis**2 / 4) / 6))
+    return {
+        "autocorrelation": float(correlations[0]),
+        "excess_kurtosis": float(kurtosis),
+        "independence_p": independence,
+        "normality_p": normality,
+        "rejected": min(independence, normality) < LEVEL,
+    }

@@ -1,0 +1,126 @@
+"""Algorithm 2 of Ditlevsen & Samson (2014), with standard errors by Louis' identity."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mljax.estimation import complete, regression
+from mljax.estimation.regression import Statistics
+from mljax.estimation.settings import Likelihood, SaemSettings
+from mljax.estimation.space import Space
+from mljax.filters.particle import draw_lineages, trace_path
+from mljax.filters.proposals import make_plan
+from mljax.model.schemes import discretise
+from mljax.model.series import Series
+from mljax.numerics.linalg import dot
+
+# A growing particle count runs in this many fixed widths, so that few slots sit idle.
+_WIDTHS = 3
+
+
+class SaemRun(NamedTuple):
+    position: Array
+    iterates: Array  # (iterations + 1, parameters), the start first
+    complete_information: Array
+    missing_information: Array  # Louis: the observed information is the one above less this
+    draws: int  # behind the missing information
+
+
+class _State(NamedTuple):
+    position: Array
+    stats: Statistics
+    gate_sums: Array
+    iterates: Array
+    scores: Array  # (iterations, paths, parameters)
+    information: Array
+
+
+def gain(iteration: Array, settings: SaemSettings) -> Array:
+    """For iteration 1, 2, ..."""
+    return jnp.maximum(iteration - settings.burn_in, 1) ** -settings.gain_exponent
+
+
+def _draw_paths(
+    position: Array,
+    space: Space,
+    series: Series,
+    likelihood: Likelihood,
+    settings: SaemSettings,
+    key: Array,
+    m: Array,
+) -> Array:
+    """The S-step of iteration `m`: (paths, samples)."""
+    model = space.model(position)
+    tail = likelihood.tail(model)
+    plan = make_plan(discretise(model, series, likelihood.scheme), settings.filter.proposal, tail)
+    most = settings.filter.particles
+
+    def lineages(width: int, active: Array | None) -> Array:
+        return draw_lineages(plan, key, settings.filter.with_particles(width), tail, settings.paths, active)[
+            0
+        ]
+
+    if settings.growing_particles:
+        widths = sorted({min(most, 16 * -(-most * k // (17 * _WIDTHS))) for k in range(1, _WIDTHS)} | {most})
+        active = jnp.minimum(m, most)
+        drawn = lax.switch((active > jnp.array(widths)).sum(), [partial(lineages, w) for w in widths], active)
+    else:
+        drawn = lineages(most, None)
+    return jax.vmap(lambda lineage: trace_path(plan, key, settings.filter, tail, lineage))(drawn)
+
+
+def saem(
+    start: Array, space: Space, series: Series, likelihood: Likelihood, settings: SaemSettings, key: Array
+) -> SaemRun:
+    printed = settings.phi_step == "printed"
+    dtype, size = start.dtype, len(start)
+
+    def path_statistics(position: Array, gate: Array, centred: bool) -> Statistics:
+        return regression.statistics(position, space, series, likelihood, gate, centred=centred)
+
+    def iterate(m: Array, state: _State) -> _State:
+        position = state.position
+        gates = _draw_paths(position, space, series, likelihood, settings, jax.random.fold_in(key, m), m)
+        step_size = gain(m.astype(dtype), settings)
+
+        def approximate(old: Array, drawn: Array) -> Array:
+            return old + step_size * (drawn.mean(0) - old)
+
+        drawn = jax.vmap(lambda gate: path_statistics(position, gate, False))(gates)
+        scores, information = jax.vmap(lambda s: regression.score_and_information(s, position, space))(drawn)
+        if printed:
+            drawn = jax.vmap(lambda gate: path_statistics(position, gate, True))(gates)
+        stats = jax.tree.map(approximate, state.stats, drawn)
+        moved, gate_sums = regression.maximise(stats, position, space), state.gate_sums
+        if printed:
+            params = space.model(position).params
+            gate_sums = approximate(
+                gate_sums, jax.vmap(lambda u: complete.gate_statistics(params, series, u))(gates)
+            )
+            moved = complete.with_best_phi(moved, space, gate_sums)
+        return _State(
+            moved,
+            regression.rebase(stats, space, position, moved),
+            gate_sums,
+            state.iterates.at[m].set(moved),
+            state.scores.at[m - 1].set(scores),
+            approximate(state.information, information),
+        )
+
+    square, vector, zero = jnp.zeros((size, size), dtype), jnp.zeros(size, dtype), jnp.zeros((), dtype)
+    state = _State(
+        position=start,
+        stats=Statistics(square, vector, zero, zero, vector),
+        gate_sums=jnp.zeros(3, dtype),
+        iterates=jnp.zeros((settings.iterations + 1, size), dtype).at[0].set(start),
+        scores=jnp.zeros((settings.iterations, settings.paths, size), dtype),
+        information=square,
+    )
+    state = lax.fori_loop(1, settings.iterations + 1, iterate, state)
+    settled = state.scores[min(settings.burn_in + 2, settings.iterations - 1) :].reshape(-1, size)
+    settled -= settled.mean(0, keepdims=True)
+    missing = dot(settled.T, settled) / (len(settled) - 1)
+    return SaemRun(state.position, state.iterates, state.information, missing, len(settled))

@@ -1,0 +1,68 @@
+"""Covariances and intervals, on the scale of positions."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from mljax.estimation.saem import SaemRun
+from mljax.estimation.space import Space
+from mljax.names import CONDUCTANCE_OF
+from mljax.numerics.linalg import dot, inverse
+
+Z_95 = 1.959964
+
+# Beyond this standard error a reversal potential's interval spans every physiological value.
+MAX_REVERSAL_SE_MV = 50.0
+
+# Louis' identity is a difference of two matrices. It is used while its Monte Carlo error is
+# below this share of the result; where the voltage pins the gate down, it is not.
+_MAX_LOUIS_ERROR = 0.5
+
+# Float32 cannot tell a smaller eigenvalue of the scaled information from zero.
+_ROUNDING = 5e-7
+
+
+def covariance(information: Array, space: Space) -> Array:
+    """The inverse information. No variance exceeds that of a uniform law between the bounds."""
+    floor = 12 / (space.upper - space.lower) ** 2 + _ROUNDING * jnp.diagonal(information)
+    return inverse(information + jnp.diag(floor))
+
+
+def louis_covariance(run: SaemRun, fallback: Array, space: Space) -> tuple[Array, Array]:
+    """The covariance by Louis' identity where that is precise, else `fallback`; and which it is."""
+    louis = covariance(run.complete_information - run.missing_information, space)
+    error = (fallback * run.missing_information).sum() * jnp.sqrt(2 / run.draws)
+    usable = jnp.isfinite(louis).all() & (error < _MAX_LOUIS_ERROR)
+    return jnp.where(usable, louis, fallback), usable
+
+
+def sandwich(bread: Array, scores: Array, linked: Array) -> Array:
+    """A covariance that allows for a wrong model: scores may be heavy-tailed and autocorrelated.
+
+    Newey-West with a Bartlett window of sqrt(samples), as overlapping sums of the scores.
+    """
+    count = linked.sum(dtype=scores.dtype)
+    influence = dot(bread, scores)
+    influence = jnp.where(linked[None], influence - influence.sum(1, keepdims=True) / count, 0)
+    totals = jnp.cumsum(influence, axis=1)
+    window = jnp.sqrt(count).astype(jnp.int32)
+    index = jnp.arange(len(linked), dtype=jnp.int32)
+    sums = totals - jnp.where((index >= window)[None], totals[:, jnp.maximum(index - window, 0)], 0)
+    last = jnp.where(linked, index, 0).max()
+    sums = jnp.where((index <= last)[None], sums, 0)
+    return dot(sums, sums.T) / window.astype(scores.dtype)
+
+
+def is_identified(matrix: Array, space: Space) -> Array:
+    vague = space.among(tuple(CONDUCTANCE_OF)) & (jnp.diagonal(matrix) > MAX_REVERSAL_SE_MV**2)
+    return jnp.isfinite(matrix).all() & ~vague.any()
+
+
+def in_own_units(
+    position: Array, matrix: Array, space: Space, half_width: Array | None = None
+) -> tuple[Array, ...]:
+    """Values, their covariance, and 95% intervals (parameters, 2), which stop at the bounds."""
+    if half_width is None:
+        half_width = Z_95 * jnp.sqrt(jnp.diagonal(matrix))
+    slope = space.slopes(position)
+    ends = [space.values(space.clip(position + sign * half_width)) for sign in (-1, 1)]
+    return space.values(position), matrix * jnp.outer(slope, slope), jnp.stack(ends, axis=1)
