@@ -1,0 +1,1 @@
+"""Files in, traces out. Nothing here imports JAX."""

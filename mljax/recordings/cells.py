@@ -1,0 +1,82 @@
+"""Splitting lines into cells, and cells into numbers, in the dialect that a file was saved in."""
+
+import csv
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "#num!", "#div/0!", "#value!"}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '\u2019]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '\u2019]\d{3})+(,\d*)?"),
+}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str  # a space stands for any run of white space
+    decimal: str
+
+    def split(self, line: str) -> list[str]:
+        if '"' not in line:
+            return line.split() if self.delimiter == " " else line.split(self.delimiter)
+        if self.delimiter == " ":
+            line = line.replace("\t", " ").strip()
+        try:
+            return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
+        except csv.Error:
+            return [line]
+
+    def number(self, cell: str) -> float | None:
+        """NaN for a missing value, None for text."""
+        cell = cell.strip().strip("'").strip()
+        if cell.lower() in _MISSING:
+            return math.nan
+        if cell[0] == "(" and cell[-1] == ")":
+            cell = "-" + cell[1:-1]
+        if _GROUPED[self.decimal].fullmatch(cell):
+            cell = re.sub(rf"[^\d{self.decimal}+-]", "", cell)
+        if self.decimal == ",":
+            if "." in cell:
+                return None
+            cell = cell.replace(",", ".")
+        return float(cell.lower().replace("d", "e")) if _NUMBER.fullmatch(cell) else None
+
+    def numbers(self, line: str) -> list[float | None]:
+        cells = self.split(line)
+        if self.decimal == "." and "_" not in line:
+            try:
+                return [float(cell) for cell in cells]
+            except ValueError:
+                pass
+        return [self.number(cell) for cell in cells]
+
+
+def count_numbers(row: list[float | None]) -> int:
+    return sum(value is not None and not math.isnan(value) for value in row)
+
+
+def sniff(lines: list[str]) -> Dialect:
+    """The dialect under which most of the text is numbers, in rows of one length."""
+    sample = lines[:: max(1, len(lines) // 200)]
+
+    def merit(dialect: Dialect) -> tuple[int, int]:
+        rows = [dialect.numbers(line) for line in sample]
+        shapes = Counter(len(row) for row in rows if count_numbers(row))
+        readable = sum(count_numbers(row) > 0 and None not in row for row in rows)
+        return readable, sum(
+            count_numbers(row) for row in rows if shapes and len(row) == shapes.most_common(1)[0][0]
+        )
+
+    dialects = [Dialect(delimiter, decimal) for delimiter in "\t;|, " for decimal in ".,"]
+    merits = {dialect: merit(dialect) for dialect in dialects}
+    best = max(dialects, key=merits.__getitem__)
+    if best.delimiter == "," and not any('"' in line or "." in line for line in sample):
+        # `-65,31` is one number with a decimal comma, unless the first part counts upwards like a time.
+        lone = Dialect("\t", ",")
+        values = [row[0] for row in map(best.numbers, sample) if row and row[0] is not None]
+        if merits[lone][0] >= merits[best][0] and values != sorted(values):
+            return lone
+    return best

@@ -1,0 +1,114 @@
+"""Choosing what to fit: a window, and a sampling rate."""
+
+import numpy as np
+
+from mljax.errors import InputError, OptionError
+from mljax.recordings.spikes import Spikes, find_spikes
+from mljax.recordings.trace import MIN_SAMPLES, Trace, label, noted, subsample, typical_step
+
+_USUAL_STEP_MS = 0.1
+_SHORTEST_STRETCH_MS = 100.0
+_STEP_EDGE_MS = 3.0  # left out at each end of a current step, where the electrode charges
+_STEADY_SHARE = 0.05
+
+
+def crop(trace: Trace, start: float | None, stop: float | None) -> Trace:
+    """The samples from `start` up to `stop`, in ms from the start of the sweep."""
+    time, dt = trace.time, typical_step(trace)
+    if any(edge is not None and not np.isfinite(edge) for edge in (start, stop)):
+        raise OptionError("A window's edges must be finite numbers of ms.")
+    if start is not None and stop is not None and start >= stop:
+        raise OptionError(f"The window {start:g}:{stop:g} ends before it starts. Give START:STOP in ms.")
+    end = time[-1] + dt if len(time) else trace.start
+    start, stop = trace.start if start is None else start, end if stop is None else stop
+    first, last = np.searchsorted(time, [start - dt / 1000, stop - dt / 1000])
+    if start < trace.start - dt / 2 or stop > end + dt / 2 or first >= last:
+        raise InputError(
+            f"{label(trace)}: the window {start:g}:{stop:g} ms is out of range. "
+            f"Choose one within {trace.start:g}:{end:g} ms."
+        )
+    return subsample(trace, int(first), int(last))
+
+
+def _constant_stretch(trace: Trace, spikes: np.ndarray) -> tuple[int, int] | None:
+    """The current step with most spikes, if it holds a fair share of them."""
+    if trace.current is None or np.ptp(trace.current) == 0:
+        return None
+    dt = typical_step(trace)
+    edges = np.flatnonzero(np.abs(np.diff(trace.current)) > 0.1 * np.ptp(trace.current)) + 1
+    edges = np.concatenate([[0], edges, [len(trace.current)]])
+    counts = np.diff(np.searchsorted(spikes, edges)) * (np.diff(edges) * dt >= _SHORTEST_STRETCH_MS)
+    best, margin = int(np.argmax(counts)), round(_STEP_EDGE_MS / dt)
+    first, stop = edges[best] + margin, edges[best + 1] - margin
+    if len(edges) == 2 or 3 * counts[best] < len(spikes) or not is_steady([trace.current[first:stop]]):
+        return None
+    return int(first), int(stop)
+
+
+def _firing_stretch(trace: Trace, spikes: np.ndarray) -> tuple[int, int]:
+    """Drop a quiet start or end that rests at another level: there an unrecorded stimulus was off."""
+    voltage = trace.voltage
+    if len(spikes) < 2 or (trace.current is not None and not is_steady([trace.current])):
+        return 0, len(voltage)
+    gaps = np.diff(spikes)
+    level = np.median(voltage[spikes[0] : spikes[-1]])
+
+    def resting(quiet: np.ndarray) -> bool:
+        long = len(quiet) > max(1.5 * gaps.max(), _SHORTEST_STRETCH_MS / typical_step(trace))
+        return bool(long and abs(np.median(quiet) - level) > 5)
+
+    margin = int(np.median(gaps)) // 2
+    first = spikes[0] - margin if resting(voltage[: spikes[0]]) else 0
+    return int(first), int(spikes[-1] + margin) if resting(voltage[spikes[-1] :]) else len(voltage)
+
+
+def spiking_window(trace: Trace) -> Trace:
+    """The part of a sweep in which the cell fires under a steady input; all of it, if in doubt."""
+    spikes = find_spikes(trace).index
+    if len(spikes) == 0:
+        return trace
+    step = _constant_stretch(trace, spikes)
+    first, stop = step or _firing_stretch(trace, spikes)
+    if stop - first == len(trace.voltage) or stop - first < MIN_SAMPLES:
+        return trace
+    chosen = subsample(trace, first, stop)
+    reason = "the current step with most spikes" if step else "where the cell fires"
+    return noted(chosen, f"Chose the window {chosen.start:g}:{chosen.time[-1]:g} ms, {reason} (--window).")
+
+
+def is_steady(currents: list[np.ndarray]) -> bool:
+    """Constant but for monitor noise, or for a few samples at a window's ends."""
+    inner = np.concatenate(
+        [current[len(current) // 100 : len(current) - len(current) // 100] for current in currents]
+    )
+    return bool(np.ptp(inner) == 0 or inner.std() < _STEADY_SHARE * abs(inner.mean()))
+
+
+def _looks_brownian(voltage: np.ndarray) -> bool:
+    """Second differences of a diffusion change sign 2/3 of the time; filtering or white noise alter that."""
+    bends = np.diff(voltage, 2)
+    flips = np.mean(bends[1:] * bends[:-1] < 0)
+    return bool(abs(flips - 2 / 3) < max(0.02, 2 / np.sqrt(len(bends))))
+
+
+def suitable_stride(trace: Trace, spikes: Spikes) -> int:
+    """Aim at 10 kHz, since an amplifier's filter makes finer increments smooth, not Brownian.
+
+    A narrow spike keeps 6 samples across its width. A wide one from a real cell needs only 30.
+    """
+    target = _USUAL_STEP_MS
+    if len(spikes.width):
+        width = float(np.median(spikes.width))
+        target = min(target, width / 6)
+        if not _looks_brownian(trace.voltage):
+            target = max(target, width / 30)
+    return max(1, min(round(target / typical_step(trace)), len(trace.voltage) // MIN_SAMPLES))
+
+
+def thin(trace: Trace, stride: int) -> Trace:
+    if stride == 1:
+        return trace
+    thinned = subsample(trace, 0, len(trace.voltage), stride)
+    return noted(
+        thinned, f"Kept one sample in {stride}, for a step of {typical_step(thinned):g} ms (--thin)."
+    )

@@ -1,0 +1,172 @@
+"""Delimited text, as people, spreadsheets and Clampfit (ATF) save it."""
+
+import math
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from mljax.errors import InputError
+from mljax.recordings import units
+from mljax.recordings.cells import Dialect, count_numbers, sniff
+from mljax.recordings.columns import Column, from_columns
+from mljax.recordings.decoding import decode_lines
+from mljax.recordings.raw import Channel, RawFile
+
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|NUM|DIV|VALUE)|%|//)')
+_BLANK = re.compile(r'[\s,;|"]*')
+_RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*")
+
+Row = list[float | None]
+
+
+def _first_data_row(rows: list[Row]) -> int:
+    """Rows above it are titles, settings and headings, some of which hold a number or two."""
+    patterns = [tuple(value is None for value in row) for row in rows[:2000] if count_numbers(row)]
+    if not patterns:
+        raise InputError(
+            "found no rows of numbers. A text trace needs a column of voltages, one sample per line."
+        )
+    usual = Counter(patterns[len(patterns) // 2 :]).most_common(1)[0][0]
+
+    def is_data(row: Row) -> bool:
+        text_as_usual = all(kind or value is not None for value, kind in zip(row, usual, strict=False))
+        return count_numbers(row) > 0 and text_as_usual and len(row) >= len(usual) - usual[::-1].count(True)
+
+    first = next(i for i, row in enumerate(rows) if is_data(row))
+    # pandas heads unnamed columns 0, 1, 2, ...
+    counted = [value for value in rows[first] if value is not None and not math.isnan(value)]
+    return first + (len(counted) > 1 and counted == list(range(len(counted))) and len(rows) > first + 1)
+
+
+def _headings(lines: list[str], dialect: Dialect, width: int) -> list[tuple[str, str]] | None:
+    """Names and units from the lines above the data. Units may have a line of their own."""
+
+    def cells_of(line: str) -> list[str]:
+        line = _COMMENT.sub("", line) if _COMMENT.match(line) else line
+        if dialect.delimiter != " ":
+            cells = dialect.split(line)
+            if len(cells) == 1 and width > 1:
+                cells = Dialect(" ", ".").split(line)
+        elif '"' in line:
+            cells = dialect.split(line)
+        else:
+            cells = re.split(r"\s{2,}|\t", line.strip())
+            if len(cells) != width:
+                cells = re.split(r"\s+(?![\s(\[])", line.strip())
+        cells = [cell.strip() for cell in cells]
+        while len(cells) > width and not cells[-1]:
+            cells.pop()
+        return cells
+
+    candidates = [
+        cells for cells in map(cells_of, lines[-20:]) if len(cells) in (width, width - 1) and any(cells)
+    ]
+    exact = [cells for cells in candidates if len(cells) == width]
+    if not exact:
+        # R leaves the column of row names without a heading.
+        if width < 3 or not candidates:
+            return None
+        exact = [["", *candidates[-1]]]
+    last = [cell.strip("()[] ") for cell in exact[-1]]
+    if len(exact) > 1 and any(units.is_known(cell) for cell in last) and all(len(cell) < 13 for cell in last):
+        if not any(units.split_heading(cell)[1] and not units.is_known(cell) for cell in last):
+            return list(zip(exact[-2], last, strict=True))
+    return [units.split_heading(cell) for cell in exact[-1]]
+
+
+def _table(rows: list[Row], lines: list[tuple[int, str]], dialect: Dialect, notes: list[str]) -> np.ndarray:
+    """Rows of numbers only. Text is allowed in a column of labels and in a footer, and is an error elsewhere."""
+    width = Counter(len(row) for row in rows[:5]).most_common(1)[0][0]
+    if all(len(row) == width and None not in row for row in rows):
+        return np.array(rows, float)
+    labels = {k for k in range(width) if 2 * sum(len(row) > k and row[k] is None for row in rows) > len(rows)}
+    worded = [any(value is None and k not in labels for k, value in enumerate(row[:width])) for row in rows]
+    end = len(rows)
+    while end > 1 and (not count_numbers(rows[end - 1]) or (worded[end - 1] and rows[end - 1][0] is None)):
+        if None not in rows[end - 1]:
+            break
+        end -= 1
+    if end < len(rows):
+        notes.append(f"Left out the text after the data, from line {lines[end][0]} on.")
+    table = np.full((end, width), np.nan)
+    for i, (row, (number, line)) in enumerate(zip(rows[:end], lines, strict=False)):
+        if worded[i]:
+            cell = next(c for k, c in enumerate(dialect.split(line)) if row[k] is None and k not in labels)
+            raise InputError(
+                f"line {number}: {cell.strip()[:40]!r} is not a number. Correct or remove that line."
+            )
+        if count_numbers(row[width:]):
+            raise InputError(
+                f"line {number} has {len(row)} values where others have {width}. Correct or remove it."
+            )
+        table[i, : len(row)] = np.array(row[:width], float)
+    return table
+
+
+def _refuse_if_cut_off(rows: list[Row], last: tuple[int, str]) -> None:
+    """A last line with no line break, and fewer values than the one before."""
+    short = len(rows[-1]) < len(rows[-2]) or count_numbers(rows[-1]) < count_numbers(rows[-2])
+    if short and count_numbers(rows[-1][:1]):
+        raise InputError(
+            f"the file is truncated: line {last[0]} stops short. Copy it again, or remove that line."
+        )
+
+
+def _read_columns(lines: list[str]) -> tuple[list[Column], bool, list[str]]:
+    numbered = [
+        (n, line)
+        for n, line in enumerate(lines, 1)
+        if not _BLANK.fullmatch(line) and not _RULE.fullmatch(line)
+    ]
+    content = [
+        (n, line.split(" #")[0] if line[-1].isalpha() and line.lstrip()[0] in "+-0123456789" else line)
+        for n, line in numbered
+        if not _COMMENT.match(line)
+    ]
+    if not content:
+        raise InputError("the file is empty: it holds no samples. Check that it was saved in full.")
+    dialect = sniff([line for _, line in content])
+    rows = [dialect.numbers(line) for _, line in content]
+    first = _first_data_row(rows)
+    above = [line for n, line in numbered if n < content[first][0]]
+    # Joined or paged exports repeat their heading.
+    kept = [i for i in range(first, len(rows)) if None not in rows[i] or content[i][1] not in above]
+    rows, content = [rows[i] for i in kept], [content[i] for i in kept]
+    if len(rows) > 1 and content[-1][0] == len(lines):
+        _refuse_if_cut_off(rows, content[-1])
+    notes: list[str] = []
+    table = _table(rows, content, dialect, notes)
+    width = table.shape[1]
+    filled = width - int(np.argmax(np.isfinite(table).any(0)[::-1]))
+    headings = _headings(above, dialect, width) or _headings(above, dialect, filled)
+    named = headings is not None
+    if not named and table.shape[1] > max(20, 4 * len(table)):
+        table, filled = table.T, len(table)  # one sweep to a row
+    headings = (headings or []) + [("", "")] * table.shape[1]
+    columns = [(*headings[k], table[:, k]) for k in range(table.shape[1]) if k < filled or headings[k][0]]
+    return columns, named, notes
+
+
+def _group_signals(raw: RawFile, lines: list[str]) -> RawFile:
+    """An ATF file names the signal of each column; columns of one signal are its sweeps."""
+    record = next((line for line in lines[:200] if line.startswith('"Signals=')), None)
+    names = re.findall(r'"([^"]*)"', record)[1:] if record else []
+    if len(names) != len(raw.channels) - 1:
+        return raw
+    grouped: dict[tuple[str, str], Channel] = {}
+    for name, column in zip(names, raw.channels[1:], strict=True):
+        grouped.setdefault((name, column.unit), Channel(name, column.unit, [])).sweeps += column.sweeps
+    raw.channels, raw.columns_are_sweeps = list(grouped.values()), False
+    return raw
+
+
+def read_text(path: Path) -> RawFile:
+    lines = decode_lines(path.read_bytes())
+    is_atf = bool(re.match(r"ATF\s", lines[0]))
+    # An ATF file's second line counts its records and columns, and would pass for data.
+    columns, named, notes = _read_columns(["", "", *lines[2:]] if is_atf else lines)
+    raw = from_columns(columns, named=named)
+    raw.notes += notes
+    return _group_signals(raw, lines) if is_atf else raw

@@ -1,0 +1,123 @@
+"""One stretch of membrane potential."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mljax.errors import InputError
+
+MIN_SAMPLES = 50
+
+
+def _numbers(values: Any, what: str) -> np.ndarray:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"The {what} must be real numbers, not {type(values).__name__}.") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Membrane potential in mV, sampled every `dt` ms.
+
+    For unequal spacing, `dt` holds one step for each interval. `current` has one value for each
+    sample, which flows until the next; read from a file, it is in pA where the file names a unit.
+    """
+
+    voltage: np.ndarray
+    dt: Any
+    current: np.ndarray | None = None
+    _: dataclasses.KW_ONLY
+    start: float = 0.0  # ms into the sweep
+    source: str = "array"
+    sweep: int | None = None
+    channel: int | None = None
+    checksum: str | None = None  # SHA-256 of the file
+    notes: tuple[str, ...] = ()  # what was chosen or inferred on the way here
+
+    def __post_init__(self) -> None:
+        voltage, dt = _numbers(self.voltage, "voltage"), _numbers(self.dt, "time step")
+        if voltage.ndim != 1:
+            raise InputError(
+                f"A trace is one row of samples, not of shape {voltage.shape}. Pass a list of rows."
+            )
+        if dt.shape not in ((), (max(len(voltage) - 1, 0),)):
+            raise InputError(
+                f"Give one time step, or one for each of the {len(voltage) - 1} intervals, not {dt.size}."
+            )
+        if not (np.isfinite(dt) & (dt > 0)).all():
+            raise InputError(f"The time step must be a positive number of ms, not {np.min(dt):g}.")
+        object.__setattr__(self, "voltage", voltage)
+        object.__setattr__(self, "dt", dt if dt.ndim else float(dt))
+        if self.current is not None:
+            current = _numbers(self.current, "current")
+            if current.shape != voltage.shape or not np.isfinite(current).all():
+                raise InputError(
+                    f"The current needs one finite value for each of the {len(voltage)} samples."
+                )
+            object.__setattr__(self, "current", current)
+
+    @property
+    def time(self) -> np.ndarray:
+        """In ms, for each sample."""
+        if np.ndim(self.dt):
+            return self.start + np.concatenate([[0], np.cumsum(self.dt)])
+        return self.start + self.dt * np.arange(len(self.voltage))
+
+    def __repr__(self) -> str:
+        return f"Trace({label(self)!r}, {len(self.voltage)} samples, dt={typical_step(self):g} ms)"
+
+
+def label(trace: Trace) -> str:
+    return trace.source if trace.sweep is None else f"{trace.source}, sweep {trace.sweep}"
+
+
+def typical_step(trace: Trace) -> float:
+    return float(np.median(trace.dt))
+
+
+def noted(trace: Trace, note: str) -> Trace:
+    return dataclasses.replace(trace, notes=(*trace.notes, note))
+
+
+def subsample(trace: Trace, first: int, stop: int, stride: int = 1) -> Trace:
+    """Every `stride`-th sample of [first, stop). The current is averaged over each new interval."""
+    index = np.arange(first, stop, stride)
+    time, current = trace.time, trace.current
+    if current is not None:
+        current = np.add.reduceat(current[:stop], index) / np.diff(index, append=stop)
+    dt = np.diff(time[index]) if np.ndim(trace.dt) else trace.dt * stride
+    return dataclasses.replace(
+        trace, voltage=trace.voltage[index], dt=dt, current=current, start=float(time[first])
+    )
+
+
+def require_usable(trace: Trace) -> None:
+    """Raise unless the trace can be filtered or fitted."""
+    voltage, name = trace.voltage, label(trace)
+    if len(voltage) == 0:
+        raise InputError(f"{name}: the trace is empty. Check the sweep and the window.")
+    if len(voltage) < MIN_SAMPLES:
+        raise InputError(
+            f"{name}: the trace is too short, with {len(voltage)} samples. Give at least {MIN_SAMPLES}, "
+            "and a whole spike."
+        )
+    bad = np.flatnonzero(~np.isfinite(voltage))
+    if len(bad):
+        raise InputError(
+            f"{name}: the trace holds {len(bad)} NaN or infinite value(s), the first at "
+            f"{trace.time[bad[0]]:g} ms. Choose a --window without them."
+        )
+    if np.ptp(voltage) == 0:
+        raise InputError(
+            f"{name}: the trace is constant at {voltage[0]:g} mV. Check the --channel and the --sweep."
+        )
+    if np.abs(voltage).max() < 0.25 or np.abs(np.median(voltage)) > 1000:
+        raise InputError(
+            f"{name}: values from {voltage.min():g} to {voltage.max():g} are no membrane potential in mV. "
+            "Convert them, or name their --unit."
+        )
