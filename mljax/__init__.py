@@ -1,0 +1,87 @@
+"""Estimate the parameters of a stochastic Morris-Lecar neuron from its membrane potential.
+
+The names in `__all__` are the public interface; the modules behind them are not. Each is imported
+on first use, so that reading a file or asking for `--help` does not load JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mljax.errors import InputError, OptionError
+from mljax.version import __version__
+
+if TYPE_CHECKING:
+    from mljax.api.filtering import Filtered, filter
+    from mljax.api.fitting import fit
+    from mljax.api.inspecting import figures, profile, write_report
+    from mljax.api.pure import Estimate, estimate, log_likelihood, replicate
+    from mljax.api.simulating import Simulation, simulate
+    from mljax.api.studying import Design, study
+    from mljax.model.densities import euler_transition
+    from mljax.model.parameters import PAPER, TURTLE, Parameters
+    from mljax.recordings.reading import read
+    from mljax.recordings.trace import Trace
+    from mljax.report.evidence import Profile
+    from mljax.report.messages import STATUSES
+    from mljax.report.results import Fit, Study
+    from mljax.report.storage import load, save
+
+_MODULES = {
+    "api.filtering": ("Filtered", "filter"),
+    "api.fitting": ("fit",),
+    "api.inspecting": ("figures", "profile", "write_report"),
+    "api.pure": ("Estimate", "estimate", "log_likelihood", "replicate"),
+    "api.simulating": ("Simulation", "simulate"),
+    "api.studying": ("Design", "study"),
+    "model.densities": ("euler_transition",),
+    "model.parameters": ("PAPER", "TURTLE", "Parameters"),
+    "recordings.reading": ("read",),
+    "recordings.trace": ("Trace",),
+    "report.evidence": ("Profile",),
+    "report.messages": ("STATUSES",),
+    "report.results": ("Fit", "Study"),
+    "report.storage": ("load", "save"),
+}
+
+__all__ = [
+    "PAPER",
+    "STATUSES",
+    "TURTLE",
+    "Design",
+    "Estimate",
+    "Filtered",
+    "Fit",
+    "InputError",
+    "OptionError",
+    "Parameters",
+    "Profile",
+    "Simulation",
+    "Study",
+    "Trace",
+    "__version__",
+    "estimate",
+    "euler_transition",
+    "figures",
+    "filter",
+    "fit",
+    "load",
+    "log_likelihood",
+    "profile",
+    "read",
+    "replicate",
+    "save",
+    "simulate",
+    "study",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"mljax.{module}"), name)
+    raise AttributeError(f"module 'mljax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

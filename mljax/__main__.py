@@ -1,0 +1,3 @@
+from mljax.cli import main
+
+main()

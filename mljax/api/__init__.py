@@ -1,0 +1,1 @@
+"""The public functions: they check input, run the pure core and build results."""

@@ -1,0 +1,145 @@
+"""Looking further into a finished fit: its profile likelihoods, figures and report."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mljax.api import checks, problems
+from mljax.api.filtering import filter_model
+from mljax.api.simulating import simulate_paths
+from mljax.batch.padding import working_dtype
+from mljax.errors import InputError, OptionError
+from mljax.estimation.profile import profile_side
+from mljax.estimation.settings import Likelihood
+from mljax.estimation.space import make_space
+from mljax.files import write_atomically
+from mljax.filters.particle import ParticleSettings
+from mljax.model.parameters import Model
+from mljax.names import SCALES
+from mljax.recordings.spikes import find_spikes
+from mljax.recordings.trace import subsample
+from mljax.report.evidence import Evidence, Profile
+from mljax.report.results import Fit, Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SIMULATED_PATHS = 3
+_SHOWN_SAMPLES = 40_000
+_FULL_REPORTS = 12
+
+
+def _likelihood(fit: Fit) -> Likelihood:
+    return Likelihood(fit.settings["scheme"], fit.settings["innovations"])
+
+
+def _model(fit: Fit) -> Model:
+    if fit.status == "failed":
+        raise InputError(f"{fit.source}: this fit failed, so there is no model to look at. {fit.message}")
+    return Model(fit.params).replace(**{name: entry["value"] for name, entry in fit.auxiliary.items()})
+
+
+def profile(
+    fit: Fit, names: Sequence[str] | None = None, *, points: int = 8, reach: float = 3.5
+) -> list[Profile]:
+    """Profile likelihoods by the Gaussian filter, at `points` values to each side of the maximum.
+
+    They go out to `reach` standard errors, or to a bound. By default all free parameters are profiled.
+    """
+    names = [
+        checks.known_name(n, fit.free, "free parameter")
+        for n in ([names] if isinstance(names, str) else names or fit.free)
+    ]
+    steps = np.linspace(0, checks.positive(reach, "reach"), checks.whole_number(points, "points", 2) + 1)[1:]
+    model, dtype = _model(fit), working_dtype()
+    if fit.maximum_likelihood:
+        model = model.replace(**fit.maximum_likelihood["params"], **fit.maximum_likelihood["auxiliary"])
+    free = (*fit.free, *(name for name, entry in fit.auxiliary.items() if entry["se"]))
+    space = make_space(model, free, {name: (low, high) for name, (low, high) in fit.bounds.items()}, dtype)
+    series, top = problems.to_series(fit.traces, fit.settings["u0"]), space.position(space.held)
+    profiles = []
+    for name in names:
+        k, logged = free.index(name), name in SCALES
+        error = fit.se[name] / model[name] if logged else fit.se[name]
+        grids: list[Any] = [
+            np.clip(top[k] + sign * error * steps, space.lower[k], space.upper[k]).astype(dtype)
+            for sign in (-1, 1)
+        ]
+        left, right = (
+            profile_side(top, space, series, _likelihood(fit), np.int32(k), grid) for grid in grids
+        )
+        grid, first = np.unique(np.concatenate([top[k : k + 1], *grids]), return_index=True)
+        heights = np.concatenate([[0], left, right])[first]
+        profiles.append(
+            Profile(
+                name,
+                np.exp(grid) if logged else grid,
+                heights - np.nanmax(heights),
+                model[name],
+                fit.se[name],
+            )
+        )
+    return profiles
+
+
+def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
+    """For the pooled sweep with most spikes, up to a length that a page can show."""
+    model = _model(fit)
+    trace = max(fit.traces, key=lambda one: len(find_spikes(one).index))
+    peaks = find_spikes(trace).index
+    first = (
+        max(0, min(peaks[0] - _SHOWN_SAMPLES // 10, len(trace.voltage) - _SHOWN_SAMPLES)) if len(peaks) else 0
+    )
+    trace = subsample(trace, first, min(first + _SHOWN_SAMPLES, len(trace.voltage)))
+    u0, samples = None if first else fit.settings["u0"], len(trace.voltage)
+    series, substeps = problems.to_series([trace], u0), problems.substeps_for_check([trace])
+    drawn = simulate_paths(
+        model.astype(working_dtype()), series, np.uint32(fit.seed), _SIMULATED_PATHS, substeps, 0.0
+    )
+    voltages, gates = (np.asarray(values)[:, :samples] for values in drawn)
+    evidence = Evidence(fit, trace, [dataclasses.replace(trace, voltage=v) for v in voltages], gates)
+    if not with_gate:
+        return evidence
+    settings = ParticleSettings("guided", 64, "systematic", 10)
+    run = filter_model(trace, model, _likelihood(fit), settings, u0, 0.0, True, 0, fit.seed)
+    return evidence._replace(gate=np.array(run.smoothed), residuals=run.residuals[1:])
+
+
+def figures(result: Fit | Study | Sequence[Profile]) -> "dict[str, Figure]":
+    """Matplotlib figures by name: a fit's report, a study's box plots, or profile likelihoods."""
+    from mljax.report import fit_figures, study_figures
+
+    if isinstance(result, Fit):
+        return fit_figures.draw(_evidence(result, with_gate=True))
+    if isinstance(result, Study):
+        return {"estimates": study_figures.box_plots(result)}
+    if isinstance(result, list | tuple) and result and all(isinstance(one, Profile) for one in result):
+        return {"profiles": study_figures.profile_plots(result)}
+    raise OptionError("Figures are drawn for one Fit, one Study, or the list that `profile` returns.")
+
+
+def report_page(
+    fits: Sequence[Fit], errors: Sequence[dict[str, Any]] = (), profiles: Sequence[Sequence[Profile]] = ()
+) -> str:
+    """With many fits, each gets only its first figure, so that the page stays small."""
+    from mljax.report import fit_figures, page
+
+    sections = []
+    for k, fit in enumerate(fits):
+        drawn: dict[str, Figure] = {}
+        problem = None
+        try:
+            drawn = fit_figures.draw(_evidence(fit, with_gate=len(fits) <= _FULL_REPORTS))
+        except InputError as error:
+            problem = str(error)
+        drawn |= figures(profiles[k]) if k < len(profiles) and profiles[k] else {}
+        sections.append(page.section(fit.to_dict(), drawn, problem))
+    return page.render(sections, errors)
+
+
+def write_report(fits: Fit | Sequence[Fit], path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write one self-contained HTML page."""
+    write_atomically(path, report_page([fits] if isinstance(fits, Fit) else fits), overwrite=overwrite)

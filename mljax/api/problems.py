@@ -1,0 +1,188 @@
+"""From traces and options to a fitting problem in the core's terms."""
+
+import dataclasses
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mljax.api import checks, options
+from mljax.batch import padding
+from mljax.errors import InputError, OptionError
+from mljax.estimation.bounds import physiological_bounds
+from mljax.estimation.firing import Detector, Firing, Target
+from mljax.estimation.settings import Settings
+from mljax.estimation.space import Space, make_space
+from mljax.model.parameters import PAPER, Model
+from mljax.model.series import Series
+from mljax.names import PAPER_FREE, SHAPES
+from mljax.recordings import selection, spikes
+from mljax.recordings.trace import Trace, label, require_usable, typical_step
+
+# Five minutes at 10 kHz. Memory grows by about 1 kB a sample.
+MAX_SAMPLES = 3_000_000
+
+_SEARCH_BLOCKS = 4
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller asked for, checked; the same for every trace of a call."""
+
+    given: dict[str, Any]
+    held: dict[str, float]
+    free: tuple[str, ...]
+    start: dict[str, float] | None
+    thin: int | None
+    match_firing: bool
+    seed: int
+
+
+@dataclass(frozen=True)
+class Problem:
+    traces: list[Trace]  # as fitted: thinned, and with a current only where it varies
+    series: Series
+    excerpt: Series  # for the search
+    space: Space
+    limits: dict[str, tuple[float, float]]
+    settings: Settings
+    target: Target
+    has_spike: bool
+    substeps: int
+    notes: list[str]
+
+    @property
+    def shape(self) -> tuple:
+        """Problems of one shape share a compile and a batch."""
+        return len(self.series.voltage), self.space.free, self.settings, self.substeps
+
+
+def make_request(
+    params: checks.Values,
+    start: checks.Values,
+    thin: int | None,
+    match_firing: bool,
+    seed: int,
+    chosen: options.Options,
+) -> Request:
+    given, held = options.stated(chosen), checks.given_values(params)
+    default = PAPER_FREE if "preset" in given else (*PAPER_FREE, *SHAPES, "sigma")
+    free = options.free_parameters(given.get("free"), held, default)
+    if match_firing and given.get("bootstrap"):
+        raise OptionError(
+            "A matched model is no likelihood estimate to correct. Use --match-firing or --bootstrap."
+        )
+    if thin is not None:
+        checks.whole_number(thin, "The thinning stride", 1)
+    first = None if start is None else checks.given_values(start)
+    if first is not None and (missing := [name for name in free if name not in first]):
+        raise OptionError(f"The start lacks {', '.join(missing)}. Give every free parameter, or no start.")
+    options.make_settings(given, free, recorded=True)
+    return Request(given, held, free, first, thin, match_firing, checks.seed(seed))
+
+
+def within_limit(traces: Sequence[Trace]) -> None:
+    samples = sum(len(trace.voltage) for trace in traces)
+    if samples > MAX_SAMPLES:
+        first = traces[0]
+        raise InputError(
+            f"{label(first)}: {samples:,} samples exceed the limit of {MAX_SAMPLES:,} for one fit. "
+            f"Choose a window, such as --window {first.start:g}:{first.start + 10_000:g}."
+        )
+
+
+def to_series(traces: Sequence[Trace], u0: float | None) -> Series:
+    sweeps = [(t.voltage, t.dt, 0.0 if t.current is None else t.current[:-1]) for t in traces]
+    return padding.join_sweeps(sweeps, u0)
+
+
+def substeps_for_check(traces: Sequence[Trace]) -> int:
+    """About 0.01 ms each, in few distinct counts. A step beyond 1 ms implies a cell slow enough for more."""
+    dt = max(typical_step(trace) for trace in traces)
+    return 10 * 2 ** int(np.clip(np.ceil(np.log2(dt / 0.13)), 0, 3))
+
+
+def _with_varying_current_only(
+    traces: list[Trace], held: Mapping[str, float]
+) -> tuple[list[Trace], str | None]:
+    currents = [trace.current for trace in traces if trace.current is not None]
+    if currents and len(currents) < len(traces):
+        raise InputError(
+            f"{label(traces[0])}: only some of the pooled sweeps have a current. Give it for all or none."
+        )
+    if not currents:
+        return traces, "The injected current is unknown, so all pooled sweeps share one I." if len(
+            traces
+        ) > 1 else None
+    if "gain" in held or not selection.is_steady(currents):
+        return traces, "The injected current is an input: the drive is I + gain * current."
+    level = float(np.median(currents[0]))
+    note = f"The injected current is steady at {level:.4g}, and is part of I." if level else None
+    return [dataclasses.replace(trace, current=None) for trace in traces], note
+
+
+def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
+    for trace in recorded:
+        require_usable(trace)
+    given, recorded = request.given, list(recorded)
+    found = [spikes.find_spikes(trace) for trace in recorded]
+    strides = [request.thin or 1] * len(recorded)
+    if request.thin is None and "preset" not in given:
+        # Pooled sweeps share one step, chosen on the one with most spikes.
+        lead = int(np.argmax([len(one.index) for one in found]))
+        step = selection.suitable_stride(recorded[lead], found[lead]) * typical_step(recorded[lead])
+        strides = [max(1, round(step / typical_step(trace))) for trace in recorded]
+    traces = [selection.thin(trace, stride) for trace, stride in zip(recorded, strides, strict=True)]
+    within_limit(traces)
+    for trace in traces:
+        require_usable(trace)
+    traces, current_note = _with_varying_current_only(traces, request.held)
+
+    free = request.free + ("gain",) * (traces[0].current is not None and "gain" not in request.held)
+    settings = options.make_settings(given, free, recorded=True)
+    free += ("tail",) * (settings.likelihood.innovations == "student")
+    held, dtype = Model(PAPER).replace(**request.held), padding.working_dtype()
+    voltage = np.concatenate([trace.voltage for trace in traces])
+    limits = options.with_user_bounds(
+        physiological_bounds(voltage, typical_step(traces[0]), held["C"]), given, free
+    )
+
+    series = to_series(traces, given.get("u0"))
+    offsets = np.cumsum([0] + [len(trace.voltage) for trace in traces])
+    peaks = np.concatenate(
+        [one.index // stride + offset for one, stride, offset in zip(found, strides, offsets, strict=False)]
+    )
+    excerpt = padding.excerpt(series, peaks, _SEARCH_BLOCKS)
+    if excerpt is not series or request.start is not None:
+        settings = dataclasses.replace(
+            settings,
+            search=dataclasses.replace(settings.search, prefer_firing=False),
+            climb_first=request.start is None or settings.saem is None,
+        )
+    levels = spikes.firing_levels(recorded, found)
+    target = Target(
+        Detector(*np.array(levels, dtype)), Firing(*np.array(spikes.measure_firing(recorded, *levels), dtype))
+    )
+    notes = [*dict.fromkeys(note for trace in traces for note in trace.notes), *filter(None, [current_note])]
+    if ignored := [name for name in request.free if name in request.held]:
+        notes.append(f"{', '.join(ignored)}: free, so the given value is not used (--free).")
+    space = make_space(held, free, limits, dtype)
+    return Problem(
+        traces,
+        series,
+        excerpt,
+        space,
+        limits,
+        settings,
+        target,
+        len(peaks) > 0,
+        substeps_for_check(traces),
+        notes,
+    )
+
+
+def checksum(trace: Trace) -> str:
+    """Of the file, or of the samples if they came from no file."""
+    return trace.checksum or hashlib.sha256(trace.voltage.tobytes()).hexdigest()

@@ -1,0 +1,90 @@
+"""Simulate the SDE."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from mljax.api import checks
+from mljax.batch import padding
+from mljax.errors import InputError, OptionError
+from mljax.model import simulation
+from mljax.model.parameters import Model
+from mljax.model.series import Series
+from mljax.report.paper import DESIGN
+
+_MAX_VALUES = 500_000_000
+
+
+class Simulation(NamedTuple):
+    """`voltage` (mV) and `gate` have shape (samples,), or (paths, samples) if `paths` was given."""
+
+    time: np.ndarray
+    voltage: np.ndarray
+    gate: np.ndarray
+
+
+@jax.jit(static_argnames=("paths", "substeps", "rho"))
+def simulate_paths(
+    model: Model, series: Series, seed: Array, paths: int, substeps: int, rho: float
+) -> tuple[Array, Array]:
+    def one(index: Array) -> tuple[Array, Array]:
+        key = jax.random.fold_in(jax.random.key(seed), index)
+        return simulation.simulate_like(model, series, key, substeps, rho)
+
+    return jax.vmap(one)(jax.numpy.arange(paths))
+
+
+def intervals_of(duration: float, dt: float) -> int:
+    intervals = round(checks.positive(duration, "The duration") / checks.positive(dt, "The time step"))
+    if intervals < 1:
+        raise OptionError(f"The duration, {duration:g} ms, is shorter than the time step, {dt:g} ms.")
+    return intervals
+
+
+def simulate(
+    params: checks.Values = None,
+    *,
+    duration: float = DESIGN["duration_ms"],
+    dt: Any = DESIGN["dt_ms"],
+    paths: int | None = None,
+    current: Any = None,
+    v0: float = DESIGN["first_voltage"],
+    u0: float = DESIGN["first_gate"],
+    rho: float = 0.0,
+    substeps: int | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Sample V and U every `dt` ms, integrating in `substeps` of at most 0.01 ms by default.
+
+    An array `dt` gives unequal steps, and replaces `duration`. `current` has one value for each
+    sample, and adds `gain * current` to I until the next. Path k depends on the seed and k alone.
+    """
+    count = 1 if paths is None else checks.whole_number(paths, "The number of paths", 1)
+    intervals = len(dt) if np.ndim(dt) else intervals_of(duration, dt)
+    if count * intervals > _MAX_VALUES:
+        raise OptionError(
+            f"{count * intervals:,} samples would not fit in memory. Shorten the duration, or use fewer paths."
+        )
+    steps = np.broadcast_to(np.asarray(dt, float), intervals)
+    checks.positive(steps.min(), "The time step")
+    injected = np.zeros(intervals + 1) if current is None else np.asarray(current, float)
+    if injected.shape != (intervals + 1,) or not np.isfinite(injected).all():
+        raise OptionError(f"The current needs one finite value for each of the {intervals + 1} samples.")
+    first = np.full(intervals + 1, checks.finite(v0, "v0"))
+    series = padding.join_sweeps([(first, steps, injected[:-1])], checks.gate_value(u0))
+    substeps = (
+        simulation.substeps_for(steps.max())
+        if substeps is None
+        else checks.whole_number(substeps, "substeps", 1)
+    )
+    model = checks.model_of(params, noiseless=True).astype(series.dt.dtype)
+    drawn = simulate_paths(
+        model, series, np.uint32(checks.seed(seed)), count, substeps, checks.finite(rho, "rho")
+    )
+    voltage, gate = (np.asarray(values)[slice(None) if paths else 0, : intervals + 1] for values in drawn)
+    if not np.isfinite(voltage).all():
+        raise InputError("The simulated voltage ran away to infinity. Check for a negative conductance.")
+    time = np.concatenate([[0], np.cumsum(steps)]) if np.ndim(dt) else dt * np.arange(intervals + 1)
+    return Simulation(time, voltage, gate)

@@ -1,0 +1,138 @@
+"""Run the stages of a fit over problems of one shape, a chunk at a time."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mljax.api.problems import Problem, Request
+from mljax.batch import mapping
+from mljax.estimation import recorded, status
+from mljax.estimation.bootstrap import Corrected, bootstrap
+from mljax.estimation.firing import Firing, worst_mismatch
+from mljax.estimation.matching import COMFORTABLE, Attempt, match_firing
+
+# (reach, price) of successive attempts to match the firing, each bolder than the last.
+_ATTEMPTS = ((0.03, 3.0), (0.15, 1.0), (0.5, 0.3))
+_SAFE_MATCH = 0.8
+_RESAMPLES_AT_ONCE = 8
+_LONG_SERIES = 50_000
+
+
+class Alternative(NamedTuple):
+    """A model other than the likelihood's maximum."""
+
+    position: np.ndarray
+    firing: Firing
+    log_likelihood_lost: float
+
+
+class Solution(NamedTuple):
+    maxima: recorded.Maxima | None
+    finished: recorded.Finished
+    corrected: Corrected | None = None
+    alternative: Alternative | None = None
+
+
+def bytes_per_problem(problem: Problem) -> int:
+    climbs = max(len(problem.series.dt), len(problem.excerpt.dt) * problem.settings.search.starts)
+    return 56 * (len(problem.space.free) + 1) * climbs
+
+
+def _keys(seed: int) -> dict[str, np.ndarray]:
+    """The same for every trace, so that a fit does not depend on its place in a batch."""
+    stages = ("search", "finish", "check", "bootstrap", "match")
+    words = np.random.SeedSequence(seed).generate_state(2 * len(stages)).reshape(-1, 2)
+    return dict(zip(stages, words, strict=True))
+
+
+def _run(function: Any, layout: mapping.Layout, items: list[tuple], **static: Any) -> list[Any]:
+    result = mapping.run_chunk(mapping.Task.of(function, **static), layout, mapping.stack(items))
+    return [mapping.take(result, k) for k in range(len(items))]
+
+
+def _alternative(position: np.ndarray, problem: Problem, solution: Solution, key: np.ndarray) -> Alternative:
+    space, series = problem.space, problem.series
+    firing, lost = recorded.check_alternative(
+        solution.finished.point.position,
+        position,
+        space,
+        series,
+        problem.target,
+        key,
+        problem.settings.likelihood,
+        problem.substeps,
+    )
+    return Alternative(np.asarray(position), jax.device_get(firing), float(lost))
+
+
+def _match(problem: Problem, solution: Solution, keys: dict[str, np.ndarray]) -> Alternative:
+    top = solution.finished.point.position
+    best, worst = top, float(worst_mismatch(solution.finished.firing, problem.target.firing))
+    for number, attempt in enumerate(np.array(_ATTEMPTS, top.dtype)):
+        if worst <= (_SAFE_MATCH if number else COMFORTABLE):
+            break
+        key = jax.random.fold_in(keys["match"], number)
+        position, mismatch = match_firing(
+            top,
+            problem.space,
+            problem.series,
+            problem.settings.likelihood,
+            problem.target,
+            Attempt(*attempt),
+            key,
+            problem.substeps,
+        )
+        if mismatch < np.nan_to_num(worst, nan=np.inf):
+            best, worst = position, float(mismatch)
+    return _alternative(best, problem, solution, keys["check"])
+
+
+_bootstrap = jax.jit(bootstrap, static_argnames=("likelihood", "resamples", "substeps", "at_once"))
+
+
+def _refine(problem: Problem, solution: Solution, request: Request, keys: dict[str, np.ndarray]) -> Solution:
+    point = solution.finished.point
+    if point.status in (status.FAILED, status.NO_SPIKE):
+        return solution
+    if request.match_firing:
+        return solution._replace(alternative=_match(problem, solution, keys))
+    if resamples := request.given.get("bootstrap"):
+        corrected = _bootstrap(
+            point.position,
+            point.covariance,
+            problem.space,
+            problem.series,
+            problem.settings.likelihood,
+            keys["bootstrap"],
+            resamples,
+            problem.substeps,
+            None if len(problem.series.dt) > _LONG_SERIES else _RESAMPLES_AT_ONCE,
+        )
+        alternative = _alternative(corrected.position, problem, solution, keys["check"])
+        return solution._replace(corrected=jax.device_get(corrected), alternative=alternative)
+    return solution
+
+
+def solve(problems: Sequence[Problem], request: Request, layout: mapping.Layout) -> list[Solution]:
+    keys, settings, substeps = _keys(request.seed), problems[0].settings, problems[0].substeps
+    if request.start is None:
+        items: list[tuple] = [(p.space, p.excerpt, p.target, keys["search"]) for p in problems]
+        maxima = _run(recorded.search, layout, items, settings=settings, substeps=substeps)
+        starts = [found.positions[found.chosen] for found in maxima]
+    else:
+        maxima = [None] * len(problems)
+        starts = [
+            p.space.clip(p.space.position(p.space.held.replace(**request.start).astype(p.series.dt.dtype)))
+            for p in problems
+        ]
+    items = [
+        (start, p.space, p.series, p.has_spike, p.target, keys["finish"], keys["check"])
+        for start, p in zip(starts, problems, strict=True)
+    ]
+    outcomes = _run(recorded.finish, layout, items, settings=settings, substeps=substeps)
+    return [
+        _refine(problem, Solution(found, finished), request, keys)
+        for problem, found, finished in zip(problems, maxima, outcomes, strict=True)
+    ]

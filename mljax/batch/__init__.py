@@ -1,0 +1,1 @@
+"""Mapping a pure function over many inputs: devices, chunks and checkpoints."""

@@ -1,0 +1,100 @@
+"""Run a pure function over many inputs: `vmap` within a device, `shard_map` across devices."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+MIB = 2**20
+
+# Working memory for one device. A CPU is fastest while a chunk stays near its caches.
+_CPU_BUDGET = 48 * MIB
+_ACCELERATOR_BUDGET = 4096 * MIB
+
+
+@dataclass(frozen=True)
+class Task:
+    """A function of one item, with its static keyword arguments. Equal tasks share a compile."""
+
+    function: Callable[..., Any]
+    static: tuple[tuple[str, Hashable], ...]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], **static: Hashable) -> "Task":
+        return cls(function, tuple(static.items()))
+
+    def __call__(self, item: tuple) -> Any:
+        return self.function(*item, **dict(self.static))
+
+    def __repr__(self) -> str:
+        return f"{self.function.__module__}.{self.function.__name__}{self.static}"
+
+
+@dataclass(frozen=True)
+class Layout:
+    devices: int
+    lanes: int  # items per device and chunk
+
+    @property
+    def chunk(self) -> int:
+        return self.devices * self.lanes
+
+    def chunks(self, count: int) -> Iterator[range]:
+        return (range(first, min(first + self.chunk, count)) for first in range(0, count, self.chunk))
+
+
+def plan_layout(count: int, item_bytes: int, memory_mib: float | None = None) -> Layout:
+    """Spread `count` items over all devices, in equal chunks that keep to the memory budget.
+
+    `memory_mib` is the working memory of all of this machine's devices together.
+    """
+    # Every process must take part in every chunk.
+    devices = jax.device_count() if jax.process_count() > 1 else min(jax.device_count(), count)
+    on_cpu = jax.default_backend() == "cpu"
+    budget = _CPU_BUDGET if on_cpu else _ACCELERATOR_BUDGET
+    if memory_mib is not None:
+        allowed = int(memory_mib * MIB / jax.local_device_count())
+        budget = min(budget, allowed) if on_cpu else allowed
+    # Powers of two fill vector registers, and keep the number of compiled shapes small.
+    affordable = 2 ** int(math.log2(max(budget // item_bytes, 1)))
+    return Layout(devices, min(affordable, 2 ** math.ceil(math.log2(math.ceil(count / devices)))))
+
+
+def sharded(task: Task, mesh: Mesh) -> Callable[[tuple], Any]:
+    """`task` over the first axis of its inputs, jitted; every process receives the whole result."""
+    rows = PartitionSpec("items")
+    mapped = jax.shard_map(jax.vmap(task), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+    everywhere = NamedSharding(mesh, PartitionSpec()) if jax.process_count() > 1 else None
+    return jax.jit(mapped, out_shardings=everywhere)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(task: Task, devices: int) -> tuple[Callable[[tuple], Any], NamedSharding]:
+    mesh = Mesh(np.array(jax.devices()[:devices]), ("items",))
+    return sharded(task, mesh), NamedSharding(mesh, PartitionSpec("items"))
+
+
+def stack(items: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
+
+
+def take(batch: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+def run_chunk(task: Task, layout: Layout, batch: tuple) -> Any:
+    """`batch` holds NumPy arrays with up to `layout.chunk` rows, and so does the result."""
+    count = len(jax.tree.leaves(batch)[0])
+    function, sharding = _compiled(task, layout.devices)
+
+    def place(leaf: np.ndarray) -> jax.Array:
+        return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
+
+    # Short chunks repeat their last item, so that every chunk has the one compiled shape.
+    full = jax.tree.map(place, take(batch, np.minimum(np.arange(layout.chunk), count - 1)))
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], function(full))

@@ -1,0 +1,47 @@
+"""The command line: argument parsing and printing. Commands import JAX only once they run."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from mljax.cli import filter, fit, info, simulate, study
+from mljax.errors import InputError, OptionError
+from mljax.version import __version__
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (fit.fit, study.study, info.info, filter.filter, simulate.simulate):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"mljax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Fit the stochastic Morris-Lecar neuron to a membrane potential. Units are ms and mV; indices start at 0."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits 0 if every input gave a result, 1 if one could not be used, and 2 on a wrong call."""
+    from mljax.cli.output import complain
+
+    try:
+        app(arguments, prog_name="mljax")
+    except (InputError, OptionError) as error:
+        complain(str(error))
+        sys.exit(2 if isinstance(error, OptionError) else 1)
+    except OSError as error:
+        complain(
+            f"{error.filename or 'Output'}: {error.strerror or error}. Check the path, its permissions and the free space."
+        )
+        sys.exit(1)

@@ -1,0 +1,95 @@
+"""`mljax filter`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from mljax.cli import arguments as arg
+from mljax.cli import output, runtime
+from mljax.errors import OptionError
+from mljax.files import refuse_existing, write_atomically
+
+
+def filter(
+    file: Path,
+    params: Annotated[Path, Option(help="JSON file of parameters; those left out are the paper's.")],
+    out: Annotated[
+        Path | None, Option(help="CSV file, or folder for gate.csv: the gate's mean and 95% band.")
+    ] = None,
+    u0: arg.U0 = None,
+    scheme: arg.Scheme = None,
+    proposal: arg.Proposal = None,
+    particles: arg.Particles = None,
+    resampler: arg.Resampler = None,
+    resample_every: arg.ResampleEvery = None,
+    rho: arg.Rho = 0.0,
+    paths: Annotated[int, Option(help="Draws of the gate's path to add to --out.")] = 0,
+    sweep: arg.Sweep = None,
+    channel: arg.Channel = None,
+    window: arg.Window = None,
+    dt: arg.Dt = None,
+    unit: arg.Unit = None,
+    seed: arg.Seed = 0,
+    overwrite: arg.Overwrite = False,
+    json: arg.Json = False,
+) -> None:
+    """Compute the log-likelihood at known parameters, and infer the hidden gate."""
+    if out and (out.is_dir() or not out.suffix):
+        out /= "gate.csv"
+    if out and not overwrite:
+        refuse_existing(out)
+    if paths and not out:
+        raise OptionError("--paths are written to a file. Add --out.")
+    runtime.start_jax()
+    import mljax
+    from mljax.report.spreadsheets import to_csv
+
+    found = mljax.read(
+        file,
+        sweep=arg.parse_sweeps(sweep),
+        window=arg.parse_window(window),
+        channel=channel,
+        dt=dt,
+        unit=unit,
+    )
+    traces, values = found if isinstance(found, list) else [found], arg.read_params(params)
+    chosen: dict[str, Any] = {"scheme": scheme, "proposal": proposal, "resampler": resampler}
+    chosen = {name: value for name, value in chosen.items() if value}
+    chosen |= {"u0": u0, "particles": particles, "resample_every": resample_every, "rho": rho, "seed": seed}
+    runs = [mljax.filter(trace, values, bands=bool(out), paths=paths, **chosen) for trace in traces]
+    if out:
+        rows = (row for trace, run in zip(traces, runs, strict=True) for row in _rows(trace, run))
+        write_atomically(out, to_csv(rows), overwrite=overwrite)
+    # Sweeps are independent, so their log-likelihoods add.
+    summary = {
+        "log_likelihood": sum(run.log_likelihood for run in runs),
+        "gaussian_log_likelihood": sum(run.gaussian_log_likelihood for run in runs),
+        "min_ess": min(float(run.ess.min()) for run in runs),
+    }
+    for note in dict.fromkeys(note for trace in traces for note in trace.notes):
+        output.remark(f"Note: {note}")
+    if summary["min_ess"] < 2:
+        output.remark("Warning: the weights collapsed onto one particle. Use more, or the guided proposal.")
+    if json:
+        from mljax.report.results import plain
+
+        output.print_json(plain(summary))
+    else:
+        print(
+            "log-likelihood {:.3f} (Gaussian filter {:.3f}); least effective sample size {:.1f}".format(
+                *summary.values()
+            )
+        )
+
+
+def _rows(trace: Any, run: Any) -> list[dict[str, Any]]:
+    columns = {"time_ms": run.time, "V_mV": trace.voltage}
+    for prefix, band in (("U", run.filtered), ("U_smoothed", run.smoothed)):
+        columns |= {f"{prefix}_{name}": values for name, values in band._asdict().items()}
+    columns |= {"ess": run.ess} | {f"U_path_{k}": path for k, path in enumerate(run.paths)}
+    return [
+        {name: float(f"{value:.9g}") for name, value in zip(columns, row, strict=True)}
+        | {"sweep": trace.sweep}
+        for row in zip(*columns.values(), strict=True)
+    ]

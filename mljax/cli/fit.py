@@ -1,0 +1,154 @@
+"""`mljax fit`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from mljax import choices
+from mljax.cli import arguments as arg
+from mljax.cli import output, runtime
+from mljax.files import write_atomically
+
+_FILES = ("result.json", "fits.csv", "report.html")
+_FULL_TABLES = 4
+
+
+def fit(
+    files: Annotated[list[Path], Argument(help="Recordings, or folders of them.")],
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Save a table, the results and an HTML report.")
+    ] = None,
+    sweep: arg.Sweep = None,
+    window: arg.Window = None,
+    channel: arg.Channel = None,
+    dt: arg.Dt = None,
+    unit: arg.Unit = None,
+    thin: Annotated[
+        int | None, Option(metavar="N", help="Keep every N-th sample. [default: to suit the spikes]")
+    ] = None,
+    pool: Annotated[bool, Option("--pool", help="Fit one model to all sweeps and files given.")] = False,
+    match_firing: Annotated[
+        bool, Option("--match-firing", help="Move to the nearest model that fires alike.")
+    ] = False,
+    params: Annotated[Path | None, Option(help="JSON file of values to hold.")] = None,
+    free: arg.Free = None,
+    bound: arg.Bound = None,
+    u0: arg.U0 = None,
+    preset: arg.Preset = None,
+    method: Annotated[choices.Method | None, Option(help="[default: direct]")] = None,
+    scheme: arg.Scheme = None,
+    innovations: Annotated[
+        choices.Innovations | None, Option(help="Law of the voltage noise. [default: student]")
+    ] = None,
+    bootstrap: arg.Bootstrap = None,
+    profile: Annotated[
+        str | None, Option(metavar="a,b|all", help="Profile likelihoods, plotted in the report.")
+    ] = None,
+    start: Annotated[
+        Path | None, Option(help="JSON file of starting values, in place of the search.")
+    ] = None,
+    starts: arg.Starts = None,
+    proposal: arg.Proposal = None,
+    particles: arg.Particles = None,
+    resampler: arg.Resampler = None,
+    resample_every: arg.ResampleEvery = None,
+    iterations: arg.Iterations = None,
+    burn_in: arg.BurnIn = None,
+    gain_exponent: arg.GainExponent = None,
+    phi_step: arg.PhiStep = None,
+    seed: arg.Seed = 0,
+    memory: arg.Memory = None,
+    checkpoint: arg.Checkpoint = None,
+    distributed: arg.Distributed = False,
+    overwrite: arg.Overwrite = False,
+    json: arg.Json = False,
+) -> None:
+    """Estimate the parameters from recordings, and check each fitted model.
+
+    Unless told otherwise it picks the sweep with most spikes, a window in which the cell fires and
+    a sampling rate, and says what it chose. With --pool it takes every sweep, whole.
+    """
+    arguments = dict(locals())
+    sweeps = arg.parse_sweeps(sweep or ("all" if pool else None))
+    span = arg.parse_window(window or (None if pool or preset else "auto"))
+    output.claim_folder(out, _FILES, overwrite)
+    reports = runtime.start_jax(distributed=distributed)
+    import mljax
+    from mljax.api import checks, fitting, problems
+    from mljax.cli.inputs import Inputs
+
+    first = arg.read_params(start) if start else None
+    request = problems.make_request(
+        arg.read_params(params), first, thin, match_firing, seed, arg.estimator_options(arguments)
+    )
+    profiled = request.free if profile == "all" else profile.split(",") if profile else []
+    profiled = [checks.known_name(name, request.free, "free parameter") for name in profiled]
+    inputs = Inputs(request)
+    traces = (
+        trace
+        for file in inputs.files(files)
+        for trace in inputs.read(file, sweeps, span, (channel, dt, unit))
+    )
+    for group in filter(None, [list(traces)]) if pool else ([trace] for trace in traces):
+        inputs.add(group)
+
+    with output.checkpoint_folder(out, checkpoint, owner=reports) as folder:
+        with output.progress_bar("Traces") as progress:
+            fits = fitting.fit_problems(
+                inputs.problems, request, memory, folder, progress if reports else None
+            )
+        if not reports:
+            raise Exit(int(bool(inputs.errors)))
+        profiles = [mljax.profile(one, profiled) if profiled and one.status == "ok" else [] for one in fits]
+        documents = [one.to_dict() for one in fits]
+        for document, found in zip(documents, profiles, strict=True):
+            document["profile_interval"] = {one.name: one.interval for one in found}
+        _print(documents, inputs.errors, json)
+        if out and fits:
+            _save(fits, documents, inputs.errors, profiles, out, overwrite)
+    raise Exit(int(bool(inputs.errors)))
+
+
+def _print(documents: list[dict[str, Any]], errors: list[dict[str, Any]], json: bool) -> None:
+    from mljax.report import tables
+
+    if json:
+        output.print_json({"fits": documents, "errors": errors})
+    for document in documents:
+        remarks = tables.remarks(document)
+        if len(documents) > _FULL_TABLES:
+            remarks = [document["message"]] if document["message"] else []
+        elif json:
+            remarks.insert(0, tables.fit_method(document))
+        else:
+            output.show(tables.show_fit(document, with_remarks=False))
+            for name, ends in document["profile_interval"].items():
+                print(f"95% profile interval of {name}: {' to '.join(map(tables.number, ends))}")
+        for remark in remarks:
+            output.remark(f"{tables.fit_title(document)}: {remark}" if len(documents) > 1 else remark)
+    if len(documents) > _FULL_TABLES and not json:
+        output.show(tables.render(tables.overview_rows(documents)))
+        output.remark("All estimates, notes and warnings are in the output of --out DIR or --json.")
+    if len(documents) + len(errors) > 1:
+        output.remark(f"{len(documents)} result(s), {len(errors)} error(s).")
+
+
+def _save(
+    fits: list[Any],
+    documents: list[dict[str, Any]],
+    errors: list[dict[str, Any]],
+    profiles: list[Any],
+    out: Path,
+    overwrite: bool,
+) -> None:
+    import mljax
+    from mljax.api.inspecting import report_page
+    from mljax.report.spreadsheets import fits_csv
+
+    # Drawn first, so that an interruption leaves the checkpoints and no half of a result.
+    page = report_page(fits, errors, profiles)
+    mljax.save(fits, out / "result.json", overwrite=overwrite)
+    write_atomically(out / "fits.csv", fits_csv(documents, errors), overwrite=overwrite)
+    write_atomically(out / "report.html", page, overwrite=overwrite)
+    output.remark(f"Saved {', '.join(_FILES)} in {out}.")

@@ -1,0 +1,77 @@
+"""From the files and folders named on the command line to fitting problems, and errors for the rest."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from mljax.api.problems import Problem, Request, make_problem
+from mljax.cli import output
+from mljax.errors import InputError
+from mljax.recordings.formats import SUFFIXES
+from mljax.recordings.nwb import natural_order
+from mljax.recordings.reading import Sweeps, Window, apply_window, open_recording, pick_sweeps
+from mljax.recordings.trace import Trace
+
+
+class Inputs:
+    """Collects what can be fitted. One bad file or sweep never stops the others."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.problems: list[Problem] = []
+        self.errors: list[dict[str, Any]] = []
+
+    def _attempt(
+        self, source: Path | str, sweep: int | None, action: Callable[..., Any], *arguments: Any
+    ) -> Any:
+        try:
+            return action(*arguments)
+        except InputError as error:
+            self.errors.append({"source": str(source), "sweep": sweep, "message": str(error)})
+            output.complain(str(error))
+            return None
+
+    def files(self, paths: list[Path]) -> Iterator[Path]:
+        """Each file once, however often it is named."""
+        seen = set()
+        for path in paths:
+            for file in (self._attempt(path, None, _recordings_in, path) or []) if path.is_dir() else [path]:
+                if file.resolve() not in seen:
+                    seen.add(file.resolve())
+                    yield file
+
+    def read(
+        self, file: Path, sweeps: Sweeps, window: Window, how: tuple[int | None, float | None, str | None]
+    ) -> list[Trace]:
+        picked = self._attempt(file, None, lambda: pick_sweeps(open_recording(file, *how), sweeps)) or []
+        cropped = (self._attempt(file, trace.sweep, apply_window, trace, window) for trace in picked)
+        return [trace for trace in cropped if trace is not None]
+
+    def add(self, traces: list[Trace]) -> None:
+        """One problem, pooled if there are several traces."""
+        sweep = traces[0].sweep if len(traces) == 1 else None
+        if problem := self._attempt(traces[0].source, sweep, make_problem, traces, self.request):
+            self.problems.append(problem)
+
+
+def _is_own_output(file: Path) -> bool:
+    return file.name in ("fits.csv", "estimates.csv") and file.with_name("result.json").exists()
+
+
+def _recordings_in(folder: Path) -> list[Path]:
+    """At any depth, leaving out hidden files and mljax's own results."""
+    visible = [
+        file
+        for file in sorted(folder.rglob("*"), key=lambda file: natural_order(str(file)))
+        if not file.is_dir() and not any(part.startswith(".") for part in file.relative_to(folder).parts)
+    ]
+    files = [file for file in visible if file.suffix.lower() in SUFFIXES and not _is_own_output(file)]
+    if not files:
+        raise InputError(
+            f"{folder}: the folder holds no recording. Files must end in one of: {' '.join(sorted(SUFFIXES))}."
+        )
+    if others := sorted({file.suffix or file.name for file in set(visible) - set(files)}):
+        output.remark(
+            f"Note: {folder}: passed over {len(visible) - len(files)} file(s) that are no recordings ({' '.join(others[:8])})."
+        )
+    return files

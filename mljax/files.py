@@ -1,0 +1,33 @@
+"""Writing files so that an interruption or a second run loses nothing."""
+
+import os
+import secrets
+from pathlib import Path
+
+from mljax.errors import OptionError
+
+
+def refuse_existing(*paths: Path) -> None:
+    for path in paths:
+        if path.exists():
+            raise OptionError(
+                f"{path} exists already. Choose another name, or overwrite it with --overwrite."
+            )
+
+
+def write_atomically(path: str | os.PathLike[str], content: str | bytes, *, overwrite: bool) -> None:
+    """The file appears whole or not at all."""
+    path = Path(path)
+    if not overwrite:
+        refuse_existing(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            # A file name that is not valid Unicode may have found its way into the text.
+            file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

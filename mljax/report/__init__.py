@@ -1,0 +1,1 @@
+"""Results, and the tables, figures, pages and files made from them."""

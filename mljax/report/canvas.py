@@ -1,0 +1,32 @@
+"""Figures in one style. They are made without pyplot, so no backend or global setting is touched."""
+
+import io
+from typing import Any
+
+from matplotlib.figure import Figure
+
+RECORDED, MODEL, SECOND, GUIDE = "#222222", "#0072b2", "#d55e00", "#888888"
+
+
+def panels(
+    rows: int, columns: int, height: float, *, used: int | None = None, **sharing: Any
+) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(10, height), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+    for axis in axes[len(axes) if used is None else used :]:
+        axis.remove()
+    return figure, axes[:used]
+
+
+def grid_for(count: int) -> tuple[Figure, list[Any]]:
+    """One small panel for each of `count` parameters."""
+    rows = -(-count // 4)
+    return panels(rows, 4, 2.2 * rows, used=count)
+
+
+def to_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()

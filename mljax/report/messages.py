@@ -1,0 +1,34 @@
+"""What each status means, and what to try."""
+
+from mljax.estimation import status
+
+_EXPLANATIONS = {
+    status.OK: ("ok", None),
+    status.NO_SPIKE: (
+        "unidentified",
+        "No complete spike: a subthreshold trace does not identify the conductances. "
+        "Use a sweep, a window or a longer trace in which the cell fires.",
+    ),
+    status.SINGULAR: (
+        "unidentified",
+        "The information matrix is singular or nearly so: the trace does not determine every free parameter. "
+        "Use more spikes, or hold some parameters.",
+    ),
+    status.NOT_CONVERGED: (
+        "not_converged",
+        "The estimate was still moving at the last iteration. "
+        "Try more starts or iterations, or fewer free parameters.",
+    ),
+    status.FAILED: (
+        "failed",
+        "The likelihood is not finite at the estimate. "
+        "Check the unit, the time step and the held parameters; the Euler scheme fails at coarse steps.",
+    ),
+}
+
+STATUSES = tuple(_EXPLANATIONS[code][0] for code in sorted(_EXPLANATIONS))
+
+
+def explain(code: int) -> tuple[str, str | None]:
+    """The status's name, and a message unless it is `ok`."""
+    return _EXPLANATIONS[int(code)]

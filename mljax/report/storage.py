@@ -1,0 +1,84 @@
+"""Saved results: one JSON document with a format version. Nothing is pickled."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mljax.errors import InputError, OptionError
+from mljax.files import write_atomically
+from mljax.model.parameters import Parameters
+from mljax.recordings.trace import Trace
+from mljax.report.results import Fit, Study
+
+FORMAT_VERSION = 1
+
+Result = Fit | Study
+
+# Stored files name these types, so a new field needs a default or a migration in `load`.
+_RECORDS: dict[str, Any] = {"fit": Fit, "study": Study, "trace": Trace, "parameters": Parameters}
+
+
+def _encode(value: Any) -> Any:
+    """Strict JSON that loses nothing: what JSON lacks becomes an object tagged by "$"."""
+    for tag, kind in _RECORDS.items():
+        if isinstance(value, kind):
+            return {"$": tag, **{f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}}
+    if isinstance(value, np.ndarray):
+        values = value.ravel().tolist()
+        values = values if np.isfinite(value).all() else _encode(values)
+        return {"$": "array", "dtype": value.dtype.name, "shape": value.shape, "values": values}
+    if isinstance(value, dict):
+        return {key: _encode(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(inner) for inner in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return (
+        {"$": "float", "value": str(value)} if isinstance(value, float) and not np.isfinite(value) else value
+    )
+
+
+def _decode(entry: dict[str, Any]) -> Any:
+    tag = entry.pop("$", None)
+    if tag == "float":
+        return float(entry["value"])
+    if tag == "array":
+        return np.array(entry["values"], entry["dtype"]).reshape(entry["shape"])
+    if tag == "trace":
+        entry["notes"] = tuple(entry["notes"])
+    return entry if tag is None else _RECORDS[tag](**entry)
+
+
+def save(result: Result | Sequence[Result], path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a fit, a study or a list of them, with the fitted samples, settings, seed and versions."""
+    if not all(isinstance(one, Result) for one in (result if isinstance(result, list | tuple) else [result])):
+        raise OptionError("Only a Fit, a Study or a list of them can be saved.")
+    document = {"format": "mljax", "format_version": FORMAT_VERSION, "result": _encode(result)}
+    write_atomically(path, json.dumps(document, allow_nan=False), overwrite=overwrite)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote. `path` may also be a folder that `--out` made."""
+    path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+    try:
+        text = path.read_text(encoding="utf-8")
+        header = json.loads(text)
+        if not isinstance(header, dict) or header.get("format") != "mljax":
+            raise InputError(f"{path} is not a result saved by mljax. Load the result.json that --out wrote.")
+        if header["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {header['format_version']}. Upgrade mljax to open it."
+            )
+        return json.loads(text, object_hook=_decode)["result"]
+    except OSError as error:
+        raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a result saved by mljax ({error}). Copy it again."
+        ) from None
