@@ -38,7 +38,9 @@ class Options(TypedDict, total=False):
 
 _SIMULATED: dict[str, Any] = {"method": "saem", "scheme": "midpoint", "innovations": "gaussian"}
 _RECORDED: dict[str, Any] = {"method": "direct", "scheme": "midpoint", "innovations": "student"}
-_SAEM = {"proposal": "guided", "resampler": "systematic", "iterations": 24, "gain_exponent": 1.0}
+_SAEM = {"proposal": "guided", "resampler": "systematic", "iterations": 16, "gain_exponent": 1.0}
+# Not at the Gaussian filter's maximum, SAEM must first travel.
+_FROM_AFAR = {"iterations": 60, "gain_exponent": 0.8}
 _PAPER = {
     "method": "saem",
     "scheme": "euler",
@@ -83,7 +85,9 @@ def particle_settings(chosen: Mapping[str, Any], particles: int) -> ParticleSett
     )
 
 
-def _saem_settings(chosen: Mapping[str, Any], free: tuple[str, ...], recorded: bool) -> SaemSettings:
+def _saem_settings(
+    chosen: Mapping[str, Any], free: tuple[str, ...], recorded: bool, has_start: bool
+) -> SaemSettings:
     paper = "preset" in chosen
     iterations = checks.whole_number(chosen["iterations"], "The number of iterations", 4)
     exponent = checks.finite(chosen["gain_exponent"], "gain_exponent")
@@ -99,22 +103,24 @@ def _saem_settings(chosen: Mapping[str, Any], free: tuple[str, ...], recorded: b
             "The printed step for phi needs --scheme euler, with V1-V4 and sigma held (--preset paper)."
         )
     guided = chosen["proposal"] == "guided"
-    burn_in = chosen.get("burn_in", iterations // 2 if paper else iterations // 8)
+    burn_in = chosen.get("burn_in", iterations // 2 if paper or has_start else 0)
     return SaemSettings(
         particle_settings(chosen, 100 if paper or not guided else 32 if recorded else 8),
         iterations,
-        checks.whole_number(burn_in, "burn_in", 0, iterations - 4),
+        checks.whole_number(burn_in, "burn_in", 0, iterations - 2),
         exponent,
         growing_particles=paper,
         paths=1 if paper or not guided else 4 if recorded else 2,
         phi_step=phi_step,
+        exact_hessian=paper,
     )
 
 
-def make_settings(given: Mapping[str, Any], free: tuple[str, ...], *, recorded: bool) -> Settings:
-    chosen = (
-        _SAEM | (_RECORDED if recorded else _SIMULATED) | (_PAPER if "preset" in given else {}) | dict(given)
-    )
+def make_settings(
+    given: Mapping[str, Any], free: tuple[str, ...], *, recorded: bool, has_start: bool = False
+) -> Settings:
+    chosen = _SAEM | (_RECORDED if recorded else _SIMULATED) | (_FROM_AFAR if has_start else {})
+    chosen |= (_PAPER if "preset" in given else {}) | dict(given)
     method = checks.choice(chosen["method"], choices.Method if recorded else choices.StudyMethod, "method")
     if method != "saem" and (unused := [name for name in _SAEM_ONLY if name in given]):
         raise OptionError(f"{', '.join(unused)}: only SAEM uses this. Add --method saem, or leave it out.")
@@ -140,8 +146,8 @@ def make_settings(given: Mapping[str, Any], free: tuple[str, ...], *, recorded: 
     search = SearchSettings(
         draws, starts, 100 if rugged or recorded else 25, prefer_firing=recorded and rugged
     )
-    saem = _saem_settings(chosen, free, recorded) if method == "saem" else None
-    return Settings(method, likelihood, search, saem, climb_first=True)
+    saem = _saem_settings(chosen, free, recorded, has_start) if method == "saem" else None
+    return Settings(method, likelihood, search, saem, climb_first=not (has_start and saem))
 
 
 def free_parameters(

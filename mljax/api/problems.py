@@ -141,7 +141,7 @@ def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
     traces, current_note = _with_varying_current_only(traces, request.held)
 
     free = request.free + ("gain",) * (traces[0].current is not None and "gain" not in request.held)
-    settings = options.make_settings(given, free, recorded=True)
+    settings = options.make_settings(given, free, recorded=True, has_start=request.start is not None)
     free += ("tail",) * (settings.likelihood.innovations == "student")
     held, dtype = Model(PAPER).replace(**request.held), padding.working_dtype()
     voltage = np.concatenate([trace.voltage for trace in traces])
@@ -155,11 +155,10 @@ def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
         [one.index // stride + offset for one, stride, offset in zip(found, strides, offsets, strict=False)]
     )
     excerpt = padding.excerpt(series, peaks, _SEARCH_BLOCKS)
-    if excerpt is not series or request.start is not None:
+    if excerpt is not series:
+        # The firing of an excerpt is not the recording's.
         settings = dataclasses.replace(
-            settings,
-            search=dataclasses.replace(settings.search, prefer_firing=False),
-            climb_first=request.start is None or settings.saem is None,
+            settings, search=dataclasses.replace(settings.search, prefer_firing=False)
         )
     levels = spikes.firing_levels(recorded, found)
     target = Target(

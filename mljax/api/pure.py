@@ -1,6 +1,5 @@
 """Functions to use inside your own `jit`, `vmap` and `grad`. They cannot inspect values, only options."""
 
-import dataclasses
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -118,7 +117,6 @@ def estimate(
     # Only the bootstrap simulates, and so needs the step's value at compile time.
     longest = float(np.max(dt)) if given.get("bootstrap") else MAX_SUBSTEP_MS
     recipe = studying.make_recipe(given, free, len(series.dt), longest, False)
-    recipe = recipe._replace(settings=dataclasses.replace(recipe.settings, climb_first=True))
     observed = None if gate is None else jnp.asarray(gate, series.dt.dtype)
     return _public(_estimate_series(space, series, key, recipe, None, observed), space)
 

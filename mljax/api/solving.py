@@ -10,11 +10,13 @@ from mljax.api.problems import Problem, Request
 from mljax.batch import mapping
 from mljax.estimation import recorded, status
 from mljax.estimation.bootstrap import Corrected, bootstrap
-from mljax.estimation.firing import Firing, worst_mismatch
-from mljax.estimation.matching import COMFORTABLE, Attempt, match_firing
+from mljax.estimation.firing import Firing
+from mljax.estimation.matching import Attempt, match_firing
 
 # (reach, price) of successive attempts to match the firing, each bolder than the last.
 _ATTEMPTS = ((0.03, 3.0), (0.15, 1.0), (0.5, 0.3))
+
+# A mismatch, in tolerances, that another simulation of the same model will not push past 1.
 _SAFE_MATCH = 0.8
 _RESAMPLES_AT_ONCE = 8
 _LONG_SERIES = 50_000
@@ -69,9 +71,9 @@ def _alternative(position: np.ndarray, problem: Problem, solution: Solution, key
 
 def _match(problem: Problem, solution: Solution, keys: dict[str, np.ndarray]) -> Alternative:
     top = solution.finished.point.position
-    best, worst = top, float(worst_mismatch(solution.finished.firing, problem.target.firing))
+    best, worst = top, float(solution.finished.mismatch)
     for number, attempt in enumerate(np.array(_ATTEMPTS, top.dtype)):
-        if worst <= (_SAFE_MATCH if number else COMFORTABLE):
+        if worst <= _SAFE_MATCH:
             break
         key = jax.random.fold_in(keys["match"], number)
         position, mismatch = match_firing(
@@ -118,7 +120,7 @@ def _refine(problem: Problem, solution: Solution, request: Request, keys: dict[s
 def solve(problems: Sequence[Problem], request: Request, layout: mapping.Layout) -> list[Solution]:
     keys, settings, substeps = _keys(request.seed), problems[0].settings, problems[0].substeps
     if request.start is None:
-        items: list[tuple] = [(p.space, p.excerpt, p.target, keys["search"]) for p in problems]
+        items: list[tuple] = [(p.space, p.excerpt, p.has_spike, p.target, keys["search"]) for p in problems]
         maxima = _run(recorded.search, layout, items, settings=settings, substeps=substeps)
         starts = [found.positions[found.chosen] for found in maxima]
     else:

@@ -1,6 +1,5 @@
 """Simulation studies."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from mljax.batch import mapping
 from mljax.batch.padding import working_dtype
 from mljax.batch.study import run_study
 from mljax.errors import OptionError
-from mljax.estimation.bounds import POSITIVE_CONDUCTANCES
+from mljax.estimation.bounds import LOOSE_BOUNDS
 from mljax.estimation.replicate import Estimates, Recipe, Setup
 from mljax.estimation.space import Space, make_space
 from mljax.model.parameters import Model
@@ -45,17 +44,15 @@ class Design:
 def make_recipe(
     given: Mapping[str, Any], free: tuple[str, ...], samples: int, dt: float, iterates: bool
 ) -> Recipe:
-    settings = option_rules.make_settings(given, free, recorded=False)
-    random_start = "preset" in given and settings.method == "saem"
-    settings = dataclasses.replace(settings, climb_first=not random_start)
+    settings = option_rules.make_settings(given, free, recorded=False, has_start="preset" in given)
+    random_start = not settings.climb_first
     if iterates and settings.saem is None:
         raise OptionError("Only SAEM has iterates. Use method='saem'.")
     return Recipe(settings, samples, substeps_for(dt), random_start, given.get("bootstrap") or 0, iterates)
 
 
 def simulated_space(held: Model, free: tuple[str, ...], given: Mapping[str, Any]) -> Space:
-    """Simulated data gets no bounds but positive conductances, and the user's."""
-    limits = option_rules.with_user_bounds(POSITIVE_CONDUCTANCES, given, free)
+    limits = option_rules.with_user_bounds(LOOSE_BOUNDS, given, free)
     return make_space(held, free, limits, working_dtype())
 
 
@@ -66,9 +63,9 @@ def make_setup(design: Design, truth: Model, space: Space, given: Mapping[str, A
             f"A replicate needs {MIN_SAMPLES} to {MAX_SAMPLES:,} samples, not {intervals:,}. Change the duration."
         )
     first = checks.finite(design.first_voltage, "first_voltage"), checks.gate_value(design.first_gate)
-    numbers: list[Any] = [
-        np.asarray(x, working_dtype()) for x in (design.dt, *first, given.get("u0", UNKNOWN_GATE))
-    ]
+    # The paper's design fixes the first gate. Unguided particles are too few to find it as well.
+    known_gate = given.get("u0", design.first_gate if "preset" in given else UNKNOWN_GATE)
+    numbers: list[Any] = [np.asarray(x, working_dtype()) for x in (design.dt, *first, known_gate)]
     return Setup(truth.astype(working_dtype()), space, np.int32(intervals), *numbers)  # type: ignore[arg-type]
 
 

@@ -10,10 +10,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from mljax.batch import programs
+
 MIB = 2**20
 
-# Working memory for one device. A CPU is fastest while a chunk stays near its caches.
-_CPU_BUDGET = 48 * MIB
+# Working memory for one device. A CPU is fastest on small chunks, which stay near its caches
+# and wait for few slow climbs.
+_CPU_BUDGET = 18 * MIB
 _ACCELERATOR_BUDGET = 4096 * MIB
 
 
@@ -65,18 +68,23 @@ def plan_layout(count: int, item_bytes: int, memory_mib: float | None = None) ->
     return Layout(devices, min(affordable, 2 ** math.ceil(math.log2(math.ceil(count / devices)))))
 
 
-def sharded(task: Task, mesh: Mesh) -> Callable[[tuple], Any]:
-    """`task` over the first axis of its inputs, jitted; every process receives the whole result."""
-    rows = PartitionSpec("items")
-    mapped = jax.shard_map(jax.vmap(task), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-    everywhere = NamedSharding(mesh, PartitionSpec()) if jax.process_count() > 1 else None
-    return jax.jit(mapped, out_shardings=everywhere)
-
-
 @functools.lru_cache(maxsize=64)
-def _compiled(task: Task, devices: int) -> tuple[Callable[[tuple], Any], NamedSharding]:
-    mesh = Mesh(np.array(jax.devices()[:devices]), ("items",))
-    return sharded(task, mesh), NamedSharding(mesh, PartitionSpec("items"))
+def _program(
+    task: Task, devices: int, structure: Any, shapes: tuple
+) -> tuple[Callable[..., Any], NamedSharding]:
+    """`task` over the first axis of its flattened inputs; every process receives the whole result."""
+    mesh, rows = Mesh(np.array(jax.devices()[:devices]), ("items",)), PartitionSpec("items")
+
+    def on_device(*leaves: jax.Array) -> Any:
+        return jax.vmap(task)(jax.tree.unflatten(structure, leaves))
+
+    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+    jitted = jax.jit(
+        mapped, out_shardings=NamedSharding(mesh, PartitionSpec()) if jax.process_count() > 1 else None
+    )
+    sharding = NamedSharding(mesh, rows)
+    arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
+    return programs.traced_once(jitted, f"{task} {devices} {structure}", arguments), sharding
 
 
 def stack(items: list[Any]) -> Any:
@@ -90,11 +98,8 @@ def take(batch: Any, index: Any) -> Any:
 def run_chunk(task: Task, layout: Layout, batch: tuple) -> Any:
     """`batch` holds NumPy arrays with up to `layout.chunk` rows, and so does the result."""
     count = len(jax.tree.leaves(batch)[0])
-    function, sharding = _compiled(task, layout.devices)
-
-    def place(leaf: np.ndarray) -> jax.Array:
-        return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
-
     # Short chunks repeat their last item, so that every chunk has the one compiled shape.
-    full = jax.tree.map(place, take(batch, np.minimum(np.arange(layout.chunk), count - 1)))
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], function(full))
+    leaves, structure = jax.tree.flatten(take(batch, np.minimum(np.arange(layout.chunk), count - 1)))
+    function, sharding = _program(task, layout.devices, structure, tuple((x.shape, x.dtype) for x in leaves))
+    placed = [jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__) for leaf in leaves]
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], function(*placed))

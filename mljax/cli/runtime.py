@@ -34,6 +34,9 @@ def _join_cluster() -> None:
 
     from mljax.errors import OptionError
 
+    # The collectives library greets on stdout, where only results belong.
+    sys.stdout = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
     address, count, index = (os.environ.get(name) for name in _CLUSTER_VARIABLES)
     try:
         if address and count and index:

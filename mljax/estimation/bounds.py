@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from mljax.names import CONDUCTANCES
+from mljax.names import CONDUCTANCE_OF, CONDUCTANCES
 
-POSITIVE_CONDUCTANCES = dict.fromkeys(CONDUCTANCES, (1e-4, np.inf))
+# For simulated data. The potentials' bounds only keep an unidentified fit from overflowing.
+LOOSE_BOUNDS = dict.fromkeys(CONDUCTANCES, (1e-4, np.inf)) | dict.fromkeys(CONDUCTANCE_OF, (-1000.0, 1000.0))
 
 
 def physiological_bounds(
@@ -22,7 +23,7 @@ def physiological_bounds(
         "g_Ca": (1e-2 * slow * capacitance, 200 * fast * capacitance),
         "g_K": (1e-2 * slow * capacitance, 200 * fast * capacitance),
         "V_L": (low - 150, peak),
-        "V_K": (low - 70, median),
+        "V_K": (low - 70, median + 20),
         "V_Ca": (peak - 5, peak + 150),
         "V1": (median - 15, peak + 10),
         "V2": (2.0, 60.0),

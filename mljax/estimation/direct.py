@@ -17,6 +17,7 @@ from mljax.numerics.linalg import dot, newton_step
 
 # Stop once a step promises less log-likelihood than this: about 0.03 standard errors.
 _TOLERANCE = 5e-4
+_STEPS_WITHOUT_SPIKE = 6
 _MIN_DAMPING = 3e-7
 _MAX_DAMPING = 1e2
 
@@ -65,6 +66,11 @@ def scores_and_information(
         alone = series.linked.sum(dtype=variance.dtype) * 3.5 / (1 + 4.4 * tail)
         information += joint + joint.T + alone * jnp.diag(is_tail)
     return Local(terms, scores.sum(1), information), scores
+
+
+def step_budget(steps: int, spikes: Array) -> Array:
+    """Without a spike there is no maximum worth finding, and a whole batch would wait for the search."""
+    return jnp.where(spikes, steps, _STEPS_WITHOUT_SPIKE)
 
 
 def climb(start: Array, space: Space, series: Series, likelihood: Likelihood, steps: int | Array) -> Climb:

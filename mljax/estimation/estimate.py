@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,12 +10,16 @@ from mljax.estimation.direct import Climb, scores_and_information
 from mljax.estimation.saem import saem
 from mljax.estimation.settings import Settings
 from mljax.estimation.space import Space
-from mljax.estimation.starts import multi_start
 from mljax.estimation.status import status_code
 from mljax.model.series import Series
+from mljax.numerics.linalg import dot
 
 # SAEM has settled if no parameter moved further, in standard errors, over the last quarter of the run.
 _MAX_DRIFT = 1.0
+
+# From afar it can also stall on a ridge. It has arrived if, by the Gaussian filter's slope, the maximum
+# is within this many standard errors.
+_MAX_DISTANCE = 2.0
 
 
 class Point(NamedTuple):
@@ -27,12 +30,6 @@ class Point(NamedTuple):
     iterates: Array | None
 
 
-def best_maximum(space: Space, series: Series, settings: Settings) -> Climb:
-    return jax.tree.map(
-        lambda values: values[0], multi_start(space, series, settings.likelihood, settings.search)
-    )
-
-
 def conclude(
     start: Climb | Array, space: Space, series: Series, settings: Settings, key: Array, spikes: Array
 ) -> Point:
@@ -41,18 +38,22 @@ def conclude(
         assert isinstance(start, Climb)
         position, local, converged = start
         matrix = uncertainty.covariance(local.information, space)
-        from_louis, iterates = jnp.array(False), None
+        from_louis, iterates, finite = jnp.array(False), None, jnp.isfinite(position).all()
     else:
         first = start.position if isinstance(start, Climb) else start
         run = saem(first, space, series, settings.likelihood, settings.saem, key)
-        position, iterates = run.position, run.iterates
+        position, iterates, finite = run.position, run.iterates, run.finite
         local, _ = scores_and_information(position, space, series, settings.likelihood)
         fallback = uncertainty.covariance(local.information, space)
         matrix, from_louis = uncertainty.louis_covariance(run, fallback, space)
         drift = position - iterates[-1 - max(settings.saem.iterations // 4, 1)]
         converged = (drift**2 <= _MAX_DRIFT**2 * jnp.diagonal(matrix)).all()
+        if not isinstance(start, Climb):
+            uphill = jnp.where(space.on_bound(position), 0, local.gradient)
+            converged &= dot(uphill, dot(fallback, uphill)) <= _MAX_DISTANCE**2
     status = status_code(
-        finite=jnp.isfinite(position).all() & jnp.isfinite(local.log_likelihoods.sum()),
+        usable=jnp.isfinite(series.voltage).all(),
+        finite=finite & jnp.isfinite(local.log_likelihoods.sum()),
         spikes=spikes,
         converged=converged,
         identified=uncertainty.is_identified(matrix, space),

@@ -10,6 +10,8 @@ from mljax.model import simulation
 from mljax.model.parameters import Model
 from mljax.model.series import Series
 
+PATHS = 48
+
 _MEDIAN_BISECTIONS = 14
 _MEDIAN_RANGE_MV = 100.0
 
@@ -104,15 +106,22 @@ def mismatch(simulated: Firing, recorded: Firing) -> Firing:
     )
 
 
-@jax.jit(static_argnames=("substeps", "paths"))
-def typical_firing(
-    model: Model, series: Series, detector: Detector, key: Array, substeps: int, paths: int
-) -> Firing:
-    """The median of each feature over simulated paths."""
-    keys = jax.random.split(key, paths)
-    each = jax.vmap(lambda key: simulated_firing(model, series, detector, key, substeps))(keys)
-    return jax.tree.map(jnp.median, each)
+@jax.jit(static_argnames="substeps")
+def firing_of_paths(model: Model, series: Series, detector: Detector, key: Array, substeps: int) -> Firing:
+    """Each feature has shape (PATHS,)."""
+    return jax.vmap(lambda key: simulated_firing(model, series, detector, key, substeps))(
+        jax.random.split(key, PATHS)
+    )
 
 
-def worst_mismatch(simulated: Firing, recorded: Firing) -> Array:
-    return jnp.abs(jnp.stack(mismatch(simulated, recorded))).max(0)
+def typical(paths: Firing) -> Firing:
+    return jax.tree.map(jnp.median, paths)
+
+
+def cautious_mismatch(paths: Firing, recorded: Firing) -> Array:
+    """The worst mismatch at quantiles on both sides of the median, over the first axis.
+
+    A model that matches only half of the time would pass or fail a check by chance.
+    """
+    distances = jnp.stack(mismatch(paths, recorded))
+    return jnp.abs(jnp.quantile(distances, jnp.array([0.3, 0.7], distances.dtype), axis=1)).max((0, 1))

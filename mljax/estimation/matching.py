@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from mljax.estimation.direct import run_filter, scores_and_information
-from mljax.estimation.firing import Firing, Target, mismatch, simulated_firing
+from mljax.estimation.firing import PATHS, Firing, Target, cautious_mismatch, mismatch, simulated_firing
 from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import Space
 from mljax.model.series import Series
@@ -25,11 +25,10 @@ _PATHS = 4
 _GENERATIONS = 40
 _ADAPTATION = 0.25
 _FINALISTS = 8
-_FINAL_PATHS = 48
 _FILTERS_AT_ONCE = 16
 
 # Aim well inside the tolerances, so that another simulation of the same model still matches.
-COMFORTABLE = 0.4
+_COMFORTABLE = 0.4
 
 
 class Attempt(NamedTuple):
@@ -39,7 +38,7 @@ class Attempt(NamedTuple):
 
 def _penalty(firing: Firing, target: Target) -> Array:
     """Zero for a comfortable match. It grows slowly, so that one wild feature does not hide the rest."""
-    excess = jnp.maximum(jnp.abs(jnp.stack(mismatch(firing, target.firing))) - COMFORTABLE, 0)
+    excess = jnp.maximum(jnp.abs(jnp.stack(mismatch(firing, target.firing))) - _COMFORTABLE, 0)
     return jnp.log1p(excess).sum(0)
 
 
@@ -50,7 +49,7 @@ def _first_spread(start: Array, space: Space, information: Array, reach: Array) 
     sizes = jnp.where(space.among(("I",)), jnp.inf, sizes).astype(start.dtype)
     precision = information * len(start) / (2 * reach)
     precision += jnp.diag(sizes**-2 + 1e-5 * jnp.diagonal(precision))
-    return jnp.linalg.cholesky(inverse(precision)) * ~space.among(("tail",))[:, None]
+    return jnp.where(space.among(("tail",))[:, None], 0, jnp.linalg.cholesky(inverse(precision)))
 
 
 @jax.jit(static_argnames=("likelihood", "substeps"))
@@ -104,11 +103,9 @@ def match_firing(
     leaders = lax.scan(generation, state, jax.random.split(search_key, _GENERATIONS))[1]
     finalists = leaders[-_FINALISTS:].reshape(-1, size)
 
-    firing = simulate(finalists, final_key, _FINAL_PATHS, substeps)
+    firing = simulate(finalists, final_key, PATHS, substeps)
     costs = _penalty(firing, target).mean(0) + prices(finalists)
-    # Judged at quantiles on both sides of the median: a model that fires only half the time is no match.
-    middle = jnp.quantile(jnp.stack(mismatch(firing, target.firing)), jnp.array([0.3, 0.7], dtype), axis=1)
-    worst = jnp.abs(middle).max((0, 1))
+    worst = cautious_mismatch(firing, target.firing)
     costs += jnp.where(worst <= 1, 0, 10)
     winner = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
     return finalists[winner], worst[winner]

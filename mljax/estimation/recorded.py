@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from mljax.estimation import uncertainty
-from mljax.estimation.direct import climb, run_filter, scores_and_information
+from mljax.estimation.direct import climb, run_filter, scores_and_information, step_budget
 from mljax.estimation.estimate import Point, conclude
-from mljax.estimation.firing import Firing, Target, typical_firing, worst_mismatch
+from mljax.estimation.firing import Firing, Target, cautious_mismatch, firing_of_paths, typical
 from mljax.estimation.settings import Likelihood, Settings
 from mljax.estimation.space import Space
 from mljax.estimation.starts import multi_start
@@ -19,8 +19,6 @@ from mljax.model.schemes import discretise
 from mljax.model.series import Series
 
 _FINISHING_STEPS = 200
-_CHECK_PATHS = 48
-_SCREEN_PATHS = 16
 _ARBITER = ParticleSettings("guided", 64, "systematic", 10)
 
 # A lower maximum is as good as the highest if it falls short by fewer standard errors than this.
@@ -44,18 +42,23 @@ def _as_good_as_first(terms: Array) -> Array:
 
 
 def search(
-    space: Space, series: Series, target: Target, key: Array, *, settings: Settings, substeps: int
+    space: Space,
+    series: Series,
+    spikes: Array,
+    target: Target,
+    key: Array,
+    *,
+    settings: Settings,
+    substeps: int,
 ) -> Maxima:
     """Among maxima that the data cannot tell apart, choose the highest that fires like `target`."""
-    climbs = multi_start(space, series, settings.likelihood, settings.search)
+    climbs = multi_start(space, series, settings.likelihood, settings.search, spikes)
     terms, chosen = climbs.local.log_likelihoods, jnp.zeros((), jnp.int32)
     if settings.search.prefer_firing:
 
         def fires(position: Array) -> Array:
-            firing = typical_firing(
-                space.model(position), series, target.detector, key, substeps, _SCREEN_PATHS
-            )
-            return worst_mismatch(firing, target.firing) <= 1
+            paths = firing_of_paths(space.model(position), series, target.detector, key, substeps)
+            return cautious_mismatch(paths, target.firing) <= 1
 
         chosen = jnp.argmax(jax.vmap(fires)(climbs.position) & _as_good_as_first(terms))
     return Maxima(climbs.position, terms.sum(1), chosen)
@@ -67,6 +70,7 @@ class Finished(NamedTuple):
     residuals: Array
     log_likelihood: Array
     firing: Firing
+    mismatch: Array
 
 
 def finish(
@@ -84,7 +88,8 @@ def finish(
     """Climb on the whole series, run SAEM if asked, and gather what the model check needs."""
     likelihood = settings.likelihood
     saem_key, arbiter_key = jax.random.split(key)
-    top = climb(start, space, series, likelihood, _FINISHING_STEPS) if settings.climb_first else None
+    steps = step_budget(_FINISHING_STEPS, spikes)
+    top = climb(start, space, series, likelihood, steps) if settings.climb_first else None
     point = conclude(start if top is None else top, space, series, settings, saem_key, spikes)
     local, scores = scores_and_information(point.position, space, series, likelihood)
     robust = uncertainty.sandwich(uncertainty.covariance(local.information, space), scores, series.linked)
@@ -96,8 +101,10 @@ def finish(
         plan = make_plan(discretise(model, series, likelihood.scheme), _ARBITER.proposal, tail)
         log_likelihood = particle_filter(plan, arbiter_key, _ARBITER, tail).log_likelihood
     residuals = run.innovation / jnp.sqrt(run.innovation_variance)
-    firing = typical_firing(model, series, target.detector, check_key, substeps, _CHECK_PATHS)
-    return Finished(point, robust, residuals, log_likelihood, firing)
+    paths = firing_of_paths(model, series, target.detector, check_key, substeps)
+    return Finished(
+        point, robust, residuals, log_likelihood, typical(paths), cautious_mismatch(paths, target.firing)
+    )
 
 
 @jax.jit(static_argnames=("likelihood", "substeps"))
@@ -113,5 +120,5 @@ def check_alternative(
 ) -> tuple[Firing, Array]:
     """How the model at `other` fires, and the log-likelihood that it gives up against `top`."""
     first, second = (run_filter(space.model(x), series, likelihood).log_likelihoods for x in (top, other))
-    firing = typical_firing(space.model(other), series, target.detector, key, substeps, _CHECK_PATHS)
+    firing = typical(firing_of_paths(space.model(other), series, target.detector, key, substeps))
     return firing, (first - second).sum()

@@ -8,11 +8,10 @@ from jax import Array
 
 from mljax.estimation import complete, uncertainty
 from mljax.estimation.bootstrap import bootstrap
-from mljax.estimation.direct import climb
-from mljax.estimation.estimate import Point, best_maximum, conclude
+from mljax.estimation.estimate import Point, conclude
 from mljax.estimation.settings import Settings
 from mljax.estimation.space import Space
-from mljax.estimation.starts import starting_values
+from mljax.estimation.starts import multi_start, starting_values
 from mljax.estimation.status import has_complete_spike, status_code
 from mljax.model.parameters import Model
 from mljax.model.series import Series, single_sweep
@@ -54,13 +53,16 @@ class Recipe(NamedTuple):
     iterates: bool
 
 
-def _with_gate_observed(space: Space, series: Series, gate: Array, settings: Settings) -> Point:
+def _with_gate_observed(
+    space: Space, series: Series, gate: Array, settings: Settings, spikes: Array
+) -> Point:
     start = starting_values(space, series, settings.likelihood, settings.search)[0]
     position, information = complete.fit_complete(start, space, series, gate)
     matrix = uncertainty.covariance(information, space)
     status = status_code(
+        usable=jnp.isfinite(series.voltage).all(),
         finite=jnp.isfinite(position).all(),
-        spikes=has_complete_spike(series),
+        spikes=spikes,
         converged=jnp.array(True),
         identified=uncertainty.is_identified(matrix, space),
     )
@@ -77,24 +79,16 @@ def estimate_series(
 ) -> Estimates:
     settings = recipe.settings
     fit_key, bootstrap_key = jax.random.split(key)
+    spikes = has_complete_spike(series)
     if gate is not None:
-        point = _with_gate_observed(space, series, gate, settings)
+        point = _with_gate_observed(space, series, gate, settings, spikes)
     elif start is None:
+        climbs = multi_start(space, series, settings.likelihood, settings.search, spikes)
         point = conclude(
-            best_maximum(space, series, settings),
-            space,
-            series,
-            settings,
-            fit_key,
-            has_complete_spike(series),
+            jax.tree.map(lambda values: values[0], climbs), space, series, settings, fit_key, spikes
         )
     else:
-        top = (
-            climb(start, space, series, settings.likelihood, settings.search.steps)
-            if settings.climb_first
-            else start
-        )
-        point = conclude(top, space, series, settings, fit_key, has_complete_spike(series))
+        point = conclude(start, space, series, settings, fit_key, spikes)
     position, half_width, usable = point.position, None, None
     if recipe.resamples:
         position, half_width, usable = bootstrap(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.estimation import complete, regression
+from mljax.estimation.curvature import louis_terms
 from mljax.estimation.regression import Statistics
 from mljax.estimation.settings import Likelihood, SaemSettings
 from mljax.estimation.space import Space
@@ -17,8 +18,8 @@ from mljax.model.schemes import discretise
 from mljax.model.series import Series
 from mljax.numerics.linalg import dot
 
-# A growing particle count runs in this many fixed widths, so that few slots sit idle.
-_WIDTHS = 3
+# A growing particle count runs in narrower filters while it fits them, so that few slots sit idle.
+_WIDTHS = (32, 64)
 
 
 class SaemRun(NamedTuple):
@@ -27,6 +28,7 @@ class SaemRun(NamedTuple):
     complete_information: Array
     missing_information: Array  # Louis: the observed information is the one above less this
     draws: int  # behind the missing information
+    finite: Array
 
 
 class _State(NamedTuple):
@@ -59,12 +61,11 @@ def _draw_paths(
     most = settings.filter.particles
 
     def lineages(width: int, active: Array | None) -> Array:
-        return draw_lineages(plan, key, settings.filter.with_particles(width), tail, settings.paths, active)[
-            0
-        ]
+        narrowed = settings.filter.with_particles(width)
+        return draw_lineages(plan, key, narrowed, tail, settings.paths, active)
 
     if settings.growing_particles:
-        widths = sorted({min(most, 16 * -(-most * k // (17 * _WIDTHS))) for k in range(1, _WIDTHS)} | {most})
+        widths = [*(width for width in _WIDTHS if width < most), most]
         active = jnp.minimum(m, most)
         drawn = lax.switch((active > jnp.array(widths)).sum(), [partial(lineages, w) for w in widths], active)
     else:
@@ -101,6 +102,8 @@ def saem(
                 gate_sums, jax.vmap(lambda u: complete.gate_statistics(params, series, u))(gates)
             )
             moved = complete.with_best_phi(moved, space, gate_sums)
+        # An estimate that diverges stays where it last was finite, and its NaN statistics flag it.
+        moved = jnp.where(jnp.isfinite(moved).all(), moved, position)
         return _State(
             moved,
             regression.rebase(stats, space, position, moved),
@@ -120,7 +123,14 @@ def saem(
         information=square,
     )
     state = lax.fori_loop(1, settings.iterations + 1, iterate, state)
-    settled = state.scores[min(settings.burn_in + 2, settings.iterations - 1) :].reshape(-1, size)
-    settled -= settled.mean(0, keepdims=True)
-    missing = dot(settled.T, settled) / (len(settled) - 1)
-    return SaemRun(state.position, state.iterates, state.information, missing, len(settled))
+    if settings.exact_hessian:
+        information, scores = louis_terms(
+            state.position, space, series, likelihood, jax.random.fold_in(key, 0)
+        )
+    else:
+        settled = min(settings.burn_in + 2, settings.iterations - 2)
+        information, scores = state.information, state.scores[settled:].reshape(-1, size)
+    scores -= scores.mean(0, keepdims=True)
+    missing = dot(scores.T, scores) / (len(scores) - 1)
+    finite = jnp.isfinite(state.stats.gram).all() & jnp.isfinite(state.stats.squares)
+    return SaemRun(state.position, state.iterates, information, missing, len(scores), finite)

@@ -28,6 +28,7 @@ class SaemSettings:
     growing_particles: bool
     paths: int
     phi_step: str
+    exact_hessian: bool  # in Louis' identity, as the paper has it; else the Gauss-Newton form
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from mljax.estimation import regression
-from mljax.estimation.direct import Climb, climb, run_filter
+from mljax.estimation.direct import Climb, climb, run_filter, step_budget
 from mljax.estimation.settings import Likelihood, SearchSettings
 from mljax.estimation.space import Space
 from mljax.model.schemes import discretise
@@ -89,10 +89,14 @@ def starting_values(space: Space, series: Series, likelihood: Likelihood, search
     return positions[lax.top_k(scores, search.starts)[1]]
 
 
-def multi_start(space: Space, series: Series, likelihood: Likelihood, search: SearchSettings) -> Climb:
+def multi_start(
+    space: Space, series: Series, likelihood: Likelihood, search: SearchSettings, spikes: Array
+) -> Climb:
     """The local maxima reached from the best starts, best first, on the first axis."""
     starts = starting_values(space, series, likelihood, search)
-    climbs = jax.vmap(lambda start: climb(start, space, series, likelihood, search.steps))(starts)
+    climbs = jax.vmap(
+        lambda start: climb(start, space, series, likelihood, step_budget(search.steps, spikes))
+    )(starts)
     heights = climbs.local.log_likelihoods.sum(1)
     order = jnp.argsort(-jnp.where(jnp.isnan(heights), -jnp.inf, heights))
     return jax.tree.map(lambda values: values[order], climbs)

@@ -20,6 +20,6 @@ def has_complete_spike(series: Series) -> Array:
     return (real & (series.voltage - base >= SPIKE_HEIGHT_MV)).any()
 
 
-def status_code(*, finite: Array, spikes: Array, converged: Array, identified: Array) -> Array:
-    causes = [~finite, ~spikes, ~identified, ~converged]
-    return jnp.select(causes, [FAILED, NO_SPIKE, SINGULAR, NOT_CONVERGED], OK)
+def status_code(*, usable: Array, finite: Array, spikes: Array, converged: Array, identified: Array) -> Array:
+    causes = [~usable, ~spikes, ~finite, ~identified, ~converged]
+    return jnp.select(causes, [FAILED, NO_SPIKE, FAILED, SINGULAR, NOT_CONVERGED], OK)

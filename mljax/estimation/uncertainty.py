@@ -31,7 +31,9 @@ def louis_covariance(run: SaemRun, fallback: Array, space: Space) -> tuple[Array
     """The covariance by Louis' identity where that is precise, else `fallback`; and which it is."""
     louis = covariance(run.complete_information - run.missing_information, space)
     error = (fallback * run.missing_information).sum() * jnp.sqrt(2 / run.draws)
-    usable = jnp.isfinite(louis).all() & (error < _MAX_LOUIS_ERROR)
+    # A nearly singular difference shows as a variance far from the Gaussian filter's.
+    agrees = (jnp.abs(jnp.log(jnp.diagonal(louis) / jnp.diagonal(fallback))) < jnp.log(4)).all()
+    usable = agrees & (error < _MAX_LOUIS_ERROR)
     return jnp.where(usable, louis, fallback), usable
 
 

@@ -131,11 +131,11 @@ def draw_lineages(
     tail: Array | None,
     paths: int,
     active: Array | None = None,
-) -> tuple[Array, Array]:
-    """Run the filter and pick `paths` evenly spaced survivors; also returns the log-likelihood."""
+) -> Array:
+    """Run the filter, and trace the lineages of `paths` evenly spaced survivors."""
     run = particle_filter(plan, key, settings, tail, active)
     dtype = run.log_likelihood.dtype
     count = jnp.asarray(settings.particles if active is None else active, dtype)
     offset = noise.uniform(key, len(run.ancestors), _RESAMPLING_COLUMNS, dtype)
     survivors = jnp.minimum((jnp.arange(paths, dtype=dtype) + offset) * count / paths, count - 1)
-    return trace_lineages(run.ancestors, survivors), run.log_likelihood
+    return trace_lineages(run.ancestors, survivors)

@@ -19,19 +19,23 @@ class Moments(NamedTuple):
     variance: Array
 
 
-def _paths(plan: Plan, key: Array, settings: ParticleSettings, tail: Array | None, count: int) -> Array:
-    lineages, _ = draw_lineages(plan, key, settings, tail, count)
+def paths_of_one_run(
+    plan: Plan, key: Array, settings: ParticleSettings, tail: Array | None, count: int
+) -> Array:
+    lineages = draw_lineages(plan, key, settings, tail, count)
     return jax.vmap(lambda lineage: trace_path(plan, key, settings, tail, lineage))(lineages)
 
 
 def draw_paths(plan: Plan, key: Array, settings: ParticleSettings, tail: Array | None, count: int) -> Array:
     """Independent draws of the gate's path: (count, samples)."""
-    return lax.map(lambda key: _paths(plan, key, settings, tail, 1)[0], jax.random.split(key, count))
+    return lax.map(
+        lambda key: paths_of_one_run(plan, key, settings, tail, 1)[0], jax.random.split(key, count)
+    )
 
 
 def smooth(plan: Plan, key: Array, settings: ParticleSettings, tail: Array | None) -> Moments:
     def add_run(total: Moments, run: Array) -> tuple[Moments, None]:
-        paths = _paths(plan, jax.random.fold_in(key, run), settings, tail, _PATHS_PER_RUN)
+        paths = paths_of_one_run(plan, jax.random.fold_in(key, run), settings, tail, _PATHS_PER_RUN)
         share, shift = 1 / (run + 1).astype(paths.dtype), paths.mean(0) - total.mean
         variance = (1 - share) * (total.variance + share * shift**2) + share * paths.var(0)
         return Moments(total.mean + share * shift, variance), None

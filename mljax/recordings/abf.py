@@ -1,5 +1,6 @@
 """Axon Binary Format, versions 1 and 2, through pyabf."""
 
+import struct
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import units
-from mljax.recordings.raw import Channel, RawFile, Signal
+from mljax.recordings.raw import TRUNCATED, Channel, RawFile, Signal
 
 _ABF1_UNITS_AT = 602
+_ABF1_HOLDING_AT = 1394
 
 
 def _step(abf: Any) -> float:
@@ -19,15 +21,13 @@ def _step(abf: Any) -> float:
     return float(f"{abf._protocolSection.fADCSequenceInterval / 1000:.7g}")
 
 
-def _units(abf: Any, path: Path) -> list[str]:
-    """pyabf drops an ABF 1 file's micro signs, which would turn microvolts into volts."""
-    if abf.abfVersion["major"] > 1:
-        return [unit.strip("?\0 ") for unit in abf.adcUnits]
+def _mend_version_1(abf: Any, path: Path) -> None:
+    """pyabf drops micro signs, which turns microvolts into volts, and takes an epoch for the holding level."""
     with path.open("rb") as file:
-        file.seek(_ABF1_UNITS_AT)
-        table = file.read(8 * 16)
-    inputs = abf._headerV1.nADCSamplingSeq[: abf.channelCount]
-    return [table[8 * k : 8 * k + 8].decode("cp1252", "replace").strip("\0 ") for k in inputs]
+        header = file.read(2048)
+    starts = [_ABF1_UNITS_AT + 8 * k for k in abf._headerV1.nADCSamplingSeq[: abf.channelCount]]
+    abf.adcUnits = [header[start : start + 8].decode("cp1252", "replace") for start in starts]
+    abf.holdingCommand = list(struct.unpack_from("<4f", header, _ABF1_HOLDING_AT))
 
 
 def _commands(abf: Any, output: int, factor: float) -> list[np.ndarray | None]:
@@ -53,10 +53,10 @@ def read_abf(path: Path) -> RawFile:
 
     abf = pyabf.ABF(path, loadData=False)
     if abf.dataByteStart + abf.dataPointCount * abf.dataPointByteSize > path.stat().st_size:
-        raise InputError(
-            "the file is truncated: its header promises more samples than it holds. Copy it again."
-        )
+        raise InputError(TRUNCATED)
     abf.setSweep(0)
+    if abf.abfVersion["major"] == 1:
+        _mend_version_1(abf, path)
     outputs = [unit.strip("\0 ") for unit in abf.dacUnits]
     currents = {
         k: factor
@@ -65,7 +65,7 @@ def read_abf(path: Path) -> RawFile:
     }
     commands = {k: _commands(abf, k, factor) for k, factor in currents.items()}
     edges, dt, channels = _sweep_edges(abf), _step(abf), []
-    for index, unit in enumerate(_units(abf, path)):
+    for index, unit in enumerate(abf.adcUnits):
         # With two amplifiers, each input goes with the output of its own number or the one before.
         output = max((k for k in commands if k <= index), default=None)
         sweeps = [
@@ -77,7 +77,7 @@ def read_abf(path: Path) -> RawFile:
             )
             for k in range(len(edges) - 1)
         ]
-        channels.append(Channel(abf.adcNames[index].strip("\0 "), unit, sweeps))
+        channels.append(Channel(abf.adcNames[index].strip("\0 "), unit.strip("?\0 "), sweeps))
     # The telegraphed mode is unreliable, so the unit of the first output tells the clamp mode.
     if 0 in currents:
         return RawFile(channels, "current")

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mljax.errors import InputError
 from mljax.recordings import timing
-from mljax.recordings.raw import Channel, RawFile, Signal
+from mljax.recordings.raw import TRUNCATED, Channel, RawFile, Signal
 
 
 def _read(reader: Any) -> RawFile:
@@ -43,4 +44,10 @@ def read_winwcp(path: Path) -> RawFile:
 def read_spike2(path: Path) -> RawFile:
     from neo.rawio import Spike2RawIO
 
-    return _read(Spike2RawIO(str(path), try_signal_grouping=False))
+    reader = Spike2RawIO(str(path), try_signal_grouping=False)
+    raw = _read(reader)
+    # neo fills in a cut-off last block without a word.
+    for blocks in reader._all_data_blocks.values():
+        if len(blocks) and int(blocks["pos"][-1]) + 2 * int(blocks["size"][-1]) > path.stat().st_size:
+            raise InputError(TRUNCATED)
+    return raw

@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+TRUNCATED = "the file is truncated: its header promises more samples than it holds. Copy it again."
+
 
 @dataclass
 class Signal:

@@ -126,7 +126,9 @@ def open_recording(path: FilePath, channel: int | None, dt: float | None, unit: 
     if dt is not None and not (np.isfinite(dt) and dt > 0):
         raise OptionError(f"The time step (--dt) must be a positive number of ms, not {dt:g}.")
     try:
-        return _to_traces(read_raw(Path(path)), Path(path), dt, channel, unit)
+        # Absurd values overflow on their way to being refused.
+        with np.errstate(all="ignore"):
+            return _to_traces(read_raw(Path(path)), Path(path), dt, channel, unit)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
 

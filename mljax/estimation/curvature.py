@@ -1,0 +1,61 @@
+"""Louis' identity at the estimate, with the exact Hessian and with the gate's noise as the missing data."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mljax.estimation.settings import Likelihood
+from mljax.estimation.space import Space
+from mljax.filters import innovations
+from mljax.filters.particle import ParticleSettings
+from mljax.filters.proposals import make_plan
+from mljax.filters.smoothing import paths_of_one_run
+from mljax.model.schemes import discretise
+from mljax.model.series import Series
+from mljax.model.steps import Steps
+from mljax.numerics.recursions import previous
+
+_RUNS = 32
+_FILTER = ParticleSettings("guided", 16, "systematic", 20)
+
+
+def complete_log_likelihood(
+    position: Array, space: Space, series: Series, likelihood: Likelihood, draws: Array
+) -> Array:
+    """Of the voltage, given the standard normal `draws` that drive the gate."""
+    model = space.model(position)
+    steps, tail = discretise(model, series, likelihood.scheme), likelihood.tail(model)
+
+    def advance(gate: Array, inputs: tuple[Steps, Array]) -> tuple[Array, tuple[Array, Array]]:
+        step, draw = inputs
+        shock = jnp.sqrt(step.noise(gate)[0]) * draw
+        return step.offset + step.decay * gate + shock, (gate, shock)
+
+    before, shock = lax.scan(advance, jnp.zeros_like(draws[0]), (steps, draws))[1]
+    kernel = innovations.log_kernel(steps.residual(before, shock) ** 2 / steps.variance, tail)
+    terms = (
+        kernel + innovations.log_constant(tail) + jnp.log(steps.stretch(before) * lax.rsqrt(steps.variance))
+    )
+    return jnp.where(steps.observed, terms, 0).sum()
+
+
+def louis_terms(
+    position: Array, space: Space, series: Series, likelihood: Likelihood, key: Array
+) -> tuple[Array, Array]:
+    """The complete-data information, and scores (paths, parameters) whose variance is the missing information."""
+    model = space.model(position)
+    steps, tail = discretise(model, series, likelihood.scheme), likelihood.tail(model)
+    plan = make_plan(steps, _FILTER.proposal, tail)
+
+    def score(position: Array, gate: Array) -> Array:
+        before = previous(gate)
+        draws = steps.gate_shock(before, gate) * lax.rsqrt(steps.noise(before)[0])
+        return jax.grad(complete_log_likelihood)(position, space, series, likelihood, draws)
+
+    def one_run(key: Array) -> tuple[Array, Array]:
+        # The Hessian varies less from path to path than the squared score, and costs more.
+        gates = paths_of_one_run(plan, key, _FILTER, tail, _FILTER.particles)
+        return jax.jacfwd(score)(position, gates[0]), jax.vmap(score, (None, 0))(position, gates)
+
+    hessians, scores = lax.map(one_run, jax.random.split(key, _RUNS))
+    return -hessians.mean(0), scores.reshape(-1, len(position))

@@ -1,0 +1,56 @@
+"""Recordings made for the tests."""
+
+from functools import cache
+
+import numpy as np
+from oracles import FAST
+from scipy import signal
+
+import mljax
+
+HELD = {name: FAST[name] for name in ("V1", "V2", "V3", "V4", "sigma")}
+
+
+def fast_cell(duration=250, seed=0, **options):
+    run = mljax.simulate(FAST, duration=duration, v0=-56.0, u0=0.12, seed=seed, **options)
+    return mljax.Trace(run.voltage, 0.1, options.get("current"))
+
+
+@cache
+def hodgkin_huxley(duration=250, dt=0.05):
+    """A cell that Morris-Lecar does not describe: three gates, adaptation, and an amplifier's filter."""
+    step, rng = 0.01, np.random.default_rng(0)
+    v, h, n, slow, kept = -64.0, 0.78, 0.09, 0.0, []
+    for shock in rng.normal(size=round(duration / step)):
+        # The interneuron of Wang & Buzsaki (1996), with a slow potassium current added.
+        opening = 0.1 * (v + 35) / -np.expm1(-(v + 35) / 10)
+        m = opening / (opening + 4 * np.exp(-(v + 60) / 18))
+        current = 2.5 - 35 * m**3 * h * (v - 55) - (9 * n**4 + slow) * (v + 90) - 0.1 * (v + 65)
+        h += 3 * step * (0.07 * np.exp(-(v + 58) / 20) * (1 - h) - h / (1 + np.exp(-(v + 28) / 10)))
+        n += (
+            3
+            * step
+            * (0.01 * (v + 34) / -np.expm1(-(v + 34) / 10) * (1 - n) - 0.125 * np.exp(-(v + 44) / 80) * n)
+        )
+        slow += step * (0.02 * (v > -10) - slow / 80)
+        v += step * current + 0.3 * step**0.5 * shock
+        kept.append(v)
+    filtered = signal.lfilter(*signal.bessel(4, 6.0, fs=1 / step), np.array(kept) + 64) - 64
+    stride = round(dt / step)
+    return mljax.Trace(filtered[::stride] + rng.normal(0, 0.05, len(kept) // stride), dt)
+
+
+def spike_train(width=1.0, height=80.0, rest=-65.0, count=5, noise=0.1, samples_per_width=20):
+    """Gaussian bumps of the given width at half height."""
+    dt = width / samples_per_width
+    time = np.arange(0, 12 * width * count, dt)
+    distance = (time % (12 * width) - 6 * width) / width
+    return mljax.Trace(
+        rest + height * 0.5 ** (4 * distance**2) + np.random.default_rng(0).normal(0, noise, len(time)), dt
+    )
+
+
+def write_csv(path, trace):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.savetxt(path, np.c_[trace.time, trace.voltage], "%.4f", ",", header="time_ms,V_mV", comments="")
+    return path

@@ -1,0 +1,88 @@
+"""Independent answers in NumPy and float64, written from the paper's formulas."""
+
+import numpy as np
+from scipy import integrate, stats
+
+import mljax
+
+# The turtle estimates, with enough current to fire.
+FAST = mljax.TURTLE.replace(I=-64.0)
+
+
+def coefficients(p, v, u):
+    """The two drifts and the gate's diffusion."""
+    x = (v - p.V3) / p.V4
+    alpha, beta = (p.phi / 2 * np.cosh(x / 2) * (1 + sign * np.tanh(x)) for sign in (1, -1))
+    m = (1 + np.tanh((v - p.V1) / p.V2)) / 2
+    f = (-p.g_Ca * m * (v - p.V_Ca) - p.g_K * u * (v - p.V_K) - p.g_L * (v - p.V_L) + p.I) / p.C
+    return f, alpha * (1 - u) - beta * u, p.sigma * np.sqrt(2 * alpha * beta / (alpha + beta) * u * (1 - u))
+
+
+def solve_without_noise(p, times, v0, u0):
+    def drift(_, state):
+        return coefficients(p, *state)[:2]
+
+    return integrate.solve_ivp(drift, (0, times[-1]), [v0, u0], t_eval=times, rtol=1e-11, atol=1e-12).y
+
+
+def euler_density(p, dt, rho, v, u, v_next, u_next):
+    f, b, s = coefficients(p, v, u)
+    dv, du = v_next - v - dt * f, u_next - u - dt * b
+    var_v, var_u, covariance = dt * (p.gamma**2 + rho**2), dt * (s**2 + rho**2), dt * rho * (p.gamma + s)
+    determinant = var_v * var_u - covariance**2
+    form = (var_u * dv**2 - 2 * covariance * dv * du + var_v * du**2) / determinant
+    return np.exp(-form / 2) / (2 * np.pi * np.sqrt(determinant))
+
+
+def step_density(steps, i, tail, u, u_next):
+    """Of one of mljax's own steps, to check the filters on schemes that have no other formula."""
+    s = {name: float(values[i]) for name, values in steps._asdict().items() if values is not None}
+    shock = u_next - s["offset"] - s["decay"] * u
+    residual = s["increment"] - s["loading"] * u - s["lead"] * shock
+    noise = stats.norm if tail is None else stats.t(1 / tail)
+    voltage = noise.pdf(residual / s["variance"] ** 0.5) / s["variance"] ** 0.5
+    gate = stats.norm.pdf(shock, scale=np.sqrt(s["spread"] * u * (1 - u)))
+    return voltage * gate * (s["jacobian"] + s["jacobian_slope"] * u)
+
+
+def grid_filter(density, samples, u0, points=300):
+    """The log-likelihood, and the gate's filtered and smoothed (mean, sd) from sample 1 on.
+
+    `density(i, u, u_next)` is the joint density of sample i's voltage and gate.
+    """
+    grid = (np.arange(points) + 0.5) / points
+    kernels = [density(i, grid[:, None], grid[None]) / points for i in range(2, samples)]
+    forward, total = [density(1, u0, grid) / points], 0.0
+    for kernel in kernels:
+        total += np.log(forward[-1].sum())
+        forward.append(forward[-1] / forward[-1].sum() @ kernel)
+    backward = [np.ones(points)]
+    for kernel in reversed(kernels):
+        backward.append(kernel @ backward[-1] / backward[-1].sum())
+
+    def moments(weights):
+        weights = weights / weights.sum(1, keepdims=True)
+        mean = weights @ grid
+        return mean, np.sqrt(weights @ grid**2 - mean**2)
+
+    filtered = np.array(forward)
+    return total + np.log(forward[-1].sum()), moments(filtered), moments(filtered * np.array(backward[::-1]))
+
+
+def euler_grid(p, voltage, dt, u0, rho=0.0):
+    dt = np.broadcast_to(dt, len(voltage) - 1)
+
+    def density(i, u, u_next):
+        return euler_density(p, dt[i - 1], rho, float(voltage[i - 1]), u, float(voltage[i]), u_next)
+
+    return grid_filter(density, len(voltage), u0)
+
+
+def hessian(function, x, steps):
+    """By central differences."""
+    moves = np.diag(steps)
+
+    def entry(a, b):
+        return function(x + a + b) - function(x + a - b) - function(x - a + b) + function(x - a - b)
+
+    return np.array([[entry(a, b) for a in moves] for b in moves]) / (4 * np.outer(steps, steps))

@@ -1,0 +1,125 @@
+"""Spike detection, the model check and the firing match, on cells that the model does not describe."""
+
+import dataclasses
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cells import fast_cell, hodgkin_huxley, spike_train
+from oracles import FAST
+from scipy import signal
+
+import mljax
+from mljax.estimation import firing, uncertainty
+from mljax.estimation.residuals import check_residuals
+from mljax.model.parameters import Model
+from mljax.model.series import single_sweep
+from mljax.model.simulation import simulate_like
+from mljax.recordings import selection, spikes
+
+
+@pytest.mark.parametrize("width", [0.3, 2, 30])
+@pytest.mark.parametrize("rest", [-92, -10])
+@pytest.mark.parametrize("noise", [0.05, 3])
+def test_spikes_of_any_width_offset_and_noise(width, rest, noise):
+    found = spikes.find_spikes(spike_train(width, rest=rest, noise=noise))
+    assert len(found.index) == 5
+    assert np.median(found.width) == pytest.approx(width, rel=0.25)
+
+
+def test_small_spikes_count_but_slow_bumps_and_steps_do_not():
+    assert len(spikes.find_spikes(spike_train(1, height=20)).index) == 5
+    assert len(spikes.find_spikes(spike_train(25, height=20)).index) == 0
+    assert len(spikes.find_spikes(mljax.Trace(np.repeat([-70.0, -20.0, -70.0], 3000), 0.1)).index) == 0
+
+
+def test_flat_topped_spike_counts_once():
+    trace = spike_train()
+    notched = np.minimum(trace.voltage, 0) - 2.0 * (trace.voltage > 14)
+    assert len(spikes.find_spikes(mljax.Trace(notched, trace.dt)).index) == 5
+
+
+@pytest.mark.parametrize(("width", "step"), [(0.3, 0.05), (1.5, 0.1), (30, 1.0)])
+def test_thinning_suits_the_spike(width, step):
+    trace = spike_train(width, samples_per_width=round(width / 0.01))
+    assert selection.suitable_stride(trace, spikes.find_spikes(trace)) * trace.dt == pytest.approx(
+        step, rel=0.1
+    )
+
+
+def test_window_is_the_step_in_which_the_cell_fires():
+    train, rest = spike_train(3, rest=-50, count=8), np.full(3000, -70.0)
+    voltage, current = (
+        np.r_[rest, train.voltage, rest],
+        np.r_[0 * rest, np.full(len(train.voltage), 80), 0 * rest],
+    )
+    for known in (current, None):
+        chosen = selection.spiking_window(mljax.Trace(voltage, train.dt, known))
+        assert chosen.start == pytest.approx(450, abs=4) and chosen.time[-1] == pytest.approx(738, abs=4)
+        assert "window" in chosen.notes[0]
+    assert selection.spiking_window(fast_cell()).notes == ()
+
+
+def test_recording_and_simulation_are_measured_alike():
+    series, key, levels = single_sweep(jnp.full(20_000, -56.0), 0.01), jax.random.key(0), (-15.0, -30.0)
+    model = Model(FAST).astype("f")
+    streamed = firing.simulated_firing(model, series, firing.Detector(*jnp.array(levels)), key, 1)
+    stored = spikes.measure_firing([mljax.Trace(simulate_like(model, series, key, 1)[0], 0.01)], *levels)
+    assert stored[0] > 3
+    np.testing.assert_allclose(streamed, stored, atol=0.05)
+
+
+def test_residual_tests_reject_only_what_they_should():
+    rng = np.random.default_rng(0)
+    assert not check_residuals(rng.normal(size=5000))["rejected"]
+    assert check_residuals(rng.standard_t(5, 5000))["normality_p"] < 1e-6
+    assert check_residuals(signal.lfilter([1], [1, -0.15], rng.normal(size=5000)))["independence_p"] < 1e-6
+
+
+def test_sandwich_gives_the_long_run_variance_of_a_mean():
+    samples, padding = 40_000, 20_000
+    scores = np.r_[
+        signal.lfilter([1], [1, -0.5], np.random.default_rng(0).normal(size=samples)), np.zeros(padding)
+    ]
+    variance = uncertainty.sandwich(
+        jnp.full((1, 1), 1 / samples), jnp.asarray(scores[None]), jnp.arange(samples + padding) < samples
+    )
+    assert variance[0, 0] * samples == pytest.approx(
+        1 / (1 - 0.5) ** 2, rel=4 * (4 / 3 / samples**0.5) ** 0.5
+    )
+
+
+@cache
+def matched():
+    return mljax.fit(hodgkin_huxley(), match_firing=True)
+
+
+def test_foreign_cell_gets_robust_errors_and_a_model_that_fires_like_it():
+    fit, cell = matched(), hodgkin_huxley()
+    assert (fit.status, fit.se_method, fit.fires_like_recording) == ("ok", "sandwich", True)
+    assert any("robust" in warning for warning in fit.warnings)
+    assert any("one sample in 2" in note for note in fit.notes)
+    runs = mljax.simulate(fit.params, duration=250, dt=0.05, paths=15, v0=cell.voltage[0], u0=0.01, seed=5)
+    counts = [len(spikes.find_spikes(mljax.Trace(voltage, 0.05)).index) for voltage in runs.voltage]
+    assert np.median(counts) == pytest.approx(len(spikes.find_spikes(cell).index), rel=0.25)
+
+
+def test_failed_check_suggests_matching_which_reports_its_price():
+    """The cell fires on noise, and gamma is held too low for the best-fitting model to do so."""
+    options = {"params": FAST.replace(gamma=0.7), "free": ["I", "g_K"], "innovations": "gaussian"}
+    plain, moved = (mljax.fit(fast_cell(), match_firing=flag, **options) for flag in (False, True))
+    assert not plain.fires_like_recording and any("--match-firing" in warning for warning in plain.warnings)
+    assert moved.fires_like_recording and not moved.maximum_likelihood["fires_like_recording"]
+    assert moved.maximum_likelihood["params"] == plain.params.to_dict()
+    lost = [float(mljax.log_likelihood(fit.params, fast_cell().voltage, 0.1)) for fit in (plain, moved)]
+    assert moved.log_likelihood_given_up == pytest.approx(lost[0] - lost[1], abs=0.1)
+    assert any("not a maximum-likelihood estimate" in warning for warning in moved.warnings)
+
+
+def test_report_is_self_contained_and_escapes_names(tmp_path):
+    mljax.write_report(dataclasses.replace(matched(), source="<script>$x^$"), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert page.count('src="data:image/png') == page.count("src=") == 7
+    assert "<script" not in page and "&lt;script&gt;" in page and "http" not in page.split("<img")[0]

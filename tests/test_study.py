@@ -1,0 +1,101 @@
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+
+import mljax
+from mljax.names import PAPER_FREE
+
+
+@cache
+def default_study():
+    return mljax.study(replicates=400)
+
+
+def test_accuracy_and_coverage_in_the_papers_design():
+    summary = default_study().summary
+    ratios = [summary["parameters"][name]["rmse"] / summary["paper"][name]["rmse"] for name in PAPER_FREE]
+    assert summary["ok"] >= 320
+    assert sum(summary["flagged"].values()) == 400 - summary["ok"]
+    assert max(ratios) <= 1.4 and np.mean(np.log(ratios)) <= 0
+    assert min(entry["coverage"] for entry in summary["parameters"].values()) >= 0.88
+
+
+def test_study_is_the_pure_replicate_mapped_over_indices():
+    found, study = mljax.replicate(jax.random.fold_in(jax.random.key(0), 2)), default_study()
+    assert mljax.STATUSES[found.status] == study.status[2]
+    assert (
+        np.abs([found.params[name] for name in study.free] - study.estimates[2]) < 0.1 * study.se[2]
+    ).all()
+
+
+def test_bootstrap_removes_the_bias_of_phi():
+    plain, corrected = default_study(), mljax.study(replicates=96, method="direct", bootstrap=20)
+    both = plain.ok[:96] & corrected.ok
+    bias = plain.summary["parameters"]["phi"]["mean"] - 0.04
+    shift = (corrected.estimates - plain.estimates[:96])[both, PAPER_FREE.index("phi")]
+    error = np.hypot(shift.std() / both.sum() ** 0.5, plain.summary["parameters"]["phi"]["mean_mc_error"])
+    assert bias < -4 * error
+    assert abs(bias + shift.mean()) < 4 * error
+
+
+def test_grid_of_designs():
+    designs = [mljax.Design(), mljax.Design(duration=800, dt=0.2), mljax.Design({"g_K": 0.5, "I": 5.5})]
+    short, long, other = mljax.study(designs, replicates=32, method="direct")
+    ok = short.ok & default_study().ok[:32]
+    assert ok.sum() >= 24
+    assert np.median(np.abs(short.estimates - default_study().estimates[:32])[ok] / short.se[ok]) < 0.1
+    assert (
+        long.summary["parameters"]["g_Ca"]["median_se"]
+        < 0.65 * short.summary["parameters"]["g_Ca"]["median_se"]
+    )
+    assert other.truth.g_K == 0.5 and other.summary["paper"] == {}
+    assert other.summary["parameters"]["g_K"]["mean"] > short.summary["parameters"]["g_K"]["mean"]
+
+
+def test_command_prints_saves_and_does_not_overwrite(cli, tmp_path):
+    shown = cli("study", "--replicates", 16, "--out", "run")
+    assert shown.code == 0
+    assert all(word in shown.out for word in ("RMSE", "coverage", "Table 4", "flagged"))
+    assert {path.name for path in (tmp_path / "run").iterdir()} == {
+        "result.json",
+        "estimates.csv",
+        "estimates.png",
+    }
+    document = cli("study", "--replicates", 16, "--json").json
+    assert mljax.load("run").to_dict() == document
+    assert len(document["truth"]) == len(document["replicates"][0]["params"]) == 15
+    np.testing.assert_array_equal(mljax.load("run").estimates, default_study().estimates[:16])
+    again = cli("study", "--replicates", 16, "--out", "run")
+    assert again.code == 2 and "--overwrite" in again.err
+
+
+def test_damaged_or_foreign_checkpoints_are_not_used(tmp_path):
+    first = mljax.study(replicates=32, checkpoint=tmp_path)
+    damaged = next(tmp_path.iterdir())
+    damaged.write_bytes(damaged.read_bytes()[:200])
+    np.testing.assert_array_equal(mljax.study(replicates=32, checkpoint=tmp_path).estimates, first.estimates)
+    assert not np.allclose(mljax.study(replicates=32, seed=1, checkpoint=tmp_path).estimates, first.estimates)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"free": ["C"]}, "ratios"),
+        ({"free": ["V_L", "I"]}, "g_L \\* V_L \\+ I"),
+        ({"free": ["gk"]}, "Did you mean g_K"),
+        ({"replicates": 0}, "whole number"),
+        ({"particle": 3}, "Unknown option"),
+        ({"method": "direct", "particles": 3}, "only SAEM"),
+        ({"bounds": {"phi": (1, 0.1)}}, "low < high"),
+        ({"bounds": {"V1": (0, 1)}}, "not free"),
+        ({"phi_step": "printed"}, "euler"),
+        ({"u0": 1.5}, "between 0 and 1"),
+        ({"design": mljax.Design(dt=0)}, "must be positive"),
+        ({"design": mljax.Design({"sigma": 2})}, "from 0 to 1"),
+    ],
+)
+def test_wrong_options_are_explained(options, words):
+    with pytest.raises(mljax.OptionError, match=words):
+        mljax.study(**options)

@@ -1,0 +1,152 @@
+"""Minimal writers for the binary formats, from their published layouts."""
+
+import struct
+from datetime import UTC, datetime
+
+import numpy as np
+
+
+def write_abf(path, channels, interval_us=50.0, output="pA", gap_free=False, step=None):
+    """ABF 1. `channels` are (name, unit, (sweeps, samples) values, units per count, input number)."""
+    sweeps, samples = channels[0][2].shape
+    header = bytearray(6144)
+
+    def put(layout, offset, *values):
+        struct.pack_into(f"<{layout}", header, offset, *values)
+
+    put("4sfhihi", 0, b"ABF ", 1.83, 3 if gap_free else 5, sweeps * samples * len(channels), 0, sweeps)
+    put("i", 40, len(header) // 512)
+    put("hf", 120, len(channels), interval_us / len(channels))
+    put("i", 138, samples * len(channels))
+    put("ffi", 244, 10.0, 10.0, 32768)
+    for offset in (730, 922, 1050):
+        put("16f", offset, *[1.0] * 16)
+    put("8s", 1346, output.encode())
+    for k, (name, unit, _, resolution, number) in enumerate(channels):
+        put("h", 410 + 2 * k, number)
+        put("10s", 442 + 10 * number, name.encode().ljust(10))
+        put("8s", 602 + 8 * number, unit.encode("cp1252").ljust(8))
+        put("f", 922 + 4 * number, 10 / 32768 / resolution)
+    if step:
+        for layout, offset, value in (
+            ("h", 2296, 1),
+            ("h", 2300, 1),
+            ("h", 2308, 1),
+            ("f", 2348, step),
+            ("i", 2508, 300),
+        ):
+            put(layout, offset, value)
+    counts = np.stack([np.round(values / resolution) for _, _, values, resolution, _ in channels], axis=-1)
+    path.write_bytes(header + counts.astype("<i2").tobytes())
+    return path
+
+
+def write_nwb(path, responses, stimuli=(), link=False):
+    """Each entry is (class name, keyword arguments)."""
+    import pynwb
+
+    file = pynwb.NWBFile("test", "test", datetime(2020, 1, 1, tzinfo=UTC))
+    electrode = file.create_icephys_electrode(
+        name="pipette", description="", device=file.create_device(name="rig")
+    )
+
+    def make(entries):
+        return [
+            getattr(pynwb.icephys, kind)(electrode=electrode, gain=1.0, **given) for kind, given in entries
+        ]
+
+    if link:
+        for response, stimulus in zip(make(responses), make(stimuli), strict=True):
+            file.add_intracellular_recording(electrode=electrode, response=response, stimulus=stimulus)
+    else:
+        for series in make(responses):
+            file.add_acquisition(series)
+        for series in make(stimuli):
+            file.add_stimulus(series)
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(file)
+    return path
+
+
+def write_igor(path, values, unit, step, time_unit):
+    """A version 2 binary wave."""
+    wave = bytearray(110)
+    struct.pack_into(
+        "<h4x20s8x4s4si2xd",
+        wave,
+        0,
+        2,
+        b"wave0",
+        unit.encode("cp1252"),
+        time_unit.encode(),
+        len(values),
+        step,
+    )
+    data = np.asarray(values, "<f4").tobytes() + bytes(16)
+    path.write_bytes(struct.pack("<hiiih", 2, len(wave) + len(data), 0, 0, 0) + wave + data)
+    return path
+
+
+def write_axograph(path, step_s, columns):
+    def heading(points, kind, title):
+        return struct.pack(">iii", points, kind, 2 * len(title)) + title.encode("utf-16-be")
+
+    content = b"axgx" + struct.pack(">ii", 3, len(columns) + 1)
+    content += heading(len(columns[0][1]), 9, "Time (s)") + struct.pack(">dd", 0, step_s)
+    for title, values in columns:
+        content += heading(len(values), 6, title) + np.asarray(values, ">f4").tobytes()
+    path.write_bytes(content)
+    return path
+
+
+def write_winwcp(path, step_s, channels):
+    """`channels` are (name, unit, (sweeps, samples) values, volts per unit)."""
+    sweeps, samples = channels[0][2].shape
+    fields = {
+        "VER": 8,
+        "NC": len(channels),
+        "NR": sweeps,
+        "NBA": 2,
+        "NBD": samples * len(channels) // 256,
+        "ADCMAX": 32767,
+    }
+    for k, (name, unit, _, gain) in enumerate(channels):
+        fields |= {f"YN{k}": name, f"YU{k}": unit, f"YG{k}": gain, f"YO{k}": k}
+    content = "".join(f"{key}={value}\r\n" for key, value in fields.items()).encode().ljust(1024, b"\0")
+    for sweep in range(sweeps):
+        content += struct.pack("<8s4sfff8f", b"ACCEPTED", b"TEST", 0, 0, step_s, *[10.0] * 8).ljust(
+            1024, b"\0"
+        )
+        counts = [values[sweep] * gain * 3276.7 for _, _, values, gain in channels]
+        content += np.round(np.stack(counts, axis=1)).astype("<i2").tobytes()
+    path.write_bytes(content)
+    return path
+
+
+def write_spike2(path, channels):
+    """`channels` are (name, unit, values, units per count, step in microseconds)."""
+    header = bytearray(1024)
+    struct.pack_into("<h18xh8xh12xd", header, 0, 6, 1, len(channels), 1e-6)
+    blocks = b""
+    for k, (name, unit, values, resolution, step) in enumerate(channels):
+        at = len(header) + len(blocks)
+        layout = "<6xiih86xi2x10pfBxff6p"
+        struct.pack_into(
+            layout,
+            header,
+            512 + 140 * k,
+            at,
+            at,
+            1,
+            step,
+            name.encode(),
+            1e6 / step,
+            1,
+            resolution * 6553.6,
+            0,
+            unit.encode("latin-1"),
+        )
+        blocks += struct.pack("<iiiihh", -1, -1, 0, step * (len(values) - 1), k, len(values))
+        blocks += np.round(values / resolution).astype("<i2").tobytes()
+    path.write_bytes(header + blocks)
+    return path
