@@ -11,7 +11,7 @@ from mljax.cli import main, runtime
 
 runtime.start_jax()
 
-import jax
+import jax  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from cells import spike_train
@@ -46,6 +48,13 @@ SAME = {
     "columns swapped": table("V_mV,time_ms", V, TIME),
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "thousands separators": table("t (us),V (uV)", TIME * 1000, V * 1000, form='"{:,.1f}"'),
+    "spaces in thousands": table("t (us)\tV (uV)", TIME * 1000, V * 1000, sep="\t", form="{:,.1f}").replace(
+        ",", " "
+    ),
+    "dashes for units": table("time_ms,V_mV\n-,-", TIME, V),
+    "trailing minus": re.sub(r"-([\d.]+)", r"\1-", CLEAN),
+    "full-width digits": CLEAN.replace("0", "\uff10", 3),
+    "units twice": table("time_ms,V_mV\nms,-", TIME, V),
     "footer": CLEAN + "Exported by the rig\n",
     "label column": CLEAN.replace("\n", ",cell A\n"),
     "sweep in a row": " ".join(map(str, V)),
@@ -119,6 +128,8 @@ def test_atf_groups_columns_by_signal(tmp_path):
         (table("time_ms,V_mV", TIME[::-1], V), "not positive"),
         (CLEAN.replace("\n5,", "\n5,oops"), "line 102: 'oops"),
         (CLEAN.replace("\n5,", "\n5,7,"), "line 102 has 3"),
+        (CLEAN.replace("\n0,", "\nabout 0,"), "line 2: 'about 0'"),
+        (CLEAN.replace(",", " ms,"), "units belong in the header"),
         (CLEAN + "20", "truncated"),
         ("time_ms,V_mV\n", "no rows of numbers"),
         ("\n\n", "empty"),

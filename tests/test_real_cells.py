@@ -25,20 +25,20 @@ from mljax.recordings import selection, spikes
 @pytest.mark.parametrize("noise", [0.05, 3])
 def test_spikes_of_any_width_offset_and_noise(width, rest, noise):
     found = spikes.find_spikes(spike_train(width, rest=rest, noise=noise))
-    assert len(found.index) == 5
+    assert len(found.peaks) == 5
     assert np.median(found.width) == pytest.approx(width, rel=0.25)
 
 
 def test_small_spikes_count_but_slow_bumps_and_steps_do_not():
-    assert len(spikes.find_spikes(spike_train(1, height=20)).index) == 5
-    assert len(spikes.find_spikes(spike_train(25, height=20)).index) == 0
-    assert len(spikes.find_spikes(mljax.Trace(np.repeat([-70.0, -20.0, -70.0], 3000), 0.1)).index) == 0
+    assert len(spikes.find_spikes(spike_train(1, height=20)).peaks) == 5
+    assert len(spikes.find_spikes(spike_train(25, height=20)).peaks) == 0
+    assert len(spikes.find_spikes(mljax.Trace(np.repeat([-70.0, -20.0, -70.0], 3000), 0.1)).peaks) == 0
 
 
 def test_flat_topped_spike_counts_once():
     trace = spike_train()
     notched = np.minimum(trace.voltage, 0) - 2.0 * (trace.voltage > 14)
-    assert len(spikes.find_spikes(mljax.Trace(notched, trace.dt)).index) == 5
+    assert len(spikes.find_spikes(mljax.Trace(notched, trace.dt)).peaks) == 5
 
 
 @pytest.mark.parametrize(("width", "step"), [(0.3, 0.05), (1.5, 0.1), (30, 1.0)])
@@ -102,8 +102,8 @@ def test_foreign_cell_gets_robust_errors_and_a_model_that_fires_like_it():
     assert any("robust" in warning for warning in fit.warnings)
     assert any("one sample in 2" in note for note in fit.notes)
     runs = mljax.simulate(fit.params, duration=250, dt=0.05, paths=15, v0=cell.voltage[0], u0=0.01, seed=5)
-    counts = [len(spikes.find_spikes(mljax.Trace(voltage, 0.05)).index) for voltage in runs.voltage]
-    assert np.median(counts) == pytest.approx(len(spikes.find_spikes(cell).index), rel=0.25)
+    counts = [len(spikes.find_spikes(mljax.Trace(voltage, 0.05)).peaks) for voltage in runs.voltage]
+    assert np.median(counts) == pytest.approx(len(spikes.find_spikes(cell).peaks), rel=0.25)
 
 
 def test_failed_check_suggests_matching_which_reports_its_price():

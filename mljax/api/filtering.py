@@ -113,7 +113,8 @@ def filter_model(
     )
     if not np.isfinite(found["log_likelihood"]):
         raise InputError(
-            f"{trace.source}: the likelihood is not finite at these parameters. Check them and the time step; "
+            f"{trace.source}: the likelihood is not finite at these parameters. "
+            "Check them and the time step; "
             "the Euler scheme is unstable where phi times the step is large."
         )
     found = jax.tree.map(lambda values: values[..., :samples] if values.ndim else float(values), found)

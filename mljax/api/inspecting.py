@@ -88,8 +88,8 @@ def profile(
 def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     """For the pooled sweep with most spikes, up to a length that a page can show."""
     model = _model(fit)
-    trace = max(fit.traces, key=lambda one: len(find_spikes(one).index))
-    peaks = find_spikes(trace).index
+    trace = max(fit.traces, key=lambda one: len(find_spikes(one).peaks))
+    peaks = find_spikes(trace).peaks
     first = (
         max(0, min(peaks[0] - _SHOWN_SAMPLES // 10, len(trace.voltage) - _SHOWN_SAMPLES)) if len(peaks) else 0
     )

@@ -38,7 +38,12 @@ class Options(TypedDict, total=False):
 
 _SIMULATED: dict[str, Any] = {"method": "saem", "scheme": "midpoint", "innovations": "gaussian"}
 _RECORDED: dict[str, Any] = {"method": "direct", "scheme": "midpoint", "innovations": "student"}
-_SAEM = {"proposal": "guided", "resampler": "systematic", "iterations": 16, "gain_exponent": 1.0}
+_SAEM: dict[str, Any] = {
+    "proposal": "guided",
+    "resampler": "systematic",
+    "iterations": 16,
+    "gain_exponent": 1.0,
+}
 # Not at the Gaussian filter's maximum, SAEM must first travel.
 _FROM_AFAR = {"iterations": 60, "gain_exponent": 0.8}
 _PAPER = {
@@ -59,14 +64,14 @@ MIN_RESAMPLES = 10
 
 
 def stated(options: Options) -> dict[str, Any]:
-    given = {
+    given: dict[str, Any] = {
         checks.known_name(k, Options.__annotations__, "option"): v
         for k, v in options.items()
         if v is not None
     }
     if "preset" in given:
-        checks.choice(given["preset"], choices.Preset, "preset")  # type: ignore[arg-type]
-    checks.gate_value(given.get("u0"))  # type: ignore[arg-type]
+        checks.choice(given["preset"], choices.Preset, "preset")
+    checks.gate_value(given.get("u0"))
     if given.get("bootstrap"):
         checks.whole_number(given["bootstrap"], "The number of bootstrap resamples", MIN_RESAMPLES)
     return given
@@ -119,7 +124,9 @@ def _saem_settings(
 def make_settings(
     given: Mapping[str, Any], free: tuple[str, ...], *, recorded: bool, has_start: bool = False
 ) -> Settings:
-    chosen = _SAEM | (_RECORDED if recorded else _SIMULATED) | (_FROM_AFAR if has_start else {})
+    chosen: dict[str, Any] = (
+        _SAEM | (_RECORDED if recorded else _SIMULATED) | (_FROM_AFAR if has_start else {})
+    )
     chosen |= (_PAPER if "preset" in given else {}) | dict(given)
     method = checks.choice(chosen["method"], choices.Method if recorded else choices.StudyMethod, "method")
     if method != "saem" and (unused := [name for name in _SAEM_ONLY if name in given]):
@@ -169,7 +176,8 @@ def free_parameters(
         )
     if "C" in free:
         raise OptionError(
-            "C cannot be estimated: it only divides the conductances and I, so the voltage shows their ratios "
+            "C cannot be estimated: it only divides the conductances and I, "
+            "so the voltage shows their ratios "
             "to C alone. Hold C, and read them as per unit of capacitance."
         )
     if {"V_L", "I"} <= free:

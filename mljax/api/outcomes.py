@@ -63,7 +63,8 @@ def _warnings(
     if fit["log_likelihood_given_up"]:
         samples = int(problem.series.linked.sum())
         warnings.append(
-            f"The matched model is not a maximum-likelihood estimate: it gives up {fit['log_likelihood_given_up']:.1f} "
+            "The matched model is not a maximum-likelihood estimate: it gives up "
+            f"{fit['log_likelihood_given_up']:.1f} "
             f"in log-likelihood ({fit['log_likelihood_given_up'] / samples:.2g} per sample). "
             "The standard errors and intervals belong to the maximum."
         )
@@ -79,7 +80,8 @@ def _warnings(
     if fit["se_method"] == "sandwich":
         tests = fit["residual_tests"]
         warnings.append(
-            f"The residuals reject the model (autocorrelation {tests['autocorrelation']:.2f}, excess kurtosis "
+            f"The residuals reject the model (autocorrelation {tests['autocorrelation']:.2f}, "
+            "excess kurtosis "
             f"{tests['excess_kurtosis']:.1f}), so the standard errors are robust (sandwich) ones."
         )
     if fit["on_bound"]:
@@ -114,15 +116,14 @@ def _warnings(
 
 def make_fit(problem: Problem, solution: Solution, request: Request) -> Fit:
     space, finished, other = problem.space, solution.finished, solution.alternative
-    point, residuals = finished.point, finished.residuals[problem.series.linked]
+    point, residuals = finished.point, np.asarray(finished.residuals)[problem.series.linked]
     tests = check_residuals(residuals) if np.isfinite(residuals).all() else {}
     robust = bool(tests.get("rejected"))
     matrix = finished.robust_covariance if robust else point.covariance
     top, covariance, interval = _in_own_units(point.position, matrix, space)
     se = _named(space, np.sqrt(np.diagonal(covariance)))
     if solution.corrected is not None:
-        widths = solution.corrected.half_width * np.sqrt(np.diagonal(matrix) / np.diagonal(point.covariance))
-        interval = _in_own_units(solution.corrected.position, matrix, space, widths)[2]
+        interval = _in_own_units(solution.corrected.position, matrix, space)[2]
     values = _named(space, top if other is None else _values(space, other.position))
     firing = finished.firing if other is None else other.firing
     misses, sde = _misses(firing, problem), space.among(PARAMETERS)

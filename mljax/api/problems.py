@@ -131,7 +131,7 @@ def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
     strides = [request.thin or 1] * len(recorded)
     if request.thin is None and "preset" not in given:
         # Pooled sweeps share one step, chosen on the one with most spikes.
-        lead = int(np.argmax([len(one.index) for one in found]))
+        lead = int(np.argmax([len(one.peaks) for one in found]))
         step = selection.suitable_stride(recorded[lead], found[lead]) * typical_step(recorded[lead])
         strides = [max(1, round(step / typical_step(trace))) for trace in recorded]
     traces = [selection.thin(trace, stride) for trace, stride in zip(recorded, strides, strict=True)]
@@ -152,7 +152,7 @@ def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
     series = to_series(traces, given.get("u0"))
     offsets = np.cumsum([0] + [len(trace.voltage) for trace in traces])
     peaks = np.concatenate(
-        [one.index // stride + offset for one, stride, offset in zip(found, strides, offsets, strict=False)]
+        [one.peaks // stride + offset for one, stride, offset in zip(found, strides, offsets, strict=False)]
     )
     excerpt = padding.excerpt(series, peaks, _SEARCH_BLOCKS)
     if excerpt is not series:

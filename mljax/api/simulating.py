@@ -65,7 +65,8 @@ def simulate(
     intervals = len(dt) if np.ndim(dt) else intervals_of(duration, dt)
     if count * intervals > _MAX_VALUES:
         raise OptionError(
-            f"{count * intervals:,} samples would not fit in memory. Shorten the duration, or use fewer paths."
+            f"{count * intervals:,} samples would not fit in memory. Shorten the duration, "
+            "or use fewer paths."
         )
     steps = np.broadcast_to(np.asarray(dt, float), intervals)
     checks.positive(steps.min(), "The time step")

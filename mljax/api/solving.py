@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from mljax.api.problems import Problem, Request
 from mljax.batch import mapping
@@ -54,7 +55,7 @@ def _run(function: Any, layout: mapping.Layout, items: list[tuple], **static: An
     return [mapping.take(result, k) for k in range(len(items))]
 
 
-def _alternative(position: np.ndarray, problem: Problem, solution: Solution, key: np.ndarray) -> Alternative:
+def _alternative(position: ArrayLike, problem: Problem, solution: Solution, key: np.ndarray) -> Alternative:
     space, series = problem.space, problem.series
     firing, lost = recorded.check_alternative(
         solution.finished.point.position,
@@ -103,7 +104,6 @@ def _refine(problem: Problem, solution: Solution, request: Request, keys: dict[s
     if resamples := request.given.get("bootstrap"):
         corrected = _bootstrap(
             point.position,
-            point.covariance,
             problem.space,
             problem.series,
             problem.settings.likelihood,

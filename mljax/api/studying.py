@@ -56,21 +56,26 @@ def simulated_space(held: Model, free: tuple[str, ...], given: Mapping[str, Any]
     return make_space(held, free, limits, working_dtype())
 
 
+def _known_gate(design: Design, given: Mapping[str, Any]) -> float | None:
+    """The paper's design fixes the first gate, and its unguided particles are too few to find it as well."""
+    return given.get("u0", design.first_gate if "preset" in given else None)
+
+
 def make_setup(design: Design, truth: Model, space: Space, given: Mapping[str, Any]) -> Setup:
     intervals = intervals_of(design.duration, design.dt)
     if not MIN_SAMPLES <= intervals <= MAX_SAMPLES:
         raise OptionError(
-            f"A replicate needs {MIN_SAMPLES} to {MAX_SAMPLES:,} samples, not {intervals:,}. Change the duration."
+            f"A replicate needs {MIN_SAMPLES} to {MAX_SAMPLES:,} samples, not {intervals:,}. "
+            "Change the duration."
         )
     first = checks.finite(design.first_voltage, "first_voltage"), checks.gate_value(design.first_gate)
-    # The paper's design fixes the first gate. Unguided particles are too few to find it as well.
-    known_gate = given.get("u0", design.first_gate if "preset" in given else UNKNOWN_GATE)
-    numbers: list[Any] = [np.asarray(x, working_dtype()) for x in (design.dt, *first, known_gate)]
-    return Setup(truth.astype(working_dtype()), space, np.int32(intervals), *numbers)  # type: ignore[arg-type]
+    known = _known_gate(design, given) or UNKNOWN_GATE
+    numbers: list[Any] = [np.int32(intervals), *np.array([design.dt, *first, known], working_dtype())]
+    return Setup(truth.astype(working_dtype()), space, *numbers)
 
 
 def _result(
-    design: Design, held: Model, free: tuple[str, ...], rows: Estimates, record: dict[str, Any]
+    design: Design, held: Model, free: tuple[str, ...], rows: Estimates, settings: dict[str, Any], seed: int
 ) -> Study:
     explained = [messages.explain(code) for code in rows.status]
     numbers = (design.duration, design.dt, design.first_voltage, design.first_gate)
@@ -85,7 +90,9 @@ def _result(
         se=np.sqrt(np.diagonal(rows.covariance, axis1=1, axis2=2)),
         interval=np.asarray(rows.interval),
         iterates=None if rows.iterates is None else np.asarray(rows.iterates),
-        **record,
+        settings=settings,
+        seed=seed,
+        versions=library_versions(),
     )
 
 
@@ -107,7 +114,7 @@ def study(
     random numbers. Parameters that are not free are held at the truth, or at the values in `held`.
     With a `checkpoint` folder, a repeated call skips the chunks that are done.
     """
-    designs = list(design) if isinstance(design, list | tuple) else [design or Design()]
+    designs: list[Any] = list(design) if isinstance(design, list | tuple) else [design or Design()]
     if not designs or not all(isinstance(one, Design) for one in designs):
         raise OptionError(
             "A study takes a Design or a list of them, as in study(Design(params, duration=400))."
@@ -115,10 +122,10 @@ def study(
     checks.whole_number(replicates, "The number of replicates", 1)
     given, wrong = option_rules.stated(options), checks.given_values(held)
     free = option_rules.free_parameters(given.get("free"), wrong, PAPER_FREE)
-    truths = [checks.model_of(one.params) for one in designs]  # type: ignore[union-attr]
+    truths = [checks.model_of(one.params) for one in designs]
     models = [truth.replace(**wrong) for truth in truths]
     setups = [
-        make_setup(one, truth, simulated_space(model, free, given), given)  # type: ignore[arg-type]
+        make_setup(one, truth, simulated_space(model, free, given), given)
         for one, truth, model in zip(designs, truths, models, strict=True)
     ]
     samples = max(int(setup.intervals) for setup in setups) + 1
@@ -133,13 +140,9 @@ def study(
         checkpoint=folder,
         progress=progress,
     )
-    record = {
-        "settings": option_rules.describe_settings(recipe.settings, given),
-        "seed": int(seed),
-        "versions": library_versions(),
-    }
-    studies = [
-        _result(one, model, free, mapping.take(rows, slice(k * replicates, (k + 1) * replicates)), record)  # type: ignore[arg-type]
-        for k, (one, model) in enumerate(zip(designs, models, strict=True))
-    ]
+    studies = []
+    for k, (one, model) in enumerate(zip(designs, models, strict=True)):
+        settings = option_rules.describe_settings(recipe.settings, given) | {"u0": _known_gate(one, given)}
+        own_rows = mapping.take(rows, slice(k * replicates, (k + 1) * replicates))
+        studies.append(_result(one, model, free, own_rows, settings, int(seed)))
     return studies if isinstance(design, list | tuple) else studies[0]

@@ -28,7 +28,10 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Fit the stochastic Morris-Lecar neuron to a membrane potential. Units are ms and mV; indices start at 0."""
+    """Fit the stochastic Morris-Lecar neuron to a membrane potential.
+
+    Units are ms and mV; indices start at 0.
+    """
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -42,6 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(2 if isinstance(error, OptionError) else 1)
     except OSError as error:
         complain(
-            f"{error.filename or 'Output'}: {error.strerror or error}. Check the path, its permissions and the free space."
+            f"{error.filename or 'Output'}: {error.strerror or error}. Check the path, "
+            "its permissions and the free space."
         )
         sys.exit(1)

@@ -68,10 +68,12 @@ def _recordings_in(folder: Path) -> list[Path]:
     files = [file for file in visible if file.suffix.lower() in SUFFIXES and not _is_own_output(file)]
     if not files:
         raise InputError(
-            f"{folder}: the folder holds no recording. Files must end in one of: {' '.join(sorted(SUFFIXES))}."
+            f"{folder}: the folder holds no recording. "
+            f"Files must end in one of: {' '.join(sorted(SUFFIXES))}."
         )
     if others := sorted({file.suffix or file.name for file in set(visible) - set(files)}):
         output.remark(
-            f"Note: {folder}: passed over {len(visible) - len(files)} file(s) that are no recordings ({' '.join(others[:8])})."
+            f"Note: {folder}: passed over {len(visible) - len(files)} file(s) that are no recordings "
+            f"({' '.join(others[:8])})."
         )
     return files

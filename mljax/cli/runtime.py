@@ -45,7 +45,8 @@ def _join_cluster() -> None:
             jax.distributed.initialize()
     except (ValueError, RuntimeError) as error:
         raise OptionError(
-            f"Cannot join a cluster ({error}). Run under srun or mpirun, or set {', '.join(_CLUSTER_VARIABLES)}."
+            f"Cannot join a cluster ({error}). Run under srun or mpirun, "
+            f"or set {', '.join(_CLUSTER_VARIABLES)}."
         ) from None
 
 

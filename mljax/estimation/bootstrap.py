@@ -15,41 +15,17 @@ from mljax.model.series import Series
 from mljax.model.simulation import simulate_like
 from mljax.names import CONDUCTANCES
 
-_CLIMB_STEPS = 20
+_CLIMB_STEPS = 30
 MIN_USABLE = 5
 
 
 class Corrected(NamedTuple):
     position: Array
-    half_width: Array  # of the 95% interval around `position`
     usable: Array  # resamples that spiked and converged; below MIN_USABLE nothing is corrected
-
-
-def refits(
-    position: Array,
-    space: Space,
-    series: Series,
-    likelihood: Likelihood,
-    keys: Array,
-    substeps: int,
-    at_once: int | None,
-) -> tuple[Array, Array, Array]:
-    """Each resample's estimate and standard errors, and whether it would have been reported `ok`."""
-
-    def refit(key: Array) -> tuple[Array, Array, Array]:
-        resample = series._replace(voltage=simulate_like(space.model(position), series, key, substeps)[0])
-        spikes = has_complete_spike(resample)
-        top = climb(position, space, resample, likelihood, jnp.where(spikes, _CLIMB_STEPS, 0))
-        matrix = uncertainty.covariance(top.local.information, space)
-        usable = spikes & top.converged & uncertainty.is_identified(matrix, space)
-        return top.position, jnp.sqrt(jnp.diagonal(matrix)), usable
-
-    return lax.map(refit, keys, batch_size=at_once)
 
 
 def bootstrap(
     position: Array,
-    covariance: Array,
     space: Space,
     series: Series,
     likelihood: Likelihood,
@@ -58,23 +34,21 @@ def bootstrap(
     substeps: int,
     at_once: int | None = None,
 ) -> Corrected:
-    """Resamples are refitted by the Gaussian filter, whose maximum SAEM also finds."""
-    keys = jax.random.split(key, resamples)
-    draws, errors, usable = refits(position, space, series, likelihood, keys, substeps, at_once)
-    count = usable.sum(dtype=position.dtype)
+    """Remove the median bias of the resamples that would have been reported `ok`.
 
-    def average(values: Array) -> Array:
-        return jnp.where(usable[:, None], values, 0).sum(0) / jnp.maximum(count, 1)
+    They are refitted by the Gaussian filter, whose maximum SAEM also finds.
+    """
 
-    bias = average(draws - position[None])
+    def refit(key: Array) -> Array:
+        resample = series._replace(voltage=simulate_like(space.model(position), series, key, substeps)[0])
+        spikes = has_complete_spike(resample)
+        top = climb(position, space, resample, likelihood, jnp.where(spikes, _CLIMB_STEPS, 0))
+        identified = uncertainty.is_identified(uncertainty.covariance(top.local.information, space), space)
+        return jnp.where(spikes & top.converged & identified, top.position, jnp.nan)
+
+    draws = lax.map(refit, jax.random.split(key, resamples), batch_size=at_once)
+    usable, typical = jnp.isfinite(draws[:, 0]).sum(), jnp.nanmedian(draws, axis=0)
     # A conductance's bias is removed as a ratio, so that it stays positive.
-    corrected = jnp.where(
-        space.among(CONDUCTANCES) & (position > 0), position**2 / (position + bias), position - bias
-    )
-    error = jnp.sqrt(jnp.diagonal(covariance))
-    enough = count >= MIN_USABLE
-    return Corrected(
-        jnp.where(enough, space.clip(corrected), position),
-        uncertainty.Z_95 * error,
-        usable.sum(),
-    )
+    as_ratio = space.among(CONDUCTANCES) & (position > 0) & (typical > 0)
+    corrected = jnp.where(as_ratio, position**2 / typical, 2 * position - typical)
+    return Corrected(jnp.where(usable >= MIN_USABLE, space.clip(corrected), position), usable)

@@ -42,7 +42,7 @@ def complete_log_likelihood(
 def louis_terms(
     position: Array, space: Space, series: Series, likelihood: Likelihood, key: Array
 ) -> tuple[Array, Array]:
-    """The complete-data information, and scores (paths, parameters) whose variance is the missing information."""
+    """The complete-data information, and the scores of many paths, whose variance is the missing one."""
     model = space.model(position)
     steps, tail = discretise(model, series, likelihood.scheme), likelihood.tail(model)
     plan = make_plan(steps, _FILTER.proposal, tail)

@@ -92,7 +92,7 @@ def finish(
     top = climb(start, space, series, likelihood, steps) if settings.climb_first else None
     point = conclude(start if top is None else top, space, series, settings, saem_key, spikes)
     local, scores = scores_and_information(point.position, space, series, likelihood)
-    robust = uncertainty.sandwich(uncertainty.covariance(local.information, space), scores, series.linked)
+    robust = uncertainty.robust_covariance(local.information, scores, series.linked, space)
     model = space.model(point.position)
     run = run_filter(model, series, likelihood)
     log_likelihood = run.log_likelihoods.sum()

@@ -28,13 +28,13 @@ _RIDGE = 1e-6
 class Statistics(NamedTuple):
     """After a step d from where they were taken, the log-likelihood is, up to a constant,
 
-    -(squares - 2 cross'd + d' gram d) / (2 gamma**2) - count * log(gamma) + tilt'd
+    -(squares - 2 cross'd + d' gram d) / (2 gamma**2) - samples * log(gamma) + tilt'd
     """
 
     gram: Array
     cross: Array
     squares: Array
-    count: Array
+    samples: Array
     tilt: Array  # from an implicit scheme's Jacobian
 
 
@@ -92,14 +92,14 @@ def statistics(
     if tail is not None:
         columns *= jnp.sqrt(innovations.weight((residual / model.params.gamma) ** 2, tail))[None]
     order = [name for _, names in groups for name in names]
-    spread = np.array([[a == b for b in order] for a in space.free], position.dtype)
+    spread = jnp.array([[a == b for b in order] for a in space.free], position.dtype)
     products = dot(columns, columns.T)
     tilt = jnp.concatenate([*(part[1].sum(1) for part in parts), jnp.zeros(0, position.dtype)])
     return Statistics(
         gram=dot(dot(spread, products[:-1, :-1]), spread.T),
         cross=-dot(spread, products[:-1, -1]),
         squares=products[-1, -1],
-        count=series.linked.sum(dtype=position.dtype),
+        samples=series.linked.sum(dtype=position.dtype),
         tilt=dot(spread, tilt),
     )
 
@@ -113,7 +113,7 @@ def maximise(stats: Statistics, position: Array, space: Space) -> Array:
     slope = stats.cross + space.model(position).params.gamma ** 2 * stats.tilt
     moved = space.move(position, newton_step(stats.gram, slope, *space.step_limits(position), _RIDGE))
     squares = jnp.maximum(_squares_after(stats, space.chord(position, moved)), 1e-6 * stats.squares)
-    return space.clip(jnp.where(space.among(("gamma",)), jnp.log(squares / stats.count) / 2, moved))
+    return space.clip(jnp.where(space.among(("gamma",)), jnp.log(squares / stats.samples) / 2, moved))
 
 
 def rebase(stats: Statistics, space: Space, start: Array, end: Array) -> Statistics:
@@ -124,7 +124,7 @@ def rebase(stats: Statistics, space: Space, start: Array, end: Array) -> Statist
         gram=dot(basis.T, dot(stats.gram, basis)),
         cross=dot(stats.cross - dot(stats.gram, step), basis),
         squares=_squares_after(stats, step),
-        count=stats.count,
+        samples=stats.samples,
         tilt=dot(stats.tilt, basis),
     )
 
@@ -133,6 +133,6 @@ def score_and_information(stats: Statistics, position: Array, space: Space) -> t
     """Of the complete data, with gamma included and the information in Gauss-Newton form."""
     precision = space.model(position).params.gamma ** -2
     is_gamma = space.among(("gamma",)).astype(position.dtype)
-    score = precision * stats.cross + stats.tilt + is_gamma * (precision * stats.squares - stats.count)
+    score = precision * stats.cross + stats.tilt + is_gamma * (precision * stats.squares - stats.samples)
     joint = 2 * precision * jnp.outer(is_gamma, stats.cross)
     return score, precision * (stats.gram + 2 * stats.squares * jnp.diag(is_gamma)) + joint + joint.T

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from mljax.estimation import complete, uncertainty
-from mljax.estimation.bootstrap import bootstrap
+from mljax.estimation.bootstrap import MIN_USABLE, bootstrap
 from mljax.estimation.estimate import Point, conclude
 from mljax.estimation.settings import Settings
 from mljax.estimation.space import Space
 from mljax.estimation.starts import multi_start, starting_values
-from mljax.estimation.status import has_complete_spike, status_code
+from mljax.estimation.status import OK, UNCORRECTED, has_complete_spike, status_code
 from mljax.model.parameters import Model
 from mljax.model.series import Series, single_sweep
 from mljax.model.simulation import simulate_like
@@ -27,7 +27,6 @@ class Estimates(NamedTuple):
     interval: Array  # (parameters, 2)
     status: Array
     iterates: Array | None
-    usable_resamples: Array | None
 
 
 class Setup(NamedTuple):
@@ -89,23 +88,17 @@ def estimate_series(
         )
     else:
         point = conclude(start, space, series, settings, fit_key, spikes)
-    position, half_width, usable = point.position, None, None
+    position, status = point.position, point.status
     if recipe.resamples:
-        position, half_width, usable = bootstrap(
-            position,
-            point.covariance,
-            space,
-            series,
-            settings.likelihood,
-            bootstrap_key,
-            recipe.resamples,
-            recipe.substeps,
+        position, usable = bootstrap(
+            position, space, series, settings.likelihood, bootstrap_key, recipe.resamples, recipe.substeps
         )
+        status = jnp.where((status == OK) & (usable < MIN_USABLE), UNCORRECTED, status)
     iterates = (
         jax.vmap(space.values)(point.iterates) if recipe.iterates and point.iterates is not None else None
     )
-    values, matrix, interval = uncertainty.in_own_units(position, point.covariance, space, half_width)
-    return Estimates(values, matrix, interval, point.status, iterates, usable)
+    values, matrix, interval = uncertainty.in_own_units(position, point.covariance, space)
+    return Estimates(values, matrix, interval, status, iterates)
 
 
 def _papers_start(truth: Model, space: Space, key: Array) -> Array:

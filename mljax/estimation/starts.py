@@ -41,7 +41,7 @@ def _candidates(space: Space, series: Series, count: int) -> Array:
     drawn = [name for name in ranges if name in space.free]
     points = _even_points(count, max(len(drawn), 1)).astype(dt.dtype)
     conductance = 0.05 / dt
-    guesses = {
+    guesses: dict[str, Array | float] = {
         "g_L": conductance / 5,
         "g_Ca": conductance,
         "g_K": conductance,
@@ -68,7 +68,7 @@ def _complete(candidate: Array, space: Space, series: Series, likelihood: Likeli
         stats = regression.statistics(candidate[index], linear, series, plain, gate, centred=True)
 
         def improve(_: Array, state: tuple) -> tuple:
-            moved = regression.maximise(*state, linear)
+            moved = regression.maximise(state[0], state[1], linear)
             return regression.rebase(state[0], linear, state[1], moved), moved
 
         state = stats._replace(tilt=jnp.zeros_like(stats.tilt)), candidate[index]

@@ -6,7 +6,7 @@ from jax import Array, lax
 from mljax.model.series import Series
 from mljax.numerics.recursions import following
 
-OK, NO_SPIKE, SINGULAR, NOT_CONVERGED, FAILED = range(5)
+OK, NO_SPIKE, SINGULAR, NOT_CONVERGED, FAILED, UNCORRECTED = range(6)
 
 # In the paper's design, subthreshold excursions stay below 30 mV and whole spikes pass 60 mV.
 SPIKE_HEIGHT_MV = 40.0

@@ -21,9 +21,19 @@ _MAX_LOUIS_ERROR = 0.5
 _ROUNDING = 5e-7
 
 
+def _box_precision(space: Space) -> Array:
+    return 12 / (space.upper - space.lower) ** 2
+
+
+def robust_covariance(information: Array, scores: Array, linked: Array, space: Space) -> Array:
+    """The sandwich, plus the spread that only the bounds limit, of which the scores show nothing."""
+    bread = covariance(information, space)
+    return sandwich(bread, scores, linked) + dot(bread * _box_precision(space)[None], bread)
+
+
 def covariance(information: Array, space: Space) -> Array:
     """The inverse information. No variance exceeds that of a uniform law between the bounds."""
-    floor = 12 / (space.upper - space.lower) ** 2 + _ROUNDING * jnp.diagonal(information)
+    floor = _box_precision(space) + _ROUNDING * jnp.diagonal(information)
     return inverse(information + jnp.diag(floor))
 
 
@@ -59,12 +69,9 @@ def is_identified(matrix: Array, space: Space) -> Array:
     return jnp.isfinite(matrix).all() & ~vague.any()
 
 
-def in_own_units(
-    position: Array, matrix: Array, space: Space, half_width: Array | None = None
-) -> tuple[Array, ...]:
-    """Values, their covariance, and 95% intervals (parameters, 2), which stop at the bounds."""
-    if half_width is None:
-        half_width = Z_95 * jnp.sqrt(jnp.diagonal(matrix))
+def in_own_units(position: Array, matrix: Array, space: Space) -> tuple[Array, Array, Array]:
+    """Values, their covariance, and 95% Wald intervals (parameters, 2), which stop at the bounds."""
+    half_width = Z_95 * jnp.sqrt(jnp.diagonal(matrix))
     slope = space.slopes(position)
     ends = [space.values(space.clip(position + sign * half_width)) for sign in (-1, 1)]
     return space.values(position), matrix * jnp.outer(slope, slope), jnp.stack(ends, axis=1)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from mljax.filters import innovations
 from mljax.model.steps import Steps
-from mljax.numerics.recursions import previous
+from mljax.numerics.recursions import Pair, previous, unrolling
 
 
 class GaussianPass(NamedTuple):
@@ -42,12 +42,12 @@ def _update(step: Steps, mean: Array, variance: Array, tail: Array | None) -> tu
 
 @jax.jit
 def gaussian_filter(steps: Steps, tail: Array | None = None) -> GaussianPass:
-    def advance(state: tuple[Array, ...], step: Steps) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def advance(state: Pair, step: Steps) -> tuple[Pair, tuple[Array, ...]]:
         outcome = _update(step, state[0], state[1], tail)
-        return outcome[:2], outcome
+        return (outcome[0], outcome[1]), outcome
 
     zero = jnp.zeros_like(steps.increment[0])
-    mean, variance, innovation, total = lax.scan(advance, (zero, zero), steps)[1]
+    mean, variance, innovation, total = lax.scan(advance, (zero, zero), steps, unroll=unrolling())[1]
     kernel = innovations.log_kernel(innovation**2 / total, tail)
     terms = (
         kernel + innovations.log_constant(tail) + jnp.log(steps.stretch(previous(mean)) * lax.rsqrt(total))

@@ -5,7 +5,7 @@ rebuilt from those and the counter-based noise.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from mljax.filters import innovations
 from mljax.filters.proposals import Plan, move
 from mljax.filters.resampling import resample
 from mljax.numerics import noise
+from mljax.numerics.recursions import Pair, unrolling
 
 # The noise counter's column holds the particle; resampling takes the columns from here on.
 _RESAMPLING_COLUMNS = 2**30
@@ -68,16 +69,16 @@ def particle_filter(
     equal_weights = jnp.where(slots < count, 0, -jnp.inf).astype(dtype)
     index_type = jnp.uint8 if settings.particles <= 256 else jnp.int32
 
-    def advance(state: tuple[Array, Array], inputs: tuple[Plan, Array]) -> tuple:
+    def advance(state: Pair, inputs: tuple[Plan, Array]) -> tuple[Pair, tuple[Array, ...]]:
         gate, log_weight = move(inputs[0], state[0], inputs[1], settings.proposal, tail)
         state = gate, state[1] + log_weight
         return state, _summary(*state)
 
-    def run_block(gate: Array, inputs: tuple[Array, Plan]) -> tuple:
+    def run_block(gate: Array, inputs: tuple[Array, Plan]) -> tuple[Array, tuple[Any, ...]]:
         block, plans = inputs
         draws = noise.normal(key, block * period + jnp.arange(period)[:, None], slots[None], dtype)
         (gate, log_weights), summary = lax.scan(
-            advance, (gate, equal_weights), (plans, draws), unroll=period == 1
+            advance, (gate, equal_weights), (plans, draws), unroll=period == 1 or unrolling()
         )
         highest = log_weights.max()
         weights = jnp.exp(log_weights - highest)
@@ -111,7 +112,7 @@ def trace_path(
         gate, _ = move(inputs[0], gate, inputs[1], settings.proposal, tail)
         return gate, gate
 
-    return lax.scan(advance, jnp.zeros_like(draws[0]), (plan, draws))[1]
+    return lax.scan(advance, jnp.zeros_like(draws[0]), (plan, draws), unroll=unrolling())[1]
 
 
 def trace_lineages(ancestors: Array, survivors: Array) -> Array:

@@ -84,7 +84,7 @@ def discretise(model: Model, series: Series, scheme: str, rho: float = 0.0) -> S
     terms["base_variance"] = jnp.full_like(series.dt, _TINY_VARIANCE)
     if rho:
         terms["shared"] = rho * jnp.sqrt(series.dt)
-    restart = {
+    restart: dict[str, Array | int] = {
         "variance": 1,
         "jacobian": 1,
         "offset": starting_gate(p, series),

@@ -6,10 +6,17 @@ from jax import Array, lax
 
 Pair = tuple[Array, Array]
 
+_ACCELERATOR_UNROLLING = 10
+
 
 def parallel_in_time() -> bool:
     """An associative scan does twice the work, which pays only where each step costs a kernel launch."""
     return jax.default_backend() != "cpu"
+
+
+def unrolling() -> int:
+    """Steps per loop trip for a recursion that is not linear. On an accelerator XLA may then fuse them."""
+    return _ACCELERATOR_UNROLLING if parallel_in_time() else 1
 
 
 def affine(slope: Array, shift: Array, *, reverse: bool = False) -> Array:

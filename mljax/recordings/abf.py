@@ -22,7 +22,7 @@ def _step(abf: Any) -> float:
 
 
 def _mend_version_1(abf: Any, path: Path) -> None:
-    """pyabf drops micro signs, which turns microvolts into volts, and takes an epoch for the holding level."""
+    """pyabf drops micro signs, turning microvolts into volts, and takes an epoch for the holding level."""
     with path.open("rb") as file:
         header = file.read(2048)
     starts = [_ABF1_UNITS_AT + 8 * k for k in abf._headerV1.nADCSamplingSeq[: abf.channelCount]]

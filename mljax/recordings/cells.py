@@ -3,8 +3,11 @@
 import csv
 import math
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
+
+COMMENT = re.compile(r'\s*"?(#(?!N/A|NUM|DIV|VALUE)|%|//)')
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "#num!", "#div/0!", "#value!"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
@@ -31,11 +34,13 @@ class Dialect:
 
     def number(self, cell: str) -> float | None:
         """NaN for a missing value, None for text."""
-        cell = cell.strip().strip("'").strip()
+        cell = unicodedata.normalize("NFKC", cell).strip().strip("'").strip()
         if cell.lower() in _MISSING:
             return math.nan
         if cell[0] == "(" and cell[-1] == ")":
             cell = "-" + cell[1:-1]
+        elif cell[-1] == "-":
+            cell = "-" + cell[:-1]
         if _GROUPED[self.decimal].fullmatch(cell):
             cell = re.sub(rf"[^\d{self.decimal}+-]", "", cell)
         if self.decimal == ",":
@@ -62,13 +67,13 @@ def sniff(lines: list[str]) -> Dialect:
     """The dialect under which most of the text is numbers, in rows of one length."""
     sample = lines[:: max(1, len(lines) // 200)]
 
-    def merit(dialect: Dialect) -> tuple[int, int]:
-        rows = [dialect.numbers(line) for line in sample]
-        shapes = Counter(len(row) for row in rows if count_numbers(row))
-        readable = sum(count_numbers(row) > 0 and None not in row for row in rows)
-        return readable, sum(
-            count_numbers(row) for row in rows if shapes and len(row) == shapes.most_common(1)[0][0]
-        )
+    def merit(dialect: Dialect) -> tuple[int, bool, int]:
+        rows = [row for row in map(dialect.numbers, sample) if count_numbers(row)]
+        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+        # Beside a tab or a semicolon, a space groups thousands.
+        explicit = dialect.delimiter != " " and width > 1
+        readable = sum(None not in row for row in rows)
+        return readable, explicit and readable > 0, sum(count_numbers(r) for r in rows if len(r) == width)
 
     dialects = [Dialect(delimiter, decimal) for delimiter in "\t;|, " for decimal in ".,"]
     merits = {dialect: merit(dialect) for dialect in dialects}

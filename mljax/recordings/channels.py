@@ -98,7 +98,9 @@ def _refusal(raw: RawFile, clamped: bool) -> InputError:
         remedy = (
             "mljax needs current clamp; if a channel does hold the free potential, name it with --channel"
         )
-    elif samples and all(len(values) == 0 or np.ptp(values) == 0 for values in samples):
+    elif not signals:
+        cause, remedy = "the file holds only times or labels", "Export the voltage column too"
+    elif all(len(values) == 0 or np.ptp(values) == 0 for values in samples):
         cause, remedy = "the trace is constant or NaN throughout", "Check the export"
     else:
         cause = "no channel has the unit and range of one"
@@ -115,7 +117,8 @@ def _named_channel(raw: RawFile, index: int, unit: str | None) -> Choice:
     factor = units.to_millivolts(unit) if unit else _factor(channel, None)
     if factor is None:
         raise InputError(
-            f"channel {index} ({channel.name!r}, in {channel.unit or 'no stated unit'}) does not have the unit and "
+            f"channel {index} ({channel.name!r}, "
+            f"in {channel.unit or 'no stated unit'}) does not have the unit and "
             "range of a membrane potential. Choose another --channel, or give its true unit with --unit."
         )
     return Choice([index], [factor], [])
@@ -164,7 +167,8 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
     notes = []
     if len(tied) > 1 and not raw.columns_are_sweeps:
         notes.append(
-            f"Channels {', '.join(map(str, tied))} all look like a membrane potential; took the first (--channel)."
+            f"Channels {', '.join(map(str, tied))} all look like a membrane potential; "
+            "took the first (--channel)."
         )
         tied = tied[:1]
     if unit is None and not signals[tied[0]].unit:

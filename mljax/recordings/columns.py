@@ -107,6 +107,8 @@ def from_columns(columns: list[Column], *, named: bool) -> RawFile:
             or _is_counter(values)
             or bool(named and name and _LABEL_NAME.match(name))
         )
+        if name and not np.isfinite(values).any():
+            raw.notes.append(f"The column {name!r} holds no numbers.")
         name = name or f"column {index}"
         sweeps = [
             Signal(name if len(parts) == 1 else f"{name} {number}", values[part], step)

@@ -81,7 +81,9 @@ def _to_traces(
     choice = find_voltage(raw, channel, unit)
     with path.open("rb") as file:
         checksum = hashlib.file_digest(file, "sha256").hexdigest()
-    names, sweeps = [], []
+    names: list[str] = []
+    sweeps: list[Trace] = []
+    step: Any
     for index, factor, monitor in zip(
         choice.channels, choice.factors, find_currents(raw, choice), strict=True
     ):
@@ -119,6 +121,8 @@ def _to_traces(
             }
             sweeps.append(Trace(voltage[:samples], step, current, notes=tuple(notes), **origin))
             names.append(signal.name)
+    if raw.columns_are_sweeps and len(names) == 1:
+        names = ["0"]  # the column's heading names the channel
     return Recording([(c.name, c.unit) for c in raw.channels], choice.channels[0], names, sweeps)
 
 
@@ -138,7 +142,7 @@ def pick_sweeps(recording: Recording, sweep: Sweeps) -> list[Trace]:
     if sweep is None:
         if len(sweeps) == 1:
             return sweeps
-        counts = [len(find_spikes(trace).index) for trace in sweeps]
+        counts = [len(find_spikes(trace).peaks) for trace in sweeps]
         best = int(np.argmax(counts))
         reason = f"which has most spikes ({counts[best]})" if counts[best] else "since none has a spike"
         return [noted(sweeps[best], f"Chose sweep {best} of {len(sweeps)}, {reason} (--sweep).")]
@@ -150,7 +154,8 @@ def pick_sweeps(recording: Recording, sweep: Sweeps) -> list[Trace]:
     for number in numbers:
         if not (isinstance(number, int) and 0 <= number < len(sweeps)):
             raise InputError(
-                f"{sweeps[0].source}: sweep {number} is out of range. Choose a --sweep from 0 to {len(sweeps) - 1}."
+                f"{sweeps[0].source}: sweep {number} is out of range. "
+                f"Choose a --sweep from 0 to {len(sweeps) - 1}."
             )
     return [sweeps[number] for number in numbers]
 
@@ -160,7 +165,7 @@ def apply_window(trace: Trace, window: Window) -> Trace:
         return trace
     if window == "auto":
         return selection.spiking_window(trace)
-    if isinstance(window, str) or np.shape(window) != (2,):
+    if isinstance(window, str) or len(window) != 2:
         raise OptionError(f"A window is (start, stop) in ms, 'auto' or None, not {window!r}.")
     return selection.crop(trace, *window)
 
@@ -197,7 +202,7 @@ def _summary(name: str, trace: Trace) -> dict[str, Any]:
         "min_mV": low,
         "max_mV": high,
         "mean_mV": mean,
-        "spikes": len(find_spikes(trace).index),
+        "spikes": len(find_spikes(trace).peaks),
         "missing": len(trace.voltage) - len(finite),
         "dt_ms": float(f"{typical_step(trace):.10g}"),
         "has_current": trace.current is not None,

@@ -64,7 +64,7 @@ def _firing_stretch(trace: Trace, spikes: np.ndarray) -> tuple[int, int]:
 
 def spiking_window(trace: Trace) -> Trace:
     """The part of a sweep in which the cell fires under a steady input; all of it, if in doubt."""
-    spikes = find_spikes(trace).index
+    spikes = find_spikes(trace).peaks
     if len(spikes) == 0:
         return trace
     step = _constant_stretch(trace, spikes)

@@ -14,7 +14,7 @@ _SHARE_OF_TALLEST = 0.4
 
 
 class Spikes(NamedTuple):
-    index: np.ndarray  # of each peak
+    peaks: np.ndarray  # sample numbers
     width: np.ndarray  # ms, at half height
 
 
@@ -47,7 +47,7 @@ def find_spikes(trace: Trace) -> Spikes:
 def firing_levels(traces: list[Trace], spikes: list[Spikes]) -> tuple[float, float]:
     """A threshold halfway from the median to the tallest spike, and the level that ends a spike."""
     voltage = np.concatenate([trace.voltage for trace in traces])
-    peaks = np.concatenate([trace.voltage[found.index] for trace, found in zip(traces, spikes, strict=True)])
+    peaks = np.concatenate([trace.voltage[found.peaks] for trace, found in zip(traces, spikes, strict=True)])
     median = float(np.median(voltage))
     half = max(float(peaks.max()) - median, _SMALLEST_MV) / 2 if len(peaks) else _ALWAYS_ENOUGH_MV * 0.75
     return median + half, median + half - min(15.0, 0.6 * half)

@@ -9,12 +9,12 @@ import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import units
-from mljax.recordings.cells import Dialect, count_numbers, sniff
+from mljax.recordings.cells import COMMENT, Dialect, count_numbers, sniff
 from mljax.recordings.columns import Column, from_columns
 from mljax.recordings.decoding import decode_lines
+from mljax.recordings.headings import find_headings
 from mljax.recordings.raw import Channel, RawFile
 
-_COMMENT = re.compile(r'\s*"?(#(?!N/A|NUM|DIV|VALUE)|%|//)')
 _BLANK = re.compile(r'[\s,;|"]*')
 _RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*")
 
@@ -24,7 +24,7 @@ Row = list[float | None]
 def _first_data_row(rows: list[Row]) -> int:
     """Rows above it are titles, settings and headings, some of which hold a number or two."""
     patterns = [tuple(value is None for value in row) for row in rows[:2000] if count_numbers(row)]
-    if not patterns:
+    if not patterns or (len(patterns) == 1 and any(patterns[0])):
         raise InputError(
             "found no rows of numbers. A text trace needs a column of voltages, one sample per line."
         )
@@ -35,53 +35,30 @@ def _first_data_row(rows: list[Row]) -> int:
         return count_numbers(row) > 0 and text_as_usual and len(row) >= len(usual) - usual[::-1].count(True)
 
     first = next(i for i, row in enumerate(rows) if is_data(row))
+    # A damaged first row has samples beside its text; a heading at most numbers its sweeps.
+    above = rows[max(first - 2, 0) : first]
+    if above and len(above[-1]) == len(rows[first]) and not count_numbers(above[0] if len(above) > 1 else []):
+        first -= any(x is not None and x < 0 for x in above[-1])
     # pandas heads unnamed columns 0, 1, 2, ...
     counted = [value for value in rows[first] if value is not None and not math.isnan(value)]
     return first + (len(counted) > 1 and counted == list(range(len(counted))) and len(rows) > first + 1)
 
 
-def _headings(lines: list[str], dialect: Dialect, width: int) -> list[tuple[str, str]] | None:
-    """Names and units from the lines above the data. Units may have a line of their own."""
-
-    def cells_of(line: str) -> list[str]:
-        line = _COMMENT.sub("", line) if _COMMENT.match(line) else line
-        if dialect.delimiter != " ":
-            cells = dialect.split(line)
-            if len(cells) == 1 and width > 1:
-                cells = Dialect(" ", ".").split(line)
-        elif '"' in line:
-            cells = dialect.split(line)
-        else:
-            cells = re.split(r"\s{2,}|\t", line.strip())
-            if len(cells) != width:
-                cells = re.split(r"\s+(?![\s(\[])", line.strip())
-        cells = [cell.strip() for cell in cells]
-        while len(cells) > width and not cells[-1]:
-            cells.pop()
-        return cells
-
-    candidates = [
-        cells for cells in map(cells_of, lines[-20:]) if len(cells) in (width, width - 1) and any(cells)
-    ]
-    exact = [cells for cells in candidates if len(cells) == width]
-    if not exact:
-        # R leaves the column of row names without a heading.
-        if width < 3 or not candidates:
-            return None
-        exact = [["", *candidates[-1]]]
-    last = [cell.strip("()[] ") for cell in exact[-1]]
-    if len(exact) > 1 and any(units.is_known(cell) for cell in last) and all(len(cell) < 13 for cell in last):
-        if not any(units.split_heading(cell)[1] and not units.is_known(cell) for cell in last):
-            return list(zip(exact[-2], last, strict=True))
-    return [units.split_heading(cell) for cell in exact[-1]]
+def _is_label_column(rows: list[Row], k: int, example: str, dialect: Dialect) -> bool:
+    """Text throughout. Numbers with a unit in each cell are data gone wrong, and must not be passed over."""
+    cells = [row[k] for row in rows if len(row) > k]
+    if cells.count(None) <= 20 * count_numbers(cells):
+        return False
+    cell = "".join(dialect.split(example)[k : k + 1])
+    return not units.is_known(cell.strip().lstrip("+-0123456789.,"))
 
 
 def _table(rows: list[Row], lines: list[tuple[int, str]], dialect: Dialect, notes: list[str]) -> np.ndarray:
-    """Rows of numbers only. Text is allowed in a column of labels and in a footer, and is an error elsewhere."""
+    """Text is allowed in a column of labels and in a footer, and is an error elsewhere."""
     width = Counter(len(row) for row in rows[:5]).most_common(1)[0][0]
     if all(len(row) == width and None not in row for row in rows):
         return np.array(rows, float)
-    labels = {k for k in range(width) if 2 * sum(len(row) > k and row[k] is None for row in rows) > len(rows)}
+    labels = {k for k in range(width) if _is_label_column(rows, k, lines[0][1], dialect)}
     worded = [any(value is None and k not in labels for k, value in enumerate(row[:width])) for row in rows]
     end = len(rows)
     while end > 1 and (not count_numbers(rows[end - 1]) or (worded[end - 1] and rows[end - 1][0] is None)):
@@ -95,7 +72,8 @@ def _table(rows: list[Row], lines: list[tuple[int, str]], dialect: Dialect, note
         if worded[i]:
             cell = next(c for k, c in enumerate(dialect.split(line)) if row[k] is None and k not in labels)
             raise InputError(
-                f"line {number}: {cell.strip()[:40]!r} is not a number. Correct or remove that line."
+                f"line {number}: {cell.strip()[:40]!r} is not a number. Correct that line; "
+                "units belong in the header."
             )
         if count_numbers(row[width:]):
             raise InputError(
@@ -120,11 +98,7 @@ def _read_columns(lines: list[str]) -> tuple[list[Column], bool, list[str]]:
         for n, line in enumerate(lines, 1)
         if not _BLANK.fullmatch(line) and not _RULE.fullmatch(line)
     ]
-    content = [
-        (n, line.split(" #")[0] if line[-1].isalpha() and line.lstrip()[0] in "+-0123456789" else line)
-        for n, line in numbered
-        if not _COMMENT.match(line)
-    ]
+    content = [(n, line.partition(" # ")[0]) for n, line in numbered if not COMMENT.match(line)]
     if not content:
         raise InputError("the file is empty: it holds no samples. Check that it was saved in full.")
     dialect = sniff([line for _, line in content])
@@ -140,7 +114,7 @@ def _read_columns(lines: list[str]) -> tuple[list[Column], bool, list[str]]:
     table = _table(rows, content, dialect, notes)
     width = table.shape[1]
     filled = width - int(np.argmax(np.isfinite(table).any(0)[::-1]))
-    headings = _headings(above, dialect, width) or _headings(above, dialect, filled)
+    headings = find_headings(above, dialect, width) or find_headings(above, dialect, filled)
     named = headings is not None
     if not named and table.shape[1] > max(20, 4 * len(table)):
         table, filled = table.T, len(table)  # one sweep to a row

@@ -44,9 +44,10 @@ def is_known(unit: str) -> bool:
 def split_heading(heading: str) -> tuple[str, str]:
     """The name and unit in `Vm (mV)`, `t [s]`, `V_mV`, `time/ms` or a bare `mV`."""
     heading = heading.strip()
-    if match := re.fullmatch(r"(.*?)\s*[(\[{]\s*(?:in )?([^()\[\]{}]*?)\s*[)\]}](.*)", heading):
-        if is_known(match[2]) or not (match[3] or re.search(r"^\d*$|\s", match[2])):
-            return f"{match[1]}{match[3]}".strip() or heading, match[2]
+    match = re.fullmatch(r"(.*?)\s*[(\[{]\s*(?:in )?([^()\[\]{}]*?)\s*[)\]}](.*)", heading)
+    # Brackets at the end hold a unit, if only an unknown one, unless they hold a number or a phrase.
+    if match and (is_known(match[2]) or not (match[3] or re.search(r"^\d*$|\s", match[2]))):
+        return f"{match[1]}{match[3]}".strip() or heading, match[2]
     # A lone V or A may be a name, as in `V` or `cell_A`, and V is told from mV by its range anyway.
     for match in reversed(list(re.finditer(r"[^\W_]+", heading))):
         if is_known(match[0]) and match[0].lower() not in ("v", "a", "volt", "volts"):

@@ -36,7 +36,7 @@ def _traces(evidence: Evidence) -> Figure:
 
 
 def _overlay(axis: Any, traces: list[Trace], half: int, colour: str, label: str) -> None:
-    spikes = [(trace, peak) for trace in traces for peak in find_spikes(trace).index][:_SPIKES_SHOWN]
+    spikes = [(trace, peak) for trace in traces for peak in find_spikes(trace).peaks][:_SPIKES_SHOWN]
     for trace, peak in spikes:
         part = slice(max(peak - half, 0), peak + 2 * half)
         axis.plot(

@@ -24,6 +24,11 @@ _EXPLANATIONS = {
         "The likelihood is not finite at the estimate. "
         "Check the unit, the time step and the held parameters; the Euler scheme fails at coarse steps.",
     ),
+    status.UNCORRECTED: (
+        "unidentified",
+        "The fitted model fires too rarely for the bootstrap, so the estimate is not corrected. "
+        "Use more resamples or a longer trace.",
+    ),
 }
 
 STATUSES = tuple(_EXPLANATIONS[code][0] for code in sorted(_EXPLANATIONS))

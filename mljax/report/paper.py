@@ -1,4 +1,4 @@
-"""Table 4 of Ditlevsen & Samson (2014), for comparison. It lists I as 4.4; the text, which we follow, has 4.5."""
+"""Table 4 of Ditlevsen & Samson (2014). It lists I as 4.4; the text, which we follow, has 4.5."""
 
 from typing import Any
 

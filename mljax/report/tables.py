@@ -32,7 +32,8 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def estimator(settings: dict[str, Any]) -> str:
     noise = "Student-t" if settings["innovations"] == "student" else "Gaussian"
-    return f"{_ESTIMATORS[settings['method']]}, {settings['scheme'].replace('euler', 'Euler')} scheme, {noise} innovations"
+    scheme = settings["scheme"].replace("euler", "Euler")
+    return f"{_ESTIMATORS[settings['method']]}, {scheme} scheme, {noise} innovations"
 
 
 def fit_title(fit: dict[str, Any]) -> str:
