@@ -99,9 +99,8 @@ def to_series(traces: Sequence[Trace], u0: float | None) -> Series:
 
 
 def substeps_for_check(traces: Sequence[Trace]) -> int:
-    """About 0.01 ms each, in few distinct counts. A step beyond 1 ms implies a cell slow enough for more."""
-    dt = max(typical_step(trace) for trace in traces)
-    return 10 * 2 ** int(np.clip(np.ceil(np.log2(dt / 0.13)), 0, 3))
+    """The fitted scheme resolves the cell at the sampling step, so a tenth or a twentieth of it is ample."""
+    return 10 if max(map(typical_step, traces)) <= 0.13 else 20
 
 
 def _with_varying_current_only(

@@ -19,6 +19,7 @@ _ATTEMPTS = ((0.03, 3.0), (0.15, 1.0), (0.5, 0.3))
 
 # A mismatch, in tolerances, that another simulation of the same model will not push past 1.
 _SAFE_MATCH = 0.8
+_SAME_HEIGHT = 5.0
 _RESAMPLES_AT_ONCE = 8
 _LONG_SERIES = 50_000
 
@@ -70,15 +71,29 @@ def _alternative(position: ArrayLike, problem: Problem, solution: Solution, key:
     return Alternative(np.asarray(position), jax.device_get(firing), float(lost))
 
 
+def _rival(maxima: recorded.Maxima | None) -> ArrayLike | None:
+    """Of the other local maxima, the one that fires most like the recording."""
+    if maxima is None:
+        return None
+    distinct = np.flatnonzero(np.abs(maxima.heights - maxima.heights[maxima.chosen]) > _SAME_HEIGHT)
+    return (
+        maxima.positions[distinct[np.argsort(maxima.mismatches[distinct], stable=True)[0]]]
+        if len(distinct)
+        else None
+    )
+
+
 def _match(problem: Problem, solution: Solution, keys: dict[str, np.ndarray]) -> Alternative:
-    top = solution.finished.point.position
+    top, rival = solution.finished.point.position, _rival(solution.maxima)
     best, worst = top, float(solution.finished.mismatch)
-    for number, attempt in enumerate(np.array(_ATTEMPTS, top.dtype)):
+    near, further, furthest = np.array(_ATTEMPTS, top.dtype)
+    plans = [(top, near), (top, further), *([] if rival is None else [(rival, further)]), (top, furthest)]
+    for number, (start, attempt) in enumerate(plans):
         if worst <= _SAFE_MATCH:
             break
         key = jax.random.fold_in(keys["match"], number)
         position, mismatch = match_firing(
-            top,
+            start,
             problem.space,
             problem.series,
             problem.settings.likelihood,

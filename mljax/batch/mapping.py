@@ -1,7 +1,6 @@
 """Run a pure function over many inputs: `vmap` within a device, `shard_map` across devices."""
 
 import functools
-import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +17,9 @@ MIB = 2**20
 # and wait for few slow climbs.
 _CPU_BUDGET = 18 * MIB
 _ACCELERATOR_BUDGET = 4096 * MIB
+
+# Few sizes, so that compiles are shared; the larger ones divide round numbers of replicates.
+_LANES = (1, 2, 4, 8, 16, *(25 * 2**k for k in range(14)))
 
 
 @dataclass(frozen=True)
@@ -51,21 +53,23 @@ class Layout:
         return (range(first, min(first + self.chunk, count)) for first in range(0, count, self.chunk))
 
 
-def plan_layout(count: int, item_bytes: int, memory_mib: float | None = None) -> Layout:
+def plan_layout(
+    count: int, item_bytes: int, memory_mib: float | None = None, *, wide: bool = False
+) -> Layout:
     """Spread `count` items over all devices, in equal chunks that keep to the memory budget.
 
-    `memory_mib` is the working memory of all of this machine's devices together.
+    `memory_mib` is the working memory of all of this machine's devices together. `wide` is for
+    work whose every step launches several kernels, which more lanes amortise.
     """
     # Every process must take part in every chunk.
     devices = jax.device_count() if jax.process_count() > 1 else min(jax.device_count(), count)
     on_cpu = jax.default_backend() == "cpu"
-    budget = _CPU_BUDGET if on_cpu else _ACCELERATOR_BUDGET
+    budget = _CPU_BUDGET * (4 if wide else 1) if on_cpu else _ACCELERATOR_BUDGET
     if memory_mib is not None:
         allowed = int(memory_mib * MIB / jax.local_device_count())
         budget = min(budget, allowed) if on_cpu else allowed
-    # Powers of two fill vector registers, and keep the number of compiled shapes small.
-    affordable = 2 ** int(math.log2(max(budget // item_bytes, 1)))
-    return Layout(devices, min(affordable, 2 ** math.ceil(math.log2(math.ceil(count / devices)))))
+    affordable = [lanes for lanes in _LANES if lanes == 1 or lanes * item_bytes <= budget]
+    return Layout(devices, next((lanes for lanes in affordable if lanes * devices >= count), affordable[-1]))
 
 
 @functools.lru_cache(maxsize=64)

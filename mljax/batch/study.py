@@ -40,7 +40,10 @@ def run_study(
     """NumPy arrays whose first axis runs over the replicates of each setup in turn."""
     total, table = len(setups) * replicates, mapping.stack(setups)
     task = mapping.Task.of(numbered_replicate, recipe=recipe)
-    layout = mapping.plan_layout(total, _bytes_per_replicate(recipe, len(setups[0].space.free)), memory_mib)
+    saem, item_bytes = recipe.settings.saem, _bytes_per_replicate(recipe, len(setups[0].space.free))
+    layout = mapping.plan_layout(
+        total, item_bytes, memory_mib, wide=saem is not None and saem.filter.resample_every == 1
+    )
     done = []
     for rows in layout.chunks(total):
         design, index = np.divmod(rows, replicates)

@@ -31,6 +31,7 @@ class Maxima(NamedTuple):
 
     positions: Array
     heights: Array
+    mismatches: Array  # of their firing; infinite where it was not simulated
     chosen: Array
 
 
@@ -53,15 +54,19 @@ def search(
 ) -> Maxima:
     """Among maxima that the data cannot tell apart, choose the highest that fires like `target`."""
     climbs = multi_start(space, series, settings.likelihood, settings.search, spikes)
-    terms, chosen = climbs.local.log_likelihoods, jnp.zeros((), jnp.int32)
-    if settings.search.prefer_firing:
+    terms = climbs.local.log_likelihoods
 
-        def fires(position: Array) -> Array:
-            paths = firing_of_paths(space.model(position), series, target.detector, key, substeps)
-            return cautious_mismatch(paths, target.firing) <= 1
+    def mismatch(position: Array) -> Array:
+        paths = firing_of_paths(space.model(position), series, target.detector, key, substeps)
+        return cautious_mismatch(paths, target.firing)
 
-        chosen = jnp.argmax(jax.vmap(fires)(climbs.position) & _as_good_as_first(terms))
-    return Maxima(climbs.position, terms.sum(1), chosen)
+    mismatches = (
+        jax.vmap(mismatch)(climbs.position)
+        if settings.search.prefer_firing
+        else jnp.full_like(terms[:, 0], jnp.inf)
+    )
+    chosen = jnp.argmax((mismatches <= 1) & _as_good_as_first(terms))
+    return Maxima(climbs.position, terms.sum(1), mismatches, chosen)
 
 
 class Finished(NamedTuple):

@@ -20,6 +20,8 @@ from mljax.numerics.recursions import Pair, unrolling
 # The noise counter's column holds the particle; resampling takes the columns from here on.
 _RESAMPLING_COLUMNS = 2**30
 
+_VECTOR = 8
+
 
 @dataclass(frozen=True)
 class ParticleSettings:
@@ -63,11 +65,13 @@ def particle_filter(
 
     Under `jit`, outputs that the caller leaves unused cost nothing.
     """
-    period, slots = settings.resample_every, jnp.arange(settings.particles, dtype=jnp.int32)
+    # A few idle slots cost less than the scalar tail of a vectorised loop.
+    width = settings.particles + (-settings.particles % _VECTOR if settings.particles > _VECTOR else 0)
+    period, slots = settings.resample_every, jnp.arange(width, dtype=jnp.int32)
     samples, dtype = len(plan.step.observed), plan.step.increment.dtype
     count = jnp.asarray(settings.particles if active is None else active, jnp.int32)
     equal_weights = jnp.where(slots < count, 0, -jnp.inf).astype(dtype)
-    index_type = jnp.uint8 if settings.particles <= 256 else jnp.int32
+    index_type = jnp.uint8 if width <= 256 else jnp.int32
 
     def advance(state: Pair, inputs: tuple[Plan, Array]) -> tuple[Pair, tuple[Array, ...]]:
         gate, log_weight = move(inputs[0], state[0], inputs[1], settings.proposal, tail)

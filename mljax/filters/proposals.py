@@ -80,8 +80,11 @@ def make_plan(steps: Steps, proposal: str, tail: Array | None) -> Plan:
     rough = gaussian_filter(steps, tail)
     weight = None
     if tail is not None:
-        # Capped at 1, so that the proposal is nowhere narrower than the noise's core.
-        weight = jnp.minimum(innovations.weight(rough.innovation**2 / rough.innovation_variance, tail), 1)
+        # Capped at 1, so that the proposal is nowhere narrower than the noise's core. Squared, because
+        # the Gaussian filter lets the gate's spread explain part of an outlier, and a guide that
+        # follows one does more harm than a guide that ignores it.
+        square = rough.innovation**2 / rough.innovation_variance
+        weight = jnp.minimum(innovations.weight(square, tail), 1) ** 2
     if proposal == "conditional":
         return Plan(steps, weight)
     return Plan(steps, weight, *_twist(steps, rough.mean, weight))

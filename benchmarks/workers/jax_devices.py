@@ -1,0 +1,29 @@
+"""Every contestant in JAX gets the same sharding over all devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+
+def over_devices(function: Callable[..., Any]) -> Callable[..., np.ndarray]:
+    """From `function(key, *rows)` to a function of `(seed, *arrays)`."""
+    mesh, rows = Mesh(np.array(jax.devices()), ("traces",)), PartitionSpec("traces")
+    mapped = jax.jit(
+        jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+    )
+
+    def run(seed: int, *arrays: np.ndarray) -> np.ndarray:
+        count = len(arrays[0])
+        index = np.arange(count + -count % mesh.size) % count
+        keys = jax.random.split(jax.random.key(seed), len(index))
+        return np.asarray(mapped(keys, *(array[index].astype("f") for array in arrays)))[:count]
+
+    return run
+
+
+def filter_over_devices(function: Callable[..., Any]) -> Callable[[np.ndarray, int], np.ndarray]:
+    run = over_devices(function)
+    return lambda voltages, seed: run(seed, voltages)
