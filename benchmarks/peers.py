@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from launcher import measured
 
 import mljax
 
@@ -40,7 +41,7 @@ def interpreter(name: str | None, folder: Path) -> str:
     python, record = folder / name / "bin" / "python", folder / name / "installed.txt"
     if not record.exists() or record.read_text().split() != ENVIRONMENTS[name]:
         subprocess.run([sys.executable, "-m", "venv", "--clear", folder / name], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *ENVIRONMENTS[name]], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-qq", *ENVIRONMENTS[name]], check=True)
         record.write_text(" ".join(ENVIRONMENTS[name]))
     return str(python)
 
@@ -83,10 +84,8 @@ def compare(out: Path) -> dict[str, dict[str, Any]]:
                     out / "data.npz",
                     *extra,
                 ]
-                done = subprocess.run(
-                    command, env=settings | dict(os.environ), stdout=subprocess.PIPE, check=True
-                )
-                found[name] = json.loads(done.stdout.splitlines()[-1])
+                printed, cost = measured(command, settings | dict(os.environ))
+                found[name] = json.loads(printed.splitlines()[-1]) | {"peak_mib": cost["peak_mib"]}
                 print(task, name, found[name], file=sys.stderr)
     for name, work in results["work"].items():
         precise, reference = (results["likelihood"][one] for one in (name, "mljax"))

@@ -1,7 +1,6 @@
 """mljax alone: whole commands with a cold and a warm cache, growth, and sequential depth."""
 
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -13,24 +12,13 @@ from unittest import mock
 import jax
 import jax.extend.core
 import numpy as np
+from launcher import measured
 
 import mljax
 
 
 def _command(arguments: list[str], cache: str) -> dict[str, float]:
-    begin, command = time.perf_counter(), [sys.executable, "-m", "mljax", *arguments]
-    with tempfile.TemporaryFile() as log:
-        process = subprocess.Popen(
-            command, env=os.environ | {"MLJAX_CACHE_DIR": cache}, stdout=log, stderr=log
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            log.seek(0)
-            raise SystemExit(log.read().decode())
-    return {
-        "seconds": time.perf_counter() - begin,
-        "peak_mib": usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
-    }
+    return measured([sys.executable, "-m", "mljax", *arguments], os.environ | {"MLJAX_CACHE_DIR": cache})[1]
 
 
 def _recording(folder: Path, samples: int) -> str:

@@ -6,7 +6,7 @@ from jax.extend.random import threefry_2x32
 from scipy import optimize, stats
 
 from mljax.filters import innovations
-from mljax.filters.resampling import resample
+from mljax.filters.resampling import Uniforms, resample
 from mljax.numerics import linalg, noise, recursions
 
 
@@ -74,12 +74,10 @@ def test_resampling_is_unbiased(scheme, slots, count):
     weights[3] = 0
 
     def run(row):
-        return resample(
-            scheme,
-            jnp.asarray(weights),
-            jnp.int32(count),
-            lambda k: noise.uniform(jax.random.key(0), row, k, "f"),
-        )
+        def by_index(index):
+            return noise.uniform(jax.random.key(0), row, index, "f")
+
+        return resample(scheme, jnp.asarray(weights), jnp.int32(count), Uniforms(by_index(0), by_index))
 
     ancestors = np.asarray(jax.jit(jax.vmap(run))(jnp.arange(runs)))[:, :count]
     offspring, expected = (

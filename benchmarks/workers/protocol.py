@@ -5,7 +5,6 @@ A worker is called as `python WORKER.py TASK DATA.npz`, and prints one JSON obje
 
 import json
 import os
-import resource
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -124,5 +123,4 @@ def serve(
         result = _precise_likelihood(make, data, pilot)
     else:
         result = _accurate_estimate(efforts, data)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    print(json.dumps(result | {"peak_mib": peak}, default=float))
+    print(json.dumps(result, default=float))

@@ -1,6 +1,5 @@
 """pypomp's functional interface: `pfilter`, and iterated filtering (`mif`) for estimates."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -70,7 +69,7 @@ ORDER = np.array([FREE.index(name) for name in TEMPLATE.param_names])
 
 def with_data(voltage: Any) -> Any:
     lagged = jnp.concatenate([voltage[:1], voltage[:-1]])
-    return dataclasses.replace(TEMPLATE, ys=jnp.diff(voltage)[:, None], covars_extended=lagged[:, None])
+    return TEMPLATE._replace(ys=jnp.diff(voltage)[:, None], covars_extended=lagged[:, None])
 
 
 def make_filter(particles: int) -> Filter:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from mljax.filters import innovations
 from mljax.filters.proposals import Plan, move
-from mljax.filters.resampling import resample
+from mljax.filters.resampling import Uniforms, resample
 from mljax.numerics import noise
 from mljax.numerics.recursions import Pair, unrolling
 
@@ -78,27 +78,26 @@ def particle_filter(
         state = gate, state[1] + log_weight
         return state, _summary(*state)
 
-    def run_block(gate: Array, inputs: tuple[Array, Plan]) -> tuple[Array, tuple[Any, ...]]:
-        block, plans = inputs
+    def run_block(carry: Pair, inputs: tuple[Array, Array, Plan]) -> tuple[Pair, tuple[Any, ...]]:
+        block, common, plans = inputs
+        # Survivors are picked here, not at the end of the last block: there XLA would fuse the whole
+        # move into the gather, and run it unvectorised.
+        gate = carry[0].at[carry[1]].get(mode="promise_in_bounds", wrap_negative_indices=False)
         draws = noise.normal(key, block * period + jnp.arange(period)[:, None], slots[None], dtype)
-        (gate, log_weights), summary = lax.scan(
-            advance, (gate, equal_weights), (plans, draws), unroll=period == 1 or unrolling()
-        )
+        unroll = period == 1 or unrolling()
+        (gate, log_weights), summary = lax.scan(advance, (gate, equal_weights), (plans, draws), unroll=unroll)
         highest = log_weights.max()
         weights = jnp.exp(log_weights - highest)
-
-        def uniforms(index: Array) -> Array:
-            return noise.uniform(key, block, _RESAMPLING_COLUMNS + index, dtype)
-
+        uniforms = Uniforms(
+            common, lambda index: noise.uniform(key, block, _RESAMPLING_COLUMNS + index, dtype)
+        )
         ancestors = resample(settings.resampler, weights, count, uniforms)
-        survivors = gate.at[ancestors].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return survivors, (highest, weights.sum(), ancestors.astype(index_type), summary)
+        return (gate, ancestors), (highest, weights.sum(), ancestors.astype(index_type), summary)
 
     blocks = _in_blocks(plan, period)
     indices = jnp.arange(len(blocks.step.observed))
-    highest, mass, ancestors, summary = lax.scan(run_block, jnp.zeros(len(slots), dtype), (indices, blocks))[
-        1
-    ]
+    inputs = indices, noise.uniform(key, indices, _RESAMPLING_COLUMNS, dtype), blocks
+    highest, mass, ancestors, summary = lax.scan(run_block, (jnp.zeros(width, dtype), slots), inputs)[1]
     constant = plan.step.observed.sum(dtype=dtype) * innovations.log_constant(tail)
     log_likelihood = (highest + jnp.log(mass / count.astype(dtype))).sum() + constant
     return ParticlePass(log_likelihood, ancestors, *(values.reshape(-1)[:samples] for values in summary))

@@ -5,6 +5,7 @@ sum, with no sort.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +16,12 @@ from mljax.numerics.linalg import dot
 # Up to this size, a product with a triangular matrix beats XLA's cumulative sum.
 _MATRIX_SUM_LIMIT = 256
 
-# Uniform numbers by index, so that a scheme makes only those that it needs.
-Uniforms = Callable[[Array], Array]
+
+class Uniforms(NamedTuple):
+    """A scheme makes only the random numbers that it needs."""
+
+    common: Array
+    by_index: Callable[[Array], Array]
 
 
 def running_sum(values: Array) -> Array:
@@ -35,18 +40,18 @@ def _histogram(indices: Array, like: Array) -> Array:
 
 
 def _systematic(weights: Array, count: Array, uniforms: Uniforms) -> Array:
-    return _expected_totals(weights, count) + uniforms(jnp.zeros((), jnp.int32))
+    return _expected_totals(weights, count) + uniforms.common
 
 
 def _stratified(weights: Array, count: Array, uniforms: Uniforms) -> Array:
     totals = _expected_totals(weights, count)
-    return totals + uniforms(totals.astype(jnp.int32))
+    return totals + uniforms.by_index(totals.astype(jnp.int32))
 
 
 def _multinomial(weights: Array, count: Array, uniforms: Uniforms) -> Array:
     slots = jnp.arange(len(weights))
     totals = running_sum(weights)
-    chosen = jnp.searchsorted(totals, uniforms(slots) * totals[-1])
+    chosen = jnp.searchsorted(totals, uniforms.by_index(slots) * totals[-1])
     return running_sum(_histogram(jnp.where(slots.astype(count.dtype) < count, chosen, len(slots)), weights))
 
 
