@@ -46,7 +46,7 @@ def test_every_proposal_and_resampler(proposal, resampler):
         "scheme": "euler",
         "proposal": proposal,
         "resampler": resampler,
-        "particles": 1000 if resampler == "multinomial" and proposal != "guided" else 200,
+        "particles": 200 if proposal == "guided" else 1000,
     }
     assert np.ptp(voltage()) > 50
     assert_unbiased(lambda key: mljax.log_likelihood(CELL, voltage(), DT, key=key, **options), exact()[0])

@@ -39,7 +39,7 @@ def test_second_order_scheme_recovers_a_fast_cell_where_euler_does_not():
 
 @pytest.mark.parametrize("method", ["direct", "saem"])
 def test_recovers_the_shape_parameters(method):
-    run = mljax.simulate(duration=2000, dt=0.2, params={"I": 4.8, "gamma": 0.3})
+    run = mljax.simulate(duration=1000, dt=0.2, params={"I": 5.5, "gamma": 0.1})
     fit = mljax.fit(run.voltage, dt=0.2, method=method)
     assert fit.status == "ok" and set(fit.free) == {*PAPER_FREE, *SHAPES, "sigma"}
     for name in SHAPES:

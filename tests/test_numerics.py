@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from mljax.filters import innovations
 from mljax.filters.resampling import Uniforms, resample
@@ -20,7 +20,12 @@ def test_threefry_is_jaxs():
 def test_uniforms_avoid_both_ends():
     ends = noise.bits_to_uniform(jnp.array([0, 2**32 - 1], jnp.uint32))
     assert ends[0] > 0 and ends[1] < 1
-    assert np.isfinite(jax.lax.erf_inv(2 * ends - 1)).all()
+
+
+def test_normal_quantile_on_every_possible_uniform():
+    probabilities = noise.bits_to_uniform(jnp.arange(2**23, dtype=jnp.uint32) << 9)
+    exact = special.ndtri(np.asarray(probabilities, float))
+    assert np.abs(np.asarray(jax.jit(noise.normal_quantile)(probabilities)) - exact).max() < 1e-5
 
 
 def test_normals_are_normal_and_uncorrelated():

@@ -59,7 +59,12 @@ def test_window_is_the_step_in_which_the_cell_fires():
         chosen = selection.spiking_window(mljax.Trace(voltage, train.dt, known))
         assert chosen.start == pytest.approx(450, abs=4) and chosen.time[-1] == pytest.approx(738, abs=4)
         assert "window" in chosen.notes[0]
-    assert selection.spiking_window(fast_cell()).notes == ()
+
+
+def test_a_cell_under_steady_input_keeps_its_whole_trace():
+    slow = mljax.simulate(duration=500, paths=40).voltage
+    for trace in [fast_cell(), *(mljax.Trace(voltage, 0.1) for voltage in slow)]:
+        assert selection.spiking_window(trace) is trace
 
 
 def test_recording_and_simulation_are_measured_alike():

@@ -70,7 +70,10 @@ def make_setup(design: Design, truth: Model, space: Space, given: Mapping[str, A
         )
     first = checks.finite(design.first_voltage, "first_voltage"), checks.gate_value(design.first_gate)
     known = _known_gate(design, given) or UNKNOWN_GATE
-    numbers: list[Any] = [np.int32(intervals), *np.array([design.dt, *first, known], working_dtype())]
+    numbers: list[Any] = [
+        *np.array([intervals, substeps_for(design.dt)], np.int32),
+        *np.array([design.dt, *first, known], working_dtype()),
+    ]
     return Setup(truth.astype(working_dtype()), space, *numbers)
 
 
@@ -129,7 +132,7 @@ def study(
         for one, truth, model in zip(designs, truths, models, strict=True)
     ]
     samples = max(int(setup.intervals) for setup in setups) + 1
-    recipe = make_recipe(given, free, samples, max(float(setup.dt) for setup in setups), iterates)
+    recipe = make_recipe(given, free, samples, max(one.dt for one in designs), iterates)
     folder = Path(checkpoint) if checkpoint else None
     rows = run_study(
         setups,

@@ -71,7 +71,7 @@ def fit(
     """
     arguments = dict(locals())
     sweeps = arg.parse_sweeps(sweep or ("all" if pool else None))
-    span = arg.parse_window(window or (None if pool or preset else "auto"))
+    span = arg.parse_window(window or (None if pool or preset or u0 else "auto"))
     output.claim_folder(out, _FILES, overwrite)
     reports = runtime.start_jax(distributed=distributed)
     import mljax

@@ -6,7 +6,7 @@ from typing import Any
 
 from mljax.api.problems import Problem, Request, make_problem
 from mljax.cli import output
-from mljax.errors import InputError
+from mljax.errors import InputError, OptionError
 from mljax.recordings.formats import SUFFIXES
 from mljax.recordings.nwb import natural_order
 from mljax.recordings.reading import Sweeps, Window, apply_window, open_recording, pick_sweeps
@@ -27,9 +27,16 @@ class Inputs:
         try:
             return action(*arguments)
         except InputError as error:
-            self.errors.append({"source": str(source), "sweep": sweep, "message": str(error)})
-            output.complain(str(error))
-            return None
+            message = str(error)
+        except OptionError:
+            raise
+        except Exception as error:  # a fault of ours on one odd file must not cost the whole folder
+            message = (
+                f"{source}: mljax failed on this file ({error!r}). Please report it, or export it as CSV."
+            )
+        self.errors.append({"source": str(source), "sweep": sweep, "message": message})
+        output.complain(message)
+        return None
 
     def files(self, paths: list[Path]) -> Iterator[Path]:
         """Each file once, however often it is named."""

@@ -7,14 +7,15 @@ sum, with no sort.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mljax.numerics import recursions
 from mljax.numerics.linalg import dot
 
-# Up to this size, a product with a triangular matrix beats XLA's cumulative sum.
-_MATRIX_SUM_LIMIT = 256
+_BLOCK = 8
 
 
 class Uniforms(NamedTuple):
@@ -25,9 +26,15 @@ class Uniforms(NamedTuple):
 
 
 def running_sum(values: Array) -> Array:
-    if len(values) > _MATRIX_SUM_LIMIT:
+    """By products with a small triangular matrix, block by block: on a CPU, far faster than XLA's own."""
+    if recursions.parallel_in_time():
         return jnp.cumsum(values)
-    return dot(values, jnp.asarray(np.triu(np.ones((len(values),) * 2)), values.dtype))
+    size = len(values)
+    if size <= 2 * _BLOCK:
+        return dot(values, jnp.asarray(np.triu(np.ones((size, size))), values.dtype))
+    within = jax.vmap(running_sum)(jnp.pad(values, (0, -size % _BLOCK)).reshape(-1, _BLOCK))
+    before = running_sum(within[:, -1]) - within[:, -1]
+    return (within + before[:, None]).ravel()[:size]
 
 
 def _expected_totals(weights: Array, count: Array) -> Array:

@@ -72,6 +72,7 @@ def observe(
     watch: Callable[[Notes, Array, Array], Notes],
     notes: Notes,
     rho: float = 0.0,
+    used: Array | None = None,
 ) -> tuple[Notes, State]:
     """`simulate_like`, which also folds `watch(notes, voltage, dt)` over every substep."""
 
@@ -84,21 +85,32 @@ def observe(
                 noise.normal(key, sample, column, dt.dtype),
                 noise.normal(key, sample, column + 1, dt.dtype),
             )
-            state = substep(model.params, carry[1], dt, injected, shocks, rho)
-            return (watch(carry[0], state[0], dt), state), None
+            length = dt if used is None else jnp.where(column < 2 * used, dt, 0)
+            state = substep(model.params, carry[1], length, injected, shocks, rho)
+            return (watch(carry[0], state[0], length), state), None
 
         (notes, state), _ = lax.scan(advance, carry, jnp.arange(0, 2 * substeps, 2))
         state = jnp.where(linked, state[0], restart[0]), jnp.where(linked, state[1], restart[1])
         return (notes, state), state
 
     gate = starting_gate(model.params, series)
-    timing = jnp.arange(len(gate)), series.dt / substeps, model.gain * series.current, series.linked
+    timing = (
+        jnp.arange(len(gate)),
+        series.dt / (substeps if used is None else used.astype(gate.dtype)),
+        model.gain * series.current,
+        series.linked,
+    )
     (notes, _), path = lax.scan(
         interval, (notes, (series.voltage[0], gate[0])), (*timing, series.voltage, gate)
     )
     return notes, path
 
 
-def simulate_like(model: Model, series: Series, key: Array, substeps: int, rho: float = 0.0) -> State:
-    """Voltage and gate at the times of `series`, under its current, each sweep from its first sample."""
-    return observe(model, series, key, substeps, lambda *_: None, None, rho)[1]
+def simulate_like(
+    model: Model, series: Series, key: Array, substeps: int, rho: float = 0.0, used: Array | None = None
+) -> State:
+    """Voltage and gate at the times of `series`, under its current, each sweep from its first sample.
+
+    With `used`, only that many of the substeps move, so that one batch can hold several sampling steps.
+    """
+    return observe(model, series, key, substeps, lambda *_: None, None, rho, used)[1]

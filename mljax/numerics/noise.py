@@ -7,7 +7,7 @@ Written inline it fuses, and any single draw can be made again without being sto
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -15,6 +15,12 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 # Threefry-2x32 passes BigCrush from 13 rounds on (Salmon, Moraes, Dror & Shaw, SC 2011).
 _ROUNDS = 13
+
+# A least-squares fit for `normal_quantile`, highest power first.
+_QUANTILE = (
+    *(0.0010769449, -0.00165256315, -0.00519437539, 0.0126007911, 0.00113445582),
+    *(-0.0345103015, 0.0564735186, -0.0346137334, -0.0560556087, 1.69475634, 3.23349475),
+)
 
 
 def threefry(words: Array, row: Array, column: Array, rounds: int) -> Array:
@@ -46,6 +52,15 @@ def uniform(key: Array, row: ArrayLike, column: ArrayLike, dtype: DTypeLike) -> 
     )
 
 
+def normal_quantile(probability: Array) -> Array:
+    """Within 1e-5 on the values that `uniform` gives. Unlike `erf_inv`, it evaluates only one branch."""
+    distance = jnp.sqrt(3 - jnp.log(4 * probability * (1 - probability))) - 3
+    total = jnp.zeros_like(distance)
+    for term in _QUANTILE:
+        total = total * distance + term
+    return (2 * probability - 1) * total
+
+
 def normal(key: Array, row: ArrayLike, column: ArrayLike, dtype: DTypeLike) -> Array:
     """Standard normal draws, in the broadcast shape of `row` and `column`."""
-    return 2**0.5 * lax.erf_inv(2 * uniform(key, row, column, dtype) - 1)
+    return normal_quantile(uniform(key, row, column, dtype))

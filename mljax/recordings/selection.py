@@ -46,7 +46,7 @@ def _constant_stretch(trace: Trace, spikes: np.ndarray) -> tuple[int, int] | Non
 
 
 def _firing_stretch(trace: Trace, spikes: np.ndarray) -> tuple[int, int]:
-    """Drop a quiet start or end that rests at another level: there an unrecorded stimulus was off."""
+    """Drop a quiet start or end that rests at a lower level: there an unrecorded stimulus was off."""
     voltage = trace.voltage
     if len(spikes) < 2 or (trace.current is not None and not is_steady([trace.current])):
         return 0, len(voltage)
@@ -55,7 +55,7 @@ def _firing_stretch(trace: Trace, spikes: np.ndarray) -> tuple[int, int]:
 
     def resting(quiet: np.ndarray) -> bool:
         long = len(quiet) > max(1.5 * gaps.max(), _SHORTEST_STRETCH_MS / typical_step(trace))
-        return bool(long and abs(np.median(quiet) - level) > 5)
+        return bool(long and np.median(quiet) < level - 5)
 
     margin = int(np.median(gaps)) // 2
     first = spikes[0] - margin if resting(voltage[: spikes[0]]) else 0
