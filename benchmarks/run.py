@@ -132,7 +132,7 @@ def plot(found: dict[str, Any]) -> Figure:
         names = [name + "\n(not reached)" * (one.get("error_se", 0) > 0.1) for name, one in ranked]
         colours = ["#0072b2" if "mljax" in name else "#999999" for name in names]
         axis.bar_label(
-            axis.barh(names, [one[key] for _, one in ranked], color=colours, log=True), fmt=" %.2g"
+            axis.barh(names, [one[key] for _, one in ranked], color=colours, log=True), fmt=" %.3g"
         )
         axis.set_xlim(ranked[-1][1][key] / 3, ranked[0][1][key] * 6)
         axis.set_title(title, fontsize="medium")

@@ -23,13 +23,11 @@ def density(substeps: int, paths: int) -> np.ndarray:
 def estimation_errors(scheme: str, strides: list[int]) -> list[float]:
     """On a nearly noiseless fast cell, so that what is left is the scheme's bias."""
     truth = FIRING_TURTLE.replace(I=-60.0, gamma=0.02, sigma=0.001)
-    voltage = mljax.simulate(
-        truth, duration=2000 * 0.01 * max(strides), dt=0.01, substeps=10, **TURTLE_START
-    ).voltage
+    voltage = mljax.simulate(truth, duration=60, dt=0.01, substeps=10, **TURTLE_START).voltage
     errors = []
     for stride in strides:
         found = mljax.estimate(
-            jax.random.key(0), voltage[::stride][:2000], 0.01 * stride, truth, method="direct", scheme=scheme
+            jax.random.key(0), voltage[::stride], 0.01 * stride, truth, method="direct", scheme=scheme
         )
         errors.append(
             float(np.sqrt(np.mean([(found.params[name] / truth[name] - 1) ** 2 for name in MEASURED])))
@@ -46,7 +44,7 @@ def experiment(run: Run) -> None:
     rows = [["Transition density, Euler", slope(steps, gaps), 1]]
     left.loglog(steps, gaps, "o-", color=ORANGE, label=f"euler: slope {rows[0][1]:.2f}")
     left.set(xlabel="Euler step (ms)", ylabel="largest error of the density (1/mV)")
-    strides = [2, 3, 5, 8]
+    strides = run.size([2, 3, 4], [2, 4])
     for scheme, order, colour in [("euler", 1, ORANGE), ("midpoint", 2, BLUE), ("trapezoid", 2, GREEN)][
         : run.size(3, 2)
     ]:

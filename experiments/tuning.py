@@ -25,7 +25,7 @@ def experiment(run: Run) -> None:
     cases = run.size(cases, {}) | {"mljax's defaults: 16 iterations, 8 guided particles": {}}
     for name, options in cases.items():
         study = mljax.study(**shared, **options)
-        distance = (np.abs(study.estimates - top.estimates) / top.se)[top.ok].max(1)
+        distance = (np.abs(study.estimates - top.estimates) / top.se)[top.ok & study.ok].max(1)
         rows.append(
             [name, np.median(distance), distance.max(), f"{study.ok[top.ok].sum()} of {top.ok.sum()}"]
         )

@@ -1,4 +1,4 @@
-"""From a solved problem to a `Fit`, with the warnings that it deserves."""
+"""From a solved problem to a `Fit`."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from mljax.estimation.firing import Firing, mismatch
 from mljax.estimation.residuals import check_residuals
 from mljax.estimation.space import Space
 from mljax.model.parameters import PAPER, Parameters
-from mljax.names import CONDUCTANCES, PARAMETERS, SCALES
+from mljax.names import PARAMETERS
 from mljax.report import messages
 from mljax.report.results import Fit, library_versions
 
@@ -45,73 +45,10 @@ def _features(firing: Firing) -> dict[str, float]:
 
 def _misses(firing: Firing, problem: Problem) -> list[str]:
     """The features in which a model differs from the recording."""
-    distances = _mismatch(firing, problem.target.firing)
-    missed = [
-        word
-        for word, distance in zip(_FEATURE_WORDS, distances, strict=True)
-        if not abs(float(distance)) <= 1
-    ]
-    return missed[:1] if firing.spikes == 0 and missed[:1] == [_FEATURE_WORDS[0]] else missed
-
-
-def _warnings(
-    fit: dict[str, Any], problem: Problem, solution: Solution, request: Request, misses: list[str]
-) -> list[str]:
-    warnings = [fit["message"]] if fit["message"] else []
-    if solution.finished.point.status in (status.FAILED, status.NO_SPIKE):
-        return warnings
-    if fit["log_likelihood_given_up"]:
-        samples = int(problem.series.linked.sum())
-        warnings.append(
-            "The matched model is not a maximum-likelihood estimate: it gives up "
-            f"{fit['log_likelihood_given_up']:.1f} "
-            f"in log-likelihood ({fit['log_likelihood_given_up'] / samples:.2g} per sample). "
-            "The standard errors and intervals belong to the maximum."
-        )
-    if misses:
-        remedy = (
-            "No nearby model does; try a window of steadier firing"
-            if request.match_firing
-            else "Try --match-firing"
-        )
-        warnings.append(
-            f"The model does not fire like the recording: it misses the {', '.join(misses)}. {remedy}."
-        )
-    if fit["se_method"] == "sandwich":
-        tests = fit["residual_tests"]
-        warnings.append(
-            f"The residuals reject the model (autocorrelation {tests['autocorrelation']:.2f}, "
-            "excess kurtosis "
-            f"{tests['excess_kurtosis']:.1f}), so the standard errors are robust (sandwich) ones."
-        )
-    if fit["on_bound"]:
-        warnings.append(
-            f"On a bound: {', '.join(fit['on_bound'])}. The bound sets such a value, not the data, and its "
-            "standard error does not have the usual meaning. Change bounds with --bound NAME=LOW:HIGH."
-        )
-    values = fit["params"].to_dict()
-    vague = [
-        n
-        for n, se in fit["se"].items()
-        if n in (*SCALES, *CONDUCTANCES) and se > abs(values[n]) and n not in fit["on_bound"]
-    ]
-    if vague:
-        warnings.append(
-            f"Barely determined by this trace: {', '.join(vague)}. Use more spikes, or hold them."
-        )
-    if negative := [name for name in CONDUCTANCES if values[name] < 0]:
-        warnings.append(
-            f"Negative conductance: {', '.join(negative)}. Fit without --preset paper to bound it."
-        )
-    if solution.corrected is not None and solution.corrected.usable < MIN_USABLE:
-        warnings.append(
-            "Too few bootstrap resamples fired and converged, so the estimates are not corrected."
-        )
-    elif solution.corrected is not None and fit["se_method"] == "sandwich":
-        warnings.append(
-            "The bootstrap draws from a model that the residuals reject, so trust its correction little."
-        )
-    return warnings
+    if not problem.has_spike or firing.spikes == 0:
+        return [_FEATURE_WORDS[0]]
+    within = np.abs(_mismatch(firing, problem.target.firing)) <= 1
+    return [word for word, agrees in zip(_FEATURE_WORDS, within, strict=True) if not agrees]
 
 
 def make_fit(problem: Problem, solution: Solution, request: Request) -> Fit:
@@ -123,7 +60,7 @@ def make_fit(problem: Problem, solution: Solution, request: Request) -> Fit:
     top, covariance, interval = _in_own_units(point.position, matrix, space)
     se = _named(space, np.sqrt(np.diagonal(covariance)))
     if solution.corrected is not None:
-        interval = _in_own_units(solution.corrected.position, matrix, space)[2]
+        interval = _in_own_units(solution.corrected.position, matrix * solution.corrected.stretch, space)[2]
     values = _named(space, top if other is None else _values(space, other.position))
     firing = finished.firing if other is None else other.firing
     misses, sde = _misses(firing, problem), space.among(PARAMETERS)
@@ -148,6 +85,9 @@ def make_fit(problem: Problem, solution: Solution, request: Request) -> Fit:
             f"Took a local maximum {shortfall:.1f} below the highest log-likelihood found: the data cannot "
             "tell the two apart (Vuong's test), and only this one fires like the recording."
         )
+    iterates = None
+    if point.iterates is not None:
+        iterates = np.asarray(jax.vmap(_values, (None, 0))(space, point.iterates))[:, sde]
     name, message = messages.explain(int(point.status))
     fit: dict[str, Any] = {
         "source": " + ".join(dict.fromkeys(trace.source for trace in problem.traces)),
@@ -167,7 +107,7 @@ def make_fit(problem: Problem, solution: Solution, request: Request) -> Fit:
         ],
         "auxiliary": auxiliary,
         "log_likelihood": float(finished.log_likelihood) - (other.log_likelihood_lost if other else 0.0),
-        "fires_like_recording": problem.has_spike and not misses and bool(firing.spikes > 0),
+        "fires_like_recording": not misses,
         "firing": {
             "recording": _features(problem.target.firing),
             "model": _features(firing),
@@ -183,11 +123,11 @@ def make_fit(problem: Problem, solution: Solution, request: Request) -> Fit:
         "checksums": [checksum(trace) for trace in problem.traces],
         "versions": library_versions(),
         "local_maxima": [] if maxima is None else maxima.heights.tolist(),
-        "iterates": None
-        if point.iterates is None
-        else np.asarray(jax.vmap(lambda x: _values(space, x))(point.iterates))[:, sde],
+        "iterates": iterates,
         "traces": problem.traces,
     }
-    if not misses and not fit["fires_like_recording"]:
-        misses = [_FEATURE_WORDS[0]]
-    return Fit(**fit, warnings=_warnings(fit, problem, solution, request, misses))
+    warnings = [message] if message else []
+    if point.status not in (status.FAILED, status.NO_SPIKE):
+        uncorrected = solution.corrected is not None and solution.corrected.usable < MIN_USABLE
+        warnings += messages.cautions(fit, misses, uncorrected=bool(uncorrected))
+    return Fit(**fit, warnings=warnings)

@@ -21,7 +21,7 @@ from mljax.names import PAPER_FREE, SHAPES
 from mljax.recordings import selection, spikes
 from mljax.recordings.trace import Trace, label, require_usable, typical_step
 
-# Five minutes at 10 kHz. Memory grows by about 1 kB a sample.
+# Five minutes at 10 kHz. Memory grows by about 1.5 kB a sample.
 MAX_SAMPLES = 3_000_000
 
 _SEARCH_BLOCKS = 4
@@ -112,9 +112,8 @@ def _with_varying_current_only(
             f"{label(traces[0])}: only some of the pooled sweeps have a current. Give it for all or none."
         )
     if not currents:
-        return traces, "The injected current is unknown, so all pooled sweeps share one I." if len(
-            traces
-        ) > 1 else None
+        unknown = "The injected current is unknown, so all pooled sweeps share one I."
+        return traces, unknown if len(traces) > 1 else None
     if "gain" in held or not selection.is_steady(currents):
         return traces, "The injected current is an input: the drive is I + gain * current."
     level = float(np.median(currents[0]))

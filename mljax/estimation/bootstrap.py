@@ -21,6 +21,7 @@ MIN_USABLE = 5
 
 class Corrected(NamedTuple):
     position: Array
+    stretch: Array  # (parameters, parameters): the factor that takes the covariance along
     usable: Array  # resamples that spiked and converged; below MIN_USABLE nothing is corrected
 
 
@@ -48,7 +49,9 @@ def bootstrap(
 
     draws = lax.map(refit, jax.random.split(key, resamples), batch_size=at_once)
     usable, typical = jnp.isfinite(draws[:, 0]).sum(), jnp.nanmedian(draws, axis=0)
-    # A conductance's bias is removed as a ratio, so that it stays positive.
+    # A conductance's bias is removed as a ratio, which keeps it positive and its relative error unchanged.
     as_ratio = space.among(CONDUCTANCES) & (position > 0) & (typical > 0)
     corrected = jnp.where(as_ratio, position**2 / typical, 2 * position - typical)
-    return Corrected(jnp.where(usable >= MIN_USABLE, space.clip(corrected), position), usable)
+    corrected = jnp.where(usable >= MIN_USABLE, space.clip(corrected), position)
+    ratio = jnp.where(as_ratio, corrected / position, 1)
+    return Corrected(corrected, jnp.outer(ratio, ratio), usable)

@@ -89,16 +89,17 @@ def estimate_series(
         )
     else:
         point = conclude(start, space, series, settings, fit_key, spikes)
-    position, status = point.position, point.status
+    position, matrix, status = point.position, point.covariance, point.status
     if recipe.resamples:
-        position, usable = bootstrap(
+        position, stretch, usable = bootstrap(
             position, space, series, settings.likelihood, bootstrap_key, recipe.resamples, recipe.substeps
         )
+        matrix *= stretch
         status = jnp.where((status == OK) & (usable < MIN_USABLE), UNCORRECTED, status)
     iterates = (
         jax.vmap(space.values)(point.iterates) if recipe.iterates and point.iterates is not None else None
     )
-    values, matrix, interval = uncertainty.in_own_units(position, point.covariance, space)
+    values, matrix, interval = uncertainty.in_own_units(position, matrix, space)
     return Estimates(values, matrix, interval, status, iterates)
 
 
