@@ -112,14 +112,17 @@ def test_foreign_cell_gets_robust_errors_and_a_model_that_fires_like_it():
 
 
 def test_failed_check_suggests_matching_which_reports_its_price():
-    """The cell fires on noise, and gamma is held too low for the best-fitting model to do so."""
-    options = {"params": FAST.replace(gamma=0.7), "free": ["I", "g_K"], "innovations": "gaussian"}
-    plain, moved = (mljax.fit(fast_cell(), match_firing=flag, **options) for flag in (False, True))
+    """Unrecorded pulses drive most spikes, and the likelihood takes them for outliers."""
+    voltage = fast_cell(current=200.0 * (np.arange(2501) % 80 == 0)).voltage
+    options = {"dt": 0.1, "params": FAST, "free": ["I"]}
+    plain, moved = (mljax.fit(voltage, match_firing=flag, **options) for flag in (False, True))
     assert not plain.fires_like_recording and any("--match-firing" in warning for warning in plain.warnings)
     assert moved.fires_like_recording and not moved.maximum_likelihood["fires_like_recording"]
     assert moved.maximum_likelihood["params"] == plain.params.to_dict()
-    lost = [float(mljax.log_likelihood(fit.params, fast_cell().voltage, 0.1)) for fit in (plain, moved)]
-    assert moved.log_likelihood_given_up == pytest.approx(lost[0] - lost[1], abs=0.1)
+    pinned = mljax.fit(voltage, bounds={"I": (moved.params.I - 1e-4, moved.params.I + 1e-4)}, **options)
+    assert moved.log_likelihood_given_up == pytest.approx(
+        plain.log_likelihood - pinned.log_likelihood, abs=0.1
+    )
     assert any("not a maximum-likelihood estimate" in warning for warning in moved.warnings)
 
 
