@@ -12,7 +12,7 @@ from oracles import FAST
 from scipy import signal
 
 import mljax
-from mljax.estimation import firing, uncertainty
+from mljax.estimation import firing, recorded, uncertainty
 from mljax.estimation.residuals import check_residuals
 from mljax.model.parameters import Model
 from mljax.model.series import single_sweep
@@ -94,6 +94,15 @@ def test_sandwich_gives_the_long_run_variance_of_a_mean():
     assert variance[0, 0] * samples == pytest.approx(
         1 / (1 - 0.5) ** 2, rel=4 * (4 / 3 / samples**0.5) ** 0.5
     )
+
+
+def test_a_lower_maximum_is_chosen_only_if_it_fires_has_converged_and_is_nearly_as_good():
+    rng = np.random.default_rng(0)
+    terms = rng.normal(size=(5, 6400))
+    terms -= terms.mean(1, keepdims=True) + np.array([0, 0.001, 0.002, 0.003, 0.5])[:, None]
+    converged = jnp.array([True, True, False, True, True])
+    assert recorded.choose(jnp.asarray(terms), jnp.array([3, 2, 0.5, 0.9, 0.1]), converged) == 3
+    assert recorded.choose(jnp.asarray(terms), jnp.array([3, 2, 0.5, 2.0, 0.1]), converged) == 0
 
 
 @cache

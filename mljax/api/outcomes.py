@@ -82,8 +82,8 @@ def make_fit(problem: Problem, solution: Solution, request: Request) -> Fit:
     notes, maxima = list(problem.notes), solution.maxima
     if maxima is not None and (shortfall := maxima.heights[0] - maxima.heights[maxima.chosen]) > 0.5:
         notes.append(
-            f"Took a local maximum {shortfall:.1f} below the highest log-likelihood found: the data cannot "
-            "tell the two apart (Vuong's test), and only this one fires like the recording."
+            f"Went on from a local maximum {shortfall:.1f} below the highest log-likelihood found: the data "
+            "cannot tell the two apart (Vuong's test), and in the search this one fired like the recording."
         )
     iterates = None
     if point.iterates is not None:

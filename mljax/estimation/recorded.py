@@ -42,6 +42,11 @@ def _as_good_as_first(terms: Array) -> Array:
     return blocks.sum(1) <= _VUONG_LIMIT * jnp.sqrt(blocks.shape[1] * blocks.var(1))
 
 
+def choose(terms: Array, mismatches: Array, converged: Array) -> Array:
+    """The first climb, unless a later one fires alike. An unfinished climb would only move on from there."""
+    return jnp.argmax((mismatches <= 1) & converged & _as_good_as_first(terms))
+
+
 def search(
     space: Space,
     series: Series,
@@ -65,8 +70,7 @@ def search(
         if settings.search.prefer_firing
         else jnp.full_like(terms[:, 0], jnp.inf)
     )
-    chosen = jnp.argmax((mismatches <= 1) & _as_good_as_first(terms))
-    return Maxima(climbs.position, terms.sum(1), mismatches, chosen)
+    return Maxima(climbs.position, terms.sum(1), mismatches, choose(terms, mismatches, climbs.converged))
 
 
 class Finished(NamedTuple):
