@@ -1,5 +1,6 @@
 """Finding spikes by their shape, so that an offset or a small amplitude does not hide them."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,10 @@ def find_spikes(trace: Trace) -> Spikes:
     voltage, dt = np.where(finite, voltage, np.median(voltage[finite])), typical_step(trace)
     noise = 1.4826 * np.median(np.abs(np.diff(voltage, 2))) / np.sqrt(6)
     least = max(_SMALLEST_MV, min(12 * noise, _ALWAYS_ENOUGH_MV))
-    index, shape = find_peaks(voltage, prominence=least, width=0, wlen=max(int(_CONTEXT_MS / dt), 5))
+    with warnings.catch_warnings():
+        # A plateau longer than the context has no prominence, and is rightly passed over.
+        warnings.filterwarnings("ignore", "some peaks have a")
+        index, shape = find_peaks(voltage, prominence=least, width=0, wlen=max(int(_CONTEXT_MS / dt), 5))
     height, width = shape["prominences"], shape["widths"] * dt
     keep = (height >= np.minimum(10 * np.sqrt(width), _ALWAYS_ENOUGH_MV)) & (width >= _WIDTHS_MS[0])
     keep &= width <= _WIDTHS_MS[1]
