@@ -49,7 +49,24 @@ def commands() -> dict[str, dict[str, float]]:
             )
             results[name] = first | _command(arguments, cache)
             print(name, results[name], file=sys.stderr)
-    return results
+    return results | {"study --out, only saving 200,000 replicates": large_save()}
+
+
+def large_save() -> dict[str, float]:
+    """`study --out` for 200,000 replicates, with the fitting replaced by copies of a small study."""
+    script = """
+import dataclasses, sys, numpy, mljax, mljax.cli
+small = mljax.load(sys.argv[1])
+grown = {name: numpy.repeat(getattr(small, name), 2000, 0) for name in ("estimates", "se", "interval")}
+grown |= {name: [one for one in getattr(small, name) for _ in range(2000)] for name in ("status", "reason")}
+mljax.study = lambda *_, **__: [dataclasses.replace(small, **grown)]
+mljax.cli.main(["study", "--out", sys.argv[2]])
+"""
+    with tempfile.TemporaryDirectory() as folder:
+        mljax.save(mljax.study(), Path(folder) / "small.json")
+        return measured([sys.executable, "-c", script, f"{folder}/small.json", f"{folder}/out"], os.environ)[
+            1
+        ]
 
 
 def _seconds(function: Any, *arguments: Any) -> float:

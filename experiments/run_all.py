@@ -9,7 +9,7 @@ from pathlib import Path
 from common import Run, parse_options
 
 EXPERIMENTS = (
-    *("trajectory", "filter_band", "simulation_study", "intervals", "recording"),
+    *("trajectory", "filter_band", "simulation_study", "intervals", "heavy_tails", "recording"),
     *("particle_error", "step_error", "tuning", "sigma", "phi_step", "proposals"),
 )
 DOCS = Path(__file__).parents[1] / "docs"

@@ -7,6 +7,7 @@ on first use, so that reading a file or asking for `--help` does not load JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mljax import provenance  # noqa: F401  # hashes the source now, before anyone can edit it
 from mljax.errors import InputError, OptionError
 from mljax.version import __version__
 

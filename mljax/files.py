@@ -2,9 +2,15 @@
 
 import os
 import secrets
+from collections.abc import Iterable
 from pathlib import Path
 
 from mljax.errors import OptionError
+
+# What a killed write leaves behind.
+DRAFT_PATTERN = r"\.[0-9a-f]{16}\.part"
+
+Content = str | bytes | Iterable[str | bytes]
 
 
 def refuse_existing(*paths: Path) -> None:
@@ -15,8 +21,8 @@ def refuse_existing(*paths: Path) -> None:
             )
 
 
-def write_atomically(path: str | os.PathLike[str], content: str | bytes, *, overwrite: bool) -> None:
-    """The file appears whole or not at all."""
+def write_atomically(path: str | os.PathLike[str], content: Content, *, overwrite: bool) -> None:
+    """The file appears whole or not at all. A large `content` comes in pieces."""
     path = Path(path)
     if not overwrite:
         refuse_existing(path)
@@ -24,8 +30,9 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes, *, over
     draft = path.with_name(f".{secrets.token_hex(8)}.part")
     try:
         with draft.open("xb") as file:
-            # A file name that is not valid Unicode may have found its way into the text.
-            file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+            for piece in [content] if isinstance(content, str | bytes) else content:
+                # A file name that is not valid Unicode may have found its way into the text.
+                file.write(piece.encode(errors="backslashreplace") if isinstance(piece, str) else piece)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -22,6 +22,9 @@ PARAMETERS = tuple(UNITS)
 # Estimated beside the SDE's parameters when the fit calls for them.
 AUXILIARY_UNITS = {"gain": "uA/cm2 per unit of current", "tail": "1/degrees of freedom"}
 
+# From 1,000 degrees of freedom, which is as good as normal, to 4.
+LIGHTEST_TAIL, HEAVIEST_TAIL = 1e-3, 0.25
+
 PAPER_FREE = ("g_L", "g_Ca", "g_K", "gamma", "V_K", "phi", "V_Ca", "I")
 SHAPES = ("V1", "V2", "V3", "V4")
 CONDUCTANCES = ("g_L", "g_Ca", "g_K")

@@ -86,3 +86,20 @@ def hessian(function, x, steps):
         return function(x + a + b) - function(x + a - b) - function(x - a + b) + function(x - a - b)
 
     return np.array([[entry(a, b) for a in moves] for b in moves]) / (4 * np.outer(steps, steps))
+
+
+def simulate_independently(p, traces, duration, dt=0.1, freedom=None, seed=0, substeps=10):
+    """Voltages, (traces, samples), by Euler-Maruyama. With `freedom`, each interval's noise is Student-t."""
+    rng, step = np.random.default_rng(seed), dt / substeps
+    v, u = np.full(traces, -26.0), np.full(traces, 0.2)
+    kept = [v]
+    for _ in range(round(duration / dt)):
+        strength = 1 if freedom is None else np.sqrt(freedom / rng.chisquare(freedom, traces))
+        for shocks in rng.normal(0, step**0.5, (substeps, 2, traces)):
+            f, b, s = coefficients(p, v, u)
+            v, u = (
+                v + step * f + p.gamma * strength * shocks[0],
+                np.clip(u + step * b + s * shocks[1], 1e-6, 1),
+            )
+        kept.append(v)
+    return np.array(kept).T

@@ -131,3 +131,20 @@ def test_gradient_matches_a_finite_difference():
         slope = jax.grad(at)(CELL).phi
         difference = (at(CELL.replace(phi=CELL.phi + 1e-5)) - at(CELL.replace(phi=CELL.phi - 1e-5))) / 2e-5
         assert float(slope) == pytest.approx(float(difference), rel=1e-5)
+
+
+def test_particles_do_not_replay_the_simulators_shocks():
+    """With shared numbers, a lone particle's shocks would be those that moved the simulated voltage."""
+    cell = mljax.PAPER.replace(sigma=0.5)
+    truth = mljax.simulate(cell, duration=20, substeps=1, paths=4)
+    for voltage, gate in zip(truth.voltage, truth.gate, strict=True):
+        run = mljax.filter(voltage, cell, dt=0.1, u0=0.2, proposal="transition", particles=1, paths=0)
+        for shocks in (np.diff(voltage), np.diff(gate)):
+            assert abs(np.corrcoef(np.diff(run.filtered.mean, 2), np.diff(shocks))[0, 1]) < 0.4
+
+
+def test_report_does_not_replay_a_simulated_recording():
+    voltage = mljax.simulate(FAST, duration=250, v0=-56.0, u0=0.12).voltage
+    fit = mljax.fit(voltage, dt=0.1, params=FAST, free=["gamma"], innovations="gaussian")
+    for axis in mljax.figures(fit)["traces"].axes[1:]:
+        assert abs(np.corrcoef(np.diff(axis.lines[0].get_ydata()[:50]), np.diff(voltage[:50]))[0, 1]) < 0.6

@@ -2,13 +2,19 @@
 
 import json
 import os
+import shutil
+import signal
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
+
+import mljax
+from mljax.cli.cluster import bind_address, own_gpu
 
 STUDY = ["-m", "mljax", "study", "--json", "--iterations", "6"]
 
@@ -66,15 +72,92 @@ def test_four_devices(start, unbroken):
     )
 
 
-def test_two_processes(start, unbroken, tmp_path):
+def cluster():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        cluster = {"MLJAX_COORDINATOR": f"127.0.0.1:{probe.getsockname()[1]}", "MLJAX_PROCESSES": "2"}
-    arguments = (*STUDY, "--replicates", 30, "--distributed", "--out", tmp_path)
-    first, second = map(finish, [start(*arguments, MLJAX_PROCESS_ID=str(k), **cluster) for k in range(2)])
+        shared = {"MLJAX_COORDINATOR": f"127.0.0.1:{probe.getsockname()[1]}", "MLJAX_PROCESSES": "2"}
+    return [shared | {"MLJAX_PROCESS_ID": str(k)} for k in range(2)]
+
+
+SLOW_SAVE = """
+import functools, sys, time
+import mljax.cli
+mljax.cli.runtime.start_jax()
+import jax
+from mljax.report import storage
+jax.distributed.initialize = functools.partial(jax.distributed.initialize, shutdown_timeout_seconds=3)
+save = storage.save
+storage.save = lambda *arguments, **options: time.sleep(6) or save(*arguments, **options)
+try:
+    mljax.cli.main(sys.argv[1:])
+finally:
+    with open(sys.argv[-1] + f"/gpu-{jax.process_index()}", "w") as file:
+        file.write(jax.config.values["jax_cuda_visible_devices"])
+"""
+
+
+def test_two_processes_whose_save_outlasts_the_barrier(start, unbroken, tmp_path):
+    arguments = ("-c", SLOW_SAVE, *STUDY[2:], "--replicates", 30, "--distributed", "--out", tmp_path)
+    first, second = map(finish, [start(*arguments, **variables) for variables in cluster()])
     assert second == ""
     assert_same_estimates(json.loads(first)["replicates"], unbroken)
     assert (tmp_path / "result.json").exists()
+    assert [(tmp_path / f"gpu-{k}").read_text() for k in range(2)] == ["0", "1"]
+
+
+def test_a_cluster_job_stops_on_sigterm(start):
+    script = (
+        "import os, signal, time\n"
+        "from mljax.cli import cluster\n"
+        "with cluster.shared_work(True):\n"
+        "    os.kill(os.getpid(), signal.SIGTERM)\n"
+        "    time.sleep(5)"
+    )
+    alone = start("-c", script, **cluster()[0] | {"MLJAX_PROCESSES": "1"})
+    assert alone.wait(timeout=100) == -signal.SIGTERM
+
+
+def test_coordinator_listens_where_the_others_can_reach_it():
+    assert [bind_address(f"{host}:1") for host in ("node7", "192.0.2.1")] == [None, None]
+    assert all(bind_address(f"{host}:1") == f"{host}:1" for host in ("127.0.0.1", "localhost", "[::1]"))
+    assert [own_gpu(list("aaba"), k) for k in range(4)] == [0, 1, None, 2]
+
+
+def test_a_truncated_cache_entry_is_replaced(start, tmp_path):
+    def run():
+        arguments = ("-m", "mljax", "simulate", tmp_path / "a.csv", "--overwrite")
+        return start(*arguments, MLJAX_CACHE_DIR=str(tmp_path / "cache")).communicate()[1]
+
+    run()
+    entry = max((tmp_path / "cache").iterdir(), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert run().startswith("Wrote") and entry.stat().st_size > 100
+
+
+def test_an_empty_cache_variable_switches_every_cache_off(start, tmp_path):
+    (tmp_path / "cache").mkdir()
+    variables = {"MLJAX_CACHE_DIR": "", "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    variables["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    finish(start("-m", "mljax", "simulate", tmp_path / "a.csv", **variables))
+    assert not any((tmp_path / "cache").iterdir())
+
+
+def test_code_edited_after_the_import_is_not_cached(start, tmp_path):
+    shutil.copytree(Path(mljax.__file__).parent, tmp_path / "mljax", ignore=shutil.ignore_patterns("*.pyc"))
+    script = (
+        f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n"
+        "import mljax, numpy\n"
+        "from mljax.batch import mapping\n"
+        "if sys.argv[1] == 'edit': print('# later', file=open(mljax.__file__, 'a'), flush=True)\n"
+        "mapping.run_chunk(mapping.Task.of(numpy.ndim), mapping.Layout(1, 1), (numpy.ones(1),))"
+    )
+    for action, programs in (("edit", 0), ("keep", 1)):
+        finish(
+            start(
+                "-c", script, action, MLJAX_CACHE_DIR=str(tmp_path), JAX_COMPILATION_CACHE_DIR=str(tmp_path)
+            )
+        )
+        assert len(list(tmp_path.glob("*.program"))) == programs
 
 
 def test_killed_study_resumes_to_the_same_result(start, unbroken, tmp_path):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cells import fast_cell, hodgkin_huxley, spike_train
+from cells import fast_cell, hodgkin_huxley, spike_train, write_csv
 from oracles import FAST
 from scipy import signal
 
@@ -70,8 +70,10 @@ def test_a_cell_under_steady_input_keeps_its_whole_trace():
 def test_recording_and_simulation_are_measured_alike():
     series, key, levels = single_sweep(jnp.full(20_000, -56.0), 0.01), jax.random.key(0), (-15.0, -30.0)
     model = Model(FAST).astype("f")
-    streamed = firing.simulated_firing(model, series, firing.Detector(*jnp.array(levels)), key, 1)
-    stored = spikes.measure_firing([mljax.Trace(simulate_like(model, series, key, 1)[0], 0.01)], *levels)
+    target = firing.Target(jax.tree.map(lambda x: x[None], series), firing.Detector(*jnp.array(levels)), None)
+    streamed = firing.simulated_firing(model, None, target, key, 1)[1]
+    voltage = simulate_like(model, series, jax.random.split(key, 1)[0], 1)[0]
+    stored = spikes.measure_firing([mljax.Trace(voltage, 0.01)], *levels)
     assert stored[0] > 3
     np.testing.assert_allclose(streamed, stored, atol=0.05)
 
@@ -140,3 +142,63 @@ def test_report_is_self_contained_and_escapes_names(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == 7
     assert "<script" not in page and "&lt;script&gt;" in page and "http" not in page.split("<img")[0]
+
+
+def two_sweeps(drives):
+    """The fit is told the drives 0 and 3, whatever the cell was given."""
+    cells = [fast_cell(current=np.full(2501, drive), seed=k) for k, drive in enumerate(drives)]
+    return [
+        mljax.Trace(cell.voltage, 0.1, np.full(2501, told)) for cell, told in zip(cells, (0, 3), strict=True)
+    ]
+
+
+def test_pooled_fit_is_checked_on_each_sweep(tmp_path):
+    options = {"params": FAST.to_dict() | {"gain": 1.0}, "free": ["gamma"], "pool": True}
+    right, swapped = (mljax.fit(two_sweeps(drives), **options) for drives in ((0.0, 3.0), (3.0, 0.0)))
+    assert right.fires_like_recording and not swapped.fires_like_recording
+    assert swapped.firing["model"]["spikes"] == pytest.approx(swapped.firing["recording"]["spikes"], rel=0.25)
+    assert any("spike count (in 2 of 2 sweeps)" in warning for warning in swapped.warnings)
+    mljax.write_report(swapped, tmp_path / "report.html")
+    for trace, sweep in zip(swapped.traces, swapped.firing["sweeps"], strict=True):
+        counts = f"{len(spikes.find_spikes(trace).peaks)} / {sweep['model']['spikes']:g}"
+        assert counts in str(swapped) and counts in (tmp_path / "report.html").read_text()
+
+
+def test_match_mends_each_sweep():
+    """Only the second sweep gets the unrecorded pulses, so no common shift of I matches both."""
+    cells = [fast_cell(current=200.0 * (np.arange(2501) % every == 0)) for every in (10_000, 80)]
+    traces = [mljax.Trace(cell.voltage, 0.1, np.full(2501, 100.0 * k)) for k, cell in enumerate(cells)]
+    fit = mljax.fit(traces, params=FAST, free=["I"], pool=True, match_firing=True)
+    assert fit.fires_like_recording and not fit.maximum_likelihood["fires_like_recording"]
+    for sweep in fit.firing["sweeps"]:
+        assert sweep["model"]["spikes"] == pytest.approx(sweep["recording"]["spikes"], rel=0.25, abs=1)
+
+
+def crowded_at_spikes(trace):
+    """As a variable-step solver samples: every point on a spike, and one in 100 between them."""
+    keep = np.flatnonzero(
+        (trace.voltage > trace.voltage.min() + 2) | (np.arange(len(trace.voltage)) % 100 == 0)
+    )
+    return mljax.Trace(trace.voltage[keep], np.diff(trace.time[keep]))
+
+
+@pytest.mark.parametrize("width", [0.5, 2, 20])
+def test_unequal_steps_are_averaged_over_time(width, cli, tmp_path):
+    even = spike_train(width, noise=0.01, samples_per_width=200)
+    uneven = crowded_at_spikes(even)
+    assert np.median(uneven.voltage) > np.median(even.voltage) + 10
+    found = [spikes.find_spikes(trace) for trace in (even, uneven)]
+    np.testing.assert_allclose(found[1].width, found[0].width, rtol=0.02)
+    levels = spikes.firing_levels([even], found[:1])
+    np.testing.assert_allclose(spikes.firing_levels([uneven], found[1:]), levels, atol=0.1)
+    np.testing.assert_allclose(*(spikes.measure_firing([t], *levels) for t in (even, uneven)), atol=0.1)
+    shown = cli("info", write_csv(tmp_path / "a.csv", uneven), "--json").json
+    assert shown["sweeps"][0]["mean_mV"] == pytest.approx(even.voltage.mean(), abs=0.3)
+
+
+def test_model_and_bounds_go_by_time_too():
+    even = fast_cell()
+    keep = np.flatnonzero((even.voltage > -45) | (np.arange(2501) % 3 == 0))
+    fit = mljax.fit(even.voltage[keep], dt=0.1 * np.diff(keep), params=FAST, free=["V_K"])
+    assert fit.firing["recording"]["median_mV"] == pytest.approx(np.median(even.voltage), abs=0.1)
+    assert fit.bounds["V_K"][1] == pytest.approx(np.median(even.voltage) + 20, abs=0.1)

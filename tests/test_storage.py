@@ -1,13 +1,18 @@
 """Files saved by earlier releases must keep opening. Never regenerate those in `stored/`; add to them."""
 
+import csv
+import dataclasses
 import json
 import shutil
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
+from cells import HELD
 
 import mljax
+from mljax.report.spreadsheets import studies_csv
 
 STORED = Path(__file__).parent / "stored"
 
@@ -29,8 +34,19 @@ def test_version_1_checkpoint_is_resumed(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "mljax.batch.mapping.run_chunk", lambda *_: pytest.fail("the checkpoint was not used")
     )
-    resumed = mljax.study(replicates=2, checkpoint=tmp_path / "kept")
+    with pytest.warns(UserWarning, match="2 of 2 replicates .* other code .*0.1.0"):
+        resumed = mljax.study(replicates=2, checkpoint=tmp_path / "kept")
+    assert resumed.versions == {"mljax": "0.1.0"} and "other code" in str(resumed)
     np.testing.assert_array_equal(resumed.estimates, mljax.load(STORED / "result-1.json")[1].estimates)
+
+
+def test_version_1_fit_checkpoint_is_resumed_and_says_so(tmp_path):
+    shutil.copytree(STORED / "fit-checkpoint-1", tmp_path / "kept")
+    stored = mljax.load(next((tmp_path / "kept").iterdir()))
+    with pytest.warns(UserWarning, match="other code .*0.1.0"):
+        resumed = mljax.fit(stored.traces[0].voltage, dt=0.1, params=HELD, checkpoint=tmp_path / "kept")
+    assert (resumed.se, resumed.versions) == (stored.se, stored.versions)
+    assert "other code" in resumed.warnings[0] and "g_K" in str(resumed)
 
 
 def test_values_that_json_lacks_survive(tmp_path):
@@ -64,3 +80,31 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="full"):
         mljax.save(mljax.load(STORED / "result-1.json"), tmp_path / "a.json", overwrite=True)
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a.json", "old")]
+
+
+def test_a_large_study_is_written_whole_in_bounded_memory(tmp_path):
+    small, rng, count = mljax.load(STORED / "result-1.json")[1], np.random.default_rng(0), 40_000
+    shapes = {"estimates": (count, 8), "se": (count, 8), "interval": (count, 8, 2)}
+    arrays = {name: np.exp(rng.normal(0, 9, shape)).astype("f") for name, shape in shapes.items()}
+    arrays["se"][rng.random((count, 8)) < 0.01] = np.nan
+    study = dataclasses.replace(
+        small, status=["ok", "failed"] * 20_000, reason=[None, "a, b"] * 20_000, **arrays
+    )
+    tracemalloc.start()
+    mljax.save(study, tmp_path / "result.json")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < (tmp_path / "result.json").stat().st_size / 2
+    loaded = mljax.load(tmp_path)
+    assert (loaded.status, loaded.reason) == (study.status, study.reason)
+    for name, values in arrays.items():
+        np.testing.assert_array_equal(getattr(loaded, name), values, strict=True)
+    rows = list(csv.DictReader("".join(studies_csv([study])).splitlines()))
+    assert (len(rows), rows[-1]["replicate"], rows[-1]["message"], rows[-1]["C"]) == (
+        count,
+        "39999",
+        "a, b",
+        "1.0",
+    )
+    np.testing.assert_array_equal([float(row["g_K_se"] or "nan") for row in rows], study.se[:, 2])
+    np.testing.assert_array_equal([float(row["I_high"]) for row in rows], study.interval[:, 7, 1])

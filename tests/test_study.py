@@ -99,3 +99,14 @@ def test_damaged_or_foreign_checkpoints_are_not_used(tmp_path):
 def test_wrong_options_are_explained(options, words):
     with pytest.raises(mljax.OptionError, match=words):
         mljax.study(**options)
+
+
+def test_checkpoints_of_other_code_are_named_in_the_result(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("mljax.provenance._DIGEST", "other")
+        mljax.study(replicates=16, checkpoint=tmp_path)
+    with pytest.warns(UserWarning, match="16 of 32 replicates .*source other"):
+        mixed = mljax.study(replicates=32, checkpoint=tmp_path)
+    (other,) = mixed.to_dict()["other_code"]
+    assert other["replicates"] == [[0, 16]] and other["versions"]["source"] == "other"
+    assert mixed.versions == default_study().versions and not default_study().warnings

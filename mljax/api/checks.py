@@ -8,9 +8,10 @@ from typing import Any, get_args
 
 import numpy as np
 
+from mljax import limits
 from mljax.errors import InputError, OptionError
 from mljax.model.parameters import PAPER, Model, Parameters
-from mljax.names import PARAMETERS, SCALES
+from mljax.names import AUXILIARY_UNITS, HEAVIEST_TAIL, LIGHTEST_TAIL, PARAMETERS, SCALES
 from mljax.recordings import units
 from mljax.recordings.trace import Trace, require_usable
 
@@ -55,6 +56,11 @@ def positive(value: Any, what: str) -> float:
     return float(value)
 
 
+def memory_budget(mib: float | None) -> None:
+    if mib is not None and not 0 <= finite(mib, "The memory budget") <= limits.MEMORY_MIB:
+        raise OptionError(f"The memory budget must lie from 0 to {limits.MEMORY_MIB:,} MiB, not {mib:g}.")
+
+
 def gate_value(u0: float | None) -> float | None:
     if u0 is not None and not 0 < finite(u0, "u0") < 1:
         raise OptionError(f"u0 is the share of open potassium channels, between 0 and 1, not {u0:g}.")
@@ -67,11 +73,18 @@ def given_values(params: Values, *, noiseless: bool = False) -> dict[str, float]
         raise OptionError("Parameters are given as mljax.Parameters, or as a mapping from names to numbers.")
     values = params.to_dict() if isinstance(params, Parameters) else dict(params or {})
     for name, value in values.items():
-        values[name] = finite(value, known_name(name, (*PARAMETERS, "gain"), "parameter"))
+        values[name] = finite(value, known_name(name, (*PARAMETERS, *AUXILIARY_UNITS), "parameter"))
         if name == "sigma":
             if not 0 <= value <= 1:
                 raise OptionError(
                     f"sigma must lie from 0 to 1, or the gate would leave (0, 1); it is {value:g}."
+                )
+        elif name == "tail":
+            # The slack lets in a bound as float32 reports it.
+            if not 0.999 * LIGHTEST_TAIL <= value <= 1.001 * HEAVIEST_TAIL:
+                raise OptionError(
+                    f"tail is 1 / degrees of freedom, from {LIGHTEST_TAIL} to {HEAVIEST_TAIL}, "
+                    f"not {value:g}. Leave it out for normal noise."
                 )
         elif name in (*SCALES, "C") and not (noiseless and name == "gamma" and value == 0):
             positive(value, name)

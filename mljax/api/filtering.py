@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from mljax import choices
+from mljax import choices, limits
 from mljax.api import checks, options, problems
 from mljax.batch.padding import working_dtype
 from mljax.errors import InputError, OptionError
@@ -20,6 +20,7 @@ from mljax.filters.proposals import make_plan
 from mljax.model.parameters import Model
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
+from mljax.numerics import noise
 from mljax.recordings.selection import is_steady
 from mljax.recordings.trace import Trace
 
@@ -54,6 +55,18 @@ def _band(mean: np.ndarray, variance: np.ndarray) -> Band:
     return Band(*(np.clip(values, 0, 1) for values in (mean, mean - half, mean + half)))
 
 
+def _smoother(settings: ParticleSettings) -> ParticleSettings:
+    guided = settings.proposal == "guided"
+    return settings.with_particles(min(settings.particles, _SMOOTHING_PARTICLES)) if guided else settings
+
+
+def _require_affordable(settings: ParticleSettings, samples: int, bands: bool, paths: int) -> None:
+    runs, smoother = paths + smoothing.RUNS * bands, _smoother(settings)
+    limits.require_within(paths * samples, limits.RETURNED_VALUES, "values of the gate", "Use fewer paths")
+    limits.require_particle_steps((settings.particles + runs * smoother.particles) * samples)
+    limits.require_memory(max(settings.memory(0), smoother.memory(samples) if runs else 0))
+
+
 @jax.jit(static_argnames=("likelihood", "settings", "rho", "bands", "paths"))
 def _run(
     model: Model,
@@ -75,9 +88,7 @@ def _run(
         "ess": run.ess,
         "residuals": rough.innovation * jax.lax.rsqrt(rough.innovation_variance),
     }
-    smoother = settings
-    if settings.proposal == "guided":
-        smoother = settings.with_particles(min(settings.particles, _SMOOTHING_PARTICLES))
+    smoother = _smoother(settings)
     if bands:
         if settings.proposal == "guided":
             # Guided particles have seen the future, and cannot stand for the gate given only the past.
@@ -107,7 +118,8 @@ def filter_model(
 ) -> Filtered:
     problems.within_limit([trace])
     series, samples = problems.to_series([trace], u0), len(trace.voltage)
-    key = jax.random.key(np.uint32(seed))
+    _require_affordable(settings, len(series.dt), bands, paths)
+    key = noise.stream(jax.random.key(np.uint32(seed)), "filter")
     found = jax.device_get(
         _run(model.astype(working_dtype()), series, key, likelihood, settings, rho, bands, paths)
     )
@@ -158,16 +170,19 @@ def filter(
     """Run the particle filter on one trace, given as for `fit`.
 
     The trace's current is used if it is passed as `current` or if `params` names a `gain`.
+    With a `tail` among `params`, the voltage noise is Student-t.
     `bands=False` skips the gate's bands, which cost far more than the likelihood.
     """
     trace, values = checks.as_trace(data, dt, current), checks.given_values(params)
     if current is None and "gain" not in values and trace.current is not None:
-        if not is_steady([trace.current]):
+        if not is_steady([trace]):
             raise InputError(
                 f"{trace.source}: the injected current varies. Choose a --window where it is steady, "
                 "or add its `gain` to the parameters (0 ignores it)."
             )
         trace = replace(trace, current=None)
+    if rho and "tail" in values:
+        raise OptionError("Correlated noise (rho) is normal. Leave out rho, or the tail.")
     chosen = {
         "proposal": proposal,
         "resampler": resampler,
@@ -180,11 +195,13 @@ def filter(
     return filter_model(
         trace,
         checks.model_of(values),
-        Likelihood(checks.choice(scheme, choices.Scheme, "scheme"), "gaussian"),
+        Likelihood(
+            checks.choice(scheme, choices.Scheme, "scheme"), "student" if "tail" in values else "gaussian"
+        ),
         settings,
         checks.gate_value(u0),
         check_rho(rho, scheme),
         bands,
-        checks.whole_number(paths, "The number of paths", 0),
+        checks.whole_number(paths, "The number of paths", 0, limits.GATE_PATHS),
         checks.seed(seed),
     )

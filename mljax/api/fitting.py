@@ -1,6 +1,8 @@
 """Fit recordings."""
 
+import dataclasses
 import os
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,6 +10,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from mljax import provenance
 from mljax.api import checks, solving
 from mljax.api.options import Options
 from mljax.api.outcomes import make_fit
@@ -15,7 +18,7 @@ from mljax.api.problems import Problem, Request, make_problem, make_request
 from mljax.batch import checkpoints, mapping
 from mljax.errors import InputError, OptionError
 from mljax.recordings.trace import Trace
-from mljax.report import storage
+from mljax.report import messages, storage
 from mljax.report.results import Fit
 
 Progress = Callable[[int, int], None]
@@ -32,7 +35,13 @@ def _restore(path: Path) -> Fit | None:
         stored = storage.load(path)
     except InputError:
         stored = None
-    return stored if checkpoints.agreed(stored is not None) else None
+    if not checkpoints.agreed(stored is not None) or stored is None:
+        return None
+    if difference := provenance.differences(stored.versions, provenance.library_versions()):
+        warning = messages.other_code("This fit comes", difference)
+        warnings.warn(warning, stacklevel=2)
+        return dataclasses.replace(stored, warnings=[warning, *stored.warnings])
+    return stored
 
 
 def fit_problems(
@@ -42,6 +51,7 @@ def fit_problems(
     checkpoint: Path | None,
     progress: Progress | None,
 ) -> list[Fit]:
+    checks.memory_budget(memory_mib)
     paths = [_checkpoint_path(checkpoint, problem, request) for problem in problems] if checkpoint else []
     fits = {k: stored for k, path in enumerate(paths) if (stored := _restore(path))}
     by_shape = defaultdict(list)
@@ -49,9 +59,7 @@ def fit_problems(
         by_shape[problem.shape].append(k)
     for members in by_shape.values():
         # Planned for all members, so that a resumed job repeats the arithmetic of an unbroken one.
-        layout = mapping.plan_layout(
-            len(members), solving.bytes_per_problem(problems[members[0]]), memory_mib
-        )
+        layout = mapping.plan_layout(len(members), problems[members[0]].working_bytes, memory_mib)
         waiting = [k for k in members if k not in fits]
         for rows in layout.chunks(len(waiting)):
             chunk = [waiting[row] for row in rows]

@@ -5,20 +5,24 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
+from mljax import limits
 from mljax.api import checks, problems
 from mljax.api.filtering import filter_model
 from mljax.api.simulating import simulate_paths
 from mljax.batch.padding import working_dtype
 from mljax.errors import InputError, OptionError
 from mljax.estimation.profile import profile_side
+from mljax.estimation.residuals import normal_scores
 from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import make_space
 from mljax.files import write_atomically
 from mljax.filters.particle import ParticleSettings
 from mljax.model.parameters import Model
 from mljax.names import SCALES
+from mljax.numerics import noise
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import subsample
 from mljax.report.evidence import Evidence, Profile
@@ -53,7 +57,11 @@ def profile(
         checks.known_name(n, fit.free, "free parameter")
         for n in ([names] if isinstance(names, str) else names or fit.free)
     ]
-    steps = np.linspace(0, checks.positive(reach, "reach"), checks.whole_number(points, "points", 2) + 1)[1:]
+    steps = np.linspace(
+        0,
+        checks.positive(reach, "reach"),
+        checks.whole_number(points, "points", 2, limits.PROFILE_POINTS) + 1,
+    )[1:]
     model, dtype = _model(fit), working_dtype()
     if fit.maximum_likelihood:
         model = model.replace(**fit.maximum_likelihood["params"], **fit.maximum_likelihood["auxiliary"])
@@ -96,16 +104,19 @@ def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     trace = subsample(trace, first, min(first + _SHOWN_SAMPLES, len(trace.voltage)))
     u0, samples = None if first else fit.settings["u0"], len(trace.voltage)
     series, substeps = problems.to_series([trace], u0), problems.substeps_for_check([trace])
-    drawn = simulate_paths(
-        model.astype(working_dtype()), series, np.uint32(fit.seed), _SIMULATED_PATHS, substeps, 0.0
-    )
+    # A stream of its own, or the paths would replay a recording that was simulated from the same seed.
+    key, cast = noise.stream(jax.random.key(np.uint32(fit.seed)), "report"), model.astype(working_dtype())
+    drawn = simulate_paths(cast, _likelihood(fit).tail(cast), series, key, _SIMULATED_PATHS, substeps, 0.0)
     voltages, gates = (np.asarray(values)[:, :samples] for values in drawn)
     evidence = Evidence(fit, trace, [dataclasses.replace(trace, voltage=v) for v in voltages], gates)
     if not with_gate:
         return evidence
     settings = ParticleSettings("guided", 64, "systematic", 10)
     run = filter_model(trace, model, _likelihood(fit), settings, u0, 0.0, True, 0, fit.seed)
-    return evidence._replace(gate=np.array(run.smoothed), residuals=run.residuals[1:])
+    return evidence._replace(
+        gate=np.array(run.smoothed),
+        residuals=normal_scores(run.residuals[1:], fit.auxiliary.get("tail", {}).get("value")),
+    )
 
 
 def figures(result: Fit | Study | Sequence[Profile]) -> "dict[str, Figure]":

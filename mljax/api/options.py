@@ -6,12 +6,12 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from mljax import choices
+from mljax import choices, limits
 from mljax.api import checks
 from mljax.errors import OptionError
 from mljax.estimation.settings import Likelihood, SaemSettings, SearchSettings, Settings
 from mljax.filters.particle import ParticleSettings
-from mljax.names import CONDUCTANCES, PAPER_FREE, PARAMETERS, SCALES, SHAPES
+from mljax.names import CONDUCTANCES, HEAVIEST_TAIL, LIGHTEST_TAIL, PAPER_FREE, PARAMETERS, SCALES, SHAPES
 
 
 class Options(TypedDict, total=False):
@@ -73,7 +73,9 @@ def stated(options: Options) -> dict[str, Any]:
         checks.choice(given["preset"], choices.Preset, "preset")
     checks.gate_value(given.get("u0"))
     if given.get("bootstrap"):
-        checks.whole_number(given["bootstrap"], "The number of bootstrap resamples", MIN_RESAMPLES)
+        checks.whole_number(
+            given["bootstrap"], "The number of bootstrap resamples", MIN_RESAMPLES, limits.RESAMPLES
+        )
     return given
 
 
@@ -81,11 +83,16 @@ def particle_settings(chosen: Mapping[str, Any], particles: int) -> ParticleSett
     proposal = checks.choice(chosen["proposal"], choices.Proposal, "proposal")
     return ParticleSettings(
         proposal,
-        checks.whole_number(chosen.get("particles", particles), "The number of particles", 1, 2**22),
+        checks.whole_number(
+            chosen.get("particles", particles), "The number of particles", 1, limits.PARTICLES
+        ),
         checks.choice(chosen["resampler"], choices.Resampler, "resampler"),
         # Only the guide keeps the weights even enough to skip resampling.
         checks.whole_number(
-            chosen.get("resample_every", 20 if proposal == "guided" else 1), "resample_every", 1, 10_000
+            chosen.get("resample_every", 20 if proposal == "guided" else 1),
+            "resample_every",
+            1,
+            limits.RESAMPLE_EVERY,
         ),
     )
 
@@ -94,7 +101,7 @@ def _saem_settings(
     chosen: Mapping[str, Any], free: tuple[str, ...], recorded: bool, has_start: bool
 ) -> SaemSettings:
     paper = "preset" in chosen
-    iterations = checks.whole_number(chosen["iterations"], "The number of iterations", 4)
+    iterations = checks.whole_number(chosen["iterations"], "The number of iterations", 4, limits.ITERATIONS)
     exponent = checks.finite(chosen["gain_exponent"], "gain_exponent")
     if not 0.5 < exponent <= 1:
         raise OptionError(
@@ -140,6 +147,8 @@ def make_settings(
             raise OptionError(
                 "The complete-data estimator takes the Euler scheme, no bootstrap, and V1-V4 and sigma held."
             )
+        if chosen["innovations"] == "student":
+            raise OptionError("The complete-data estimator takes Gaussian innovations. Leave out the option.")
         chosen["scheme"] = "euler"
     likelihood = Likelihood(
         checks.choice(chosen["scheme"], choices.Scheme, "scheme"),
@@ -148,7 +157,7 @@ def make_settings(
     # With V1-V4 free the likelihood has many local maxima; without, only phi needs a search.
     rugged = bool(set(SHAPES) & set(free))
     usual = (12 if recorded else 4) if rugged else 3 if recorded else 1
-    starts = checks.whole_number(chosen.get("starts", usual), "The number of starts", 1, 1024)
+    starts = checks.whole_number(chosen.get("starts", usual), "The number of starts", 1, limits.STARTS)
     draws = max((256 if recorded else 64) if rugged else 12, 4 * starts)
     search = SearchSettings(
         draws, starts, 100 if rugged or recorded else 25, prefer_firing=recorded and rugged
@@ -187,25 +196,35 @@ def free_parameters(
     return tuple(name for name in dict.fromkeys((*PAPER_FREE, *SHAPES, *PARAMETERS)) if name in free)
 
 
+def with_tail(free: tuple[str, ...], settings: Settings, held: Mapping[str, float]) -> tuple[str, ...]:
+    """Student-t innovations bring their tail as one more free parameter, unless it is held."""
+    student = settings.likelihood.innovations == "student"
+    if "tail" in held and not student:
+        raise OptionError("Only Student-t innovations have a tail to hold. Choose them, or leave it out.")
+    return free + ("tail",) * (student and "tail" not in held)
+
+
 def with_user_bounds(
     defaults: Mapping[str, tuple[float, float]], given: Mapping[str, Any], free: tuple[str, ...]
 ) -> dict[str, tuple[float, float]]:
     """None leaves one end at its default. The paper's preset has no default bounds."""
-    limits = {"tail": (1e-3, 0.25), "sigma": (0.005, 1.0)} | ({} if "preset" in given else dict(defaults))
+    bounds = {"tail": (LIGHTEST_TAIL, HEAVIEST_TAIL), "sigma": (0.005, 1.0)} | (
+        {} if "preset" in given else dict(defaults)
+    )
     for name, ends in given.get("bounds", {}).items():
         if checks.known_name(name, (*PARAMETERS, "gain"), "parameter") not in free:
             raise OptionError(f"{name} has bounds but is not free. Free it with --free, or drop its bounds.")
         if np.shape(ends) != (2,):
             raise OptionError(f"The bounds of {name} must be a pair, low and high, not {ends!r}.")
-        usual = limits.get(name, (0.0 if name in SCALES else -np.inf, np.inf))
+        usual = bounds.get(name, (0.0 if name in SCALES else -np.inf, np.inf))
         low, high = (float(default if end is None else end) for end, default in zip(ends, usual, strict=True))
         if not low < high or (name in SCALES and low < 0) or (name == "sigma" and high > 1):
             raise OptionError(
                 f"{low:g}:{high:g} cannot bound {name}. Give low < high, within what it can be."
             )
         # The drift is linear in conductance times potential, and that map needs a nonzero conductance.
-        limits[name] = (min(1e-6, high / 2) if name in CONDUCTANCES and low == 0 else low), high
-    return {name: limits[name] for name in free if name in limits}
+        bounds[name] = (min(1e-6, high / 2) if name in CONDUCTANCES and low == 0 else low), high
+    return {name: bounds[name] for name in free if name in bounds}
 
 
 def describe_settings(settings: Settings, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -213,3 +232,10 @@ def describe_settings(settings: Settings, given: Mapping[str, Any]) -> dict[str,
     plain = {"preset": given.get("preset"), "u0": given.get("u0"), "bootstrap": given.get("bootstrap", 0)}
     nested = dataclasses.asdict(settings)
     return plain | nested.pop("likelihood") | nested
+
+
+def require_affordable(settings: Settings, samples: int, working_bytes: int) -> None:
+    """Sizes that are each within their limit can still multiply to more than a machine can do."""
+    limits.require_memory(working_bytes)
+    if settings.saem is not None:
+        limits.require_particle_steps(settings.saem.filter.particles * settings.saem.iterations * samples)

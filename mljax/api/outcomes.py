@@ -8,15 +8,17 @@ import numpy as np
 from mljax.api import options
 from mljax.api.problems import Problem, Request, checksum
 from mljax.api.solving import Solution
+from mljax.batch.mapping import take
 from mljax.estimation import status, uncertainty
 from mljax.estimation.bootstrap import MIN_USABLE
-from mljax.estimation.firing import Firing, mismatch
-from mljax.estimation.residuals import check_residuals
+from mljax.estimation.firing import Check, Firing, mismatch
+from mljax.estimation.residuals import check_residuals, normal_scores
 from mljax.estimation.space import Space
 from mljax.model.parameters import PAPER, Parameters
 from mljax.names import PARAMETERS
+from mljax.provenance import library_versions
 from mljax.report import messages
-from mljax.report.results import Fit, library_versions
+from mljax.report.results import Fit
 
 _FEATURES = ("spikes", "peak_mV", "width_ms", "median_mV")
 _FEATURE_WORDS = ("spike count", "peak", "width", "median voltage")
@@ -43,18 +45,46 @@ def _features(firing: Firing) -> dict[str, float]:
     return dict(zip(_FEATURES, map(float, firing), strict=True))
 
 
-def _misses(firing: Firing, problem: Problem) -> list[str]:
+def _agreement(check: Check, problem: Problem) -> np.ndarray:
+    """(features, sweeps): where the model is within tolerance of the recording."""
+    within = np.abs(_mismatch(check.sweeps, problem.target.firing)) <= 1
+    # The peak and width of a model that does not fire mean nothing, so it is the count that is wrong.
+    silent = (check.sweeps.spikes == 0) & (problem.target.firing.spikes > 0)
+    within[0] &= ~silent
+    within[1:3] |= silent
+    return within
+
+
+def _misses(check: Check, problem: Problem) -> list[str]:
     """The features in which a model differs from the recording."""
-    if not problem.has_spike or firing.spikes == 0:
+    if not problem.has_spike or check.whole.spikes == 0:
         return [_FEATURE_WORDS[0]]
-    within = np.abs(_mismatch(firing, problem.target.firing)) <= 1
-    return [word for word, agrees in zip(_FEATURE_WORDS, within, strict=True) if not agrees]
+    sweeps, wrong = len(problem.traces), (~_agreement(check, problem)).sum(1)
+    return [
+        word + f" (in {count} of {sweeps} sweeps)" * (sweeps > 1)
+        for word, count in zip(_FEATURE_WORDS, wrong, strict=True)
+        if count
+    ]
+
+
+def _by_sweep(check: Check, problem: Problem) -> list[dict[str, Any]]:
+    alike = np.asarray(_agreement(check, problem).all(0))
+    return [
+        {
+            "sweep": trace.sweep,
+            "recording": _features(take(problem.target.firing, k)),
+            "model": _features(take(check.sweeps, k)),
+            "alike": bool(alike[k]),
+        }
+        for k, trace in enumerate(problem.traces)
+    ]
 
 
 def make_fit(problem: Problem, solution: Solution, request: Request) -> Fit:
     space, finished, other = problem.space, solution.finished, solution.alternative
     point, residuals = finished.point, np.asarray(finished.residuals)[problem.series.linked]
-    tests = check_residuals(residuals) if np.isfinite(residuals).all() else {}
+    tail = _named(space, point.position).get("tail", request.held.get("tail"))
+    tests = check_residuals(normal_scores(residuals, tail)) if np.isfinite(residuals).all() else {}
     robust = bool(tests.get("rejected"))
     matrix = finished.robust_covariance if robust else point.covariance
     top, covariance, interval = _in_own_units(point.position, matrix, space)
@@ -62,13 +92,15 @@ def make_fit(problem: Problem, solution: Solution, request: Request) -> Fit:
     if solution.corrected is not None:
         interval = _in_own_units(solution.corrected.position, matrix * solution.corrected.stretch, space)[2]
     values = _named(space, top if other is None else _values(space, other.position))
-    firing = finished.firing if other is None else other.firing
-    misses, sde = _misses(firing, problem), space.among(PARAMETERS)
+    check = finished.check if other is None else other.check
+    misses, sde = _misses(check, problem), space.among(PARAMETERS)
     auxiliary = {
         name: {"value": values[name], "se": se[name]} for name in space.free if name not in PARAMETERS
     }
     if problem.traces[0].current is not None and "gain" in request.held:
         auxiliary["gain"] = {"value": request.held["gain"], "se": 0.0}
+    if "tail" in request.held:
+        auxiliary["tail"] = {"value": request.held["tail"], "se": 0.0}
     maximum = None
     if other is not None:
         maximum = {
@@ -76,8 +108,8 @@ def make_fit(problem: Problem, solution: Solution, request: Request) -> Fit:
             "se": _only_sde(se),
             "auxiliary": {name: (request.held | _named(space, top))[name] for name in auxiliary},
             "log_likelihood": float(finished.log_likelihood),
-            "fires_like_recording": not _misses(finished.firing, problem),
-            "firing": _features(finished.firing),
+            "fires_like_recording": not _misses(finished.check, problem),
+            "firing": _features(finished.check.whole),
         }
     notes, maxima = list(problem.notes), solution.maxima
     if maxima is not None and (shortfall := maxima.heights[0] - maxima.heights[maxima.chosen]) > 0.5:
@@ -109,8 +141,9 @@ def make_fit(problem: Problem, solution: Solution, request: Request) -> Fit:
         "log_likelihood": float(finished.log_likelihood) - (other.log_likelihood_lost if other else 0.0),
         "fires_like_recording": not misses,
         "firing": {
-            "recording": _features(problem.target.firing),
-            "model": _features(firing),
+            "recording": _features(problem.firing),
+            "model": _features(check.whole),
+            "sweeps": _by_sweep(check, problem),
             "threshold_mV": float(problem.target.detector.threshold),
         },
         "residual_tests": tests,

@@ -15,14 +15,12 @@ from mljax.estimation.bounds import physiological_bounds
 from mljax.estimation.firing import Detector, Firing, Target
 from mljax.estimation.settings import Settings
 from mljax.estimation.space import Space, make_space
+from mljax.limits import SAMPLES as MAX_SAMPLES
 from mljax.model.parameters import PAPER, Model
 from mljax.model.series import Series
 from mljax.names import PAPER_FREE, SHAPES
-from mljax.recordings import selection, spikes
+from mljax.recordings import averages, selection, spikes
 from mljax.recordings.trace import Trace, label, require_usable, typical_step
-
-# Five minutes at 10 kHz. Memory grows by about 1.5 kB a sample.
-MAX_SAMPLES = 3_000_000
 
 _SEARCH_BLOCKS = 4
 
@@ -49,6 +47,7 @@ class Problem:
     limits: dict[str, tuple[float, float]]
     settings: Settings
     target: Target
+    firing: Firing  # of all sweeps together
     has_spike: bool
     substeps: int
     notes: list[str]
@@ -56,7 +55,19 @@ class Problem:
     @property
     def shape(self) -> tuple:
         """Problems of one shape share a compile and a batch."""
-        return len(self.series.voltage), self.space.free, self.settings, self.substeps
+        return (
+            len(self.series.voltage),
+            self.target.sweeps.dt.shape,
+            self.space.free,
+            self.settings,
+            self.substeps,
+        )
+
+    @property
+    def working_bytes(self) -> int:
+        samples, saem = len(self.series.dt), self.settings.saem
+        climbs = max(samples, len(self.excerpt.dt) * self.settings.search.starts)
+        return 56 * (len(self.space.free) + 1) * climbs + (0 if saem is None else saem.filter.memory(samples))
 
 
 def make_request(
@@ -91,16 +102,36 @@ def within_limit(traces: Sequence[Trace]) -> None:
             f"{label(first)}: {samples:,} samples exceed the limit of {MAX_SAMPLES:,} for one fit. "
             f"Choose a window, such as --window {first.start:g}:{first.start + 10_000:g}."
         )
+    if len(traces) * max(len(trace.voltage) for trace in traces) > 4 * MAX_SAMPLES:
+        raise InputError(
+            f"{label(traces[0])}: {len(traces)} pooled sweeps, each counted as long as the longest, "
+            f"exceed the limit of {4 * MAX_SAMPLES:,} samples. Use a --window, or pool fewer."
+        )
+
+
+def _as_sweeps(traces: Sequence[Trace]) -> list[tuple[np.ndarray, Any, Any]]:
+    return [(t.voltage, t.dt, 0.0 if t.current is None else t.current[:-1]) for t in traces]
 
 
 def to_series(traces: Sequence[Trace], u0: float | None) -> Series:
-    sweeps = [(t.voltage, t.dt, 0.0 if t.current is None else t.current[:-1]) for t in traces]
-    return padding.join_sweeps(sweeps, u0)
+    return padding.join_sweeps(_as_sweeps(traces), u0)
 
 
 def substeps_for_check(traces: Sequence[Trace]) -> int:
     """The fitted scheme resolves the cell at the sampling step, so a tenth or a twentieth of it is ample."""
-    return 10 if max(map(typical_step, traces)) <= 0.13 else 20
+    steps = [np.broadcast_to(trace.dt, len(trace.voltage) - 1) for trace in traces]
+    return 10 if max(averages.median(dt, dt) for dt in steps) <= 0.13 else 20
+
+
+def _firing_target(
+    recorded: list[Trace], found: list[spikes.Spikes], fitted: list[Trace], u0: float | None
+) -> tuple[Target, Firing]:
+    """Measured before thinning, which can clip a peak."""
+    levels, dtype = spikes.firing_levels(recorded, found), padding.working_dtype()
+    each = np.array([spikes.measure_firing([trace], *levels) for trace in recorded], dtype)
+    sweeps = padding.side_by_side(_as_sweeps(fitted), u0)
+    whole = Firing(*np.array(spikes.measure_firing(recorded, *levels), dtype))
+    return Target(sweeps, Detector(*np.array(levels, dtype)), Firing(*each.T)), whole
 
 
 def _with_varying_current_only(
@@ -114,9 +145,9 @@ def _with_varying_current_only(
     if not currents:
         unknown = "The injected current is unknown, so all pooled sweeps share one I."
         return traces, unknown if len(traces) > 1 else None
-    if "gain" in held or not selection.is_steady(currents):
+    if "gain" in held or not selection.is_steady(traces):
         return traces, "The injected current is an input: the drive is I + gain * current."
-    level = float(np.median(currents[0]))
+    level = averages.median(currents[0], averages.durations(traces[0]))
     note = f"The injected current is steady at {level:.4g}, and is part of I." if level else None
     return [dataclasses.replace(trace, current=None) for trace in traces], note
 
@@ -140,11 +171,12 @@ def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
 
     free = request.free + ("gain",) * (traces[0].current is not None and "gain" not in request.held)
     settings = options.make_settings(given, free, recorded=True, has_start=request.start is not None)
-    free += ("tail",) * (settings.likelihood.innovations == "student")
+    free = options.with_tail(free, settings, request.held)
     held, dtype = Model(PAPER).replace(**request.held), padding.working_dtype()
     voltage = np.concatenate([trace.voltage for trace in traces])
+    levels = float(voltage.min()), averages.median_voltage(traces), float(voltage.max())
     limits = options.with_user_bounds(
-        physiological_bounds(voltage, typical_step(traces[0]), held["C"]), given, free
+        physiological_bounds(*levels, typical_step(traces[0]), held["C"]), given, free
     )
 
     series = to_series(traces, given.get("u0"))
@@ -158,15 +190,12 @@ def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
         settings = dataclasses.replace(
             settings, search=dataclasses.replace(settings.search, prefer_firing=False)
         )
-    levels = spikes.firing_levels(recorded, found)
-    target = Target(
-        Detector(*np.array(levels, dtype)), Firing(*np.array(spikes.measure_firing(recorded, *levels), dtype))
-    )
+    target, firing = _firing_target(recorded, found, traces, given.get("u0"))
     notes = [*dict.fromkeys(note for trace in traces for note in trace.notes), *filter(None, [current_note])]
     if ignored := [name for name in request.free if name in request.held]:
         notes.append(f"{', '.join(ignored)}: free, so the given value is not used (--free).")
     space = make_space(held, free, limits, dtype)
-    return Problem(
+    problem = Problem(
         traces,
         series,
         excerpt,
@@ -174,10 +203,13 @@ def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
         limits,
         settings,
         target,
+        firing,
         len(peaks) > 0,
         substeps_for_check(traces),
         notes,
     )
+    options.require_affordable(settings, len(series.dt), problem.working_bytes)
+    return problem
 
 
 def checksum(trace: Trace) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mljax import choices
+from mljax import choices, limits
 from mljax.api import checks, studying
 from mljax.api import options as option_rules
 from mljax.api.filtering import check_rho
@@ -25,6 +25,7 @@ from mljax.model.schemes import discretise
 from mljax.model.series import UNKNOWN_GATE, Series, single_sweep
 from mljax.model.simulation import MAX_SUBSTEP_MS
 from mljax.names import PAPER_FREE
+from mljax.numerics import noise
 from mljax.recordings.trace import MIN_SAMPLES
 
 _estimate_series = jax.jit(core.estimate_series, static_argnames="recipe")
@@ -43,7 +44,7 @@ class Estimate(NamedTuple):
 
 def _public(found: core.Estimates, space: Space) -> Estimate:
     def named(values: Any) -> dict[str, Any]:
-        return dict(zip(space.free, values, strict=True))
+        return {name: value for name, value in zip(space.free, values, strict=True) if name != "tail"}
 
     params = jax.tree.map(jnp.asarray, space.held.params.replace(**named(found.values)))
     se, covariance = named(jnp.sqrt(jnp.diagonal(found.covariance))), named(map(named, found.covariance))
@@ -89,7 +90,11 @@ def log_likelihood(
         {"resample_every": resample_every} if resample_every else {}
     )
     settings = option_rules.particle_settings(chosen, particles)
-    return particle_filter(make_plan(steps, proposal, None), key, settings).log_likelihood
+    limits.require_memory(settings.memory(0))
+    limits.require_particle_steps(settings.particles * len(steps.observed))
+    return particle_filter(
+        make_plan(steps, proposal, None), noise.stream(key, "filter"), settings
+    ).log_likelihood
 
 
 def estimate(
@@ -113,10 +118,10 @@ def estimate(
         _series(voltage, dt, given.get("u0")),
         option_rules.free_parameters(given.get("free"), {}, PAPER_FREE),
     )
-    space = studying.simulated_space(Model(params), free, given)
     # Only the bootstrap simulates, and so needs the step's value at compile time.
     longest = float(np.max(dt)) if given.get("bootstrap") else MAX_SUBSTEP_MS
     recipe = studying.make_recipe(given, free, len(series.dt), longest, False)
+    space = studying.simulated_space(Model(params), option_rules.with_tail(free, recipe.settings, {}), given)
     observed = None if gate is None else jnp.asarray(gate, series.dt.dtype)
     return _public(_estimate_series(space, series, key, recipe, None, observed), space)
 
@@ -129,6 +134,7 @@ def replicate(key: Array, design: studying.Design | None = None, **options: Unpa
     design, given = design or studying.Design(), option_rules.stated(options)
     truth = Model(design.params) if isinstance(design.params, Parameters) else checks.model_of(design.params)
     free = option_rules.free_parameters(given.get("free"), {}, PAPER_FREE)
-    setup = studying.make_setup(design, truth, studying.simulated_space(truth, free, given), given)
-    recipe = studying.make_recipe(given, free, int(setup.intervals) + 1, design.dt, False)
+    recipe = studying.make_recipe(given, free, studying.samples_of(design), design.dt, False)
+    space = studying.simulated_space(truth, option_rules.with_tail(free, recipe.settings, {}), given)
+    setup = studying.make_setup(design, truth, space, given)
     return _public(_replicate(setup, key, recipe=recipe), setup.space)

@@ -11,7 +11,7 @@ from mljax.api.problems import Problem, Request
 from mljax.batch import mapping
 from mljax.estimation import recorded, status
 from mljax.estimation.bootstrap import Corrected, bootstrap
-from mljax.estimation.firing import Firing
+from mljax.estimation.firing import Check, check_firing
 from mljax.estimation.matching import Attempt, match_firing
 
 # (reach, price) of successive attempts to match the firing, each bolder than the last.
@@ -28,7 +28,7 @@ class Alternative(NamedTuple):
     """A model other than the likelihood's maximum."""
 
     position: np.ndarray
-    firing: Firing
+    check: Check
     log_likelihood_lost: float
 
 
@@ -37,11 +37,6 @@ class Solution(NamedTuple):
     finished: recorded.Finished
     corrected: Corrected | None = None
     alternative: Alternative | None = None
-
-
-def bytes_per_problem(problem: Problem) -> int:
-    climbs = max(len(problem.series.dt), len(problem.excerpt.dt) * problem.settings.search.starts)
-    return 56 * (len(problem.space.free) + 1) * climbs
 
 
 def _keys(seed: int) -> dict[str, np.ndarray]:
@@ -58,7 +53,7 @@ def _run(function: Any, layout: mapping.Layout, items: list[tuple], **static: An
 
 def _alternative(position: ArrayLike, problem: Problem, solution: Solution, key: np.ndarray) -> Alternative:
     space, series = problem.space, problem.series
-    firing, lost = recorded.check_alternative(
+    check, lost = recorded.check_alternative(
         solution.finished.point.position,
         position,
         space,
@@ -68,7 +63,7 @@ def _alternative(position: ArrayLike, problem: Problem, solution: Solution, key:
         problem.settings.likelihood,
         problem.substeps,
     )
-    return Alternative(np.asarray(position), jax.device_get(firing), float(lost))
+    return Alternative(np.asarray(position), jax.device_get(check), float(lost))
 
 
 def _rival(maxima: recorded.Maxima | None) -> ArrayLike | None:
@@ -85,7 +80,12 @@ def _rival(maxima: recorded.Maxima | None) -> ArrayLike | None:
 
 def _match(problem: Problem, solution: Solution, keys: dict[str, np.ndarray]) -> Alternative:
     top, rival = solution.finished.point.position, _rival(solution.maxima)
-    best, worst = top, float(solution.finished.mismatch)
+    best, worst = top, float(solution.finished.check.mismatch)
+    if worst <= _SAFE_MATCH and problem.settings.likelihood.innovations == "student":
+        without_tail = check_firing(
+            problem.space.model(top), None, problem.target, keys["check"], problem.substeps
+        )
+        worst = max(worst, float(without_tail.mismatch))
     near, further, furthest = np.array(_ATTEMPTS, top.dtype)
     plans = [(top, near), (top, further), *([] if rival is None else [(rival, further)]), (top, furthest)]
     for number, (start, attempt) in enumerate(plans):

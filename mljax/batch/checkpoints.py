@@ -2,16 +2,25 @@
 
 import hashlib
 import io
+import json
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mljax.files import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# Format 1 names no code, and only this release wrote it.
+_FORMAT_1_VERSIONS = {"mljax": "0.1.0"}
+
+
+class Chunk(NamedTuple):
+    arrays: dict[str, np.ndarray]
+    versions: dict[str, str]  # of the code that computed it
 
 
 def fingerprint(description: str, arrays: Any) -> str:
@@ -35,18 +44,21 @@ def agreed(found: bool) -> bool:
     return bool(multihost_utils.process_allgather(np.array(found)).all())
 
 
-def load_chunk(path: Path) -> dict[str, np.ndarray] | None:
+def load_chunk(path: Path) -> Chunk | None:
     """None if the chunk is missing, damaged or from a later format: it is then computed again."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = dict(stored)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        version = arrays.pop("format_version")
+        if version > FORMAT_VERSION:
+            return None
+        return Chunk(arrays, _FORMAT_1_VERSIONS if version == 1 else json.loads(str(arrays.pop("versions"))))
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
-    return arrays if arrays.pop("format_version", None) == FORMAT_VERSION else None
 
 
-def save_chunk(path: Path, arrays: dict[str, Any]) -> None:
+def save_chunk(path: Path, chunk: Chunk) -> None:
     if is_first_process():
-        buffer = io.BytesIO()
-        np.savez(buffer, format_version=FORMAT_VERSION, **arrays)
+        buffer, arrays = io.BytesIO(), dict[str, Any](chunk.arrays)
+        np.savez(buffer, format_version=FORMAT_VERSION, versions=json.dumps(chunk.versions), **arrays)
         write_atomically(path, buffer.getvalue(), overwrite=True)

@@ -21,7 +21,9 @@ def padded_length(samples: int) -> int:
     return BLOCK * 2 ** max(0, int(np.ceil(np.log2(samples / BLOCK))))
 
 
-def join_sweeps(sweeps: Sequence[tuple[np.ndarray, Any, Any]], u0: float | None) -> Series:
+def join_sweeps(
+    sweeps: Sequence[tuple[np.ndarray, Any, Any]], u0: float | None, length: int | None = None
+) -> Series:
     """Each sweep is (voltage, dt, current), the last two for each interval or as scalars."""
 
     def per_sample(values: Any, samples: int) -> np.ndarray:
@@ -32,7 +34,7 @@ def join_sweeps(sweeps: Sequence[tuple[np.ndarray, Any, Any]], u0: float | None)
     voltage = np.concatenate([sweep[0] for sweep in sweeps])
     dt, current = (np.concatenate([per_sample(sweep[k], len(sweep[0])) for sweep in sweeps]) for k in (1, 2))
     linked = np.concatenate([np.arange(len(sweep[0])) > 0 for sweep in sweeps])
-    extra = (0, padded_length(len(voltage)) - len(voltage))
+    extra = (0, (length or padded_length(len(voltage))) - len(voltage))
     columns: list[Any] = [np.pad(values, extra, "edge").astype(dtype) for values in (voltage, dt, current)]
     columns += [np.pad(linked, extra), np.asarray(UNKNOWN_GATE if u0 is None else u0, dtype)]
     return Series(*columns)
@@ -49,3 +51,9 @@ def excerpt(series: Series, spike_samples: np.ndarray, blocks: int) -> Series:
     linked = series.linked[index] & (np.arange(len(index)) % BLOCK > 0)
     unknown: Any = np.full_like(series.u0, UNKNOWN_GATE)
     return Series(series.voltage[index], series.dt[index], series.current[index], linked, unknown)
+
+
+def side_by_side(sweeps: Sequence[tuple[np.ndarray, Any, Any]], u0: float | None) -> Series:
+    """As `join_sweeps`, but with a row for each sweep."""
+    length = padded_length(max(len(sweep[0]) for sweep in sweeps))
+    return jax.tree.map(lambda *rows: np.stack(rows), *(join_sweeps([one], u0, length) for one in sweeps))

@@ -3,7 +3,6 @@
 JAX finds a compiled program only after tracing it again, which takes longer than a study runs.
 """
 
-import functools
 import hashlib
 import os
 from collections.abc import Callable
@@ -13,38 +12,36 @@ from typing import Any
 import jax
 from jax import export
 
+from mljax import provenance
 from mljax.estimation.estimate import Point
-from mljax.estimation.firing import Firing
+from mljax.estimation.firing import Check, Firing
 from mljax.estimation.recorded import Finished, Maxima
 from mljax.estimation.replicate import Estimates
 from mljax.files import write_atomically
 
 _DIGEST_BYTES = 32
+_SETTINGS_THAT_SHAPE_A_TRACE = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
 
 
-for _returned in (Estimates, Finished, Firing, Maxima, Point):
+for _returned in (Check, Estimates, Finished, Firing, Maxima, Point):
     export.register_namedtuple_serialization(_returned, serialized_name=f"mljax.{_returned.__name__}")
 
 
-@functools.cache
-def _source_digest() -> bytes:
-    """Any edit to the package makes its stored programs stale."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.digest()
+def _cache_folder() -> Path | None:
+    config = jax.config.values
+    folder = config["jax_compilation_cache_dir"]
+    switched_on = config["jax_enable_compilation_cache"] and os.environ.get("MLJAX_CACHE_DIR") != ""
+    return Path(folder) if switched_on and folder and os.path.isdir(folder) else None
 
 
 def _location(description: str) -> Path | None:
-    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    if not folder or not os.path.isdir(folder) or jax.process_count() > 1:
+    """None where nothing may be cached. Any edit to the package makes its stored programs stale."""
+    folder = _cache_folder()
+    if folder is None or jax.process_count() > 1 or provenance.source_digest() is None:
         return None
-    settings = (
-        jax.config.values[name]
-        for name in ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
-    )
-    context = f"{description} {jax.__version__} {jax.default_backend()} {list(settings)}"
-    return Path(folder) / f"mljax-{hashlib.sha256(_source_digest() + context.encode()).hexdigest()}.program"
+    settings = [jax.config.values[name] for name in _SETTINGS_THAT_SHAPE_A_TRACE]
+    context = f"{description} {provenance.library_versions()} {jax.default_backend()} {settings}"
+    return folder / f"mljax-{hashlib.sha256(context.encode()).hexdigest()}.program"
 
 
 def _load(path: Path) -> export.Exported | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,8 +10,20 @@ from jax import Array
 
 from mljax.batch import checkpoints, mapping
 from mljax.estimation.replicate import Estimates, Recipe, Setup, replicate
+from mljax.provenance import library_versions
 
 Progress = Callable[[int, int], None]
+
+
+class Rows(NamedTuple):
+    """The first axis of each array runs over the replicates of each setup in turn."""
+
+    values: np.ndarray
+    se: np.ndarray
+    interval: np.ndarray
+    status: np.ndarray
+    iterates: np.ndarray | None
+    maker: np.ndarray  # an index into the list of codes that computed them
 
 
 def numbered_replicate(setup: Setup, seed: Array, index: Array, *, recipe: Recipe) -> Estimates:
@@ -18,13 +31,31 @@ def numbered_replicate(setup: Setup, seed: Array, index: Array, *, recipe: Recip
     return replicate(setup, jax.random.fold_in(jax.random.key(seed), index), recipe=recipe)
 
 
-def _bytes_per_replicate(recipe: Recipe, parameters: int) -> int:
+def bytes_per_replicate(recipe: Recipe, parameters: int) -> int:
     """From XLA's memory analysis: the derivatives of about 14 arrays for each climb dominate."""
     search, saem = recipe.settings.search, recipe.settings.saem
     per_sample = 56 * (parameters + 1) * search.starts + 12 * search.draws
-    if saem is not None:
-        per_sample += 4 * saem.filter.particles // saem.filter.resample_every
-    return per_sample * recipe.samples
+    return per_sample * recipe.samples + (0 if saem is None else saem.filter.memory(recipe.samples))
+
+
+def _restored_or_computed(
+    task: mapping.Task, layout: mapping.Layout, batch: tuple, folder: Path | None, versions: dict[str, str]
+) -> checkpoints.Chunk:
+    path = folder and folder / f"{checkpoints.fingerprint(f'{task} {batch[0].space.free}', batch)}.npz"
+    stored = checkpoints.load_chunk(path) if path else None
+    if path and checkpoints.agreed(stored is not None) and stored is not None:
+        return stored
+    found = mapping.run_chunk(task, layout, batch)._asdict()
+    chunk = checkpoints.Chunk({name: value for name, value in found.items() if value is not None}, versions)
+    if path:
+        checkpoints.save_chunk(path, chunk)
+    return chunk
+
+
+def _as_rows(arrays: dict[str, np.ndarray], maker: int) -> Rows:
+    se, status = np.sqrt(np.diagonal(arrays["covariance"], axis1=1, axis2=2)), arrays["status"]
+    makers = np.full(len(status), maker, np.int16)
+    return Rows(arrays["values"], se, arrays["interval"], status, arrays.get("iterates"), makers)
 
 
 def run_study(
@@ -36,27 +67,27 @@ def run_study(
     memory_mib: float | None = None,
     checkpoint: Path | None = None,
     progress: Progress | None = None,
-) -> Estimates:
-    """NumPy arrays whose first axis runs over the replicates of each setup in turn."""
+) -> tuple[Rows, list[dict[str, str]]]:
+    """The rows, and the versions of each code that computed some. The running code comes first."""
     total, table = len(setups) * replicates, mapping.stack(setups)
     task = mapping.Task.of(numbered_replicate, recipe=recipe)
-    saem, item_bytes = recipe.settings.saem, _bytes_per_replicate(recipe, len(setups[0].space.free))
+    saem, item_bytes = recipe.settings.saem, bytes_per_replicate(recipe, len(setups[0].space.free))
     layout = mapping.plan_layout(
         total, item_bytes, memory_mib, wide=saem is not None and saem.filter.resample_every == 1
     )
-    done = []
+    makers, done = [library_versions()], None
     for rows in layout.chunks(total):
         design, index = np.divmod(rows, replicates)
         batch = mapping.take(table, design), np.full(len(rows), seed, np.uint32), index.astype(np.uint32)
-        description = f"{task} {setups[0].space.free}"
-        path = checkpoint and checkpoint / f"{checkpoints.fingerprint(description, batch)}.npz"
-        stored = checkpoints.load_chunk(path) if path else None
-        if path and checkpoints.agreed(stored is not None) and stored is not None:
-            done.append(Estimates(*(stored.get(name) for name in Estimates._fields)))  # type: ignore[arg-type]
-        else:
-            done.append(mapping.run_chunk(task, layout, batch))
-            if path:
-                checkpoints.save_chunk(path, {k: v for k, v in done[-1]._asdict().items() if v is not None})
+        chunk = _restored_or_computed(task, layout, batch, checkpoint, makers[0])
+        if chunk.versions not in makers:
+            makers.append(chunk.versions)
+        found = _as_rows(chunk.arrays, makers.index(chunk.versions))
+        if done is None:
+            done = jax.tree.map(lambda part: np.empty((total, *part.shape[1:]), part.dtype), found)
+        for whole, part in zip(jax.tree.leaves(done), jax.tree.leaves(found), strict=True):
+            whole[rows.start : rows.stop] = part
         if progress:
             progress(rows.stop, total)
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *done)
+    assert done is not None
+    return done, makers

@@ -1,6 +1,7 @@
 """The command line: argument parsing and printing. Commands import JAX only once they run."""
 
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -38,6 +39,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Exits 0 if every input gave a result, 1 if one could not be used, and 2 on a wrong call."""
     from mljax.cli.output import complain
 
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
         app(arguments, prog_name="mljax")
     except (InputError, OptionError) as error:

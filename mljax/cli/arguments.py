@@ -8,6 +8,7 @@ from typer import Option
 
 from mljax import choices
 from mljax.errors import InputError, OptionError
+from mljax.limits import SETTINGS_FILE_BYTES
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
 Seed = Annotated[int, Option(help="Seed of the random numbers.")]
@@ -95,7 +96,11 @@ def read_params(path: Path | None) -> dict[str, float]:
     from mljax.recordings.decoding import decode_lines
 
     try:
-        values = json.loads("\n".join(decode_lines(path.read_bytes())), object_pairs_hook=_without_repeats)
+        with path.open("rb") as file:
+            content = file.read(SETTINGS_FILE_BYTES + 1)
+        if len(content) > SETTINGS_FILE_BYTES:
+            raise ValueError(f"it exceeds the limit of {SETTINGS_FILE_BYTES:,} bytes")
+        values = json.loads("\n".join(decode_lines(content)), object_pairs_hook=_without_repeats)
         if not isinstance(values, dict):
             raise ValueError("it is not an object")
         return given_values(values, noiseless=True)
@@ -103,7 +108,7 @@ def read_params(path: Path | None) -> dict[str, float]:
         raise InputError(f"{path}: cannot open it: {error.strerror}. Check the path.") from None
     except OptionError as error:
         raise InputError(f"{path}: {error}") from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(
             f'{path}: cannot read parameters ({error}). Write JSON such as {{"g_K": 0.4}}.'
         ) from None

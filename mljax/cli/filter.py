@@ -1,5 +1,6 @@
 """`mljax filter`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -43,7 +44,6 @@ def filter(
         raise OptionError("--paths are written to a file. Add --out.")
     runtime.start_jax()
     import mljax
-    from mljax.report.spreadsheets import to_csv
 
     found = mljax.read(
         file,
@@ -59,8 +59,7 @@ def filter(
     chosen |= {"u0": u0, "particles": particles, "resample_every": resample_every, "rho": rho, "seed": seed}
     runs = [mljax.filter(trace, values, bands=bool(out), paths=paths, **chosen) for trace in traces]
     if out:
-        rows = (row for trace, run in zip(traces, runs, strict=True) for row in _rows(trace, run))
-        write_atomically(out, to_csv(rows), overwrite=overwrite)
+        write_atomically(out, _table(traces, runs), overwrite=overwrite)
     # Sweeps are independent, so their log-likelihoods add.
     summary = {
         "log_likelihood": sum(run.log_likelihood for run in runs),
@@ -83,13 +82,17 @@ def filter(
         )
 
 
-def _rows(trace: Any, run: Any) -> list[dict[str, Any]]:
+def _columns(trace: Any, run: Any) -> dict[str, Any]:
     columns = {"time_ms": run.time, "V_mV": trace.voltage}
     for prefix, band in (("U", run.filtered), ("U_smoothed", run.smoothed)):
         columns |= {f"{prefix}_{name}": values for name, values in band._asdict().items()}
-    columns |= {"ess": run.ess} | {f"U_path_{k}": path for k, path in enumerate(run.paths)}
-    return [
-        {name: float(f"{value:.9g}") for name, value in zip(columns, row, strict=True)}
-        | {"sweep": trace.sweep}
-        for row in zip(*columns.values(), strict=True)
-    ]
+    return columns | {"ess": run.ess} | {f"U_path_{k}": path for k, path in enumerate(run.paths)}
+
+
+def _table(traces: list[Any], runs: list[Any]) -> Iterator[str]:
+    from mljax.report.spreadsheets import columns_csv
+
+    yield ",".join([*_columns(traces[0], runs[0]), "sweep"]) + "\r\n"
+    for trace, run in zip(traces, runs, strict=True):
+        columns = _columns(trace, run)
+        yield from columns_csv(columns, ["%.9g"] * len(columns), f",{trace.sweep}\r\n")

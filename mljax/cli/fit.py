@@ -1,5 +1,6 @@
 """`mljax fit`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,10 +8,11 @@ from typer import Argument, Exit, Option
 
 from mljax import choices
 from mljax.cli import arguments as arg
-from mljax.cli import output, runtime
+from mljax.cli import cluster, output, runtime
+from mljax.cli.folder import RESULT, OutputFolder
 from mljax.files import write_atomically
 
-_FILES = ("result.json", "fits.csv", "report.html")
+_FILES = ("fits.csv", "report.html")
 _FULL_TABLES = 4
 
 
@@ -72,41 +74,35 @@ def fit(
     arguments = dict(locals())
     sweeps = arg.parse_sweeps(sweep or ("all" if pool else None))
     span = arg.parse_window(window or (None if pool or preset or u0 else "auto"))
-    output.claim_folder(out, _FILES, overwrite)
-    reports = runtime.start_jax(distributed=distributed)
-    import mljax
-    from mljax.api import checks, fitting, problems
-    from mljax.cli.inputs import Inputs
+    folder = OutputFolder(arguments, _FILES) if out else None
+    runtime.start_jax()
+    with cluster.shared_work(distributed) as reports:
+        import mljax
+        from mljax.api import checks, fitting, problems
+        from mljax.cli.inputs import Inputs
 
-    first = arg.read_params(start) if start else None
-    request = problems.make_request(
-        arg.read_params(params), first, thin, match_firing, seed, arg.estimator_options(arguments)
-    )
-    profiled = request.free if profile == "all" else profile.split(",") if profile else []
-    profiled = [checks.known_name(name, request.free, "free parameter") for name in profiled]
-    inputs = Inputs(request)
-    traces = (
-        trace
-        for file in inputs.files(files)
-        for trace in inputs.read(file, sweeps, span, (channel, dt, unit))
-    )
-    for group in filter(None, [list(traces)]) if pool else ([trace] for trace in traces):
-        inputs.add(group)
-
-    with output.checkpoint_folder(out, checkpoint, owner=reports) as folder:
+        first = arg.read_params(start) if start else None
+        request = problems.make_request(
+            arg.read_params(params), first, thin, match_firing, seed, arg.estimator_options(arguments)
+        )
+        profiled = request.free if profile == "all" else profile.split(",") if profile else []
+        profiled = [checks.known_name(name, request.free, "free parameter") for name in profiled]
+        inputs = Inputs(request)
+        inputs.collect(files, sweeps, span, (channel, dt, unit), pool)
+        chunks = checkpoint or (folder.checkpoints if folder else None)
         with output.progress_bar("Traces") as progress:
             fits = fitting.fit_problems(
-                inputs.problems, request, memory, folder, progress if reports else None
+                inputs.problems, request, memory, chunks, progress if reports else None
             )
-        if not reports:
-            raise Exit(int(bool(inputs.errors)))
+    if reports:
         profiles = [mljax.profile(one, profiled) if profiled and one.status == "ok" else [] for one in fits]
         documents = [one.to_dict() for one in fits]
         for document, found in zip(documents, profiles, strict=True):
             document["profile_interval"] = {one.name: one.interval for one in found}
         _print(documents, inputs.errors, json)
-        if out and fits:
-            _save(fits, documents, inputs.errors, profiles, out, overwrite)
+        if folder and fits:
+            folder.save(partial(_write, fits, documents, inputs.errors, profiles))
+            output.remark(f"Saved {', '.join([RESULT, *_FILES])} in {out}.")
     raise Exit(int(bool(inputs.errors)))
 
 
@@ -134,21 +130,17 @@ def _print(documents: list[dict[str, Any]], errors: list[dict[str, Any]], json: 
         output.remark(f"{len(documents)} result(s), {len(errors)} error(s).")
 
 
-def _save(
+def _write(
     fits: list[Any],
     documents: list[dict[str, Any]],
     errors: list[dict[str, Any]],
     profiles: list[Any],
     out: Path,
-    overwrite: bool,
 ) -> None:
     import mljax
     from mljax.api.inspecting import report_page
     from mljax.report.spreadsheets import fits_csv
 
-    # Drawn first, so that an interruption leaves the checkpoints and no half of a result.
-    page = report_page(fits, errors, profiles)
-    mljax.save(fits, out / "result.json", overwrite=overwrite)
-    write_atomically(out / "fits.csv", fits_csv(documents, errors), overwrite=overwrite)
-    write_atomically(out / "report.html", page, overwrite=overwrite)
-    output.remark(f"Saved {', '.join(_FILES)} in {out}.")
+    write_atomically(out / "report.html", report_page(fits, errors, profiles), overwrite=True)
+    write_atomically(out / "fits.csv", fits_csv(documents, errors), overwrite=True)
+    mljax.save(fits, out / RESULT, overwrite=True)

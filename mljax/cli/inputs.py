@@ -6,11 +6,14 @@ from typing import Any
 
 from mljax.api.problems import Problem, Request, make_problem
 from mljax.cli import output
+from mljax.cli.folder import is_own_table
 from mljax.errors import InputError, OptionError
 from mljax.recordings.formats import SUFFIXES
 from mljax.recordings.nwb import natural_order
 from mljax.recordings.reading import Sweeps, Window, apply_window, open_recording, pick_sweeps
 from mljax.recordings.trace import Trace
+
+Reading = tuple[int | None, float | None, str | None]  # --channel, --dt and --unit
 
 
 class Inputs:
@@ -47,22 +50,21 @@ class Inputs:
                     seen.add(file.resolve())
                     yield file
 
-    def read(
-        self, file: Path, sweeps: Sweeps, window: Window, how: tuple[int | None, float | None, str | None]
-    ) -> list[Trace]:
+    def read(self, file: Path, sweeps: Sweeps, window: Window, how: Reading) -> list[Trace]:
         picked = self._attempt(file, None, lambda: pick_sweeps(open_recording(file, *how), sweeps)) or []
         cropped = (self._attempt(file, trace.sweep, apply_window, trace, window) for trace in picked)
         return [trace for trace in cropped if trace is not None]
+
+    def collect(self, paths: list[Path], sweeps: Sweeps, window: Window, how: Reading, pool: bool) -> None:
+        traces = (trace for file in self.files(paths) for trace in self.read(file, sweeps, window, how))
+        for group in filter(None, [list(traces)]) if pool else ([trace] for trace in traces):
+            self.add(group)
 
     def add(self, traces: list[Trace]) -> None:
         """One problem, pooled if there are several traces."""
         sweep = traces[0].sweep if len(traces) == 1 else None
         if problem := self._attempt(traces[0].source, sweep, make_problem, traces, self.request):
             self.problems.append(problem)
-
-
-def _is_own_output(file: Path) -> bool:
-    return file.name in ("fits.csv", "estimates.csv") and file.with_name("result.json").exists()
 
 
 def _recordings_in(folder: Path) -> list[Path]:
@@ -72,7 +74,7 @@ def _recordings_in(folder: Path) -> list[Path]:
         for file in sorted(folder.rglob("*"), key=lambda file: natural_order(str(file)))
         if not file.is_dir() and not any(part.startswith(".") for part in file.relative_to(folder).parts)
     ]
-    files = [file for file in visible if file.suffix.lower() in SUFFIXES and not _is_own_output(file)]
+    files = [file for file in visible if file.suffix.lower() in SUFFIXES and not is_own_table(file)]
     if not files:
         raise InputError(
             f"{folder}: the folder holds no recording. "

@@ -5,11 +5,7 @@ import json
 import re
 import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
-
-from mljax.errors import OptionError
-from mljax.files import refuse_existing
 
 
 def remark(text: str) -> None:
@@ -53,27 +49,3 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
     with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(f"{description} (a first run compiles)", total=None)
         yield lambda done, total: bar.update(task, description=description, completed=done, total=total)
-
-
-def claim_folder(folder: Path | None, names: tuple[str, ...], overwrite: bool) -> None:
-    """Fail now, not after the work, if the results could not be written."""
-    if folder is None:
-        return
-    if folder.exists() and not folder.is_dir():
-        raise OptionError(f"--out takes a folder, but {folder} is a file. Choose another name.")
-    if not overwrite:
-        refuse_existing(*(folder / name for name in names))
-    folder.mkdir(parents=True, exist_ok=True)
-
-
-@contextlib.contextmanager
-def checkpoint_folder(out: Path | None, chosen: Path | None, *, owner: bool) -> Iterator[Path | None]:
-    """The user's folder, which is kept; or one inside `out`, emptied once the results are safe."""
-    folder = chosen or (out and out / "checkpoints")
-    yield folder
-    if folder and not chosen and owner and folder.is_dir():
-        for path in folder.iterdir():
-            if re.fullmatch(r"[0-9a-f]{32}\.(npz|json)|\.[0-9a-f]{16}\.part", path.name):
-                path.unlink()
-        if not any(folder.iterdir()):
-            folder.rmdir()

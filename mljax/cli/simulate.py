@@ -1,5 +1,6 @@
 """`mljax simulate`."""
 
+from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
@@ -27,13 +28,12 @@ def simulate(
         refuse_existing(out)
     runtime.start_jax()
     import mljax
+    from mljax.report.spreadsheets import columns_csv
 
     path = mljax.simulate(arg.read_params(params), duration=duration, dt=dt, v0=v0, u0=u0, rho=rho, seed=seed)
-    rows = (
-        f"{time:.12g},{voltage:.7g},{gate:.7g}\n"
-        for time, voltage, gate in zip(*(x.tolist() for x in path), strict=True)
-    )
-    write_atomically(out, "time_ms,V_mV,U\n" + "".join(rows), overwrite=overwrite)
+    columns = dict(zip(("time_ms", "V_mV", "U"), path, strict=True))
+    rows = columns_csv(columns, ("%.12g", "%.7g", "%.7g"))
+    write_atomically(out, chain([",".join(columns) + "\n"], rows), overwrite=overwrite)
     if json:
         output.print_json({"file": str(out), "samples": len(path.time)})
     output.remark(f"Wrote {len(path.time)} samples to {out}.")

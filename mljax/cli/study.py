@@ -1,17 +1,19 @@
 """`mljax study`."""
 
+import sys
+from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from mljax import choices
+from mljax import choices, limits
 from mljax.cli import arguments as arg
-from mljax.cli import output, runtime
+from mljax.cli import cluster, output, runtime
+from mljax.cli.folder import RESULT, OutputFolder
 from mljax.files import write_atomically
-
-_FILES = ("result.json", "estimates.csv", "estimates.png")
 
 
 def study(
@@ -55,50 +57,67 @@ def study(
     """
     arguments = dict(locals())
     durations, steps = arg.parse_numbers(duration, "--duration"), arg.parse_numbers(dt, "--dt")
-    output.claim_folder(out, _FILES, overwrite)
-    reports = runtime.start_jax(distributed=distributed)
-    import mljax
-    from mljax.report import tables
+    count = len(params or [None]) * len(durations) * len(steps)
+    limits.require_within(count, limits.DESIGNS, "designs", "Split the grid")
+    pictures = [f"estimates-{k}.png" for k in range(count)] if count > 1 else ["estimates.png"]
+    folder = OutputFolder(arguments, ["estimates.csv", *pictures]) if out else None
+    runtime.start_jax()
+    with cluster.shared_work(distributed) as reports, output.progress_bar("Replicates") as progress:
+        import mljax
 
-    truths = [arg.read_params(path) for path in params] if params else [{}]
-    designs = [mljax.Design(*values) for values in product(truths, durations, steps)]
-    with output.checkpoint_folder(out, checkpoint, owner=reports) as folder:
-        with output.progress_bar("Replicates") as progress:
-            studies = mljax.study(
-                designs,
-                replicates=replicates,
-                held=arg.read_params(held),
-                iterates=iterates,
-                seed=seed,
-                memory_mib=memory,
-                checkpoint=folder,
-                progress=progress if reports else None,
-                **arg.estimator_options(arguments),
-            )
-        if not reports:
-            return
-        documents = [one.to_dict() for one in studies]
-        if out:
-            _save(studies, documents, out, overwrite)
-    if json:
-        output.print_json(documents[0] if len(documents) == 1 else {"studies": documents})
-    else:
-        for document in documents:
-            output.show(tables.show_study(document))
+        truths = [arg.read_params(path) for path in params] if params else [{}]
+        studies = mljax.study(
+            [mljax.Design(*values) for values in product(truths, durations, steps)],
+            replicates=replicates,
+            held=arg.read_params(held),
+            iterates=iterates,
+            seed=seed,
+            memory_mib=memory,
+            checkpoint=checkpoint or (folder.checkpoints if folder else None),
+            progress=progress if reports else None,
+            **arg.estimator_options(arguments),
+        )
+    if not reports:
+        return
+    if folder:
+        folder.save(partial(_write, studies, pictures))
+        output.remark(f"Saved the estimates and their box plot in {out}.")
+    _print(studies, json)
 
 
-def _save(studies: list[Any], documents: list[dict[str, Any]], out: Path, overwrite: bool) -> None:
+def _write(studies: list[Any], pictures: list[str], out: Path) -> None:
     import mljax
     from mljax.report.canvas import to_png
     from mljax.report.spreadsheets import studies_csv
 
+    for name, one in zip(pictures, studies, strict=True):
+        write_atomically(out / name, to_png(mljax.figures(one)["estimates"]), overwrite=True)
+    write_atomically(out / "estimates.csv", studies_csv(studies), overwrite=True)
+    mljax.save(studies if len(studies) > 1 else studies[0], out / RESULT, overwrite=True)
+
+
+def _print(studies: list[Any], json: bool) -> None:
+    from mljax.report import results, tables
+
+    if not json:
+        for one in studies:
+            output.show(tables.show_study(results.outline(one)))
+        return
+    grid = len(studies) > 1
+    sys.stdout.write('{"studies": [' * grid)
     for k, one in enumerate(studies):
-        picture = to_png(mljax.figures(one)["estimates"])
-        write_atomically(
-            out / (f"estimates-{k}.png" if len(studies) > 1 else "estimates.png"),
-            picture,
-            overwrite=overwrite,
-        )
-    write_atomically(out / "estimates.csv", studies_csv(documents), overwrite=overwrite)
-    mljax.save(studies if len(studies) > 1 else studies[0], out / "result.json", overwrite=overwrite)
-    output.remark(f"Saved the estimates and their box plot in {out}.")
+        sys.stdout.write(", " * (k > 0))
+        sys.stdout.writelines(_json_pieces(one))
+    print("]}" * grid)
+
+
+def _json_pieces(study: Any) -> Iterator[str]:
+    """`study.to_dict()`, without ever holding all of it."""
+    import orjson
+
+    from mljax.report import pieces, results
+
+    yield orjson.dumps(results.outline(study)).decode()[:-1] + ',"replicates":'
+    records = (results.replicate_records(study, rows) for rows in pieces.blocks(len(study.status), 50))
+    yield from pieces.json_list(orjson.dumps(block).decode() for block in records)
+    yield "}"

@@ -41,7 +41,9 @@ def bootstrap(
     """
 
     def refit(key: Array) -> Array:
-        resample = series._replace(voltage=simulate_like(space.model(position), series, key, substeps)[0])
+        model = space.model(position)
+        voltage, _ = simulate_like(model, series, key, substeps, tail=likelihood.tail(model))
+        resample = series._replace(voltage=voltage)
         spikes = has_complete_spike(resample)
         top = climb(position, space, resample, likelihood, jnp.where(spikes, _CLIMB_STEPS, 0))
         identified = uncertainty.is_identified(uncertainty.covariance(top.local.information, space), space)

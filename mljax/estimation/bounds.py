@@ -9,13 +9,12 @@ LOOSE_BOUNDS = dict.fromkeys(CONDUCTANCES, (1e-4, np.inf)) | dict.fromkeys(CONDU
 
 
 def physiological_bounds(
-    voltage: np.ndarray, dt: float, capacitance: float
+    low: float, median: float, peak: float, dt: float, capacitance: float
 ) -> dict[str, tuple[float, float]]:
     """Potentials are bounded relative to the recording, which may carry an offset.
 
     Rates are bounded for a 0.1 ms step, and widen for the faster or slower cell that another step implies.
     """
-    low, median, peak = (float(value) for value in np.percentile(voltage, [0, 50, 100]))
     peak = max(peak, median + 20)
     slow, fast = min(0.1 / dt, 1.0), max(0.1 / dt, 1.0)
     return {

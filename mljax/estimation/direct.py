@@ -56,14 +56,16 @@ def scores_and_information(
     directions = jnp.eye(len(position), dtype=position.dtype)
     (terms, innovation, variance), (scores, shift, growth) = jax.vmap(push, out_axes=(None, 0))(directions)
     tail = likelihood.tail(space.model(position))
-    location = shift * jnp.sqrt(innovations.weight(innovation**2 / variance, tail) / variance)[None]
+    expected = innovations.information(tail)
+    # The weights average 1 under the model. Where it is wrong, they keep outliers from counting as evidence.
+    precision = expected.location * innovations.weight(innovation**2 / variance, tail) / variance
+    location = shift * jnp.sqrt(precision)[None]
     scale = growth / variance[None] * series.linked.astype(variance.dtype)[None]
-    information = dot(location, location.T) + dot(scale, scale.T) / 2
+    information = dot(location, location.T) + dot(scale, scale.T) * expected.log_variance
     if tail is not None:
-        # The expected information of a t law's tail, alone (to 5%) and jointly with the log variance.
         is_tail = space.among(("tail",)).astype(variance.dtype)
-        joint = jnp.outer(is_tail, scale.sum(1)) / ((1 + tail) * (1 + 3 * tail))
-        alone = series.linked.sum(dtype=variance.dtype) * 3.5 / (1 + 4.4 * tail)
+        joint = jnp.outer(is_tail, scale.sum(1)) * expected.joint
+        alone = series.linked.sum(dtype=variance.dtype) * expected.tail
         information += joint + joint.T + alone * jnp.diag(is_tail)
     return Local(terms, scores.sum(1), information), scores
 

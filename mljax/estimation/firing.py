@@ -1,4 +1,4 @@
-"""Four features of a simulation's firing, and their distance from a recording's."""
+"""Four features of a simulation's firing, and their distance from a recording's, sweep by sweep."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Firing(NamedTuple):
     spikes: Array
     peak: Array  # mV: the mean over spikes, or the highest voltage if there is none
     width: Array  # ms above the threshold, per spike
-    median: Array  # mV
+    median: Array  # mV, over time
 
 
 class Detector(NamedTuple):
@@ -31,8 +31,19 @@ class Detector(NamedTuple):
 
 
 class Target(NamedTuple):
+    """A recording's sweeps, side by side on the first axis, and how each of them fires."""
+
+    sweeps: Series
     detector: Detector
     firing: Firing
+
+
+class Check(NamedTuple):
+    """How a model fires: the median over simulated paths, for each sweep and for all of them together."""
+
+    sweeps: Firing
+    whole: Firing
+    mismatch: Array  # see `cautious_mismatch`
 
 
 class _Tally(NamedTuple):
@@ -56,11 +67,11 @@ class _Tally(NamedTuple):
         )
 
     def features(self, median: Array) -> Firing:
-        spikes = jnp.maximum(self.spikes, 1)
-        peak = (self.finished_tops + jnp.where(self.inside, self.top, 0)) / spikes
-        return Firing(
-            self.spikes, jnp.where(self.spikes > 0, peak, self.highest), self.time_above / spikes, median
-        )
+        """Of one sweep, or of all those on the first axis together."""
+        spikes = self.spikes.sum()
+        tops = (self.finished_tops + jnp.where(self.inside, self.top, 0)).sum()
+        peak = jnp.where(spikes > 0, tops / jnp.maximum(spikes, 1), self.highest.max())
+        return Firing(spikes, peak, self.time_above.sum() / jnp.maximum(spikes, 1), median)
 
 
 def _empty_tally(first: Array) -> _Tally:
@@ -68,60 +79,74 @@ def _empty_tally(first: Array) -> _Tally:
     return _Tally(jnp.array(False), zero, zero, zero, zero, first)
 
 
-def _median(voltage: Array, counted: Array, detector: Detector) -> Array:
+def _median(voltage: Array, dt: Array, detector: Detector) -> Array:
     """By bisection, to 0.01 mV: far cheaper than sorting every simulated path."""
 
     def halve(i: Array, guess: Array) -> Array:
-        too_high = 2 * (counted & (voltage < guess)).sum() > counted.sum()
-        return guess + jnp.where(too_high, -1, 1).astype(guess.dtype) * _MEDIAN_RANGE_MV / 2 ** (
-            i + 1
-        ).astype(guess.dtype)
+        too_high = 2 * jnp.where(voltage < guess, dt, 0).sum() > dt.sum()
+        stride = _MEDIAN_RANGE_MV / 2 ** (i + 1).astype(guess.dtype)
+        return jnp.where(too_high, guess - stride, guess + stride)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(_MEDIAN_BISECTIONS), halve, detector.reset)
 
 
-def simulated_firing(model: Model, series: Series, detector: Detector, key: Array, substeps: int) -> Firing:
-    """Of one path simulated under the conditions of `series`. Peaks and widths use every substep."""
+def simulated_firing(
+    model: Model, tail: Array | None, target: Target, key: Array, substeps: int
+) -> tuple[Firing, Firing]:
+    """Of one path for each sweep, and of them together. Peaks and widths use every substep."""
+    detector = target.detector
 
     def watch(tally: _Tally, voltage: Array, dt: Array) -> _Tally:
         return tally.add(voltage, dt, detector)
 
-    tally, (voltage, _) = simulation.observe(
-        model, series, key, substeps, watch, _empty_tally(series.voltage[0])
-    )
-    return tally.features(_median(voltage, series.linked, detector))
+    def run(inputs: tuple[Series, Array]) -> tuple[_Tally, Array]:
+        sweep, key = inputs
+        empty = _empty_tally(sweep.voltage[0])
+        tally, (voltage, _) = simulation.observe(model, sweep, key, substeps, watch, empty, tail=tail)
+        return tally, voltage
+
+    # One after another: a CPU vectorises over the innermost axis, which should be the paths'.
+    tallies, voltage = lax.map(run, (target.sweeps, jax.random.split(key, len(target.sweeps.dt))))
+    # Each sample stands for half of the time to either neighbour.
+    dt = jnp.where(target.sweeps.linked, target.sweeps.dt, 0)
+    dt += jnp.roll(dt, -1, axis=1)
+    each = jax.vmap(_Tally.features)(tallies, jax.vmap(_median, (0, 0, None))(voltage, dt, detector))
+    return each, tallies.features(_median(voltage, dt, detector))
 
 
 def mismatch(simulated: Firing, recorded: Firing) -> Firing:
     """Each feature's difference in units of its tolerance: within 1 is a match.
 
     The tolerances are 25% of the count (at least one spike), 15 mV of peak, a factor of 2 in width
-    and 5 mV of median.
+    and 5 mV of median. A sweep without spikes sets no peak or width.
     """
+    widths = jnp.maximum(simulated.width, 1e-3) / jnp.maximum(recorded.width, 1e-3)
     return Firing(
         (simulated.spikes - recorded.spikes) / jnp.maximum(1, recorded.spikes / 4),
-        (simulated.peak - recorded.peak) / 15,
-        jnp.log2(jnp.maximum(simulated.width, 1e-3) / jnp.maximum(recorded.width, 1e-3)),
+        jnp.where(recorded.spikes > 0, (simulated.peak - recorded.peak) / 15, 0),
+        jnp.where(recorded.spikes > 0, jnp.log2(widths), 0),
         (simulated.median - recorded.median) / 5,
     )
 
 
-@jax.jit(static_argnames="substeps")
-def firing_of_paths(model: Model, series: Series, detector: Detector, key: Array, substeps: int) -> Firing:
-    """Each feature has shape (PATHS,)."""
-    return jax.vmap(lambda key: simulated_firing(model, series, detector, key, substeps))(
-        jax.random.split(key, PATHS)
-    )
-
-
-def typical(paths: Firing) -> Firing:
-    return jax.tree.map(jnp.median, paths)
+def distances(paths: Firing, recorded: Firing) -> Array:
+    """`mismatch` for each of `paths`: (paths, features, sweeps)."""
+    return jnp.stack(jax.vmap(mismatch, (0, None))(paths, recorded), axis=1)
 
 
 def cautious_mismatch(paths: Firing, recorded: Firing) -> Array:
-    """The worst mismatch at quantiles on both sides of the median, over the first axis.
+    """The worst mismatch of any sweep, at quantiles on both sides of the paths' median.
 
     A model that matches only half of the time would pass or fail a check by chance.
     """
-    distances = jnp.stack(mismatch(paths, recorded))
-    return jnp.abs(jnp.quantile(distances, jnp.array([0.3, 0.7], distances.dtype), axis=1)).max((0, 1))
+    found = distances(paths, recorded)
+    return jnp.abs(jnp.quantile(found, jnp.array([0.3, 0.7], found.dtype), axis=0)).max()
+
+
+@jax.jit(static_argnames="substeps")
+def check_firing(model: Model, tail: Array | None, target: Target, key: Array, substeps: int) -> Check:
+    keys = jax.random.split(key, PATHS)
+    each, whole = jax.vmap(lambda key: simulated_firing(model, tail, target, key, substeps))(keys)
+    worst = cautious_mismatch(each, target.firing)
+    each, whole = jax.tree.map(lambda values: jnp.median(values, axis=0), (each, whole))
+    return Check(each, whole, worst)

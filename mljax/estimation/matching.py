@@ -13,15 +13,16 @@ import numpy as np
 from jax import Array, lax
 
 from mljax.estimation.direct import run_filter, scores_and_information
-from mljax.estimation.firing import PATHS, Firing, Target, cautious_mismatch, mismatch, simulated_firing
+from mljax.estimation.firing import PATHS, Firing, Target, cautious_mismatch, distances, simulated_firing
 from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import Space
+from mljax.model.parameters import Model
 from mljax.model.series import Series
-from mljax.names import CONDUCTANCES, SCALES
+from mljax.names import CONDUCTANCES, LIGHTEST_TAIL, SCALES
 from mljax.numerics.linalg import dot, inverse
 
 _POPULATION = 64
-_PATHS = 4
+_PATHS = 2  # under each law
 _GENERATIONS = 40
 _ADAPTATION = 0.25
 _FINALISTS = 8
@@ -36,10 +37,32 @@ class Attempt(NamedTuple):
     price: Array  # of losing one unit of log-likelihood per sample, in units of mismatch
 
 
-def _penalty(firing: Firing, target: Target) -> Array:
+def _penalty(paths: Firing, target: Target) -> Array:
     """Zero for a comfortable match. It grows slowly, so that one wild feature does not hide the rest."""
-    excess = jnp.maximum(jnp.abs(jnp.stack(mismatch(firing, target.firing))) - _COMFORTABLE, 0)
-    return jnp.log1p(excess).sum(0)
+    excess = jnp.maximum(jnp.abs(distances(paths, target.firing)) - _COMFORTABLE, 0)
+    return jnp.log1p(excess).mean(0).sum()
+
+
+def _judge(
+    models: Model, tail: Array | None, target: Target, key: Array, substeps: int, paths: int
+) -> tuple[Array, Array]:
+    """Each model's penalty and worst mismatch. All meet the same noise, which sharpens their ranking.
+
+    Half of the paths have the fitted tail and half next to none, because a match must hold for
+    `params` alone too, whose noise is normal.
+    """
+    tails = None if tail is None else jnp.repeat(jnp.stack([tail, jnp.full_like(tail, LIGHTEST_TAIL)]), paths)
+
+    def path(tail: Array | None, key: Array) -> Firing:
+        return jax.vmap(lambda model: simulated_firing(model, tail, target, key, substeps)[0])(models)
+
+    def verdict(firing: Firing) -> tuple[Array, Array]:
+        halves = (jax.tree.map(lambda x, k=k: x[k : k + paths], firing) for k in (0, paths))
+        return _penalty(firing, target), jnp.maximum(
+            *(cautious_mismatch(one, target.firing) for one in halves)
+        )
+
+    return jax.vmap(verdict, in_axes=1)(jax.vmap(path)(tails, jax.random.split(key, 2 * paths)))
 
 
 def _first_spread(start: Array, space: Space, information: Array, reach: Array) -> Array:
@@ -78,21 +101,16 @@ def match_firing(
     def prices(positions: Array) -> Array:
         return lax.map(price, positions, batch_size=_FILTERS_AT_ONCE)
 
-    def simulate(positions: Array, key: Array, paths: int, substeps: int) -> Firing:
-        """(paths, positions). All positions meet the same noise, which sharpens their ranking."""
-
-        def one(key: Array, position: Array) -> Firing:
-            return simulated_firing(space.model(position), series, target.detector, key, substeps)
-
-        return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(jax.random.split(key, paths), positions)
+    def judge_all(positions: Array, key: Array, paths: int, substeps: int) -> tuple[Array, Array]:
+        tail = likelihood.tail(space.model(start))
+        return _judge(jax.vmap(space.model)(positions), tail, target, key, substeps, paths)
 
     def generation(state: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
         centre, shape = state
         draw_key, path_key = jax.random.split(key)
         steps = dot(jax.random.normal(draw_key, (_POPULATION, size), dtype), jnp.linalg.cholesky(shape).T)
         positions = jax.vmap(lambda step: space.move(start, dot(spread, centre + step)))(steps)
-        firing = simulate(positions, path_key, _PATHS, (substeps + 1) // 2)
-        costs = _penalty(firing, target).mean(0) + prices(positions)
+        costs = judge_all(positions, path_key, _PATHS, (substeps + 1) // 2)[0] + prices(positions)
         elite = jnp.argsort(jnp.where(jnp.isnan(costs), jnp.inf, costs))[: len(weights)]
         shape += _ADAPTATION * (dot(steps[elite].T * weights[None], steps[elite]) - shape)
         centre += dot(weights, steps[elite])
@@ -103,9 +121,7 @@ def match_firing(
     leaders = lax.scan(generation, state, jax.random.split(search_key, _GENERATIONS))[1]
     finalists = leaders[-_FINALISTS:].reshape(-1, size)
 
-    firing = simulate(finalists, final_key, PATHS, substeps)
-    costs = _penalty(firing, target).mean(0) + prices(finalists)
-    worst = cautious_mismatch(firing, target.firing)
-    costs += jnp.where(worst <= 1, 0, 10)
+    penalties, worst = judge_all(finalists, final_key, PATHS, substeps)
+    costs = penalties + prices(finalists) + jnp.where(worst <= 1, 0, 10)
     winner = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
     return finalists[winner], worst[winner]

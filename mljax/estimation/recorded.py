@@ -9,7 +9,7 @@ from jax import Array
 from mljax.estimation import uncertainty
 from mljax.estimation.direct import climb, run_filter, scores_and_information, step_budget
 from mljax.estimation.estimate import Point, conclude
-from mljax.estimation.firing import Firing, Target, cautious_mismatch, firing_of_paths, typical
+from mljax.estimation.firing import Check, Target, check_firing
 from mljax.estimation.settings import Likelihood, Settings
 from mljax.estimation.space import Space
 from mljax.estimation.starts import multi_start
@@ -62,8 +62,8 @@ def search(
     terms = climbs.local.log_likelihoods
 
     def mismatch(position: Array) -> Array:
-        paths = firing_of_paths(space.model(position), series, target.detector, key, substeps)
-        return cautious_mismatch(paths, target.firing)
+        model = space.model(position)
+        return check_firing(model, settings.likelihood.tail(model), target, key, substeps).mismatch
 
     mismatches = (
         jax.vmap(mismatch)(climbs.position)
@@ -78,8 +78,7 @@ class Finished(NamedTuple):
     robust_covariance: Array
     residuals: Array
     log_likelihood: Array
-    firing: Firing
-    mismatch: Array
+    check: Check
 
 
 def finish(
@@ -110,10 +109,8 @@ def finish(
         plan = make_plan(discretise(model, series, likelihood.scheme), _ARBITER.proposal, tail)
         log_likelihood = particle_filter(plan, arbiter_key, _ARBITER, tail).log_likelihood
     residuals = run.innovation / jnp.sqrt(run.innovation_variance)
-    paths = firing_of_paths(model, series, target.detector, check_key, substeps)
-    return Finished(
-        point, robust, residuals, log_likelihood, typical(paths), cautious_mismatch(paths, target.firing)
-    )
+    check = check_firing(model, likelihood.tail(model), target, check_key, substeps)
+    return Finished(point, robust, residuals, log_likelihood, check)
 
 
 @jax.jit(static_argnames=("likelihood", "substeps"))
@@ -126,8 +123,8 @@ def check_alternative(
     key: Array,
     likelihood: Likelihood,
     substeps: int,
-) -> tuple[Firing, Array]:
+) -> tuple[Check, Array]:
     """How the model at `other` fires, and the log-likelihood that it gives up against `top`."""
     first, second = (run_filter(space.model(x), series, likelihood).log_likelihoods for x in (top, other))
-    firing = typical(firing_of_paths(space.model(other), series, target.detector, key, substeps))
-    return firing, (first - second).sum()
+    model = space.model(other)
+    return check_firing(model, likelihood.tail(model), target, key, substeps), (first - second).sum()

@@ -36,6 +36,7 @@ class Statistics(NamedTuple):
     squares: Array
     samples: Array
     tilt: Array  # from an implicit scheme's Jacobian
+    tail_score: Array  # the slope along the t law's tail, which has a step of its own
 
 
 def _derivatives(function: Callable[[Model], tuple], model: Model, space: Space, names: list[str]) -> tuple:
@@ -89,8 +90,11 @@ def statistics(
     parts = [_derivatives(function, model, space, names) for function, names in groups if names]
     columns = jnp.concatenate([*(part[0] for part in parts), residual[None]])
     tail = likelihood.tail(model)
+    tail_score = jnp.zeros((), position.dtype)
     if tail is not None:
-        columns *= jnp.sqrt(innovations.weight((residual / model.params.gamma) ** 2, tail))[None]
+        square = (residual / model.params.gamma) ** 2
+        columns *= jnp.sqrt(innovations.weight(square, tail))[None]
+        tail_score = jnp.where(series.linked, innovations.tail_score(square, tail), 0).sum()
     order = [name for _, names in groups for name in names]
     spread = jnp.array([[a == b for b in order] for a in space.free], position.dtype)
     products = dot(columns, columns.T)
@@ -101,6 +105,7 @@ def statistics(
         squares=products[-1, -1],
         samples=series.linked.sum(dtype=position.dtype),
         tilt=dot(spread, tilt),
+        tail_score=tail_score,
     )
 
 
@@ -126,13 +131,28 @@ def rebase(stats: Statistics, space: Space, start: Array, end: Array) -> Statist
         squares=_squares_after(stats, step),
         samples=stats.samples,
         tilt=dot(stats.tilt, basis),
+        tail_score=stats.tail_score,
     )
 
 
-def score_and_information(stats: Statistics, position: Array, space: Space) -> tuple[Array, Array]:
-    """Of the complete data, with gamma included and the information in Gauss-Newton form."""
-    precision = space.model(position).params.gamma ** -2
-    is_gamma = space.among(("gamma",)).astype(position.dtype)
+def score_and_information(
+    stats: Statistics, position: Array, space: Space, tail: Array | None = None
+) -> tuple[Array, Array]:
+    """Of the complete data, with gamma and the tail included and the information in Gauss-Newton form."""
+    precision, expected = space.model(position).params.gamma ** -2, innovations.information(tail)
+    is_gamma, is_tail = (jnp.asarray(space.among((name,)), position.dtype) for name in ("gamma", "tail"))
     score = precision * stats.cross + stats.tilt + is_gamma * (precision * stats.squares - stats.samples)
-    joint = 2 * precision * jnp.outer(is_gamma, stats.cross)
-    return score, precision * (stats.gram + 2 * stats.squares * jnp.diag(is_gamma)) + joint + joint.T
+    joint = jnp.outer(is_gamma, precision * stats.cross * expected.location)
+    joint += jnp.outer(is_gamma, is_tail) * stats.samples * expected.joint
+    diagonal = 4 * precision * stats.squares * expected.log_variance * is_gamma
+    diagonal += stats.samples * expected.tail * is_tail
+    information = precision * stats.gram * expected.location + jnp.diag(diagonal) + 2 * (joint + joint.T)
+    return score + is_tail * stats.tail_score, information
+
+
+def tail_step(score: Array, information: Array, position: Array, space: Space) -> Array:
+    """A scoring step for the tail, which has no sufficient statistic. It allows for gamma following it."""
+    pair = space.among(("gamma", "tail"))
+    curvature = jnp.where(np.outer(pair, pair), information, jnp.eye(len(pair), dtype=position.dtype))
+    step = newton_step(curvature, jnp.where(pair, score, 0), *space.step_limits(position), _RIDGE)
+    return jnp.where(space.among(("tail",)), step, 0)

@@ -40,6 +40,7 @@ class Setup(NamedTuple):
     first_voltage: Array
     first_gate: Array
     known_gate: Array  # negative if the estimator is not told
+    tail: Array | None  # of the simulated noise, if it is Student-t
 
 
 class Recipe(NamedTuple):
@@ -114,7 +115,9 @@ def replicate(setup: Setup, key: Array, *, recipe: Recipe) -> Estimates:
     path_key, start_key, fit_key = jax.random.split(key, 3)
     blank = single_sweep(jnp.full(recipe.samples, setup.first_voltage), setup.dt, u0=setup.first_gate)
     blank = blank._replace(linked=blank.linked & (jnp.arange(recipe.samples) <= setup.intervals))
-    voltage, gate = simulate_like(setup.truth, blank, path_key, recipe.substeps, used=setup.substeps)
+    voltage, gate = simulate_like(
+        setup.truth, blank, path_key, recipe.substeps, used=setup.substeps, tail=setup.tail
+    )
     series = blank._replace(voltage=voltage, u0=setup.known_gate)
     start = _papers_start(setup.truth, setup.space, start_key) if recipe.random_start else None
     return estimate_series(

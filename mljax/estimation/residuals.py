@@ -1,9 +1,18 @@
-"""Do the standardised innovations look like independent normal draws, as the SDE says?"""
+"""Do the standardised innovations look like independent draws from the fitted law?"""
 
 import numpy as np
 
 _LAGS = 10
 LEVEL = 1e-3
+
+
+def normal_scores(residuals: np.ndarray, tail: float | None) -> np.ndarray:
+    """Residuals that follow the fitted t law become standard normal."""
+    from scipy.special import ndtri, stdtr
+
+    if tail is None:
+        return residuals
+    return -np.sign(residuals) * ndtri(stdtr(1 / tail, -np.abs(residuals.astype(float))))
 
 
 def autocorrelation(residuals: np.ndarray, lags: int) -> np.ndarray:

@@ -91,7 +91,10 @@ def saem(
             return old + step_size * (drawn.mean(0) - old)
 
         drawn = jax.vmap(lambda gate: path_statistics(position, gate, False))(gates)
-        scores, information = jax.vmap(lambda s: regression.score_and_information(s, position, space))(drawn)
+        tail = likelihood.tail(space.model(position))
+        scores, information = jax.vmap(regression.score_and_information, (0, None, None, None))(
+            drawn, position, space, tail
+        )
         if printed:
             drawn = jax.vmap(lambda gate: path_statistics(position, gate, True))(gates)
         stats = jax.tree.map(approximate, state.stats, drawn)
@@ -102,6 +105,9 @@ def saem(
                 gate_sums, jax.vmap(lambda u: complete.gate_statistics(params, series, u))(gates)
             )
             moved = complete.with_best_phi(moved, space, gate_sums)
+        if "tail" in space.free:
+            step = regression.tail_step(scores.mean(0), information.mean(0), position, space)
+            moved = space.clip(moved + step_size * step)
         # An estimate that diverges stays where it last was finite, and its NaN statistics flag it.
         moved = jnp.where(jnp.isfinite(moved).all(), moved, position)
         return _State(
@@ -116,7 +122,7 @@ def saem(
     square, vector, zero = jnp.zeros((size, size), dtype), jnp.zeros(size, dtype), jnp.zeros((), dtype)
     state = _State(
         position=start,
-        stats=Statistics(square, vector, zero, zero, vector),
+        stats=Statistics(square, vector, zero, zero, vector, zero),
         gate_sums=jnp.zeros(3, dtype),
         iterates=jnp.zeros((settings.iterations + 1, size), dtype).at[0].set(start),
         scores=jnp.zeros((settings.iterations, settings.paths, size), dtype),

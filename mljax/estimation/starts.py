@@ -30,7 +30,8 @@ def _candidates(space: Space, series: Series, count: int) -> Array:
     """Positions, (count, parameters), that spread phi and V1-V4 over what the voltage makes plausible."""
     weights = series.linked.astype(series.dt.dtype) / series.linked.sum(dtype=series.dt.dtype)
     low, peak = series.voltage.min(), series.voltage.max()
-    typical, dt, span = (weights * series.voltage).sum(), (weights * series.dt).sum(), peak - low
+    dt, span = (weights * series.dt).sum(), peak - low
+    typical = (weights * series.dt * series.voltage).sum() / dt
     ranges = {
         "phi": (jnp.log(5e-4 / dt), jnp.log(0.5 / dt)),
         "V1": (typical, peak),

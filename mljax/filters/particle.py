@@ -33,6 +33,10 @@ class ParticleSettings:
     def with_particles(self, particles: int) -> "ParticleSettings":
         return replace(self, particles=particles)
 
+    def memory(self, samples: int) -> int:
+        """In bytes: the ancestors of every block, and one block's draws."""
+        return 4 * self.particles * (samples // self.resample_every + self.resample_every)
+
 
 class ParticlePass(NamedTuple):
     log_likelihood: Array

@@ -10,7 +10,7 @@ from mljax.filters.particle import ParticleSettings, draw_lineages, trace_path
 from mljax.filters.proposals import Plan
 
 # One run's lineages may have merged into one, so spread must come from separate runs.
-_RUNS = 32
+RUNS = 32
 _PATHS_PER_RUN = 16
 
 
@@ -41,4 +41,4 @@ def smooth(plan: Plan, key: Array, settings: ParticleSettings, tail: Array | Non
         return Moments(total.mean + share * shift, variance), None
 
     zero = jnp.zeros_like(plan.step.increment)
-    return lax.scan(add_run, Moments(zero, zero), jnp.arange(_RUNS))[0]
+    return lax.scan(add_run, Moments(zero, zero), jnp.arange(RUNS))[0]

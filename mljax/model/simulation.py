@@ -14,6 +14,9 @@ from mljax.numerics import noise
 
 MAX_SUBSTEP_MS = 0.01
 
+# The noise counter's column holds the substep; the draws for a whole interval lie beyond any of those.
+_STRENGTH_COLUMN = 2**29
+
 State = tuple[Array, Array]
 Notes = TypeVar("Notes")
 
@@ -73,16 +76,18 @@ def observe(
     notes: Notes,
     rho: float = 0.0,
     used: Array | None = None,
+    tail: Array | None = None,
 ) -> tuple[Notes, State]:
     """`simulate_like`, which also folds `watch(notes, voltage, dt)` over every substep."""
 
     def interval(carry: tuple[Notes, State], inputs: tuple[Array, ...]) -> tuple[tuple[Notes, State], State]:
         sample, dt, injected, linked, *restart = inputs
         dt = jnp.where(linked, dt, 0)
+        strength = 1.0 if tail is None else noise.student_scale(key, sample, _STRENGTH_COLUMN, tail)
 
         def advance(carry: tuple[Notes, State], column: Array) -> tuple[tuple[Notes, State], None]:
             shocks = (
-                noise.normal(key, sample, column, dt.dtype),
+                noise.normal(key, sample, column, dt.dtype) * strength,
                 noise.normal(key, sample, column + 1, dt.dtype),
             )
             length = dt if used is None else jnp.where(column < 2 * used, dt, 0)
@@ -107,10 +112,17 @@ def observe(
 
 
 def simulate_like(
-    model: Model, series: Series, key: Array, substeps: int, rho: float = 0.0, used: Array | None = None
+    model: Model,
+    series: Series,
+    key: Array,
+    substeps: int,
+    rho: float = 0.0,
+    used: Array | None = None,
+    tail: Array | None = None,
 ) -> State:
     """Voltage and gate at the times of `series`, under its current, each sweep from its first sample.
 
     With `used`, only that many of the substeps move, so that one batch can hold several sampling steps.
+    With a `tail`, the voltage noise's strength is drawn afresh for each interval, so that it is Student-t.
     """
-    return observe(model, series, key, substeps, lambda *_: None, None, rho, used)[1]
+    return observe(model, series, key, substeps, lambda *_: None, None, rho, used, tail)[1]

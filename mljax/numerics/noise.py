@@ -4,6 +4,8 @@
 Written inline it fuses, and any single draw can be made again without being stored.
 """
 
+import zlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,8 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 # Threefry-2x32 passes BigCrush from 13 rounds on (Salmon, Moraes, Dror & Shaw, SC 2011).
 _ROUNDS = 13
+
+_GAMMA_TRIES = 3
 
 # A least-squares fit for `normal_quantile`, highest power first.
 _QUANTILE = (
@@ -64,3 +68,23 @@ def normal_quantile(probability: Array) -> Array:
 def normal(key: Array, row: ArrayLike, column: ArrayLike, dtype: DTypeLike) -> Array:
     """Standard normal draws, in the broadcast shape of `row` and `column`."""
     return normal_quantile(uniform(key, row, column, dtype))
+
+
+def student_scale(key: Array, row: ArrayLike, column: int, tail: Array) -> Array:
+    """The factor that makes a standard normal draw Student-t, with 1 / `tail` >= 4 degrees of freedom.
+
+    Its chi-square variable comes from the rejection method of Marsaglia & Tsang (2000). Each try succeeds
+    98 times in 100, so a fixed few do without a loop. It uses six columns from `column` on.
+    """
+    shape, share = 1 / (2 * tail) - 1 / 3, jnp.ones_like(tail)
+    for first in range(column, column + 2 * _GAMMA_TRIES, 2):
+        draw = normal(key, row, first, tail.dtype)
+        cube = jnp.maximum(1 + draw * jax.lax.rsqrt(9 * shape), 1e-6) ** 3
+        bound = draw**2 / 2 + shape * (1 - cube + jnp.log(cube))
+        share = jnp.where(jnp.log(uniform(key, row, first + 1, tail.dtype)) < bound, cube, share)
+    return jax.lax.rsqrt(2 * tail * shape * share)
+
+
+def stream(key: Array, purpose: str) -> Array:
+    """A key for one purpose, unrelated to those that `split`, or `fold_in` of an index, would give."""
+    return jax.random.fold_in(key, np.uint32(2**31 | zlib.crc32(purpose.encode())))

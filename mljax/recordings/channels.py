@@ -7,7 +7,7 @@ import numpy as np
 
 from mljax.errors import InputError, OptionError
 from mljax.recordings import units
-from mljax.recordings.raw import Channel, RawFile
+from mljax.recordings.raw import Channel, RawFile, Signal
 
 _MEMBRANE_NAME = re.compile(r"(?i)(?<![a-z])(v|vm|vmem|em|mv)(?![a-z])|^vm|memb|volt|potential|soma")
 _COMMAND_NAME = re.compile(r"(?i)cmd|command|stim|ttl|trig|sync|piez|laser|light|holding|temp(?!o|s)")
@@ -23,8 +23,16 @@ class Choice(NamedTuple):
     notes: list[str]
 
 
+def _evenly(sweep: Signal) -> np.ndarray:
+    """Some thousands of values, evenly spread in time."""
+    if not np.ndim(sweep.dt):
+        return sweep.values[:: max(1, len(sweep.values) // 5000)]
+    time = np.cumsum(np.append(0, np.asarray(sweep.dt)))[: len(sweep.values)]
+    return sweep.values[np.searchsorted(time, np.linspace(0, time[-1], min(len(time), 5000)))]
+
+
 def _sample(channel: Channel) -> np.ndarray:
-    parts = [sweep.values[:: max(1, len(sweep.values) // 5000)] for sweep in channel.sweeps]
+    parts = [_evenly(sweep) for sweep in channel.sweeps if len(sweep.values)]
     values = np.concatenate([np.zeros(0), *parts])
     values = values[np.isfinite(values)]
     return values[values != 0] if values.any() else values  # zeros may be padding

@@ -4,13 +4,15 @@ import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
+from mljax import limits
 from mljax.errors import InputError, OptionError
-from mljax.recordings import selection, units
+from mljax.recordings import averages, selection, units
 from mljax.recordings.channels import find_currents, find_voltage
 from mljax.recordings.formats import read_raw
 from mljax.recordings.raw import Channel, RawFile, Signal
@@ -129,6 +131,8 @@ def _to_traces(
 def open_recording(path: FilePath, channel: int | None, dt: float | None, unit: str | None) -> Recording:
     if dt is not None and not (np.isfinite(dt) and dt > 0):
         raise OptionError(f"The time step (--dt) must be a positive number of ms, not {dt:g}.")
+    if dt is not None:
+        limits.require_step(dt)
     try:
         # Absurd values overflow on their way to being refused.
         with np.errstate(all="ignore"):
@@ -193,9 +197,11 @@ def read(
 
 
 def _summary(name: str, trace: Trace) -> dict[str, Any]:
-    finite = trace.voltage[np.isfinite(trace.voltage)]
+    known = np.isfinite(trace.voltage)
+    finite = trace.voltage[known]
+    average = partial(np.average, weights=averages.durations(trace)[known])
     # Rounded, so that the same trace saved in volts gives the same description.
-    low, high, mean = (round(float(f(finite)), 6) if len(finite) else None for f in (np.min, np.max, np.mean))
+    low, high, mean = (round(float(f(finite)), 6) if len(finite) else None for f in (np.min, np.max, average))
     return {
         "name": name,
         "samples": len(trace.voltage),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mljax.errors import InputError, OptionError
+from mljax.recordings import averages
 from mljax.recordings.spikes import Spikes, find_spikes
 from mljax.recordings.trace import MIN_SAMPLES, Trace, label, noted, subsample, typical_step
 
@@ -30,36 +31,43 @@ def crop(trace: Trace, start: float | None, stop: float | None) -> Trace:
     return subsample(trace, int(first), int(last))
 
 
+def _nearest(trace: Trace, time: float) -> int:
+    return round(float(np.interp(time, trace.time, np.arange(len(trace.voltage)))))
+
+
 def _constant_stretch(trace: Trace, spikes: np.ndarray) -> tuple[int, int] | None:
     """The current step with most spikes, if it holds a fair share of them."""
     if trace.current is None or np.ptp(trace.current) == 0:
         return None
-    dt = typical_step(trace)
     edges = np.flatnonzero(np.abs(np.diff(trace.current)) > 0.1 * np.ptp(trace.current)) + 1
     edges = np.concatenate([[0], edges, [len(trace.current)]])
-    counts = np.diff(np.searchsorted(spikes, edges)) * (np.diff(edges) * dt >= _SHORTEST_STRETCH_MS)
-    best, margin = int(np.argmax(counts)), round(_STEP_EDGE_MS / dt)
-    first, stop = edges[best] + margin, edges[best + 1] - margin
-    if len(edges) == 2 or 3 * counts[best] < len(spikes) or not is_steady([trace.current[first:stop]]):
+    times = np.append(trace.time, trace.time[-1] + typical_step(trace))[edges]
+    counts = np.diff(np.searchsorted(spikes, edges)) * (np.diff(times) > _SHORTEST_STRETCH_MS - 1e-6)
+    best = int(np.argmax(counts))
+    if len(edges) == 2 or 3 * counts[best] < len(spikes):
         return None
-    return int(first), int(stop)
+    first, stop = (
+        _nearest(trace, times[best] + _STEP_EDGE_MS),
+        _nearest(trace, times[best + 1] - _STEP_EDGE_MS),
+    )
+    return (first, stop) if first < stop and is_steady([subsample(trace, first, stop)]) else None
 
 
 def _firing_stretch(trace: Trace, spikes: np.ndarray) -> tuple[int, int]:
     """Drop a quiet start or end that rests at a lower level: there an unrecorded stimulus was off."""
-    voltage = trace.voltage
-    if len(spikes) < 2 or (trace.current is not None and not is_steady([trace.current])):
+    voltage, durations, times = trace.voltage, averages.durations(trace), trace.time[spikes]
+    if len(spikes) < 2 or (trace.current is not None and not is_steady([trace])):
         return 0, len(voltage)
-    gaps = np.diff(spikes)
-    level = np.median(voltage[spikes[0] : spikes[-1]])
+    gaps, firing = np.diff(times), slice(spikes[0], spikes[-1])
+    level = averages.median(voltage[firing], durations[firing])
 
-    def resting(quiet: np.ndarray) -> bool:
-        long = len(quiet) > max(1.5 * gaps.max(), _SHORTEST_STRETCH_MS / typical_step(trace))
-        return bool(long and np.median(quiet) < level - 5)
+    def resting(quiet: slice) -> bool:
+        long = durations[quiet].sum() > max(1.5 * gaps.max(), _SHORTEST_STRETCH_MS)
+        return bool(long and averages.median(voltage[quiet], durations[quiet]) < level - 5)
 
-    margin = int(np.median(gaps)) // 2
-    first = spikes[0] - margin if resting(voltage[: spikes[0]]) else 0
-    return int(first), int(spikes[-1] + margin) if resting(voltage[spikes[-1] :]) else len(voltage)
+    margin = np.median(gaps) / 2 - typical_step(trace) / 4
+    first = _nearest(trace, times[0] - margin) if resting(slice(spikes[0])) else 0
+    return first, _nearest(trace, times[-1] + margin) if resting(slice(spikes[-1], None)) else len(voltage)
 
 
 def spiking_window(trace: Trace) -> Trace:
@@ -76,12 +84,19 @@ def spiking_window(trace: Trace) -> Trace:
     return noted(chosen, f"Chose the window {chosen.start:g}:{chosen.time[-1]:g} ms, {reason} (--window).")
 
 
-def is_steady(currents: list[np.ndarray]) -> bool:
-    """Constant but for monitor noise, or for a few samples at a window's ends."""
-    inner = np.concatenate(
-        [current[len(current) // 100 : len(current) - len(current) // 100] for current in currents]
-    )
-    return bool(np.ptp(inner) == 0 or inner.std() < _STEADY_SHARE * abs(inner.mean()))
+def is_steady(traces: list[Trace]) -> bool:
+    """Is the current constant but for monitor noise, or for a moment at a window's ends?"""
+    parts = []
+    for trace in traces:
+        assert trace.current is not None
+        durations = averages.durations(trace)
+        share = (np.cumsum(durations) - durations / 2) / durations.sum()
+        inner = np.abs(share - 0.5) < 0.49
+        parts.append(np.stack([trace.current[inner], durations[inner]]))
+    current, durations = np.concatenate(parts, axis=1)
+    mean = np.average(current, weights=durations)
+    spread = np.sqrt(np.average((current - mean) ** 2, weights=durations))
+    return bool(np.ptp(current) == 0 or spread < _STEADY_SHARE * abs(mean))
 
 
 def _looks_brownian(voltage: np.ndarray) -> bool:

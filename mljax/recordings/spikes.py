@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mljax.recordings import averages
 from mljax.recordings.trace import Trace, typical_step
 
 _SMALLEST_MV = 15.0
@@ -30,14 +31,21 @@ def find_spikes(trace: Trace) -> Spikes:
     voltage, finite = trace.voltage, np.isfinite(trace.voltage)
     if finite.sum() < 3:
         return Spikes(np.zeros(0, int), np.zeros(0))
-    voltage, dt = np.where(finite, voltage, np.median(voltage[finite])), typical_step(trace)
+    voltage, dt = (
+        np.where(finite, voltage, averages.median(voltage[finite], averages.durations(trace)[finite])),
+        typical_step(trace),
+    )
     noise = 1.4826 * np.median(np.abs(np.diff(voltage, 2))) / np.sqrt(6)
     least = max(_SMALLEST_MV, min(12 * noise, _ALWAYS_ENOUGH_MV))
+    context = int(np.clip(_CONTEXT_MS / dt, 5, 2 * len(voltage) + 5))
     with warnings.catch_warnings():
         # A plateau longer than the context has no prominence, and is rightly passed over.
         warnings.filterwarnings("ignore", "some peaks have a")
-        index, shape = find_peaks(voltage, prominence=least, width=0, wlen=max(int(_CONTEXT_MS / dt), 5))
+        index, shape = find_peaks(voltage, prominence=least, width=0, wlen=context)
     height, width = shape["prominences"], shape["widths"] * dt
+    if np.ndim(trace.dt):
+        rise, fall = np.interp([shape["left_ips"], shape["right_ips"]], np.arange(len(voltage)), trace.time)
+        width = fall - rise
     keep = (height >= np.minimum(10 * np.sqrt(width), _ALWAYS_ENOUGH_MV)) & (width >= _WIDTHS_MS[0])
     keep &= width <= _WIDTHS_MS[1]
     if keep.any():
@@ -50,9 +58,8 @@ def find_spikes(trace: Trace) -> Spikes:
 
 def firing_levels(traces: list[Trace], spikes: list[Spikes]) -> tuple[float, float]:
     """A threshold halfway from the median to the tallest spike, and the level that ends a spike."""
-    voltage = np.concatenate([trace.voltage for trace in traces])
     peaks = np.concatenate([trace.voltage[found.peaks] for trace, found in zip(traces, spikes, strict=True)])
-    median = float(np.median(voltage))
+    median = averages.median_voltage(traces)
     half = max(float(peaks.max()) - median, _SMALLEST_MV) / 2 if len(peaks) else _ALWAYS_ENOUGH_MV * 0.75
     return median + half, median + half - min(15.0, 0.6 * half)
 
@@ -60,10 +67,10 @@ def firing_levels(traces: list[Trace], spikes: list[Spikes]) -> tuple[float, flo
 def measure_firing(traces: list[Trace], threshold: float, reset: float) -> tuple[float, float, float, float]:
     """The spike count, mean peak, time above `threshold` per spike, and median voltage."""
     voltage = np.concatenate([trace.voltage for trace in traces])
-    dt = np.concatenate([np.diff(trace.time, prepend=trace.start) for trace in traces])
+    dt = np.concatenate([averages.durations(trace) for trace in traces])
     decisive = np.flatnonzero((voltage > threshold) | (voltage < reset))
     above = voltage[decisive] > threshold
     onsets = decisive[above & ~np.concatenate([[False], above[:-1]])]
     peak = np.maximum.reduceat(voltage, onsets).mean() if len(onsets) else voltage.max()
     width = dt[voltage > threshold].sum() / max(len(onsets), 1)
-    return float(len(onsets)), float(peak), float(width), float(np.median(voltage))
+    return float(len(onsets)), float(peak), float(width), averages.median(voltage, dt)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mljax.errors import InputError
+from mljax.limits import STEP_MS
 
 MIN_SAMPLES = 50
 
@@ -89,7 +90,8 @@ def subsample(trace: Trace, first: int, stop: int, stride: int = 1) -> Trace:
     index = np.arange(first, stop, stride)
     time, current = trace.time, trace.current
     if current is not None:
-        current = np.add.reduceat(current[:stop], index) / np.diff(index, append=stop)
+        steps = np.append(trace.dt, typical_step(trace))[:stop] if np.ndim(trace.dt) else np.ones(stop)
+        current = np.add.reduceat(current[:stop] * steps, index) / np.add.reduceat(steps, index)
     dt = np.diff(time[index]) if np.ndim(trace.dt) else trace.dt * stride
     return dataclasses.replace(
         trace, voltage=trace.voltage[index], dt=dt, current=current, start=float(time[first])
@@ -105,6 +107,11 @@ def require_usable(trace: Trace) -> None:
         raise InputError(
             f"{name}: the trace is too short, with {len(voltage)} samples. Give at least {MIN_SAMPLES}, "
             "and a whole spike."
+        )
+    if not STEP_MS[0] <= typical_step(trace) <= STEP_MS[1]:
+        raise InputError(
+            f"{name}: a time step of {typical_step(trace):g} ms is outside the limits, "
+            f"{STEP_MS[0]:g} to {STEP_MS[1]:g} ms. Check its unit, or give it with --dt."
         )
     bad = np.flatnonzero(~np.isfinite(voltage))
     if len(bad):

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from mljax.estimation.residuals import autocorrelation
 from mljax.model import equations
+from mljax.recordings import averages
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import Trace, typical_step
 from mljax.report.canvas import GUIDE, MODEL, RECORDED, SECOND, grid_for, panels
@@ -35,10 +36,10 @@ def _traces(evidence: Evidence) -> Figure:
     return figure
 
 
-def _overlay(axis: Any, traces: list[Trace], half: int, colour: str, label: str) -> None:
+def _overlay(axis: Any, traces: list[Trace], half: float, colour: str, label: str) -> None:
     spikes = [(trace, peak) for trace in traces for peak in find_spikes(trace).peaks][:_SPIKES_SHOWN]
     for trace, peak in spikes:
-        part = slice(max(peak - half, 0), peak + 2 * half)
+        part = slice(*np.searchsorted(trace.time, trace.time[peak] + half * np.array([-1, 2])))
         axis.plot(
             trace.time[part] - trace.time[peak], trace.voltage[part], color=colour, linewidth=0.7, alpha=0.5
         )
@@ -48,7 +49,7 @@ def _overlay(axis: Any, traces: list[Trace], half: int, colour: str, label: str)
 def _spikes(evidence: Evidence) -> Figure:
     figure, (axis,) = panels(1, 1, 3.4)
     widths = find_spikes(evidence.trace).width
-    half = max(5, round(3 * (np.median(widths) if len(widths) else 2) / typical_step(evidence.trace)))
+    half = max(5 * typical_step(evidence.trace), 3 * float(np.median(widths) if len(widths) else 2))
     _overlay(axis, evidence.simulations, half, MODEL, "simulations")
     _overlay(axis, [evidence.trace], half, RECORDED, "recording")
     axis.set(xlabel="time from the peak (ms)", ylabel="V (mV)")
@@ -82,7 +83,10 @@ def _phase_plane(evidence: Evidence, gate: np.ndarray) -> Figure:
     figure, (axis,) = panels(1, 1, 4.2)
     params, voltage, current = evidence.fit.params, evidence.trace.voltage, evidence.trace.current
     grid: Any = np.linspace(voltage.min() - 5, voltage.max() + 5, 400)
-    injected = 0.0 if current is None else evidence.fit.auxiliary["gain"]["value"] * float(np.median(current))
+    injected = 0.0
+    if current is not None:
+        usual = averages.median(current, averages.durations(evidence.trace))
+        injected = evidence.fit.auxiliary["gain"]["value"] * usual
     base, slope = equations.voltage_drift_terms(params, grid, injected)
     axis.plot(
         evidence.simulations[0].voltage,

@@ -77,3 +77,10 @@ def cautions(fit: dict[str, Any], misses: list[str], *, uncorrected: bool) -> It
         yield "Too few bootstrap resamples fired and converged, so the estimates are not corrected."
     elif fit["settings"]["bootstrap"] and tests.get("rejected"):
         yield "The bootstrap draws from a model that the residuals reject, so trust its correction little."
+
+
+def other_code(what: str, difference: str) -> str:
+    return (
+        f"{what} from a checkpoint that other code computed ({difference}), and may differ from what this "
+        "code would give. To compute afresh, empty the checkpoint folder."
+    )

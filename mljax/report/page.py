@@ -26,7 +26,10 @@ _CAPTIONS = {
         "The model's calcium current stands for any fast inward current, sodium included.",
     ),
     "phase_plane": ("Phase plane", "The nullclines cross at the model's fixed points."),
-    "residuals": ("Residuals", "Under the model they are independent and standard normal."),
+    "residuals": (
+        "Residuals",
+        "On the normal scale. Under the model they are independent and standard normal.",
+    ),
     "convergence": (
         "Convergence",
         "SAEM's iterates should level off; several starts should reach the best maximum.",
@@ -49,6 +52,7 @@ def section(fit: dict[str, Any], figures: dict[str, Figure], problem: str | None
         "verdict": tables.verdict(fit),
         "estimates": tables.estimate_rows(fit),
         "firing": tables.firing_rows(fit),
+        "sweeps": tables.sweep_rows(fit),
         "pictures": pictures,
         "problem": problem,
     }

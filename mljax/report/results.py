@@ -1,9 +1,8 @@
 """What fits and studies return. Standard errors and intervals are by name, in each parameter's unit."""
 
 import math
-import platform
-from dataclasses import dataclass, fields
-from importlib import metadata
+from collections import Counter
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,6 @@ import numpy as np
 from mljax.model.parameters import Parameters
 from mljax.recordings.trace import Trace
 from mljax.report import paper, tables
-from mljax.version import __version__
-
-
-def library_versions() -> dict[str, str]:
-    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "equinox", "numpy")}
-    return {"mljax": __version__, "python": platform.python_version(), **libraries}
 
 
 def plain(value: Any) -> Any:
@@ -93,27 +86,29 @@ class Study:
     settings: dict[str, Any]
     seed: int
     versions: dict[str, str]
+    other_code: list[dict[str, Any]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> np.ndarray:
         """A mask of the replicates that are not flagged."""
-        return np.array(self.status) == "ok"
+        return np.array(self.status, object) == "ok"
 
     @property
     def summary(self) -> dict[str, Any]:
         """Counts, and each parameter's accuracy over the `ok` replicates with Monte Carlo errors."""
-        reasons = [reason for reason in self.reason if reason]
+        ok = self.ok
         return {
-            "replicates": len(self.status),
-            "ok": int(self.ok.sum()),
-            "flagged": {reason: reasons.count(reason) for reason in dict.fromkeys(reasons)},
-            "parameters": {name: self._accuracy(k) for k, name in enumerate(self.free) if self.ok.any()},
+            "replicates": len(ok),
+            "ok": int(ok.sum()),
+            "flagged": dict(Counter(filter(None, self.reason))),
+            "parameters": {name: self._accuracy(k, ok) for k, name in enumerate(self.free) if ok.any()},
             "paper": paper.table_4(self.truth.to_dict(), self.design, self.settings["method"]),
         }
 
-    def _accuracy(self, k: int) -> dict[str, float]:
-        truth, values = self.truth[self.free[k]], self.estimates[self.ok, k].astype(float)
-        low, high = self.interval[self.ok, k].T
+    def _accuracy(self, k: int, ok: np.ndarray) -> dict[str, float]:
+        truth, values = self.truth[self.free[k]], self.estimates[ok, k].astype(float)
+        low, high = self.interval[ok, k].T
         squares, coverage = (values - truth) ** 2, float(np.mean((low <= truth) & (truth <= high)))
         rmse, root_count = math.sqrt(squares.mean()), math.sqrt(len(values))
         return {
@@ -121,25 +116,32 @@ class Study:
             "mean_mc_error": float(values.std()) / root_count,
             "rmse": rmse,
             "rmse_mc_error": float(squares.std()) / root_count / (2 * rmse) if rmse else 0.0,
-            "median_se": float(np.median(self.se[self.ok, k])),
+            "median_se": float(np.median(self.se[ok, k])),
             "coverage": coverage,
             "coverage_mc_error": math.sqrt(coverage * (1 - coverage)) / root_count,
         }
 
     def to_dict(self) -> dict[str, Any]:
         """As `mljax study --json` prints it."""
-        held, columns = (
-            self.held.to_dict(),
-            (self.estimates.tolist(), self.se.tolist(), self.interval.tolist()),
-        )
-        replicates = []
-        for status, reason, *rows in zip(self.status, self.reason, *columns, strict=True):
-            values, se, interval = (dict(zip(self.free, row, strict=True)) for row in rows)
-            replicates.append(
-                {"status": status, "message": reason, "params": held | values, "se": se, "interval": interval}
-            )
-        names = ("truth", "held", "design", "free", "settings", "seed", "versions", "summary")
-        return plain({name: getattr(self, name) for name in names} | {"replicates": replicates})
+        return outline(self) | {"replicates": plain(replicate_records(self, slice(None)))}
 
     def __repr__(self) -> str:
-        return tables.as_text(tables.show_study(self.to_dict()))
+        table = tables.as_text(tables.show_study(outline(self)))
+        return "\n".join([table, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def outline(study: Study) -> dict[str, Any]:
+    """A study's JSON without its replicates, which can be millions."""
+    names = ("truth", "held", "design", "free", "settings", "seed", "versions", "other_code", "warnings")
+    return plain({name: getattr(study, name) for name in (*names, "summary")})
+
+
+def replicate_records(study: Study, rows: slice) -> list[dict[str, Any]]:
+    held, records = study.held.to_dict(), []
+    columns = (values[rows].tolist() for values in (study.estimates, study.se, study.interval))
+    for status, reason, *numbers in zip(study.status[rows], study.reason[rows], *columns, strict=True):
+        values, se, interval = (dict(zip(study.free, row, strict=True)) for row in numbers)
+        records.append(
+            {"status": status, "message": reason, "params": held | values, "se": se, "interval": interval}
+        )
+    return records

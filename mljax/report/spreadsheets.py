@@ -2,10 +2,14 @@
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from mljax.names import PARAMETERS
+from mljax.report import pieces
+from mljax.report.results import Study
 
 
 def _as_text(cell: Any) -> Any:
@@ -57,16 +61,40 @@ def fits_csv(fits: Sequence[dict[str, Any]], errors: Sequence[dict[str, Any]]) -
     return to_csv([*map(_fit_row, fits), *failures])
 
 
-def studies_csv(studies: Sequence[dict[str, Any]]) -> str:
-    return to_csv(
-        {
-            "design": k,
-            "replicate": index,
-            **study["design"],
-            "status": one["status"],
-            "message": one["message"],
-            **_estimates(one),
-        }
-        for k, study in enumerate(studies)
-        for index, one in enumerate(study["replicates"])
-    )
+def _line(cells: Iterable[Any]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="").writerow(map(_as_text, cells))
+    return buffer.getvalue()
+
+
+def _study_numbers(study: Study, rows: slice) -> dict[str, Any]:
+    """The columns of `_estimates`, for many replicates at once."""
+    result = {
+        "params": study.held.to_dict() | dict(zip(study.free, study.estimates[rows].T, strict=True)),
+        "se": dict(zip(study.free, study.se[rows].T, strict=True)),
+        "interval": dict(zip(study.free, study.interval[rows].transpose(1, 2, 0), strict=True)),
+    }
+    return _estimates(result)
+
+
+def studies_csv(studies: Sequence[Study]) -> Iterator[str]:
+    """In pieces. The studies are those of one call, so they have the same columns."""
+    names = list(_study_numbers(studies[0], slice(0)))
+    yield _line(["design", "replicate", *studies[0].design, "status", "message", *names]) + "\r\n"
+    for k, study in enumerate(studies):
+        verdicts = set(zip(study.status, study.reason, strict=True))
+        words = {verdict: _line([*study.design.values(), *verdict]) for verdict in verdicts}
+        for rows in pieces.blocks(len(study.status), len(names)):
+            table = np.column_stack(np.broadcast_arrays(*_study_numbers(study, rows).values()))
+            yield "".join(
+                f"{k},{index},{words[study.status[index], study.reason[index]]},{numbers}\r\n"
+                for index, numbers in enumerate(pieces.number_rows(table), rows.start)
+            )
+
+
+def columns_csv(columns: Mapping[str, np.ndarray], formats: Sequence[str], end: str = "\n") -> Iterator[str]:
+    """The rows of a table of numbers, in pieces, without its heading."""
+    line = ",".join(formats) + end
+    for rows in pieces.blocks(len(next(iter(columns.values()))), len(columns)):
+        table = np.column_stack([values[rows] for values in columns.values()])
+        yield (line * len(table)) % tuple(table.ravel().tolist())

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,10 @@ from mljax.errors import InputError, OptionError
 from mljax.files import write_atomically
 from mljax.model.parameters import Parameters
 from mljax.recordings.trace import Trace
+from mljax.report import pieces
 from mljax.report.results import Fit, Study
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Result = Fit | Study
 
@@ -23,23 +24,43 @@ Result = Fit | Study
 _RECORDS: dict[str, Any] = {"fit": Fit, "study": Study, "trace": Trace, "parameters": Parameters}
 
 
-def _encode(value: Any) -> Any:
-    """Strict JSON that loses nothing: what JSON lacks becomes an object tagged by "$"."""
+def _tagged_float(value: float) -> str:
+    return f'{{"$": "float", "value": "{value}"}}'
+
+
+def _numbers(values: np.ndarray) -> str:
+    first, *rest = pieces.number_text(values).split("null")
+    odd = values[~np.isfinite(values)].tolist()
+    return first + "".join(_tagged_float(value) + text for value, text in zip(odd, rest, strict=True))
+
+
+def _encode(value: Any) -> Iterator[str]:
+    """Strict JSON that loses nothing, in pieces: what JSON lacks becomes an object tagged by "$"."""
     for tag, kind in _RECORDS.items():
         if isinstance(value, kind):
-            return {"$": tag, **{f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}}
+            value = {"$": tag, **{f.name: getattr(value, f.name) for f in dataclasses.fields(value)}}
     if isinstance(value, np.ndarray):
-        values = value.ravel().tolist()
-        values = values if np.isfinite(value).all() else _encode(values)
-        return {"$": "array", "dtype": value.dtype.name, "shape": value.shape, "values": values}
-    if isinstance(value, dict):
-        return {key: _encode(inner) for key, inner in value.items()}
-    if isinstance(value, list | tuple):
-        return [_encode(inner) for inner in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    return (
-        {"$": "float", "value": str(value)} if isinstance(value, float) and not np.isfinite(value) else value
-    )
+        yield f'{{"$": "array", "dtype": "{value.dtype.name}", "shape": {list(value.shape)}, "values": '
+        yield from pieces.json_list(_numbers(value.flat[part]) for part in pieces.blocks(value.size))
+        yield "}"
+    elif isinstance(value, dict):
+        yield "{"
+        for k, (key, inner) in enumerate(value.items()):
+            yield f"{', ' * (k > 0)}{json.dumps(key)}: "
+            yield from _encode(inner)
+        yield "}"
+    elif isinstance(value, list | tuple) and all(isinstance(inner, str | None) for inner in value):
+        yield from pieces.json_list(json.dumps(value[part]) for part in pieces.blocks(len(value), 10))
+    elif isinstance(value, list | tuple):
+        for k, inner in enumerate(value):
+            yield ", " if k else "["
+            yield from _encode(inner)
+        yield "]"
+    else:
+        value = value.item() if isinstance(value, np.generic) else value
+        yield (
+            _tagged_float(value) if isinstance(value, float) and not np.isfinite(value) else json.dumps(value)
+        )
 
 
 def _decode(entry: dict[str, Any]) -> Any:
@@ -57,8 +78,8 @@ def save(result: Result | Sequence[Result], path: str | os.PathLike[str], *, ove
     """Write a fit, a study or a list of them, with the fitted samples, settings, seed and versions."""
     if not all(isinstance(one, Result) for one in (result if isinstance(result, list | tuple) else [result])):
         raise OptionError("Only a Fit, a Study or a list of them can be saved.")
-    document = {"format": "mljax", "format_version": FORMAT_VERSION, "result": _encode(result)}
-    write_atomically(path, json.dumps(document, allow_nan=False), overwrite=overwrite)
+    document = {"format": "mljax", "format_version": FORMAT_VERSION, "result": result}
+    write_atomically(path, _encode(document), overwrite=overwrite)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -66,7 +87,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     try:
         text = path.read_text(encoding="utf-8")
-        header = json.loads(text)
+        # Numbers are skipped on this first reading: a later format may hold what `_decode` does not know.
+        header = json.loads(text, parse_float=lambda _: 0.0)
         if not isinstance(header, dict) or header.get("format") != "mljax":
             raise InputError(f"{path} is not a result saved by mljax. Load the result.json that --out wrote.")
         if header["format_version"] > FORMAT_VERSION:

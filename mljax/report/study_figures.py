@@ -16,14 +16,13 @@ def _titled(name: str) -> str:
 
 
 def box_plots(study: Study) -> Figure:
+    ok = study.ok
     figure, axes = grid_for(len(study.free))
-    for axis, name, values in zip(axes, study.free, study.estimates[study.ok].T, strict=True):
+    for axis, name, values in zip(axes, study.free, study.estimates[ok].T, strict=True):
         axis.boxplot(values, widths=0.5, medianprops={"color": MODEL}, flierprops={"markersize": 3})
         axis.axhline(study.truth[name], color=SECOND, linestyle="--", linewidth=1)
         axis.set(title=_titled(name), xticks=[])
-    figure.supxlabel(
-        f"{study.ok.sum()} ok replicates of {len(study.ok)}; dashed: the truth", fontsize="medium"
-    )
+    figure.supxlabel(f"{ok.sum()} ok replicates of {len(ok)}; dashed: the truth", fontsize="medium")
     return figure
 
 

@@ -80,6 +80,26 @@ def firing_rows(fit: dict[str, Any]) -> Rows:
     return ["", *_FEATURES.values()], rows
 
 
+def sweep_rows(fit: dict[str, Any]) -> Rows | None:
+    """For a pooled fit: each feature of each sweep, as the recording's value and then the model's."""
+    sweeps = fit["firing"].get("sweeps", [])
+    if len(sweeps) < 2:
+        return None
+    numbers = [one["sweep"] for one in sweeps]
+    names = numbers if None not in numbers and len(set(numbers)) == len(numbers) else range(len(sweeps))
+    rows = []
+    for name, one in zip(names, sweeps, strict=True):
+        row = [str(name)]
+        for key in _FEATURES:
+            sides = one["recording"], one["model"]
+            shown = [
+                side[key] if side["spikes"] or key in ("spikes", "median_mV") else None for side in sides
+            ]
+            row.append(" / ".join(number(value, 3) for value in shown))
+        rows.append([*row, "yes" if one["alike"] else "no"])
+    return ["sweep" if names is numbers else "trace", *_FEATURES.values(), "alike"], rows
+
+
 def verdict(fit: dict[str, Any]) -> str:
     return f"The model {'fires' if fit['fires_like_recording'] else 'does not fire'} like the recording."
 
@@ -113,13 +133,14 @@ def remarks(fit: dict[str, Any]) -> list[str]:
 
 
 def show_fit(fit: dict[str, Any], *, with_remarks: bool = True) -> RenderableType:
-    estimates = estimate_rows(fit)
+    estimates, sweeps = estimate_rows(fit), sweep_rows(fit)
     return Group(
         Text(f"{fit_title(fit)}: {fit['status']}", style="bold"),
         Text(fit_method(fit)),
         render(estimates, left=(0, len(estimates[0]) - 1)),
         Text(verdict(fit), style="green" if fit["fires_like_recording"] else "red"),
         render(firing_rows(fit)),
+        Group(Text("Each sweep, as recording / model:"), render(sweeps)) if sweeps else Group(),
         *map(Text, remarks(fit) if with_remarks else []),
     )
 

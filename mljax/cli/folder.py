@@ -1,0 +1,62 @@
+"""The --out folder of a long job. Wherever the job is killed, the same command finishes it."""
+
+import hashlib
+import re
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mljax.errors import OptionError
+from mljax.files import DRAFT_PATTERN, refuse_existing
+
+RESULT = "result.json"
+CHECKPOINTS = "checkpoints"
+
+# These change how a job runs, not what it computes.
+_INCIDENTAL = ("out", "overwrite", "json", "memory", "distributed", "checkpoint")
+_LEFTOVERS = rf"[0-9a-f]{{32}}\.(npz|json)|{DRAFT_PATTERN}"
+
+
+class OutputFolder:
+    """`result.json` is written last. From the first file until the clean-up, a marker names the command."""
+
+    def __init__(self, arguments: Mapping[str, Any], names: Sequence[str]) -> None:
+        """Fails now, not after the work, if the files `names` and the result could not be written."""
+        self.path: Path = arguments["out"]
+        self.checkpoints = self.path / CHECKPOINTS
+        self._keeps_chunks = arguments["checkpoint"] is not None
+        command = repr({name: value for name, value in arguments.items() if name not in _INCIDENTAL})
+        self._marker = self.checkpoints / f"saving-{hashlib.sha256(command.encode()).hexdigest()[:16]}"
+        if self.path.exists() and not self.path.is_dir():
+            raise OptionError(f"--out takes a folder, but {self.path} is a file. Choose another name.")
+        if not (arguments["overwrite"] or self._was_killed_while_saving()):
+            refuse_existing(*(self.path / name for name in (RESULT, *names)))
+        self.path.mkdir(parents=True, exist_ok=True)
+
+    def _was_killed_while_saving(self) -> bool:
+        unfinished = any(self.checkpoints.glob("*.npz")) and not (self.path / RESULT).exists()
+        return unfinished or self._marker.exists()
+
+    def save(self, write: Callable[[Path], None]) -> None:
+        """`write` may overwrite its files. Once they are safe, the checkpoints go."""
+        self.checkpoints.mkdir(exist_ok=True)
+        self._marker.touch()
+        write(self.path)
+        _remove(self.path, DRAFT_PATTERN)
+        if not self._keeps_chunks:
+            _remove(self.checkpoints, _LEFTOVERS)
+        _remove(self.checkpoints, r"saving-[0-9a-f]{16}")
+        if not any(self.checkpoints.iterdir()):
+            self.checkpoints.rmdir()
+
+
+def _remove(folder: Path, pattern: str) -> None:
+    for path in folder.iterdir():
+        if re.fullmatch(pattern, path.name):
+            path.unlink()
+
+
+def is_own_table(file: Path) -> bool:
+    """A table that a job wrote, finished or not, and so no recording."""
+    beside = (file.with_name(name).exists() for name in (RESULT, CHECKPOINTS))
+    return file.name in ("fits.csv", "estimates.csv") and any(beside)

@@ -1,0 +1,54 @@
+"""The largest sizes that a call may ask for. docs/reference.md lists them."""
+
+from mljax.errors import OptionError
+
+# Five minutes at 10 kHz. A fit's memory grows by about 1.5 kB a sample.
+SAMPLES = 3_000_000
+STEP_MS = (1e-6, 1e4)
+
+RETURNED_VALUES = 500_000_000
+SUBSTEPS = 1_000_000
+SIMULATOR_STEPS = 10**10
+PARTICLE_STEPS = 10**12
+WORKING_BYTES = 16 * 2**30
+MEMORY_MIB = 2**24
+
+REPLICATES = 10_000_000
+DESIGNS = 10_000
+RESAMPLES = 10_000
+ITERATIONS = 100_000
+STARTS = 1024
+PARTICLES = 2**22
+RESAMPLE_EVERY = 10_000
+GATE_PATHS = 100_000
+PROFILE_POINTS = 1000
+SETTINGS_FILE_BYTES = 2**20
+
+
+def require_within(size: float, limit: int, what: str, remedy: str) -> None:
+    if not size <= limit:
+        raise OptionError(f"This asks for {size:.3g} {what}, and the limit is {limit:,}. {remedy}.")
+
+
+def require_step(dt: float) -> None:
+    low, high = STEP_MS
+    if not low <= dt <= high:
+        raise OptionError(f"The time step must lie from {low:g} to {high:g} ms, not {dt:g}. Check its unit.")
+
+
+def require_memory(size: int) -> None:
+    require_within(
+        size / 2**30,
+        WORKING_BYTES // 2**30,
+        "GiB of working memory for one trace",
+        "Use a shorter trace, or fewer starts or particles",
+    )
+
+
+def require_particle_steps(steps: int) -> None:
+    require_within(
+        steps,
+        PARTICLE_STEPS,
+        "particle steps for one trace",
+        "Use fewer particles, iterations, paths or samples",
+    )

@@ -1,0 +1,41 @@
+"""Which code is running: the stamp on results, checkpoints and cached programs.
+
+The source is hashed when the package is imported. Its modules load later, on first use, so the hash
+speaks for the running code only while the files stay as they were.
+"""
+
+import hashlib
+import os
+import platform
+from pathlib import Path
+
+from mljax.version import __version__
+
+
+def _files() -> list[tuple[Path, int, int]]:
+    """Each source file, with its size and the time of its last change."""
+    stats = ((path, path.stat()) for path in sorted(Path(__file__).parent.rglob("*.py")) if path.is_file())
+    return [(path, stat.st_size, stat.st_ctime_ns + stat.st_mtime_ns) for path, stat in stats]
+
+
+_FILES_AT_IMPORT = _files()
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path, *_ in _FILES_AT_IMPORT)).hexdigest()[:16]
+_THIS_PROCESS = f"edited-{os.urandom(4).hex()}"
+
+
+def source_digest() -> str | None:
+    """None if the source has been edited since the import."""
+    return _DIGEST if _files() == _FILES_AT_IMPORT else None
+
+
+def library_versions() -> dict[str, str]:
+    from importlib import metadata
+
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "equinox", "numpy")}
+    ours = {"mljax": __version__, "source": source_digest() or _THIS_PROCESS}
+    return {**ours, "python": platform.python_version(), **libraries}
+
+
+def differences(theirs: dict[str, str], ours: dict[str, str]) -> str:
+    """Such as "mljax 0.1.0, jax 0.10.2"; empty for the same code."""
+    return ", ".join(f"{name} {value}" for name, value in theirs.items() if ours.get(name) != value)
