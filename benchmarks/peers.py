@@ -12,6 +12,7 @@ import numpy as np
 from launcher import measured
 
 import mljax
+from mljax.cli.runtime import LOOP_FLAG
 
 WORKERS = Path(__file__).parent / "workers"
 
@@ -70,7 +71,7 @@ def compare(out: Path) -> dict[str, dict[str, Any]]:
     write_data(out / "data.npz")
     settings = {
         "JAX_NUM_CPU_DEVICES": str(os.cpu_count()),
-        "XLA_FLAGS": "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000",
+        "XLA_FLAGS": LOOP_FLAG,
         "OPENBLAS_NUM_THREADS": "1",
     }
     results: dict[str, dict[str, Any]] = {"work": {}, "likelihood": {}, "estimate": {}}

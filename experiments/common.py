@@ -1,22 +1,19 @@
 """What the experiments share: options, tables and figures. Import it before mljax."""
 
 import argparse
-import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-# The two settings that the `mljax` command makes for itself; see docs/studies.md.
-os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(os.cpu_count()))
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
-)
-
 import numpy as np
 from matplotlib.figure import Figure
 
 import mljax
+from mljax.cli import runtime
+
+# The settings that the `mljax` command makes for itself; see docs/studies.md.
+runtime.start_jax()
 
 FREE = ("g_L", "g_Ca", "g_K", "gamma", "V_K", "phi", "V_Ca", "I")
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#888888"

@@ -23,9 +23,9 @@ if TYPE_CHECKING:
     from mljax.recordings.reading import read
     from mljax.recordings.trace import Trace
     from mljax.report.evidence import Profile
-    from mljax.report.messages import STATUSES
-    from mljax.report.results import Fit, Study
-    from mljax.report.storage import load, save
+    from mljax.results.messages import STATUSES
+    from mljax.results.records import Fit, Study
+    from mljax.results.storage import load, save
 
 _MODULES = {
     "api.filtering": ("Filtered", "filter"),
@@ -39,9 +39,9 @@ _MODULES = {
     "recordings.reading": ("read",),
     "recordings.trace": ("Trace",),
     "report.evidence": ("Profile",),
-    "report.messages": ("STATUSES",),
-    "report.results": ("Fit", "Study"),
-    "report.storage": ("load", "save"),
+    "results.messages": ("STATUSES",),
+    "results.records": ("Fit", "Study"),
+    "results.storage": ("load", "save"),
 }
 
 __all__ = [

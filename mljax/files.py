@@ -1,9 +1,11 @@
-"""Writing files so that an interruption or a second run loses nothing."""
+"""Ordering files, and writing them so that an interruption or a second run loses nothing."""
 
 import os
+import re
 import secrets
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from mljax.errors import OptionError
 
@@ -38,3 +40,8 @@ def write_atomically(path: str | os.PathLike[str], content: Content, *, overwrit
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def natural_order(name: str) -> list[Any]:
+    """Sorts 2 before 10."""
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", name))]

@@ -11,7 +11,7 @@ from oracles import FAST, euler_grid, grid_filter, step_density
 import mljax
 from mljax.filters.particle import ParticleSettings, particle_filter
 from mljax.filters.proposals import make_plan
-from mljax.model.parameters import Model
+from mljax.model.parameters import Cell
 from mljax.model.schemes import discretise
 from mljax.model.series import single_sweep
 
@@ -72,7 +72,7 @@ def test_unequal_spacing():
 @pytest.mark.parametrize("proposal", PROPOSALS)
 @pytest.mark.parametrize("tail", [None, 0.25])
 def test_second_order_scheme_and_heavy_tails(proposal, tail):
-    steps = discretise(Model(CELL), single_sweep(jnp.asarray(voltage()), DT, u0=U0), "midpoint")
+    steps = discretise(Cell(CELL), single_sweep(jnp.asarray(voltage()), DT, u0=U0), "midpoint")
     truth = grid_filter(lambda i, *gates: step_density(steps, i, tail, *gates), len(voltage()), U0)[0]
     settings = ParticleSettings(proposal, 300, "systematic", 2)
     assert_unbiased(
@@ -83,7 +83,7 @@ def test_second_order_scheme_and_heavy_tails(proposal, tail):
 
 def test_idle_slots_change_nothing():
     plan = make_plan(
-        discretise(Model(CELL), single_sweep(jnp.asarray(voltage()), DT, u0=U0), "euler"), "transition", None
+        discretise(Cell(CELL), single_sweep(jnp.asarray(voltage()), DT, u0=U0), "euler"), "transition", None
     )
     settings = ParticleSettings("transition", 20, "systematic", 1)
     narrow = particle_filter(plan, jax.random.key(1), settings)

@@ -1,4 +1,4 @@
-"""`mljax.fit` on simulated cells. Estimates must lie within 4 standard errors, plus a scheme's bias."""
+"""`mljax.fit` on simulated cells. Replicate must lie within 4 standard errors, plus a scheme's bias."""
 
 from functools import cache
 
@@ -11,7 +11,7 @@ from oracles import FAST
 from scipy import signal
 
 import mljax
-from mljax.names import PAPER_FREE, SHAPES
+from mljax.model.names import PAPER_FREE, SHAPES
 
 KEY = ("g_Ca", "g_K", "V_K", "V_Ca", "phi", "gamma")
 

@@ -14,9 +14,9 @@ from mljax.estimation import direct
 from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import make_space
 from mljax.filters import innovations
-from mljax.model.parameters import Model
+from mljax.model.names import PAPER_FREE
+from mljax.model.parameters import Cell
 from mljax.model.series import single_sweep
-from mljax.names import PAPER_FREE
 
 CELL = mljax.PAPER.replace(I=5.5)
 TRACES = 48
@@ -60,7 +60,7 @@ def test_information_matches_a_finite_difference_hessian():
     """Averaged over traces, since one trace's Hessian is the information only in expectation."""
     likelihood, free = Likelihood("midpoint", "student"), (*PAPER_FREE, "tail")
     with jax.enable_x64():
-        space = make_space(Model(CELL, tail=0.2), free, {}, np.float64)
+        space = make_space(Cell(CELL, tail=0.2), free, {}, np.float64)
         truth = np.asarray(space.position(space.held))
         series = jax.vmap(lambda v: single_sweep(v, 0.1))(jnp.asarray(voltages(5)))
         ours = jax.vmap(
@@ -70,7 +70,7 @@ def test_information_matches_a_finite_difference_hessian():
 
         @jax.jit
         def loss(x):
-            run = jax.vmap(lambda one: direct.run_filter(space.model(x), one, likelihood))(series)
+            run = jax.vmap(lambda one: direct.run_filter(space.cell(x), one, likelihood))(series)
             return -run.log_likelihoods.sum() / TRACES
 
         scale = np.diag(ours) ** -0.5

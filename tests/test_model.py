@@ -6,7 +6,7 @@ from oracles import FAST, coefficients, euler_density, solve_without_noise
 
 import mljax
 from mljax.model import equations
-from mljax.model.parameters import Model
+from mljax.model.parameters import Cell
 from mljax.model.schemes import discretise
 from mljax.model.series import single_sweep
 
@@ -66,7 +66,7 @@ def test_order_of_each_scheme(scheme, order):
     def defects(dt):
         v, u = solve_without_noise(FAST, np.arange(0, 3, dt), -35.0, 0.1)
         with jax.enable_x64():
-            steps = jax.device_get(discretise(Model(FAST), single_sweep(jnp.asarray(v), dt), scheme))
+            steps = jax.device_get(discretise(Cell(FAST), single_sweep(jnp.asarray(v), dt), scheme))
         shock = steps.gate_shock(np.roll(u, 1), u)
         return np.abs([steps.residual(np.roll(u, 1), shock)[1:], shock[1:]]).mean(1) / dt
 
@@ -79,7 +79,7 @@ def test_implicit_density_integrates_to_one(scheme):
     grid = jnp.linspace(-60, 40, 4001)
 
     def density(voltage):
-        steps = discretise(Model(FAST), single_sweep(jnp.stack([-20.0, voltage]), 0.1), scheme)
+        steps = discretise(Cell(FAST), single_sweep(jnp.stack([-20.0, voltage]), 0.1), scheme)
         return jax.scipy.stats.norm.pdf(steps.residual(0.2, 0.0), scale=steps.variance**0.5)[
             1
         ], steps.stretch(0.2)[1]

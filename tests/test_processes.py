@@ -84,7 +84,7 @@ import functools, sys, time
 import mljax.cli
 mljax.cli.runtime.start_jax()
 import jax
-from mljax.report import storage
+from mljax.results import storage
 jax.distributed.initialize = functools.partial(jax.distributed.initialize, shutdown_timeout_seconds=3)
 save = storage.save
 storage.save = lambda *arguments, **options: time.sleep(6) or save(*arguments, **options)

@@ -12,7 +12,20 @@ import mljax
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["numerics", "model", "filters", "estimation", "batch", "recordings", "report", "api", "cli"]
+LAYERS = [
+    "numerics",
+    "model",
+    "filters",
+    "estimation",
+    "checking",
+    "batch",
+    "recordings",
+    "results",
+    "report",
+    "workflows",
+    "api",
+    "cli",
+]
 
 
 def examples(page):
@@ -60,7 +73,7 @@ def test_imports_flow_one_way(layer):
     banned = {f"mljax.{later}" for later in LAYERS[LAYERS.index(layer) + 1 :]}
     if layer == "recordings":
         banned |= {"jax", *(f"mljax.{earlier}" for earlier in LAYERS[: LAYERS.index(layer)])}
-    for path in (ROOT / "mljax" / layer).glob("*.py"):
+    for path in (ROOT / "mljax" / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 modules = (

@@ -12,12 +12,14 @@ from oracles import FAST
 from scipy import signal
 
 import mljax
-from mljax.estimation import firing, recorded, uncertainty
-from mljax.estimation.residuals import check_residuals
-from mljax.model.parameters import Model
+from mljax.checking import firing
+from mljax.checking.residuals import check_residuals
+from mljax.estimation import uncertainty
+from mljax.model.parameters import Cell
 from mljax.model.series import single_sweep
 from mljax.model.simulation import simulate_like
 from mljax.recordings import selection, spikes
+from mljax.workflows import stages
 
 
 @pytest.mark.parametrize("width", [0.3, 2, 30])
@@ -69,7 +71,7 @@ def test_a_cell_under_steady_input_keeps_its_whole_trace():
 
 def test_recording_and_simulation_are_measured_alike():
     series, key, levels = single_sweep(jnp.full(20_000, -56.0), 0.01), jax.random.key(0), (-15.0, -30.0)
-    model = Model(FAST).astype("f")
+    model = Cell(FAST).astype("f")
     target = firing.Target(jax.tree.map(lambda x: x[None], series), firing.Detector(*jnp.array(levels)), None)
     streamed = firing.simulated_firing(model, None, target, key, 1)[1]
     voltage = simulate_like(model, series, jax.random.split(key, 1)[0], 1)[0]
@@ -103,8 +105,8 @@ def test_a_lower_maximum_is_chosen_only_if_it_fires_has_converged_and_is_nearly_
     terms = rng.normal(size=(5, 6400))
     terms -= terms.mean(1, keepdims=True) + np.array([0, 0.001, 0.002, 0.003, 0.5])[:, None]
     converged = jnp.array([True, True, False, True, True])
-    assert recorded.choose(jnp.asarray(terms), jnp.array([3, 2, 0.5, 0.9, 0.1]), converged) == 3
-    assert recorded.choose(jnp.asarray(terms), jnp.array([3, 2, 0.5, 2.0, 0.1]), converged) == 0
+    assert stages.choose(jnp.asarray(terms), jnp.array([3, 2, 0.5, 0.9, 0.1]), converged) == 3
+    assert stages.choose(jnp.asarray(terms), jnp.array([3, 2, 0.5, 2.0, 0.1]), converged) == 0
 
 
 @cache

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mljax
-from mljax.names import PAPER_FREE
+from mljax.model.names import PAPER_FREE
 
 
 @cache

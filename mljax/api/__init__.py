@@ -1,1 +1,1 @@
-"""The public functions: they check input, run the pure core and build results."""
+"""The public functions: they check their arguments, and hand them to a workflow."""

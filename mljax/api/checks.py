@@ -1,29 +1,21 @@
 """Checks on what callers pass in."""
 
-import difflib
 import math
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, get_args
 
 import numpy as np
 
 from mljax import limits
+from mljax.choices import known_name
 from mljax.errors import InputError, OptionError
-from mljax.model.parameters import PAPER, Model, Parameters
-from mljax.names import AUXILIARY_UNITS, HEAVIEST_TAIL, LIGHTEST_TAIL, PARAMETERS, SCALES
+from mljax.model.names import AUXILIARY_UNITS, HEAVIEST_TAIL, LIGHTEST_TAIL, PARAMETERS, SCALES
+from mljax.model.parameters import PAPER, Cell, Parameters
 from mljax.recordings import units
 from mljax.recordings.trace import Trace, require_usable
 
 Values = Parameters | Mapping[str, float] | None
-
-
-def known_name(name: str, known: Collection[str], what: str) -> str:
-    if name not in known:
-        close = difflib.get_close_matches(str(name).lower(), [k.lower() for k in known], 1)
-        hint = next((f" Did you mean {k}?" for k in known if close and k.lower() == close[0]), "")
-        raise OptionError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(known)}.")
-    return name
 
 
 def choice(value: str, literal: Any, what: str) -> str:
@@ -91,9 +83,9 @@ def given_values(params: Values, *, noiseless: bool = False) -> dict[str, float]
     return values
 
 
-def model_of(params: Values, *, noiseless: bool = False) -> Model:
+def cell_of(params: Values, *, noiseless: bool = False) -> Cell:
     """Parameters that are not named keep the paper's simulation values."""
-    return Model(PAPER).replace(**given_values(params, noiseless=noiseless))
+    return Cell(PAPER).replace(**given_values(params, noiseless=noiseless))
 
 
 def _from_neo(signal: Any) -> Trace:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from mljax import choices, limits
-from mljax.api import checks, options, problems
+from mljax.api import checks, options
 from mljax.batch.padding import working_dtype
 from mljax.errors import InputError, OptionError
 from mljax.estimation.settings import Likelihood
@@ -17,12 +17,13 @@ from mljax.filters import smoothing
 from mljax.filters.gaussian import gaussian_filter
 from mljax.filters.particle import ParticleSettings, particle_filter
 from mljax.filters.proposals import make_plan
-from mljax.model.parameters import Model
+from mljax.model.parameters import Cell
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
 from mljax.numerics import noise
 from mljax.recordings.selection import is_steady
 from mljax.recordings.trace import Trace
+from mljax.workflows import preparing
 
 _PARTICLES = {"guided": 256, "transition": 1000, "conditional": 1000}
 _SMOOTHING_PARTICLES = 128
@@ -69,7 +70,7 @@ def _require_affordable(settings: ParticleSettings, samples: int, bands: bool, p
 
 @jax.jit(static_argnames=("likelihood", "settings", "rho", "bands", "paths"))
 def _run(
-    model: Model,
+    cell: Cell,
     series: Series,
     key: Array,
     likelihood: Likelihood,
@@ -78,7 +79,7 @@ def _run(
     bands: bool,
     paths: int,
 ) -> dict[str, Any]:
-    steps, tail = discretise(model, series, likelihood.scheme, rho), likelihood.tail(model)
+    steps, tail = discretise(cell, series, likelihood.scheme, rho), likelihood.tail(cell)
     plan = make_plan(steps, settings.proposal, tail)
     keys = jax.random.split(key, 4)
     run, rough = particle_filter(plan, keys[0], settings, tail), gaussian_filter(steps, tail)
@@ -105,9 +106,9 @@ def _run(
     return found
 
 
-def filter_model(
+def filter_cell(
     trace: Trace,
-    model: Model,
+    cell: Cell,
     likelihood: Likelihood,
     settings: ParticleSettings,
     u0: float | None,
@@ -116,12 +117,12 @@ def filter_model(
     paths: int,
     seed: int,
 ) -> Filtered:
-    problems.within_limit([trace])
-    series, samples = problems.to_series([trace], u0), len(trace.voltage)
+    preparing.within_limit([trace])
+    series, samples = preparing.to_series([trace], u0), len(trace.voltage)
     _require_affordable(settings, len(series.dt), bands, paths)
     key = noise.stream(jax.random.key(np.uint32(seed)), "filter")
     found = jax.device_get(
-        _run(model.astype(working_dtype()), series, key, likelihood, settings, rho, bands, paths)
+        _run(cell.astype(working_dtype()), series, key, likelihood, settings, rho, bands, paths)
     )
     if not np.isfinite(found["log_likelihood"]):
         raise InputError(
@@ -192,9 +193,9 @@ def filter(
     settings = options.particle_settings(
         {k: v for k, v in chosen.items() if v is not None}, _PARTICLES.get(proposal, 0)
     )
-    return filter_model(
+    return filter_cell(
         trace,
-        checks.model_of(values),
+        checks.cell_of(values),
         Likelihood(
             checks.choice(scheme, choices.Scheme, "scheme"), "student" if "tail" in values else "gaussian"
         ),

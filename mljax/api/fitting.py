@@ -1,77 +1,46 @@
 """Fit recordings."""
 
-import dataclasses
 import os
-import warnings
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
-from mljax import provenance
-from mljax.api import checks, solving
+from mljax.api import checks
+from mljax.api import options as option_rules
 from mljax.api.options import Options
-from mljax.api.outcomes import make_fit
-from mljax.api.problems import Problem, Request, make_problem, make_request
-from mljax.batch import checkpoints, mapping
+from mljax.batch.mapping import Progress
 from mljax.errors import InputError, OptionError
+from mljax.model.names import PAPER_FREE, SHAPES
 from mljax.recordings.trace import Trace
-from mljax.report import messages, storage
-from mljax.report.results import Fit
-
-Progress = Callable[[int, int], None]
-
-
-def _checkpoint_path(folder: Path, problem: Problem, request: Request) -> Path:
-    origins = [(trace.source, trace.sweep, trace.start, trace.checksum) for trace in problem.traces]
-    description = f"{request} {problem.settings} {origins} {problem.notes}"
-    return folder / f"{checkpoints.fingerprint(description, (problem.series, problem.space))}.json"
+from mljax.results.records import Fit
+from mljax.workflows.fit_job import fit_problems
+from mljax.workflows.preparing import FitRequest, make_problem
 
 
-def _restore(path: Path) -> Fit | None:
-    try:
-        stored = storage.load(path)
-    except InputError:
-        stored = None
-    if not checkpoints.agreed(stored is not None) or stored is None:
-        return None
-    if difference := provenance.differences(stored.versions, provenance.library_versions()):
-        warning = messages.other_code("This fit comes", difference)
-        warnings.warn(warning, stacklevel=2)
-        return dataclasses.replace(stored, warnings=[warning, *stored.warnings])
-    return stored
-
-
-def fit_problems(
-    problems: Sequence[Problem],
-    request: Request,
-    memory_mib: float | None,
-    checkpoint: Path | None,
-    progress: Progress | None,
-) -> list[Fit]:
-    checks.memory_budget(memory_mib)
-    paths = [_checkpoint_path(checkpoint, problem, request) for problem in problems] if checkpoint else []
-    fits = {k: stored for k, path in enumerate(paths) if (stored := _restore(path))}
-    by_shape = defaultdict(list)
-    for k, problem in enumerate(problems):
-        by_shape[problem.shape].append(k)
-    for members in by_shape.values():
-        # Planned for all members, so that a resumed job repeats the arithmetic of an unbroken one.
-        layout = mapping.plan_layout(len(members), problems[members[0]].working_bytes, memory_mib)
-        waiting = [k for k in members if k not in fits]
-        for rows in layout.chunks(len(waiting)):
-            chunk = [waiting[row] for row in rows]
-            for k, solution in zip(
-                chunk, solving.solve([problems[k] for k in chunk], request, layout), strict=True
-            ):
-                fits[k] = make_fit(problems[k], solution, request)
-                if paths and checkpoints.is_first_process():
-                    storage.save(fits[k], paths[k], overwrite=True)
-            if progress:
-                progress(len(fits), len(problems))
-    return [fits[k] for k in range(len(problems))]
+def make_request(
+    params: checks.Values,
+    start: checks.Values,
+    thin: int | None,
+    match_firing: bool,
+    seed: int,
+    chosen: option_rules.Options,
+) -> FitRequest:
+    given, held = option_rules.stated(chosen), checks.given_values(params)
+    default = PAPER_FREE if "preset" in given else (*PAPER_FREE, *SHAPES, "sigma")
+    free = option_rules.free_parameters(given.get("free"), held, default)
+    if match_firing and given.get("bootstrap"):
+        raise OptionError(
+            "A matched model is no likelihood estimate to correct. Use --match-firing or --bootstrap."
+        )
+    if thin is not None:
+        checks.whole_number(thin, "The thinning stride", 1)
+    first = None if start is None else checks.given_values(start)
+    if first is not None and (missing := [name for name in free if name not in first]):
+        raise OptionError(f"The start lacks {', '.join(missing)}. Give every free parameter, or no start.")
+    settings = option_rules.make_estimator(given, free, recorded=True, has_start=first is not None)
+    return FitRequest(given, held, free, first, thin, match_firing, checks.seed(seed), settings)
 
 
 def _is_collection(data: Any) -> bool:
@@ -95,6 +64,37 @@ def _each_trace(data: Any, dt: Any, current: Any) -> list[Trace]:
     return traces
 
 
+class _Keywords(Options, total=False):
+    dt: Any
+    current: Any
+    params: checks.Values
+    start: checks.Values
+    match_firing: bool
+    thin: int | None
+    seed: int
+    memory_mib: float | None
+    checkpoint: str | os.PathLike[str] | None
+    progress: Progress | None
+
+
+_Row = np.ndarray[tuple[int], Any]
+
+
+@overload
+def fit(data: Any, *, pool: Literal[True], **keywords: Unpack[_Keywords]) -> Fit: ...
+@overload
+def fit(
+    data: Trace | Sequence[float] | _Row, *, pool: bool = False, **keywords: Unpack[_Keywords]
+) -> Fit: ...
+@overload
+def fit(
+    data: Sequence[Trace] | Sequence[np.ndarray] | Sequence[Sequence[float]],
+    *,
+    pool: Literal[False] = False,
+    **keywords: Unpack[_Keywords],
+) -> list[Fit]: ...
+@overload
+def fit(data: Any, *, pool: bool = False, **keywords: Unpack[_Keywords]) -> Fit | list[Fit]: ...
 def fit(
     data: Any,
     *,
@@ -110,7 +110,7 @@ def fit(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
     **options: Unpack[Options],
-) -> Any:
+) -> Fit | list[Fit]:
     """Estimate the parameters from a membrane potential, and check the fitted model against it.
 
     `data` is a `Trace`, a neo `AnalogSignal`, or an array in mV with its step `dt` in ms; the
@@ -123,6 +123,7 @@ def fit(
     skips the traces that are done. `progress(done, total)` is called after each chunk.
     """
     request = make_request(params, start, thin, match_firing, seed, options)
+    checks.memory_budget(memory_mib)
     many = _is_collection(data)
     traces = _each_trace(data, dt, current) if many else [checks.as_trace(data, dt, current)]
     problems = [

@@ -9,24 +9,25 @@ import jax
 import numpy as np
 
 from mljax import limits
-from mljax.api import checks, problems
-from mljax.api.filtering import filter_model
+from mljax.api import checks
+from mljax.api.filtering import filter_cell
 from mljax.api.simulating import simulate_paths
 from mljax.batch.padding import working_dtype
+from mljax.checking.residuals import normal_scores
 from mljax.errors import InputError, OptionError
 from mljax.estimation.profile import profile_side
-from mljax.estimation.residuals import normal_scores
 from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import make_space
 from mljax.files import write_atomically
-from mljax.filters.particle import ParticleSettings
-from mljax.model.parameters import Model
-from mljax.names import SCALES
+from mljax.filters.particle import THOROUGH
+from mljax.model.names import SCALES
+from mljax.model.parameters import Cell
 from mljax.numerics import noise
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import subsample
 from mljax.report.evidence import Evidence, Profile
-from mljax.report.results import Fit, Study
+from mljax.results.records import Fit, Study
+from mljax.workflows import preparing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,10 +41,10 @@ def _likelihood(fit: Fit) -> Likelihood:
     return Likelihood(fit.settings["scheme"], fit.settings["innovations"])
 
 
-def _model(fit: Fit) -> Model:
+def _model(fit: Fit) -> Cell:
     if fit.status == "failed":
         raise InputError(f"{fit.source}: this fit failed, so there is no model to look at. {fit.message}")
-    return Model(fit.params).replace(**{name: entry["value"] for name, entry in fit.auxiliary.items()})
+    return Cell(fit.params).replace(**{name: entry["value"] for name, entry in fit.auxiliary.items()})
 
 
 def profile(
@@ -62,16 +63,16 @@ def profile(
         checks.positive(reach, "reach"),
         checks.whole_number(points, "points", 2, limits.PROFILE_POINTS) + 1,
     )[1:]
-    model, dtype = _model(fit), working_dtype()
+    cell, dtype = _model(fit), working_dtype()
     if fit.maximum_likelihood:
-        model = model.replace(**fit.maximum_likelihood["params"], **fit.maximum_likelihood["auxiliary"])
+        cell = cell.replace(**fit.maximum_likelihood["params"], **fit.maximum_likelihood["auxiliary"])
     free = (*fit.free, *(name for name, entry in fit.auxiliary.items() if entry["se"]))
-    space = make_space(model, free, {name: (low, high) for name, (low, high) in fit.bounds.items()}, dtype)
-    series, top = problems.to_series(fit.traces, fit.settings["u0"]), space.position(space.held)
+    space = make_space(cell, free, {name: (low, high) for name, (low, high) in fit.bounds.items()}, dtype)
+    series, top = preparing.to_series(fit.traces, fit.settings["u0"]), space.position(space.held)
     profiles = []
     for name in names:
         k, logged = free.index(name), name in SCALES
-        error = fit.se[name] / model[name] if logged else fit.se[name]
+        error = fit.se[name] / cell[name] if logged else fit.se[name]
         grids: list[Any] = [
             np.clip(top[k] + sign * error * steps, space.lower[k], space.upper[k]).astype(dtype)
             for sign in (-1, 1)
@@ -86,7 +87,7 @@ def profile(
                 name,
                 np.exp(grid) if logged else grid,
                 heights - np.nanmax(heights),
-                model[name],
+                cell[name],
                 fit.se[name],
             )
         )
@@ -95,7 +96,7 @@ def profile(
 
 def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     """For the pooled sweep with most spikes, up to a length that a page can show."""
-    model = _model(fit)
+    cell = _model(fit)
     trace = max(fit.traces, key=lambda one: len(find_spikes(one).peaks))
     peaks = find_spikes(trace).peaks
     first = (
@@ -103,16 +104,15 @@ def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     )
     trace = subsample(trace, first, min(first + _SHOWN_SAMPLES, len(trace.voltage)))
     u0, samples = None if first else fit.settings["u0"], len(trace.voltage)
-    series, substeps = problems.to_series([trace], u0), problems.substeps_for_check([trace])
+    series, substeps = preparing.to_series([trace], u0), preparing.substeps_for_check([trace])
     # A stream of its own, or the paths would replay a recording that was simulated from the same seed.
-    key, cast = noise.stream(jax.random.key(np.uint32(fit.seed)), "report"), model.astype(working_dtype())
+    key, cast = noise.stream(jax.random.key(np.uint32(fit.seed)), "report"), cell.astype(working_dtype())
     drawn = simulate_paths(cast, _likelihood(fit).tail(cast), series, key, _SIMULATED_PATHS, substeps, 0.0)
     voltages, gates = (np.asarray(values)[:, :samples] for values in drawn)
     evidence = Evidence(fit, trace, [dataclasses.replace(trace, voltage=v) for v in voltages], gates)
     if not with_gate:
         return evidence
-    settings = ParticleSettings("guided", 64, "systematic", 10)
-    run = filter_model(trace, model, _likelihood(fit), settings, u0, 0.0, True, 0, fit.seed)
+    run = filter_cell(trace, cell, _likelihood(fit), THOROUGH, u0, 0.0, True, 0, fit.seed)
     return evidence._replace(
         gate=np.array(run.smoothed),
         residuals=normal_scores(run.residuals[1:], fit.auxiliary.get("tail", {}).get("value")),

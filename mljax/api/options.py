@@ -1,17 +1,18 @@
 """The estimators' options, their defaults, and the paper's preset."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
-
-import numpy as np
 
 from mljax import choices, limits
 from mljax.api import checks
 from mljax.errors import OptionError
-from mljax.estimation.settings import Likelihood, SaemSettings, SearchSettings, Settings
+from mljax.estimation.settings import Estimator, Likelihood, SaemSettings, SearchSettings
 from mljax.filters.particle import ParticleSettings
-from mljax.names import CONDUCTANCES, HEAVIEST_TAIL, LIGHTEST_TAIL, PAPER_FREE, PARAMETERS, SCALES, SHAPES
+from mljax.model.names import (
+    PAPER_FREE,
+    PARAMETERS,
+    SHAPES,
+)
 
 
 class Options(TypedDict, total=False):
@@ -128,9 +129,9 @@ def _saem_settings(
     )
 
 
-def make_settings(
+def make_estimator(
     given: Mapping[str, Any], free: tuple[str, ...], *, recorded: bool, has_start: bool = False
-) -> Settings:
+) -> Estimator:
     chosen: dict[str, Any] = (
         _SAEM | (_RECORDED if recorded else _SIMULATED) | (_FROM_AFAR if has_start else {})
     )
@@ -163,7 +164,7 @@ def make_settings(
         draws, starts, 100 if rugged or recorded else 25, prefer_firing=recorded and rugged
     )
     saem = _saem_settings(chosen, free, recorded, has_start) if method == "saem" else None
-    return Settings(method, likelihood, search, saem, climb_first=not (has_start and saem))
+    return Estimator(method, likelihood, search, saem, climb_first=not (has_start and saem))
 
 
 def free_parameters(
@@ -194,48 +195,3 @@ def free_parameters(
             "V_L and I cannot both be estimated: the voltage shows only g_L * V_L + I. Hold one of the two."
         )
     return tuple(name for name in dict.fromkeys((*PAPER_FREE, *SHAPES, *PARAMETERS)) if name in free)
-
-
-def with_tail(free: tuple[str, ...], settings: Settings, held: Mapping[str, float]) -> tuple[str, ...]:
-    """Student-t innovations bring their tail as one more free parameter, unless it is held."""
-    student = settings.likelihood.innovations == "student"
-    if "tail" in held and not student:
-        raise OptionError("Only Student-t innovations have a tail to hold. Choose them, or leave it out.")
-    return free + ("tail",) * (student and "tail" not in held)
-
-
-def with_user_bounds(
-    defaults: Mapping[str, tuple[float, float]], given: Mapping[str, Any], free: tuple[str, ...]
-) -> dict[str, tuple[float, float]]:
-    """None leaves one end at its default. The paper's preset has no default bounds."""
-    bounds = {"tail": (LIGHTEST_TAIL, HEAVIEST_TAIL), "sigma": (0.005, 1.0)} | (
-        {} if "preset" in given else dict(defaults)
-    )
-    for name, ends in given.get("bounds", {}).items():
-        if checks.known_name(name, (*PARAMETERS, "gain"), "parameter") not in free:
-            raise OptionError(f"{name} has bounds but is not free. Free it with --free, or drop its bounds.")
-        if np.shape(ends) != (2,):
-            raise OptionError(f"The bounds of {name} must be a pair, low and high, not {ends!r}.")
-        usual = bounds.get(name, (0.0 if name in SCALES else -np.inf, np.inf))
-        low, high = (float(default if end is None else end) for end, default in zip(ends, usual, strict=True))
-        if not low < high or (name in SCALES and low < 0) or (name == "sigma" and high > 1):
-            raise OptionError(
-                f"{low:g}:{high:g} cannot bound {name}. Give low < high, within what it can be."
-            )
-        # The drift is linear in conductance times potential, and that map needs a nonzero conductance.
-        bounds[name] = (min(1e-6, high / 2) if name in CONDUCTANCES and low == 0 else low), high
-    return {name: bounds[name] for name in free if name in bounds}
-
-
-def describe_settings(settings: Settings, given: Mapping[str, Any]) -> dict[str, Any]:
-    """For the record kept with a result."""
-    plain = {"preset": given.get("preset"), "u0": given.get("u0"), "bootstrap": given.get("bootstrap", 0)}
-    nested = dataclasses.asdict(settings)
-    return plain | nested.pop("likelihood") | nested
-
-
-def require_affordable(settings: Settings, samples: int, working_bytes: int) -> None:
-    """Sizes that are each within their limit can still multiply to more than a machine can do."""
-    limits.require_memory(working_bytes)
-    if settings.saem is not None:
-        limits.require_particle_steps(settings.saem.filter.particles * settings.saem.iterations * samples)

@@ -15,21 +15,22 @@ from mljax.api.filtering import check_rho
 from mljax.api.options import Options
 from mljax.batch.padding import working_dtype
 from mljax.errors import InputError, OptionError
-from mljax.estimation import replicate as core
 from mljax.estimation.space import Space
 from mljax.filters.gaussian import gaussian_filter
 from mljax.filters.particle import particle_filter
 from mljax.filters.proposals import make_plan
-from mljax.model.parameters import PAPER, Model, Parameters
+from mljax.model.names import PAPER_FREE
+from mljax.model.parameters import PAPER, Cell, Parameters
 from mljax.model.schemes import discretise
 from mljax.model.series import UNKNOWN_GATE, Series, single_sweep
 from mljax.model.simulation import MAX_SUBSTEP_MS
-from mljax.names import PAPER_FREE
 from mljax.numerics import noise
 from mljax.recordings.trace import MIN_SAMPLES
+from mljax.workflows import replicate as core
+from mljax.workflows import spaces
 
-_estimate_series = jax.jit(core.estimate_series, static_argnames="recipe")
-_replicate = jax.jit(core.replicate, static_argnames="recipe")
+_estimate_series = jax.jit(core.estimate_series, static_argnames="plan")
+_replicate = jax.jit(core.replicate, static_argnames="plan")
 
 
 class Estimate(NamedTuple):
@@ -42,7 +43,7 @@ class Estimate(NamedTuple):
     status: Array
 
 
-def _public(found: core.Estimates, space: Space) -> Estimate:
+def _public(found: core.Replicate, space: Space) -> Estimate:
     def named(values: Any) -> dict[str, Any]:
         return {name: value for name, value in zip(space.free, values, strict=True) if name != "tail"}
 
@@ -82,7 +83,7 @@ def log_likelihood(
     """
     checks.choice(scheme, choices.Scheme, "scheme")
     steps = discretise(
-        Model(params).astype(working_dtype()), _series(voltage, dt, u0), scheme, check_rho(rho, scheme)
+        Cell(params).astype(working_dtype()), _series(voltage, dt, u0), scheme, check_rho(rho, scheme)
     )
     if key is None:
         return gaussian_filter(steps).log_likelihoods.sum()
@@ -120,10 +121,10 @@ def estimate(
     )
     # Only the bootstrap simulates, and so needs the step's value at compile time.
     longest = float(np.max(dt)) if given.get("bootstrap") else MAX_SUBSTEP_MS
-    recipe = studying.make_recipe(given, free, len(series.dt), longest, False)
-    space = studying.simulated_space(Model(params), option_rules.with_tail(free, recipe.settings, {}), given)
+    plan = studying.plan_study(given, free, len(series.dt), longest, False)
+    space = studying.simulated_space(Cell(params), spaces.with_tail(free, plan.settings, {}), given)
     observed = None if gate is None else jnp.asarray(gate, series.dt.dtype)
-    return _public(_estimate_series(space, series, key, recipe, None, observed), space)
+    return _public(_estimate_series(space, series, key, plan, None, observed), space)
 
 
 def replicate(key: Array, design: studying.Design | None = None, **options: Unpack[Options]) -> Estimate:
@@ -132,9 +133,9 @@ def replicate(key: Array, design: studying.Design | None = None, **options: Unpa
     Replicate i of `study(seed=s)` uses the key `fold_in(key(s), i)`. `design.params` may be traced.
     """
     design, given = design or studying.Design(), option_rules.stated(options)
-    truth = Model(design.params) if isinstance(design.params, Parameters) else checks.model_of(design.params)
+    truth = Cell(design.params) if isinstance(design.params, Parameters) else checks.cell_of(design.params)
     free = option_rules.free_parameters(given.get("free"), {}, PAPER_FREE)
-    recipe = studying.make_recipe(given, free, studying.samples_of(design), design.dt, False)
-    space = studying.simulated_space(truth, option_rules.with_tail(free, recipe.settings, {}), given)
-    setup = studying.make_setup(design, truth, space, given)
-    return _public(_replicate(setup, key, recipe=recipe), setup.space)
+    plan = studying.plan_study(given, free, studying.samples_of(design), design.dt, False)
+    space = studying.simulated_space(truth, spaces.with_tail(free, plan.settings, {}), given)
+    scenario = studying.make_scenario(design, truth, space, given)
+    return _public(_replicate(scenario, key, plan=plan), scenario.space)

@@ -11,9 +11,9 @@ from mljax.api import checks
 from mljax.batch import padding
 from mljax.errors import InputError, OptionError
 from mljax.model import simulation
-from mljax.model.parameters import Model
+from mljax.model.parameters import Cell
 from mljax.model.series import Series
-from mljax.report.paper import DESIGN
+from mljax.results.paper import DESIGN
 
 # Padding shares compiles between lengths, and is left out where it would cost more than a compile.
 _MOST_PADDED_STEPS = 10**8
@@ -29,11 +29,11 @@ class Simulation(NamedTuple):
 
 @jax.jit(static_argnames=("paths", "substeps", "rho"))
 def simulate_paths(
-    model: Model, tail: Array | None, series: Series, key: Array, paths: int, substeps: int, rho: float
+    cell: Cell, tail: Array | None, series: Series, key: Array, paths: int, substeps: int, rho: float
 ) -> tuple[Array, Array]:
     def one(index: Array) -> tuple[Array, Array]:
         path_key = jax.random.fold_in(key, index)
-        return simulation.simulate_like(model, series, path_key, substeps, rho, tail=tail)
+        return simulation.simulate_like(cell, series, path_key, substeps, rho, tail=tail)
 
     return jax.vmap(one)(jax.numpy.arange(paths))
 
@@ -96,10 +96,10 @@ def simulate(
     length = padding.padded_length(intervals + 1)
     length = length if count * length * substeps <= _MOST_PADDED_STEPS else intervals + 1
     series = padding.join_sweeps([(first, steps, injected[:-1])], checks.gate_value(u0), length)
-    model = checks.model_of(params, noiseless=True).astype(series.dt.dtype)
-    tail = model.tail if "tail" in checks.given_values(params, noiseless=True) else None
+    cell = checks.cell_of(params, noiseless=True).astype(series.dt.dtype)
+    tail = cell.tail if "tail" in checks.given_values(params, noiseless=True) else None
     key = jax.random.key(np.uint32(checks.seed(seed)))
-    drawn = simulate_paths(model, tail, series, key, count, substeps, checks.finite(rho, "rho"))
+    drawn = simulate_paths(cell, tail, series, key, count, substeps, checks.finite(rho, "rho"))
     voltage, gate = (np.asarray(values)[slice(None) if paths else 0, : intervals + 1] for values in drawn)
     if not np.isfinite(voltage).all():
         raise InputError("The simulated voltage ran away to infinity. Check for a negative conductance.")

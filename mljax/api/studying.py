@@ -2,10 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 
@@ -16,19 +16,21 @@ from mljax.api.options import Options
 from mljax.api.simulating import intervals_of, require_simulable
 from mljax.batch import mapping
 from mljax.batch.padding import working_dtype
-from mljax.batch.study import Rows, bytes_per_replicate, run_study
 from mljax.errors import OptionError
-from mljax.estimation.bounds import LOOSE_BOUNDS
-from mljax.estimation.replicate import Recipe, Setup
+from mljax.estimation.settings import describe_settings, require_affordable
 from mljax.estimation.space import Space, make_space
-from mljax.model.parameters import Model
+from mljax.model.bounds import LOOSE_BOUNDS
+from mljax.model.names import PAPER_FREE
+from mljax.model.parameters import Cell
 from mljax.model.series import UNKNOWN_GATE
 from mljax.model.simulation import substeps_for
-from mljax.names import PAPER_FREE
 from mljax.recordings.trace import MIN_SAMPLES
-from mljax.report import messages
-from mljax.report.paper import DESIGN
-from mljax.report.results import Study
+from mljax.results import messages
+from mljax.results.paper import DESIGN
+from mljax.results.records import Study
+from mljax.workflows import spaces
+from mljax.workflows.replicate import Scenario, StudyPlan
+from mljax.workflows.study import Rows, bytes_per_replicate, run_study
 
 
 @dataclass(frozen=True)
@@ -42,22 +44,22 @@ class Design:
     first_gate: float = DESIGN["first_gate"]
 
 
-def make_recipe(
+def plan_study(
     given: Mapping[str, Any], free: tuple[str, ...], samples: int, dt: float, iterates: bool
-) -> Recipe:
-    settings = option_rules.make_settings(given, free, recorded=False, has_start="preset" in given)
+) -> StudyPlan:
+    settings = option_rules.make_estimator(given, free, recorded=False, has_start="preset" in given)
     random_start = not settings.climb_first
     if iterates and settings.saem is None:
         raise OptionError("Only SAEM has iterates. Use method='saem'.")
     limits.require_step(dt)
-    recipe = Recipe(settings, samples, substeps_for(dt), random_start, given.get("bootstrap") or 0, iterates)
-    require_simulable(samples * (1 + recipe.resamples), recipe.substeps)
-    option_rules.require_affordable(settings, samples, bytes_per_replicate(recipe, len(free)))
-    return recipe
+    plan = StudyPlan(settings, samples, substeps_for(dt), random_start, given.get("bootstrap") or 0, iterates)
+    require_simulable(samples * (1 + plan.resamples), plan.substeps)
+    require_affordable(settings, samples, bytes_per_replicate(plan, len(free)))
+    return plan
 
 
-def simulated_space(held: Model, free: tuple[str, ...], given: Mapping[str, Any]) -> Space:
-    bounds = option_rules.with_user_bounds(LOOSE_BOUNDS, given, free)
+def simulated_space(held: Cell, free: tuple[str, ...], given: Mapping[str, Any]) -> Space:
+    bounds = spaces.with_user_bounds(LOOSE_BOUNDS, given, free)
     return make_space(held, free, bounds, working_dtype())
 
 
@@ -76,7 +78,7 @@ def samples_of(design: Design) -> int:
     return intervals + 1
 
 
-def make_setup(design: Design, truth: Model, space: Space, given: Mapping[str, Any]) -> Setup:
+def make_scenario(design: Design, truth: Cell, space: Space, given: Mapping[str, Any]) -> Scenario:
     intervals, heavy = samples_of(design) - 1, isinstance(design.params, Mapping) and "tail" in design.params
     first = checks.finite(design.first_voltage, "first_voltage"), checks.gate_value(design.first_gate)
     known = _known_gate(design, given) or UNKNOWN_GATE
@@ -86,7 +88,7 @@ def make_setup(design: Design, truth: Model, space: Space, given: Mapping[str, A
     ]
     truth = truth.astype(working_dtype())
     numbers.append(truth.tail if heavy else None)
-    return Setup(truth, space, *numbers)
+    return Scenario(truth, space, *numbers)
 
 
 def _origin(maker: np.ndarray, makers: list[dict[str, str]]) -> dict[str, Any]:
@@ -101,13 +103,13 @@ def _origin(maker: np.ndarray, makers: list[dict[str, str]]) -> dict[str, Any]:
     return {"versions": makers[maker.min()], "other_code": others, "warnings": cautions}
 
 
-def _result(design: Design, held: Model, free: tuple[str, ...], rows: Rows, **record: Any) -> Study:
+def _result(design: Design, held: Cell, free: tuple[str, ...], rows: Rows, **record: Any) -> Study:
     """An estimated tail comes last in `rows`, and is left out."""
     explained, size = [messages.explain(code) for code in rows.status.tolist()], len(free)
     numbers = (design.duration, design.dt, design.first_voltage, design.first_gate)
     tail = {name: value for name, value in checks.given_values(design.params).items() if name == "tail"}
     return Study(
-        truth=checks.model_of(design.params).params,
+        truth=checks.cell_of(design.params).params,
         held=held.params,
         design=dict(zip(DESIGN, map(float, numbers), strict=True)) | tail,
         free=list(free),
@@ -121,17 +123,31 @@ def _result(design: Design, held: Model, free: tuple[str, ...], rows: Rows, **re
     )
 
 
-def _require_storable(replicates: int, recipe: Recipe, parameters: int) -> None:
+def _require_storable(replicates: int, plan: StudyPlan, parameters: int) -> None:
     limits.require_within(
         replicates, limits.REPLICATES, "replicates", "Split the study, with a seed for each part"
     )
-    if recipe.iterates and recipe.settings.saem is not None:
-        values = replicates * (recipe.settings.saem.iterations + 1) * parameters
+    if plan.iterates and plan.settings.saem is not None:
+        values = replicates * (plan.settings.saem.iterations + 1) * parameters
         limits.require_within(
             values, limits.RETURNED_VALUES, "iterates", "Use fewer replicates or iterations"
         )
 
 
+class _Keywords(Options, total=False):
+    replicates: int
+    held: checks.Values
+    iterates: bool
+    seed: int
+    memory_mib: float | None
+    checkpoint: str | os.PathLike[str] | None
+    progress: mapping.Progress | None
+
+
+@overload
+def study(design: Design | None = None, **keywords: Unpack[_Keywords]) -> Study: ...
+@overload
+def study(design: Sequence[Design], **keywords: Unpack[_Keywords]) -> list[Study]: ...
 def study(
     design: Design | Sequence[Design] | None = None,
     *,
@@ -141,9 +157,9 @@ def study(
     seed: int = 0,
     memory_mib: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: mapping.Progress | None = None,
     **options: Unpack[Options],
-) -> Any:
+) -> Study | list[Study]:
     """Simulate and fit `replicates` traces, batched over all devices. By default, the paper's study.
 
     Returns a `Study`, or one for each design of a list; the designs run as one batch, on the same
@@ -160,21 +176,21 @@ def study(
     checks.memory_budget(memory_mib)
     given, wrong = option_rules.stated(options), checks.given_values(held)
     free = option_rules.free_parameters(given.get("free"), wrong, PAPER_FREE)
-    truths = [checks.model_of(one.params) for one in designs]
-    models = [truth.replace(**wrong) for truth in truths]
-    recipe = make_recipe(given, free, max(map(samples_of, designs)), max(one.dt for one in designs), iterates)
-    _require_storable(len(designs) * replicates, recipe, len(free))
-    estimated = option_rules.with_tail(free, recipe.settings, wrong)
-    setups = [
-        make_setup(one, truth, simulated_space(model, estimated, given), given)
-        for one, truth, model in zip(designs, truths, models, strict=True)
+    truths = [checks.cell_of(one.params) for one in designs]
+    cells = [truth.replace(**wrong) for truth in truths]
+    plan = plan_study(given, free, max(map(samples_of, designs)), max(one.dt for one in designs), iterates)
+    _require_storable(len(designs) * replicates, plan, len(free))
+    estimated = spaces.with_tail(free, plan.settings, wrong)
+    scenarios = [
+        make_scenario(one, truth, simulated_space(cell, estimated, given), given)
+        for one, truth, cell in zip(designs, truths, cells, strict=True)
     ]
-    if len({setup.tail is None for setup in setups}) > 1:
+    if len({scenario.tail is None for scenario in scenarios}) > 1:
         raise OptionError("Designs that run as one batch must all have a tail, or none. Run two studies.")
     folder = Path(checkpoint) if checkpoint else None
     rows, makers = run_study(
-        setups,
-        recipe,
+        scenarios,
+        plan,
         replicates,
         checks.seed(seed),
         memory_mib=memory_mib,
@@ -182,11 +198,11 @@ def study(
         progress=progress,
     )
     studies = []
-    for k, (one, model) in enumerate(zip(designs, models, strict=True)):
-        settings = option_rules.describe_settings(recipe.settings, given) | {"u0": _known_gate(one, given)}
+    for k, (one, cell) in enumerate(zip(designs, cells, strict=True)):
+        settings = describe_settings(plan.settings, given) | {"u0": _known_gate(one, given)}
         own_rows = mapping.take(rows, slice(k * replicates, (k + 1) * replicates))
         origin = _origin(own_rows.maker, makers)
-        studies.append(_result(one, model, free, own_rows, settings=settings, seed=int(seed), **origin))
+        studies.append(_result(one, cell, free, own_rows, settings=settings, seed=int(seed), **origin))
         for warning in origin["warnings"]:
             warnings.warn(warning, stacklevel=2)
     return studies if isinstance(design, list | tuple) else studies[0]

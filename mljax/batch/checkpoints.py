@@ -1,4 +1,4 @@
-"""Finished chunks on disk, named by what was computed, so that a job resumes where it stopped."""
+"""CheckedOptimum chunks on disk, named by what was computed, so that a job resumes where it stopped."""
 
 import hashlib
 import io

@@ -13,6 +13,9 @@ from mljax.batch import programs
 
 MIB = 2**20
 
+# Called with the number of items done, and their total.
+Progress = Callable[[int, int], None]
+
 # Working memory for one device. A CPU is fastest on small chunks, which stay near its caches
 # and wait for few slow climbs.
 _CPU_BUDGET = 18 * MIB

@@ -13,18 +13,16 @@ import jax
 from jax import export
 
 from mljax import provenance
-from mljax.estimation.estimate import Point
-from mljax.estimation.firing import Check, Firing
-from mljax.estimation.recorded import Finished, Maxima
-from mljax.estimation.replicate import Estimates
 from mljax.files import write_atomically
 
 _DIGEST_BYTES = 32
 _SETTINGS_THAT_SHAPE_A_TRACE = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
 
 
-for _returned in (Check, Estimates, Finished, Firing, Maxima, Point):
-    export.register_namedtuple_serialization(_returned, serialized_name=f"mljax.{_returned.__name__}")
+def register(*kinds: type) -> None:
+    """A stored program can return only those named tuples that are registered."""
+    for kind in kinds:
+        export.register_namedtuple_serialization(kind, serialized_name=f"mljax.{kind.__name__}")
 
 
 def _cache_folder() -> Path | None:

@@ -93,7 +93,7 @@ def read_params(path: Path | None) -> dict[str, float]:
     if path is None:
         return {}
     from mljax.api.checks import given_values
-    from mljax.recordings.decoding import decode_lines
+    from mljax.recordings.formats.decoding import decode_lines
 
     try:
         with path.open("rb") as file:

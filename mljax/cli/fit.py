@@ -78,11 +78,13 @@ def fit(
     runtime.start_jax()
     with cluster.shared_work(distributed) as reports:
         import mljax
-        from mljax.api import checks, fitting, problems
+        from mljax.api import checks, fitting
         from mljax.cli.inputs import Inputs
+        from mljax.workflows import fit_job
 
+        checks.memory_budget(memory)
         first = arg.read_params(start) if start else None
-        request = problems.make_request(
+        request = fitting.make_request(
             arg.read_params(params), first, thin, match_firing, seed, arg.estimator_options(arguments)
         )
         profiled = request.free if profile == "all" else profile.split(",") if profile else []
@@ -91,7 +93,7 @@ def fit(
         inputs.collect(files, sweeps, span, (channel, dt, unit), pool)
         chunks = checkpoint or (folder.checkpoints if folder else None)
         with output.progress_bar("Traces") as progress:
-            fits = fitting.fit_problems(
+            fits = fit_job.fit_problems(
                 inputs.problems, request, memory, chunks, progress if reports else None
             )
     if reports:
@@ -107,7 +109,7 @@ def fit(
 
 
 def _print(documents: list[dict[str, Any]], errors: list[dict[str, Any]], json: bool) -> None:
-    from mljax.report import tables
+    from mljax.results import tables
 
     if json:
         output.print_json({"fits": documents, "errors": errors})

@@ -23,7 +23,7 @@ def info(
     if json:
         output.print_json(found)
     else:
-        from mljax.report.tables import number, render
+        from mljax.results.tables import number, render
 
         marks = {found["voltage_channel"]: "membrane potential"}
         channels = [[str(k), c["name"], c["unit"], marks.get(k, "")] for k, c in enumerate(found["channels"])]

@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from mljax.api.problems import Problem, Request, make_problem
 from mljax.cli import output
 from mljax.cli.folder import is_own_table
 from mljax.errors import InputError, OptionError
+from mljax.files import natural_order
 from mljax.recordings.formats import SUFFIXES
-from mljax.recordings.nwb import natural_order
 from mljax.recordings.reading import Sweeps, Window, apply_window, open_recording, pick_sweeps
 from mljax.recordings.trace import Trace
+from mljax.workflows.preparing import FitProblem, FitRequest, make_problem
 
 Reading = tuple[int | None, float | None, str | None]  # --channel, --dt and --unit
 
@@ -19,9 +19,9 @@ Reading = tuple[int | None, float | None, str | None]  # --channel, --dt and --u
 class Inputs:
     """Collects what can be fitted. One bad file or sweep never stops the others."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: FitRequest) -> None:
         self.request = request
-        self.problems: list[Problem] = []
+        self.problems: list[FitProblem] = []
         self.errors: list[dict[str, Any]] = []
 
     def _attempt(

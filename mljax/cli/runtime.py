@@ -6,7 +6,7 @@ import sys
 from mljax.cli import cache
 
 # Compile a whole scan into one loop instead of dispatching each step's kernels. JAX 0.12 does so by default.
-_LOOP_FLAG = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
+LOOP_FLAG = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
 
 
 def _usable_cores() -> int:
@@ -19,7 +19,7 @@ def start_jax() -> None:
         return
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_LOOP_FLAG}".strip()
+        os.environ["XLA_FLAGS"] = f"{flags} {LOOP_FLAG}".strip()
     if "xla_force_host_platform_device_count" not in flags:
         os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(_usable_cores()))
     # The small products of NumPy and LAPACK lose more to threads than they gain.

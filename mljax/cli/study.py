@@ -97,11 +97,11 @@ def _write(studies: list[Any], pictures: list[str], out: Path) -> None:
 
 
 def _print(studies: list[Any], json: bool) -> None:
-    from mljax.report import results, tables
+    from mljax.results import records, tables
 
     if not json:
         for one in studies:
-            output.show(tables.show_study(results.outline(one)))
+            output.show(tables.show_study(records.outline(one)))
         return
     grid = len(studies) > 1
     sys.stdout.write('{"studies": [' * grid)
@@ -115,9 +115,9 @@ def _json_pieces(study: Any) -> Iterator[str]:
     """`study.to_dict()`, without ever holding all of it."""
     import orjson
 
-    from mljax.report import pieces, results
+    from mljax.results import pieces, records
 
-    yield orjson.dumps(results.outline(study)).decode()[:-1] + ',"replicates":'
-    records = (results.replicate_records(study, rows) for rows in pieces.blocks(len(study.status), 50))
-    yield from pieces.json_list(orjson.dumps(block).decode() for block in records)
+    yield orjson.dumps(records.outline(study)).decode()[:-1] + ',"replicates":'
+    blocks = (records.replicate_records(study, rows) for rows in pieces.blocks(len(study.status), 50))
+    yield from pieces.json_list(orjson.dumps(block).decode() for block in blocks)
     yield "}"

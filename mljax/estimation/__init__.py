@@ -1,1 +1,1 @@
-"""Estimators, their uncertainty and model checks, as pure functions of one series."""
+"""Estimators and their uncertainty, as pure functions of one series."""

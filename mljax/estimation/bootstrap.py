@@ -11,9 +11,9 @@ from mljax.estimation.direct import climb
 from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import Space
 from mljax.estimation.status import has_complete_spike
+from mljax.model.names import CONDUCTANCES
 from mljax.model.series import Series
 from mljax.model.simulation import simulate_like
-from mljax.names import CONDUCTANCES
 
 _CLIMB_STEPS = 30
 MIN_USABLE = 5
@@ -41,8 +41,8 @@ def bootstrap(
     """
 
     def refit(key: Array) -> Array:
-        model = space.model(position)
-        voltage, _ = simulate_like(model, series, key, substeps, tail=likelihood.tail(model))
+        cell = space.cell(position)
+        voltage, _ = simulate_like(cell, series, key, substeps, tail=likelihood.tail(cell))
         resample = series._replace(voltage=voltage)
         spikes = has_complete_spike(resample)
         top = climb(position, space, resample, likelihood, jnp.where(spikes, _CLIMB_STEPS, 0))

@@ -40,9 +40,9 @@ def fit_complete(start: Array, space: Space, series: Series, gate: Array) -> tup
 
     # The first round is the solution; the others mend float32 rounding and settle any bounds.
     position = lax.fori_loop(0, 4, lambda _, x: regression.maximise(statistics(x), x, space), start)
-    sums = gate_statistics(space.model(position).params, series, gate)
+    sums = gate_statistics(space.cell(position).params, series, gate)
     position = with_best_phi(position, space, sums)
-    phi = space.model(position).params.phi
+    phi = space.cell(position).params.phi
     _, information = regression.score_and_information(statistics(position), position, space)
     return position, information + jnp.diag(
         jnp.where(space.among(("phi",)), (sums[0] / phi + sums[1] * phi) / 2, 0)

@@ -23,8 +23,8 @@ def complete_log_likelihood(
     position: Array, space: Space, series: Series, likelihood: Likelihood, draws: Array
 ) -> Array:
     """Of the voltage, given the standard normal `draws` that drive the gate."""
-    model = space.model(position)
-    steps, tail = discretise(model, series, likelihood.scheme), likelihood.tail(model)
+    cell = space.cell(position)
+    steps, tail = discretise(cell, series, likelihood.scheme), likelihood.tail(cell)
 
     def advance(gate: Array, inputs: tuple[Steps, Array]) -> tuple[Array, tuple[Array, Array]]:
         step, draw = inputs
@@ -43,8 +43,8 @@ def louis_terms(
     position: Array, space: Space, series: Series, likelihood: Likelihood, key: Array
 ) -> tuple[Array, Array]:
     """The complete-data information, and the scores of many paths, whose variance is the missing one."""
-    model = space.model(position)
-    steps, tail = discretise(model, series, likelihood.scheme), likelihood.tail(model)
+    cell = space.cell(position)
+    steps, tail = discretise(cell, series, likelihood.scheme), likelihood.tail(cell)
     plan = make_plan(steps, _FILTER.proposal, tail)
 
     def score(position: Array, gate: Array) -> Array:

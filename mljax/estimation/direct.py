@@ -10,7 +10,7 @@ from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import Space
 from mljax.filters import innovations
 from mljax.filters.gaussian import GaussianPass, gaussian_filter
-from mljax.model.parameters import Model
+from mljax.model.parameters import Cell
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
 from mljax.numerics.linalg import dot, newton_step
@@ -36,8 +36,8 @@ class Climb(NamedTuple):
     converged: Array
 
 
-def run_filter(model: Model, series: Series, likelihood: Likelihood) -> GaussianPass:
-    return gaussian_filter(discretise(model, series, likelihood.scheme), likelihood.tail(model))
+def run_filter(cell: Cell, series: Series, likelihood: Likelihood) -> GaussianPass:
+    return gaussian_filter(discretise(cell, series, likelihood.scheme), likelihood.tail(cell))
 
 
 @jax.jit(static_argnames="likelihood")
@@ -47,7 +47,7 @@ def scores_and_information(
     """The local quadratic, and each sample's score: (parameters, samples)."""
 
     def outputs(position: Array) -> tuple[Array, Array, Array]:
-        run = run_filter(space.model(position), series, likelihood)
+        run = run_filter(space.cell(position), series, likelihood)
         return run.log_likelihoods, run.innovation, run.innovation_variance
 
     def push(direction: Array) -> tuple:
@@ -55,7 +55,7 @@ def scores_and_information(
 
     directions = jnp.eye(len(position), dtype=position.dtype)
     (terms, innovation, variance), (scores, shift, growth) = jax.vmap(push, out_axes=(None, 0))(directions)
-    tail = likelihood.tail(space.model(position))
+    tail = likelihood.tail(space.cell(position))
     expected = innovations.information(tail)
     # The weights average 1 under the model. Where it is wrong, they keep outliers from counting as evidence.
     precision = expected.location * innovations.weight(innovation**2 / variance, tail) / variance

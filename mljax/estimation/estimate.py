@@ -8,7 +8,7 @@ from jax import Array
 from mljax.estimation import uncertainty
 from mljax.estimation.direct import Climb, scores_and_information
 from mljax.estimation.saem import saem
-from mljax.estimation.settings import Settings
+from mljax.estimation.settings import Estimator
 from mljax.estimation.space import Space
 from mljax.estimation.status import status_code
 from mljax.model.series import Series
@@ -22,7 +22,7 @@ _MAX_DRIFT = 1.0
 _MAX_DISTANCE = 2.0
 
 
-class Point(NamedTuple):
+class Optimum(NamedTuple):
     position: Array
     covariance: Array
     status: Array
@@ -31,8 +31,8 @@ class Point(NamedTuple):
 
 
 def conclude(
-    start: Climb | Array, space: Space, series: Series, settings: Settings, key: Array, spikes: Array
-) -> Point:
+    start: Climb | Array, space: Space, series: Series, settings: Estimator, key: Array, spikes: Array
+) -> Optimum:
     """Run SAEM, if `settings` asks for it, from the Gaussian filter's maximum or from any position."""
     if settings.saem is None:
         assert isinstance(start, Climb)
@@ -58,4 +58,4 @@ def conclude(
         converged=converged,
         identified=uncertainty.is_identified(matrix, space),
     )
-    return Point(position, matrix, status, from_louis, iterates)
+    return Optimum(position, matrix, status, from_louis, iterates)

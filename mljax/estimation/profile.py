@@ -22,7 +22,7 @@ def profile_side(
 
     The grid leads away from `top`, and each climb starts where the last one ended.
     """
-    reference = run_filter(space.model(top), series, likelihood).log_likelihoods
+    reference = run_filter(space.cell(top), series, likelihood).log_likelihoods
 
     def hold(position: Array, value: Array) -> tuple[Array, Array]:
         lower, upper = (jnp.asarray(edge).at[index].set(value) for edge in (space.lower, space.upper))

@@ -15,10 +15,10 @@ from jax import Array, lax
 from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import Space
 from mljax.filters import innovations
-from mljax.model.parameters import Model
+from mljax.model.names import GATE
+from mljax.model.parameters import Cell
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
-from mljax.names import GATE
 from mljax.numerics.linalg import dot, newton_step
 from mljax.numerics.recursions import affine, previous
 
@@ -39,14 +39,14 @@ class Statistics(NamedTuple):
     tail_score: Array  # the slope along the t law's tail, which has a step of its own
 
 
-def _derivatives(function: Callable[[Model], tuple], model: Model, space: Space, names: list[str]) -> tuple:
+def _derivatives(function: Callable[[Cell], tuple], cell: Cell, space: Space, names: list[str]) -> tuple:
     """d function / d position for `names`, on the first axis. Other parameters cost nothing."""
-    position = space.position(model)
+    position = space.position(cell)
     index = np.array([space.free.index(name) for name in names])
 
     def partly(part: Array) -> tuple:
         values = space.values(position.at[index].set(part))[index]
-        return function(model.replace(**dict(zip(names, values, strict=True))))
+        return function(cell.replace(**dict(zip(names, values, strict=True))))
 
     def push(direction: Array) -> tuple:
         return jax.jvp(partly, (position[index],), (direction,))[1]
@@ -58,41 +58,41 @@ def statistics(
     position: Array, space: Space, series: Series, likelihood: Likelihood, gate: Array, *, centred: bool
 ) -> Statistics:
     """Centred, the path `gate` is the missing datum; otherwise the noise that drove it is."""
-    model = space.model(position)
-    steps = discretise(model, series, likelihood.scheme)
+    cell = space.cell(position)
+    steps = discretise(cell, series, likelihood.scheme)
     before = previous(gate)
     shock = steps.gate_shock(before, gate)
 
-    def outcome(model: Model, before: Array, shock: Array) -> tuple[Array, Array]:
-        varied = discretise(model, series, likelihood.scheme)
+    def outcome(cell: Cell, before: Array, shock: Array) -> tuple[Array, Array]:
+        varied = discretise(cell, series, likelihood.scheme)
         stretch = jnp.log(varied.stretch(before)) + jnp.zeros_like(before)
         return varied.residual(before, shock) * lax.rsqrt(series.dt), stretch
 
-    def at_fixed_path(model: Model) -> tuple[Array, Array]:
-        return outcome(model, before, shock)
+    def at_fixed_path(cell: Cell) -> tuple[Array, Array]:
+        return outcome(cell, before, shock)
 
-    def at_fixed_noise(model: Model) -> tuple[Array, Array]:
+    def at_fixed_noise(cell: Cell) -> tuple[Array, Array]:
         """Right to first order, which is all that is used: the path's change obeys a linear recursion."""
-        varied = discretise(model, series, likelihood.scheme)
+        varied = discretise(cell, series, likelihood.scheme)
         draw = shock * lax.rsqrt(steps.noise(before)[0])
         _, scale_slope = jax.jvp(lambda u: jnp.sqrt(steps.noise(u)[0]), (before,), (jnp.ones_like(before),))
         new_shock = jnp.sqrt(varied.noise(before)[0]) * draw
         forcing = varied.offset + varied.decay * before + new_shock
         change = previous(affine(steps.decay + scale_slope * draw, forcing - lax.stop_gradient(forcing)))
-        return outcome(model, before + change, new_shock + scale_slope * draw * change)
+        return outcome(cell, before + change, new_shock + scale_slope * draw * change)
 
     # Split by what they touch, so that the derivatives' many structural zeros are never computed.
     groups = [
         (at_fixed_path, [name for name in space.free if name not in (*GATE, "gamma", "tail")]),
         (at_fixed_noise, [] if centred else [name for name in space.free if name in GATE]),
     ]
-    residual, _ = at_fixed_path(model)
-    parts = [_derivatives(function, model, space, names) for function, names in groups if names]
+    residual, _ = at_fixed_path(cell)
+    parts = [_derivatives(function, cell, space, names) for function, names in groups if names]
     columns = jnp.concatenate([*(part[0] for part in parts), residual[None]])
-    tail = likelihood.tail(model)
+    tail = likelihood.tail(cell)
     tail_score = jnp.zeros((), position.dtype)
     if tail is not None:
-        square = (residual / model.params.gamma) ** 2
+        square = (residual / cell.params.gamma) ** 2
         columns *= jnp.sqrt(innovations.weight(square, tail))[None]
         tail_score = jnp.where(series.linked, innovations.tail_score(square, tail), 0).sum()
     order = [name for _, names in groups for name in names]
@@ -115,7 +115,7 @@ def _squares_after(stats: Statistics, step: Array) -> Array:
 
 def maximise(stats: Statistics, position: Array, space: Space) -> Array:
     """The M-step: one linear solve, repeated only where it meets a bound, then gamma."""
-    slope = stats.cross + space.model(position).params.gamma ** 2 * stats.tilt
+    slope = stats.cross + space.cell(position).params.gamma ** 2 * stats.tilt
     moved = space.move(position, newton_step(stats.gram, slope, *space.step_limits(position), _RIDGE))
     squares = jnp.maximum(_squares_after(stats, space.chord(position, moved)), 1e-6 * stats.squares)
     return space.clip(jnp.where(space.among(("gamma",)), jnp.log(squares / stats.samples) / 2, moved))
@@ -139,7 +139,7 @@ def score_and_information(
     stats: Statistics, position: Array, space: Space, tail: Array | None = None
 ) -> tuple[Array, Array]:
     """Of the complete data, with gamma and the tail included and the information in Gauss-Newton form."""
-    precision, expected = space.model(position).params.gamma ** -2, innovations.information(tail)
+    precision, expected = space.cell(position).params.gamma ** -2, innovations.information(tail)
     is_gamma, is_tail = (jnp.asarray(space.among((name,)), position.dtype) for name in ("gamma", "tail"))
     score = precision * stats.cross + stats.tilt + is_gamma * (precision * stats.squares - stats.samples)
     joint = jnp.outer(is_gamma, precision * stats.cross * expected.location)

@@ -55,9 +55,9 @@ def _draw_paths(
     m: Array,
 ) -> Array:
     """The S-step of iteration `m`: (paths, samples)."""
-    model = space.model(position)
-    tail = likelihood.tail(model)
-    plan = make_plan(discretise(model, series, likelihood.scheme), settings.filter.proposal, tail)
+    cell = space.cell(position)
+    tail = likelihood.tail(cell)
+    plan = make_plan(discretise(cell, series, likelihood.scheme), settings.filter.proposal, tail)
     most = settings.filter.particles
 
     def lineages(width: int, active: Array | None) -> Array:
@@ -91,7 +91,7 @@ def saem(
             return old + step_size * (drawn.mean(0) - old)
 
         drawn = jax.vmap(lambda gate: path_statistics(position, gate, False))(gates)
-        tail = likelihood.tail(space.model(position))
+        tail = likelihood.tail(space.cell(position))
         scores, information = jax.vmap(regression.score_and_information, (0, None, None, None))(
             drawn, position, space, tail
         )
@@ -100,7 +100,7 @@ def saem(
         stats = jax.tree.map(approximate, state.stats, drawn)
         moved, gate_sums = regression.maximise(stats, position, space), state.gate_sums
         if printed:
-            params = space.model(position).params
+            params = space.cell(position).params
             gate_sums = approximate(
                 gate_sums, jax.vmap(lambda u: complete.gate_statistics(params, series, u))(gates)
             )

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from mljax.model.parameters import Model
-from mljax.names import CONDUCTANCE_OF, LINEAR, SCALES
+from mljax.model.names import CONDUCTANCE_OF, LINEAR, SCALES
+from mljax.model.parameters import Cell
 
 Limits = Mapping[str, tuple[float, float]]
 
@@ -20,7 +20,7 @@ _TRUST = {"phi": 0.3, "sigma": 0.5, "gamma": 1.0, "V1": 5.0, "V2": 0.3, "V3": 5.
 class Space(eqx.Module):
     """A position holds the `free` parameters in order, with the logarithms of those that are scales."""
 
-    held: Model
+    held: Cell
     lower: Array
     upper: Array
     free: tuple[str, ...] = eqx.field(static=True)
@@ -41,11 +41,11 @@ class Space(eqx.Module):
         logged = self.among(SCALES)
         return jnp.where(logged, jnp.log(jnp.where(logged, values, 1)), values)
 
-    def model(self, position: Array) -> Model:
+    def cell(self, position: Array) -> Cell:
         return self.held.replace(**dict(zip(self.free, self.values(position), strict=True)))
 
-    def position(self, model: Model) -> Array:
-        return self.position_of(jnp.stack([model[name] for name in self.free]))
+    def position(self, cell: Cell) -> Array:
+        return self.position_of(jnp.stack([cell[name] for name in self.free]))
 
     def clip(self, position: Array) -> Array:
         return jnp.clip(position, self.lower, self.upper)
@@ -79,7 +79,7 @@ class Space(eqx.Module):
         return (end - start) * self._conductance_ratio(start, end)
 
 
-def make_space(held: Model, free: tuple[str, ...], limits: Limits, dtype: DTypeLike) -> Space:
+def make_space(held: Cell, free: tuple[str, ...], limits: Limits, dtype: DTypeLike) -> Space:
     """`limits` are in the parameters' own units. A parameter without any is unbounded."""
 
     def edges(name: str) -> np.ndarray:

@@ -9,9 +9,9 @@ from mljax.estimation import regression
 from mljax.estimation.direct import Climb, climb, run_filter, step_budget
 from mljax.estimation.settings import Likelihood, SearchSettings
 from mljax.estimation.space import Space
+from mljax.model.names import LINEAR, SHAPES
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
-from mljax.names import LINEAR, SHAPES
 from mljax.numerics.recursions import affine
 
 _SAMPLES_PER_BATCH = 200_000
@@ -59,11 +59,11 @@ def _candidates(space: Space, series: Series, count: int) -> Array:
 def _complete(candidate: Array, space: Space, series: Series, likelihood: Likelihood) -> tuple[Array, Array]:
     """Run the gate without noise, regress for the linear parameters, and score the outcome."""
     index = np.flatnonzero(space.among((*LINEAR, "gamma")))
-    model = space.model(candidate)
+    cell = space.cell(candidate)
     if len(index):
         free = tuple(space.free[i] for i in index)
-        linear = Space(model, space.lower[index], space.upper[index], free)
-        steps = discretise(model, series, "midpoint")
+        linear = Space(cell, space.lower[index], space.upper[index], free)
+        steps = discretise(cell, series, "midpoint")
         plain = Likelihood(likelihood.scheme, "gaussian")
         gate = affine(steps.decay, steps.offset)
         stats = regression.statistics(candidate[index], linear, series, plain, gate, centred=True)
@@ -74,7 +74,7 @@ def _complete(candidate: Array, space: Space, series: Series, likelihood: Likeli
 
         state = stats._replace(tilt=jnp.zeros_like(stats.tilt)), candidate[index]
         candidate = candidate.at[index].set(lax.fori_loop(0, _ROUNDS, improve, state)[1])
-    score = run_filter(space.model(candidate), series, likelihood).log_likelihoods.sum()
+    score = run_filter(space.cell(candidate), series, likelihood).log_likelihoods.sum()
     return candidate, jnp.where(jnp.isnan(score), -jnp.inf, score)
 
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from mljax.estimation.saem import SaemRun
 from mljax.estimation.space import Space
-from mljax.names import CONDUCTANCE_OF
+from mljax.model.names import CONDUCTANCE_OF
 from mljax.numerics.linalg import dot, inverse
 
 Z_95 = 1.959964

@@ -38,6 +38,10 @@ class ParticleSettings:
         return 4 * self.particles * (samples // self.resample_every + self.resample_every)
 
 
+# For one precise log-likelihood, or the gates of a report.
+THOROUGH = ParticleSettings("guided", 64, "systematic", 10)
+
+
 class ParticlePass(NamedTuple):
     log_likelihood: Array
     ancestors: Array  # (blocks, particles): the resampling at the end of each block

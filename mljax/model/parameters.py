@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from mljax.names import AUXILIARY_UNITS, PARAMETERS
+from mljax.model.names import AUXILIARY_UNITS, PARAMETERS
 
 
 class Parameters(eqx.Module):
@@ -68,7 +68,7 @@ TURTLE = Parameters(
 )
 
 
-class Model(eqx.Module):
+class Cell(eqx.Module):
     """The SDE's parameters with the two that tie it to a recording.
 
     `gain` turns injected current into the units of `I`. `tail` is the reciprocal of the
@@ -82,11 +82,11 @@ class Model(eqx.Module):
     def __getitem__(self, name: str) -> Any:
         return getattr(self if name in AUXILIARY_UNITS else self.params, name)
 
-    def replace(self, **values: Any) -> "Model":
+    def replace(self, **values: Any) -> "Cell":
         gain, tail = values.pop("gain", self.gain), values.pop("tail", self.tail)
-        return Model(self.params.replace(**values), gain, tail)
+        return Cell(self.params.replace(**values), gain, tail)
 
-    def astype(self, dtype: DTypeLike) -> "Model":
+    def astype(self, dtype: DTypeLike) -> "Cell":
         def cast(value: Any) -> Any:
             return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
 

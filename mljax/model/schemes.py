@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mljax.model import equations
-from mljax.model.parameters import Model, Parameters
+from mljax.model.parameters import Cell, Parameters
 from mljax.model.series import Series
 from mljax.model.simulation import starting_gate
 from mljax.model.steps import Steps
@@ -74,11 +74,11 @@ _SCHEMES: dict[str, Callable[..., Terms]] = {
 
 
 @jax.jit(static_argnames=("scheme", "rho"))
-def discretise(model: Model, series: Series, scheme: str, rho: float = 0.0) -> Steps:
+def discretise(cell: Cell, series: Series, scheme: str, rho: float = 0.0) -> Steps:
     """One step for each sample. `rho` is the off-diagonal noise loading of the paper's Appendix A."""
-    p = model.params
+    p = cell.params
     terms = _SCHEMES[scheme](
-        p, previous(series.voltage), series.voltage, series.dt, model.gain * series.current
+        p, previous(series.voltage), series.voltage, series.dt, cell.gain * series.current
     )
     terms["variance"] = p.gamma**2 * series.dt
     terms["base_variance"] = jnp.full_like(series.dt, _TINY_VARIANCE)

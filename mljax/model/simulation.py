@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.model import equations
-from mljax.model.parameters import Model, Parameters
+from mljax.model.parameters import Cell, Parameters
 from mljax.model.series import Series
 from mljax.numerics import noise
 
@@ -68,7 +68,7 @@ def starting_gate(p: Parameters, series: Series) -> Array:
 
 
 def observe(
-    model: Model,
+    cell: Cell,
     series: Series,
     key: Array,
     substeps: int,
@@ -91,18 +91,18 @@ def observe(
                 noise.normal(key, sample, column + 1, dt.dtype),
             )
             length = dt if used is None else jnp.where(column < 2 * used, dt, 0)
-            state = substep(model.params, carry[1], length, injected, shocks, rho)
+            state = substep(cell.params, carry[1], length, injected, shocks, rho)
             return (watch(carry[0], state[0], length), state), None
 
         (notes, state), _ = lax.scan(advance, carry, jnp.arange(0, 2 * substeps, 2))
         state = jnp.where(linked, state[0], restart[0]), jnp.where(linked, state[1], restart[1])
         return (notes, state), state
 
-    gate = starting_gate(model.params, series)
+    gate = starting_gate(cell.params, series)
     timing = (
         jnp.arange(len(gate)),
         series.dt / (substeps if used is None else used.astype(gate.dtype)),
-        model.gain * series.current,
+        cell.gain * series.current,
         series.linked,
     )
     (notes, _), path = lax.scan(
@@ -112,7 +112,7 @@ def observe(
 
 
 def simulate_like(
-    model: Model,
+    cell: Cell,
     series: Series,
     key: Array,
     substeps: int,
@@ -125,4 +125,4 @@ def simulate_like(
     With `used`, only that many of the substeps move, so that one batch can hold several sampling steps.
     With a `tail`, the voltage noise's strength is drawn afresh for each interval, so that it is Student-t.
     """
-    return observe(model, series, key, substeps, lambda *_: None, None, rho, used, tail)[1]
+    return observe(cell, series, key, substeps, lambda *_: None, None, rho, used, tail)[1]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 
@@ -174,6 +174,17 @@ def apply_window(trace: Trace, window: Window) -> Trace:
     return selection.crop(trace, *window)
 
 
+class _How(TypedDict, total=False):
+    window: Window
+    channel: int | None
+    dt: float | None
+    unit: str | None
+
+
+@overload
+def read(path: FilePath, *, sweep: int | None = None, **how: Unpack[_How]) -> Trace: ...
+@overload
+def read(path: FilePath, *, sweep: Sequence[int] | Literal["all"], **how: Unpack[_How]) -> list[Trace]: ...
 def read(
     path: FilePath,
     *,
@@ -182,7 +193,7 @@ def read(
     channel: int | None = None,
     dt: float | None = None,
     unit: str | None = None,
-) -> Any:
+) -> Trace | list[Trace]:
     """Read the membrane potential, with the injected current where the file has it.
 
     Returns a `Trace`, or a list of them if `sweep` is a list or "all". By default the sweep is the

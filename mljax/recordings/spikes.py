@@ -1,5 +1,6 @@
 """Finding spikes by their shape, so that an offset or a small amplitude does not hide them."""
 
+import hashlib
 import warnings
 from typing import NamedTuple
 
@@ -20,7 +21,21 @@ class Spikes(NamedTuple):
     width: np.ndarray  # ms, at half height
 
 
+_MOST_REMEMBERED = 256
+_REMEMBERED: dict[bytes, Spikes] = {}
+
+
 def find_spikes(trace: Trace) -> Spikes:
+    """Choosing the sweep, the window and the step all ask, often about the same samples."""
+    key = hashlib.sha256(trace.voltage.tobytes() + np.asarray(trace.dt).tobytes()).digest()
+    found = _REMEMBERED.get(key) or _search(trace)
+    if len(_REMEMBERED) >= _MOST_REMEMBERED:
+        _REMEMBERED.clear()
+    _REMEMBERED[key] = found
+    return found
+
+
+def _search(trace: Trace) -> Spikes:
     """Complete spikes: peaks that stand out on both sides.
 
     A brief peak needs 15 mV. A slow one needs up to 40 mV, which sets it apart from a synaptic

@@ -1,1 +1,1 @@
-"""Results, and the tables, figures, pages and files made from them."""
+"""Figures, pages and spreadsheets."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mljax.recordings.trace import Trace
-from mljax.report.results import Fit
+from mljax.results.records import Fit
 
 # Half the 95% point of a chi-square law with one degree of freedom.
 DROP_95 = 1.920729

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from mljax.estimation.residuals import autocorrelation
+from mljax.checking.residuals import autocorrelation
 from mljax.model import equations
 from mljax.recordings import averages
 from mljax.recordings.spikes import find_spikes

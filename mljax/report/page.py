@@ -7,8 +7,8 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from mljax.report import tables
 from mljax.report.canvas import to_png
+from mljax.results import tables
 from mljax.version import __version__
 
 _CAPTIONS = {

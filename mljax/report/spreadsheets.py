@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mljax.names import PARAMETERS
-from mljax.report import pieces
-from mljax.report.results import Study
+from mljax.model.names import PARAMETERS
+from mljax.results import pieces
+from mljax.results.records import Study
 
 
 def _as_text(cell: Any) -> Any:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from mljax.names import UNITS
+from mljax.model.names import UNITS
 from mljax.report.canvas import GUIDE, MODEL, SECOND, grid_for
 from mljax.report.evidence import DROP_95, Profile
-from mljax.report.results import Study
+from mljax.results.records import Study
 
 
 def _titled(name: str) -> str:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.model import simulation
-from mljax.model.parameters import Model
+from mljax.model.parameters import Cell
 from mljax.model.series import Series
 
 PATHS = 48
@@ -91,7 +91,7 @@ def _median(voltage: Array, dt: Array, detector: Detector) -> Array:
 
 
 def simulated_firing(
-    model: Model, tail: Array | None, target: Target, key: Array, substeps: int
+    cell: Cell, tail: Array | None, target: Target, key: Array, substeps: int
 ) -> tuple[Firing, Firing]:
     """Of one path for each sweep, and of them together. Peaks and widths use every substep."""
     detector = target.detector
@@ -102,7 +102,7 @@ def simulated_firing(
     def run(inputs: tuple[Series, Array]) -> tuple[_Tally, Array]:
         sweep, key = inputs
         empty = _empty_tally(sweep.voltage[0])
-        tally, (voltage, _) = simulation.observe(model, sweep, key, substeps, watch, empty, tail=tail)
+        tally, (voltage, _) = simulation.observe(cell, sweep, key, substeps, watch, empty, tail=tail)
         return tally, voltage
 
     # One after another: a CPU vectorises over the innermost axis, which should be the paths'.
@@ -144,9 +144,9 @@ def cautious_mismatch(paths: Firing, recorded: Firing) -> Array:
 
 
 @jax.jit(static_argnames="substeps")
-def check_firing(model: Model, tail: Array | None, target: Target, key: Array, substeps: int) -> Check:
+def check_firing(cell: Cell, tail: Array | None, target: Target, key: Array, substeps: int) -> Check:
     keys = jax.random.split(key, PATHS)
-    each, whole = jax.vmap(lambda key: simulated_firing(model, tail, target, key, substeps))(keys)
+    each, whole = jax.vmap(lambda key: simulated_firing(cell, tail, target, key, substeps))(keys)
     worst = cautious_mismatch(each, target.firing)
     each, whole = jax.tree.map(lambda values: jnp.median(values, axis=0), (each, whole))
     return Check(each, whole, worst)

@@ -9,7 +9,7 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from mljax.names import AUXILIARY_UNITS, UNITS
+from mljax.model.names import AUXILIARY_UNITS, UNITS
 
 Rows = tuple[list[str], list[list[str]]]  # headings and cells
 
@@ -23,7 +23,7 @@ _SE_METHODS = {
     "information": "the Gaussian filter's information",
     "sandwich": "a robust sandwich",
 }
-_FEATURES = {"spikes": "spikes", "peak_mV": "peak (mV)", "width_ms": "width (ms)", "median_mV": "median (mV)"}
+FEATURES = {"spikes": "spikes", "peak_mV": "peak (mV)", "width_ms": "width (ms)", "median_mV": "median (mV)"}
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -76,8 +76,8 @@ def firing_rows(fit: dict[str, Any]) -> Rows:
     sides = {"recording": fit["firing"]["recording"], "model": fit["firing"]["model"]}
     if fit["maximum_likelihood"]:
         sides["max. lik."] = fit["maximum_likelihood"]["firing"]
-    rows = [[side, *(number(values[key], 3) for key in _FEATURES)] for side, values in sides.items()]
-    return ["", *_FEATURES.values()], rows
+    rows = [[side, *(number(values[key], 3) for key in FEATURES)] for side, values in sides.items()]
+    return ["", *FEATURES.values()], rows
 
 
 def sweep_rows(fit: dict[str, Any]) -> Rows | None:
@@ -90,14 +90,14 @@ def sweep_rows(fit: dict[str, Any]) -> Rows | None:
     rows = []
     for name, one in zip(names, sweeps, strict=True):
         row = [str(name)]
-        for key in _FEATURES:
+        for key in FEATURES:
             sides = one["recording"], one["model"]
             shown = [
                 side[key] if side["spikes"] or key in ("spikes", "median_mV") else None for side in sides
             ]
             row.append(" / ".join(number(value, 3) for value in shown))
         rows.append([*row, "yes" if one["alike"] else "no"])
-    return ["sweep" if names is numbers else "trace", *_FEATURES.values(), "alike"], rows
+    return ["sweep" if names is numbers else "trace", *FEATURES.values(), "alike"], rows
 
 
 def verdict(fit: dict[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """One replicate of a simulation study: simulate, start, fit, standard errors."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -8,18 +9,18 @@ from jax import Array
 
 from mljax.estimation import complete, uncertainty
 from mljax.estimation.bootstrap import MIN_USABLE, bootstrap
-from mljax.estimation.estimate import Point, conclude
-from mljax.estimation.settings import Settings
+from mljax.estimation.estimate import Optimum, conclude
+from mljax.estimation.settings import Estimator
 from mljax.estimation.space import Space
 from mljax.estimation.starts import multi_start, starting_values
 from mljax.estimation.status import OK, UNCORRECTED, has_complete_spike, status_code
-from mljax.model.parameters import Model
+from mljax.model.names import SCALES
+from mljax.model.parameters import Cell
 from mljax.model.series import Series, single_sweep
 from mljax.model.simulation import simulate_like
-from mljax.names import SCALES
 
 
-class Estimates(NamedTuple):
+class Replicate(NamedTuple):
     """Of the free parameters, in their own units."""
 
     values: Array
@@ -29,10 +30,10 @@ class Estimates(NamedTuple):
     iterates: Array | None
 
 
-class Setup(NamedTuple):
+class Scenario(NamedTuple):
     """What a replicate is simulated from, and what the estimator is told."""
 
-    truth: Model
+    truth: Cell
     space: Space
     intervals: Array
     substeps: Array
@@ -43,10 +44,11 @@ class Setup(NamedTuple):
     tail: Array | None  # of the simulated noise, if it is Student-t
 
 
-class Recipe(NamedTuple):
+@dataclass(frozen=True)
+class StudyPlan:
     """What all replicates share, and a compile is specific to."""
 
-    settings: Settings
+    settings: Estimator
     samples: int
     substeps: int
     random_start: bool
@@ -55,8 +57,8 @@ class Recipe(NamedTuple):
 
 
 def _with_gate_observed(
-    space: Space, series: Series, gate: Array, settings: Settings, spikes: Array
-) -> Point:
+    space: Space, series: Series, gate: Array, settings: Estimator, spikes: Array
+) -> Optimum:
     start = starting_values(space, series, settings.likelihood, settings.search)[0]
     position, information = complete.fit_complete(start, space, series, gate)
     matrix = uncertainty.covariance(information, space)
@@ -67,18 +69,18 @@ def _with_gate_observed(
         converged=jnp.array(True),
         identified=uncertainty.is_identified(matrix, space),
     )
-    return Point(position, matrix, status, jnp.array(False), None)
+    return Optimum(position, matrix, status, jnp.array(False), None)
 
 
 def estimate_series(
     space: Space,
     series: Series,
     key: Array,
-    recipe: Recipe,
+    plan: StudyPlan,
     start: Array | None = None,
     gate: Array | None = None,
-) -> Estimates:
-    settings = recipe.settings
+) -> Replicate:
+    settings = plan.settings
     fit_key, bootstrap_key = jax.random.split(key)
     spikes = has_complete_spike(series)
     if gate is not None:
@@ -91,35 +93,35 @@ def estimate_series(
     else:
         point = conclude(start, space, series, settings, fit_key, spikes)
     position, matrix, status = point.position, point.covariance, point.status
-    if recipe.resamples:
+    if plan.resamples:
         position, stretch, usable = bootstrap(
-            position, space, series, settings.likelihood, bootstrap_key, recipe.resamples, recipe.substeps
+            position, space, series, settings.likelihood, bootstrap_key, plan.resamples, plan.substeps
         )
         matrix *= stretch
         status = jnp.where((status == OK) & (usable < MIN_USABLE), UNCORRECTED, status)
     iterates = (
-        jax.vmap(space.values)(point.iterates) if recipe.iterates and point.iterates is not None else None
+        jax.vmap(space.values)(point.iterates) if plan.iterates and point.iterates is not None else None
     )
     values, matrix, interval = uncertainty.in_own_units(position, matrix, space)
-    return Estimates(values, matrix, interval, status, iterates)
+    return Replicate(values, matrix, interval, status, iterates)
 
 
-def _papers_start(truth: Model, space: Space, key: Array) -> Array:
+def _papers_start(truth: Cell, space: Space, key: Array) -> Array:
     """truth + 0.1 + truth / 3 * N(0, 1), reflected where a scale would be negative."""
     values = jnp.stack([truth[name] for name in space.free])
     values += 0.1 + values / 3 * jax.random.normal(key, values.shape, values.dtype)
     return space.clip(space.position_of(jnp.where(space.among(SCALES), jnp.abs(values), values)))
 
 
-def replicate(setup: Setup, key: Array, *, recipe: Recipe) -> Estimates:
+def replicate(scenario: Scenario, key: Array, *, plan: StudyPlan) -> Replicate:
     path_key, start_key, fit_key = jax.random.split(key, 3)
-    blank = single_sweep(jnp.full(recipe.samples, setup.first_voltage), setup.dt, u0=setup.first_gate)
-    blank = blank._replace(linked=blank.linked & (jnp.arange(recipe.samples) <= setup.intervals))
+    blank = single_sweep(jnp.full(plan.samples, scenario.first_voltage), scenario.dt, u0=scenario.first_gate)
+    blank = blank._replace(linked=blank.linked & (jnp.arange(plan.samples) <= scenario.intervals))
     voltage, gate = simulate_like(
-        setup.truth, blank, path_key, recipe.substeps, used=setup.substeps, tail=setup.tail
+        scenario.truth, blank, path_key, plan.substeps, used=scenario.substeps, tail=scenario.tail
     )
-    series = blank._replace(voltage=voltage, u0=setup.known_gate)
-    start = _papers_start(setup.truth, setup.space, start_key) if recipe.random_start else None
+    series = blank._replace(voltage=voltage, u0=scenario.known_gate)
+    start = _papers_start(scenario.truth, scenario.space, start_key) if plan.random_start else None
     return estimate_series(
-        setup.space, series, fit_key, recipe, start, gate if recipe.settings.method == "complete" else None
+        scenario.space, series, fit_key, plan, start, gate if plan.settings.method == "complete" else None
     )

@@ -1,10 +1,10 @@
 """What each status means, the warnings that a fit deserves, and what to try."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from mljax.estimation import status
-from mljax.names import CONDUCTANCES, SCALES
+from mljax.model.names import CONDUCTANCES, SCALES
+from mljax.results.records import Fit
 
 _EXPLANATIONS = {
     status.OK: ("ok", None),
@@ -43,11 +43,11 @@ def explain(code: int) -> tuple[str, str | None]:
     return _EXPLANATIONS[int(code)]
 
 
-def cautions(fit: dict[str, Any], misses: list[str], *, uncorrected: bool) -> Iterator[str]:
-    """`fit` holds the fields of a `Fit`, and `misses` the features of firing that it gets wrong."""
-    values, tests = fit["params"], fit["residual_tests"]
-    if lost := fit["log_likelihood_given_up"]:
-        samples = sum(len(trace.voltage) - 1 for trace in fit["traces"])
+def cautions(fit: Fit, misses: list[str], *, uncorrected: bool) -> Iterator[str]:
+    """`misses` are the features of firing that the fit gets wrong."""
+    values, tests = fit.params, fit.residual_tests
+    if lost := fit.log_likelihood_given_up:
+        samples = sum(len(trace.voltage) - 1 for trace in fit.traces)
         yield (
             f"The matched model is not a maximum-likelihood estimate: it gives up {lost:.1f} in "
             f"log-likelihood ({lost / samples:.2g} per sample). The standard errors and intervals belong "
@@ -55,7 +55,7 @@ def cautions(fit: dict[str, Any], misses: list[str], *, uncorrected: bool) -> It
         )
     if misses:
         remedy = "Try --match-firing"
-        if fit["settings"]["match_firing"]:
+        if fit.settings["match_firing"]:
             remedy = "No nearby model does; try a window of steadier firing"
         yield f"The model does not fire like the recording: it misses the {', '.join(misses)}. {remedy}."
     if tests.get("rejected"):
@@ -63,19 +63,19 @@ def cautions(fit: dict[str, Any], misses: list[str], *, uncorrected: bool) -> It
             f"The residuals reject the model (autocorrelation {tests['autocorrelation']:.2f}, excess "
             f"kurtosis {tests['excess_kurtosis']:.1f}), so the standard errors are robust (sandwich) ones."
         )
-    if fit["on_bound"]:
+    if fit.on_bound:
         yield (
-            f"On a bound: {', '.join(fit['on_bound'])}. The bound sets such a value, not the data, and its "
+            f"On a bound: {', '.join(fit.on_bound)}. The bound sets such a value, not the data, and its "
             "standard error does not have the usual meaning. Change bounds with --bound NAME=LOW:HIGH."
         )
-    positive = [name for name in fit["free"] if name in SCALES + CONDUCTANCES and name not in fit["on_bound"]]
-    if vague := [name for name in positive if fit["se"][name] > abs(values[name])]:
+    positive = [name for name in fit.free if name in SCALES + CONDUCTANCES and name not in fit.on_bound]
+    if vague := [name for name in positive if fit.se[name] > abs(values[name])]:
         yield f"Barely determined by this trace: {', '.join(vague)}. Use more spikes, or hold them."
     if negative := [name for name in CONDUCTANCES if values[name] < 0]:
         yield f"Negative conductance: {', '.join(negative)}. Fit without --preset paper to bound it."
     if uncorrected:
         yield "Too few bootstrap resamples fired and converged, so the estimates are not corrected."
-    elif fit["settings"]["bootstrap"] and tests.get("rejected"):
+    elif fit.settings["bootstrap"] and tests.get("rejected"):
         yield "The bootstrap draws from a model that the residuals reject, so trust its correction little."
 
 

@@ -7,13 +7,9 @@ from typing import Any
 import numpy as np
 
 from mljax.errors import InputError
+from mljax.files import natural_order
 from mljax.recordings import timing, units
 from mljax.recordings.raw import Channel, RawFile, Signal
-
-
-def natural_order(name: str) -> list[Any]:
-    """Sorts 2 before 10."""
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
 def _values(series: Any) -> np.ndarray:

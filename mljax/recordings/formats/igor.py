@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mljax.errors import InputError
+from mljax.files import natural_order
 from mljax.recordings import timing, units
-from mljax.recordings.nwb import natural_order
 from mljax.recordings.raw import Channel, RawFile, Signal
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mljax.names import CONDUCTANCE_OF, CONDUCTANCES
+from mljax.model.names import CONDUCTANCE_OF, CONDUCTANCES
 
 # For simulated data. The potentials' bounds only keep an unidentified fit from overflowing.
 LOOSE_BOUNDS = dict.fromkeys(CONDUCTANCES, (1e-4, np.inf)) | dict.fromkeys(CONDUCTANCE_OF, (-1000.0, 1000.0))

@@ -9,7 +9,7 @@ import numpy as np
 
 from mljax.model.parameters import Parameters
 from mljax.recordings.trace import Trace
-from mljax.report import paper, tables
+from mljax.results import paper, tables
 
 
 def plain(value: Any) -> Any:

@@ -3,7 +3,7 @@
 import re
 
 from mljax.recordings import units
-from mljax.recordings.cells import COMMENT, Dialect
+from mljax.recordings.formats.dialect import COMMENT, Dialect
 
 _LINES_SEARCHED = 20
 

@@ -6,20 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mljax.checking.firing import Check, Target, check_firing
 from mljax.estimation import uncertainty
 from mljax.estimation.direct import climb, run_filter, scores_and_information, step_budget
-from mljax.estimation.estimate import Point, conclude
-from mljax.estimation.firing import Check, Target, check_firing
-from mljax.estimation.settings import Likelihood, Settings
+from mljax.estimation.estimate import Optimum, conclude
+from mljax.estimation.settings import Estimator, Likelihood
 from mljax.estimation.space import Space
 from mljax.estimation.starts import multi_start
-from mljax.filters.particle import ParticleSettings, particle_filter
+from mljax.filters.particle import THOROUGH, particle_filter
 from mljax.filters.proposals import make_plan
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
 
 _FINISHING_STEPS = 200
-_ARBITER = ParticleSettings("guided", 64, "systematic", 10)
 
 # A lower maximum is as good as the highest if it falls short by fewer standard errors than this.
 _VUONG_LIMIT = 2.0
@@ -54,7 +53,7 @@ def search(
     target: Target,
     key: Array,
     *,
-    settings: Settings,
+    settings: Estimator,
     substeps: int,
 ) -> Maxima:
     """Among maxima that the data cannot tell apart, choose the highest that fires like `target`."""
@@ -62,8 +61,8 @@ def search(
     terms = climbs.local.log_likelihoods
 
     def mismatch(position: Array) -> Array:
-        model = space.model(position)
-        return check_firing(model, settings.likelihood.tail(model), target, key, substeps).mismatch
+        cell = space.cell(position)
+        return check_firing(cell, settings.likelihood.tail(cell), target, key, substeps).mismatch
 
     mismatches = (
         jax.vmap(mismatch)(climbs.position)
@@ -73,8 +72,8 @@ def search(
     return Maxima(climbs.position, terms.sum(1), mismatches, choose(terms, mismatches, climbs.converged))
 
 
-class Finished(NamedTuple):
-    point: Point
+class CheckedOptimum(NamedTuple):
+    point: Optimum
     robust_covariance: Array
     residuals: Array
     log_likelihood: Array
@@ -90,9 +89,9 @@ def finish(
     key: Array,
     check_key: Array,
     *,
-    settings: Settings,
+    settings: Estimator,
     substeps: int,
-) -> Finished:
+) -> CheckedOptimum:
     """Climb on the whole series, run SAEM if asked, and gather what the model check needs."""
     likelihood = settings.likelihood
     saem_key, arbiter_key = jax.random.split(key)
@@ -101,16 +100,16 @@ def finish(
     point = conclude(start if top is None else top, space, series, settings, saem_key, spikes)
     local, scores = scores_and_information(point.position, space, series, likelihood)
     robust = uncertainty.robust_covariance(local.information, scores, series.linked, space)
-    model = space.model(point.position)
-    run = run_filter(model, series, likelihood)
+    cell = space.cell(point.position)
+    run = run_filter(cell, series, likelihood)
     log_likelihood = run.log_likelihoods.sum()
     if settings.saem is not None:
-        tail = likelihood.tail(model)
-        plan = make_plan(discretise(model, series, likelihood.scheme), _ARBITER.proposal, tail)
-        log_likelihood = particle_filter(plan, arbiter_key, _ARBITER, tail).log_likelihood
+        tail = likelihood.tail(cell)
+        plan = make_plan(discretise(cell, series, likelihood.scheme), THOROUGH.proposal, tail)
+        log_likelihood = particle_filter(plan, arbiter_key, THOROUGH, tail).log_likelihood
     residuals = run.innovation / jnp.sqrt(run.innovation_variance)
-    check = check_firing(model, likelihood.tail(model), target, check_key, substeps)
-    return Finished(point, robust, residuals, log_likelihood, check)
+    check = check_firing(cell, likelihood.tail(cell), target, check_key, substeps)
+    return CheckedOptimum(point, robust, residuals, log_likelihood, check)
 
 
 @jax.jit(static_argnames=("likelihood", "substeps"))
@@ -125,6 +124,6 @@ def check_alternative(
     substeps: int,
 ) -> tuple[Check, Array]:
     """How the model at `other` fires, and the log-likelihood that it gives up against `top`."""
-    first, second = (run_filter(space.model(x), series, likelihood).log_likelihoods for x in (top, other))
-    model = space.model(other)
-    return check_firing(model, likelihood.tail(model), target, key, substeps), (first - second).sum()
+    first, second = (run_filter(space.cell(x), series, likelihood).log_likelihoods for x in (top, other))
+    cell = space.cell(other)
+    return check_firing(cell, likelihood.tail(cell), target, key, substeps), (first - second).sum()

@@ -1,6 +1,5 @@
 """A simulation study in chunks, over all devices, with checkpoints."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,15 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from mljax.batch import checkpoints, mapping
-from mljax.estimation.replicate import Estimates, Recipe, Setup, replicate
+from mljax.batch import checkpoints, mapping, programs
 from mljax.provenance import library_versions
+from mljax.workflows import checkpoint_names
+from mljax.workflows.replicate import Replicate, Scenario, StudyPlan, replicate
 
-Progress = Callable[[int, int], None]
+programs.register(Replicate)
 
 
 class Rows(NamedTuple):
-    """The first axis of each array runs over the replicates of each setup in turn."""
+    """The first axis of each array runs over the replicates of each scenario in turn."""
 
     values: np.ndarray
     se: np.ndarray
@@ -26,26 +26,26 @@ class Rows(NamedTuple):
     maker: np.ndarray  # an index into the list of codes that computed them
 
 
-def numbered_replicate(setup: Setup, seed: Array, index: Array, *, recipe: Recipe) -> Estimates:
+def numbered_replicate(scenario: Scenario, seed: Array, index: Array, *, plan: StudyPlan) -> Replicate:
     """The random stream depends on the seed and the index alone, not on chunks or devices."""
-    return replicate(setup, jax.random.fold_in(jax.random.key(seed), index), recipe=recipe)
+    return replicate(scenario, jax.random.fold_in(jax.random.key(seed), index), plan=plan)
 
 
-def bytes_per_replicate(recipe: Recipe, parameters: int) -> int:
+def bytes_per_replicate(plan: StudyPlan, parameters: int) -> int:
     """From XLA's memory analysis: the derivatives of about 14 arrays for each climb dominate."""
-    search, saem = recipe.settings.search, recipe.settings.saem
+    search, saem = plan.settings.search, plan.settings.saem
     per_sample = 56 * (parameters + 1) * search.starts + 12 * search.draws
-    return per_sample * recipe.samples + (0 if saem is None else saem.filter.memory(recipe.samples))
+    return per_sample * plan.samples + (0 if saem is None else saem.filter.memory(plan.samples))
 
 
 def _restored_or_computed(
-    task: mapping.Task, layout: mapping.Layout, batch: tuple, folder: Path | None, versions: dict[str, str]
+    plan: StudyPlan, layout: mapping.Layout, batch: tuple, folder: Path | None, versions: dict[str, str]
 ) -> checkpoints.Chunk:
-    path = folder and folder / f"{checkpoints.fingerprint(f'{task} {batch[0].space.free}', batch)}.npz"
+    path = folder and folder / checkpoint_names.of_chunk(plan, batch)
     stored = checkpoints.load_chunk(path) if path else None
     if path and checkpoints.agreed(stored is not None) and stored is not None:
         return stored
-    found = mapping.run_chunk(task, layout, batch)._asdict()
+    found = mapping.run_chunk(mapping.Task.of(numbered_replicate, plan=plan), layout, batch)._asdict()
     chunk = checkpoints.Chunk({name: value for name, value in found.items() if value is not None}, versions)
     if path:
         checkpoints.save_chunk(path, chunk)
@@ -59,19 +59,18 @@ def _as_rows(arrays: dict[str, np.ndarray], maker: int) -> Rows:
 
 
 def run_study(
-    setups: list[Setup],
-    recipe: Recipe,
+    scenarios: list[Scenario],
+    plan: StudyPlan,
     replicates: int,
     seed: int,
     *,
     memory_mib: float | None = None,
     checkpoint: Path | None = None,
-    progress: Progress | None = None,
+    progress: mapping.Progress | None = None,
 ) -> tuple[Rows, list[dict[str, str]]]:
     """The rows, and the versions of each code that computed some. The running code comes first."""
-    total, table = len(setups) * replicates, mapping.stack(setups)
-    task = mapping.Task.of(numbered_replicate, recipe=recipe)
-    saem, item_bytes = recipe.settings.saem, bytes_per_replicate(recipe, len(setups[0].space.free))
+    total, table = len(scenarios) * replicates, mapping.stack(scenarios)
+    saem, item_bytes = plan.settings.saem, bytes_per_replicate(plan, len(scenarios[0].space.free))
     layout = mapping.plan_layout(
         total, item_bytes, memory_mib, wide=saem is not None and saem.filter.resample_every == 1
     )
@@ -79,7 +78,7 @@ def run_study(
     for rows in layout.chunks(total):
         design, index = np.divmod(rows, replicates)
         batch = mapping.take(table, design), np.full(len(rows), seed, np.uint32), index.astype(np.uint32)
-        chunk = _restored_or_computed(task, layout, batch, checkpoint, makers[0])
+        chunk = _restored_or_computed(plan, layout, batch, checkpoint, makers[0])
         if chunk.versions not in makers:
             makers.append(chunk.versions)
         found = _as_rows(chunk.arrays, makers.index(chunk.versions))

@@ -8,25 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from mljax.api import checks, options
 from mljax.batch import padding
-from mljax.errors import InputError, OptionError
-from mljax.estimation.bounds import physiological_bounds
-from mljax.estimation.firing import Detector, Firing, Target
-from mljax.estimation.settings import Settings
+from mljax.checking.firing import Detector, Firing, Target
+from mljax.errors import InputError
+from mljax.estimation.settings import Estimator, require_affordable
 from mljax.estimation.space import Space, make_space
 from mljax.limits import SAMPLES as MAX_SAMPLES
-from mljax.model.parameters import PAPER, Model
+from mljax.model.bounds import physiological_bounds
+from mljax.model.parameters import PAPER, Cell
 from mljax.model.series import Series
-from mljax.names import PAPER_FREE, SHAPES
 from mljax.recordings import averages, selection, spikes
 from mljax.recordings.trace import Trace, label, require_usable, typical_step
+from mljax.workflows import spaces
 
 _SEARCH_BLOCKS = 4
 
 
 @dataclass(frozen=True)
-class Request:
+class FitRequest:
     """What the caller asked for, checked; the same for every trace of a call."""
 
     given: dict[str, Any]
@@ -36,16 +35,17 @@ class Request:
     thin: int | None
     match_firing: bool
     seed: int
+    settings: Estimator = dataclasses.field(repr=False)  # follows from the rest
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
     traces: list[Trace]  # as fitted: thinned, and with a current only where it varies
     series: Series
     excerpt: Series  # for the search
     space: Space
     limits: dict[str, tuple[float, float]]
-    settings: Settings
+    settings: Estimator
     target: Target
     firing: Firing  # of all sweeps together
     has_spike: bool
@@ -68,30 +68,6 @@ class Problem:
         samples, saem = len(self.series.dt), self.settings.saem
         climbs = max(samples, len(self.excerpt.dt) * self.settings.search.starts)
         return 56 * (len(self.space.free) + 1) * climbs + (0 if saem is None else saem.filter.memory(samples))
-
-
-def make_request(
-    params: checks.Values,
-    start: checks.Values,
-    thin: int | None,
-    match_firing: bool,
-    seed: int,
-    chosen: options.Options,
-) -> Request:
-    given, held = options.stated(chosen), checks.given_values(params)
-    default = PAPER_FREE if "preset" in given else (*PAPER_FREE, *SHAPES, "sigma")
-    free = options.free_parameters(given.get("free"), held, default)
-    if match_firing and given.get("bootstrap"):
-        raise OptionError(
-            "A matched model is no likelihood estimate to correct. Use --match-firing or --bootstrap."
-        )
-    if thin is not None:
-        checks.whole_number(thin, "The thinning stride", 1)
-    first = None if start is None else checks.given_values(start)
-    if first is not None and (missing := [name for name in free if name not in first]):
-        raise OptionError(f"The start lacks {', '.join(missing)}. Give every free parameter, or no start.")
-    options.make_settings(given, free, recorded=True)
-    return Request(given, held, free, first, thin, match_firing, checks.seed(seed))
 
 
 def within_limit(traces: Sequence[Trace]) -> None:
@@ -152,7 +128,7 @@ def _with_varying_current_only(
     return [dataclasses.replace(trace, current=None) for trace in traces], note
 
 
-def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
+def make_problem(recorded: Sequence[Trace], request: FitRequest) -> FitProblem:
     for trace in recorded:
         require_usable(trace)
     given, recorded = request.given, list(recorded)
@@ -170,12 +146,12 @@ def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
     traces, current_note = _with_varying_current_only(traces, request.held)
 
     free = request.free + ("gain",) * (traces[0].current is not None and "gain" not in request.held)
-    settings = options.make_settings(given, free, recorded=True, has_start=request.start is not None)
-    free = options.with_tail(free, settings, request.held)
-    held, dtype = Model(PAPER).replace(**request.held), padding.working_dtype()
+    settings = request.settings
+    free = spaces.with_tail(free, settings, request.held)
+    held, dtype = Cell(PAPER).replace(**request.held), padding.working_dtype()
     voltage = np.concatenate([trace.voltage for trace in traces])
     levels = float(voltage.min()), averages.median_voltage(traces), float(voltage.max())
-    limits = options.with_user_bounds(
+    limits = spaces.with_user_bounds(
         physiological_bounds(*levels, typical_step(traces[0]), held["C"]), given, free
     )
 
@@ -195,7 +171,7 @@ def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
     if ignored := [name for name in request.free if name in request.held]:
         notes.append(f"{', '.join(ignored)}: free, so the given value is not used (--free).")
     space = make_space(held, free, limits, dtype)
-    problem = Problem(
+    problem = FitProblem(
         traces,
         series,
         excerpt,
@@ -208,7 +184,7 @@ def make_problem(recorded: Sequence[Trace], request: Request) -> Problem:
         substeps_for_check(traces),
         notes,
     )
-    options.require_affordable(settings, len(series.dt), problem.working_bytes)
+    require_affordable(settings, len(series.dt), problem.working_bytes)
     return problem
 
 

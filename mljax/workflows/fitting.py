@@ -7,12 +7,14 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from mljax.api.problems import Problem, Request
-from mljax.batch import mapping
-from mljax.estimation import recorded, status
+from mljax.batch import mapping, programs
+from mljax.checking.firing import Check, Firing, check_firing
+from mljax.checking.matching import Attempt, match_firing
+from mljax.estimation import status
 from mljax.estimation.bootstrap import Corrected, bootstrap
-from mljax.estimation.firing import Check, check_firing
-from mljax.estimation.matching import Attempt, match_firing
+from mljax.estimation.estimate import Optimum
+from mljax.workflows import stages
+from mljax.workflows.preparing import FitProblem, FitRequest
 
 # (reach, price) of successive attempts to match the firing, each bolder than the last.
 _ATTEMPTS = ((0.03, 3.0), (0.15, 1.0), (0.5, 0.3))
@@ -23,6 +25,8 @@ _SAME_HEIGHT = 5.0
 _RESAMPLES_AT_ONCE = 8
 _LONG_SERIES = 50_000
 
+programs.register(Check, Firing, Optimum, stages.CheckedOptimum, stages.Maxima)
+
 
 class Alternative(NamedTuple):
     """A model other than the likelihood's maximum."""
@@ -32,9 +36,9 @@ class Alternative(NamedTuple):
     log_likelihood_lost: float
 
 
-class Solution(NamedTuple):
-    maxima: recorded.Maxima | None
-    finished: recorded.Finished
+class FitOutcome(NamedTuple):
+    maxima: stages.Maxima | None
+    finished: stages.CheckedOptimum
     corrected: Corrected | None = None
     alternative: Alternative | None = None
 
@@ -51,10 +55,12 @@ def _run(function: Any, layout: mapping.Layout, items: list[tuple], **static: An
     return [mapping.take(result, k) for k in range(len(items))]
 
 
-def _alternative(position: ArrayLike, problem: Problem, solution: Solution, key: np.ndarray) -> Alternative:
+def _alternative(
+    position: ArrayLike, problem: FitProblem, outcome: FitOutcome, key: np.ndarray
+) -> Alternative:
     space, series = problem.space, problem.series
-    check, lost = recorded.check_alternative(
-        solution.finished.point.position,
+    check, lost = stages.check_alternative(
+        outcome.finished.point.position,
         position,
         space,
         series,
@@ -66,7 +72,7 @@ def _alternative(position: ArrayLike, problem: Problem, solution: Solution, key:
     return Alternative(np.asarray(position), jax.device_get(check), float(lost))
 
 
-def _rival(maxima: recorded.Maxima | None) -> ArrayLike | None:
+def _rival(maxima: stages.Maxima | None) -> ArrayLike | None:
     """Of the other local maxima, the one that fires most like the recording."""
     if maxima is None:
         return None
@@ -78,12 +84,12 @@ def _rival(maxima: recorded.Maxima | None) -> ArrayLike | None:
     )
 
 
-def _match(problem: Problem, solution: Solution, keys: dict[str, np.ndarray]) -> Alternative:
-    top, rival = solution.finished.point.position, _rival(solution.maxima)
-    best, worst = top, float(solution.finished.check.mismatch)
+def _match(problem: FitProblem, outcome: FitOutcome, keys: dict[str, np.ndarray]) -> Alternative:
+    top, rival = outcome.finished.point.position, _rival(outcome.maxima)
+    best, worst = top, float(outcome.finished.check.mismatch)
     if worst <= _SAFE_MATCH and problem.settings.likelihood.innovations == "student":
         without_tail = check_firing(
-            problem.space.model(top), None, problem.target, keys["check"], problem.substeps
+            problem.space.cell(top), None, problem.target, keys["check"], problem.substeps
         )
         worst = max(worst, float(without_tail.mismatch))
     near, further, furthest = np.array(_ATTEMPTS, top.dtype)
@@ -104,18 +110,20 @@ def _match(problem: Problem, solution: Solution, keys: dict[str, np.ndarray]) ->
         )
         if mismatch < np.nan_to_num(worst, nan=np.inf):
             best, worst = position, float(mismatch)
-    return _alternative(best, problem, solution, keys["check"])
+    return _alternative(best, problem, outcome, keys["check"])
 
 
 _bootstrap = jax.jit(bootstrap, static_argnames=("likelihood", "resamples", "substeps", "at_once"))
 
 
-def _refine(problem: Problem, solution: Solution, request: Request, keys: dict[str, np.ndarray]) -> Solution:
-    point = solution.finished.point
+def _refine(
+    problem: FitProblem, outcome: FitOutcome, request: FitRequest, keys: dict[str, np.ndarray]
+) -> FitOutcome:
+    point = outcome.finished.point
     if point.status in (status.FAILED, status.NO_SPIKE):
-        return solution
+        return outcome
     if request.match_firing:
-        return solution._replace(alternative=_match(problem, solution, keys))
+        return outcome._replace(alternative=_match(problem, outcome, keys))
     if resamples := request.given.get("bootstrap"):
         corrected = _bootstrap(
             point.position,
@@ -127,16 +135,16 @@ def _refine(problem: Problem, solution: Solution, request: Request, keys: dict[s
             problem.substeps,
             None if len(problem.series.dt) > _LONG_SERIES else _RESAMPLES_AT_ONCE,
         )
-        alternative = _alternative(corrected.position, problem, solution, keys["check"])
-        return solution._replace(corrected=jax.device_get(corrected), alternative=alternative)
-    return solution
+        alternative = _alternative(corrected.position, problem, outcome, keys["check"])
+        return outcome._replace(corrected=jax.device_get(corrected), alternative=alternative)
+    return outcome
 
 
-def solve(problems: Sequence[Problem], request: Request, layout: mapping.Layout) -> list[Solution]:
+def solve(problems: Sequence[FitProblem], request: FitRequest, layout: mapping.Layout) -> list[FitOutcome]:
     keys, settings, substeps = _keys(request.seed), problems[0].settings, problems[0].substeps
     if request.start is None:
         items: list[tuple] = [(p.space, p.excerpt, p.has_spike, p.target, keys["search"]) for p in problems]
-        maxima = _run(recorded.search, layout, items, settings=settings, substeps=substeps)
+        maxima = _run(stages.search, layout, items, settings=settings, substeps=substeps)
         starts = [found.positions[found.chosen] for found in maxima]
     else:
         maxima = [None] * len(problems)
@@ -148,8 +156,8 @@ def solve(problems: Sequence[Problem], request: Request, layout: mapping.Layout)
         (start, p.space, p.series, p.has_spike, p.target, keys["finish"], keys["check"])
         for start, p in zip(starts, problems, strict=True)
     ]
-    outcomes = _run(recorded.finish, layout, items, settings=settings, substeps=substeps)
+    outcomes = _run(stages.finish, layout, items, settings=settings, substeps=substeps)
     return [
-        _refine(problem, Solution(found, finished), request, keys)
+        _refine(problem, FitOutcome(found, finished), request, keys)
         for problem, found, finished in zip(problems, maxima, outcomes, strict=True)
     ]

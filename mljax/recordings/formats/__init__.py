@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mljax.errors import InputError
-from mljax.recordings import abf, arrays, igor, neo_formats, nwb, text
+from mljax.recordings.formats import abf, arrays, igor, neo_formats, nwb, text
 from mljax.recordings.raw import RawFile
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import units
-from mljax.recordings.cells import COMMENT, Dialect, count_numbers, sniff
-from mljax.recordings.columns import Column, from_columns
-from mljax.recordings.decoding import decode_lines
-from mljax.recordings.headings import find_headings
+from mljax.recordings.formats.columns import Column, from_columns
+from mljax.recordings.formats.decoding import decode_lines
+from mljax.recordings.formats.dialect import COMMENT, Dialect, count_numbers, sniff
+from mljax.recordings.formats.headings import find_headings
 from mljax.recordings.raw import Channel, RawFile
 
 _BLANK = re.compile(r'[\s,;|"]*')

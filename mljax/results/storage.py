@@ -13,8 +13,8 @@ from mljax.errors import InputError, OptionError
 from mljax.files import write_atomically
 from mljax.model.parameters import Parameters
 from mljax.recordings.trace import Trace
-from mljax.report import pieces
-from mljax.report.results import Fit, Study
+from mljax.results import pieces
+from mljax.results.records import Fit, Study
 
 FORMAT_VERSION = 2
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mljax.checking.firing import PATHS, Firing, Target, cautious_mismatch, distances, simulated_firing
 from mljax.estimation.direct import run_filter, scores_and_information
-from mljax.estimation.firing import PATHS, Firing, Target, cautious_mismatch, distances, simulated_firing
 from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import Space
-from mljax.model.parameters import Model
+from mljax.model.names import CONDUCTANCES, LIGHTEST_TAIL, SCALES
+from mljax.model.parameters import Cell
 from mljax.model.series import Series
-from mljax.names import CONDUCTANCES, LIGHTEST_TAIL, SCALES
 from mljax.numerics.linalg import dot, inverse
 
 _POPULATION = 64
@@ -44,7 +44,7 @@ def _penalty(paths: Firing, target: Target) -> Array:
 
 
 def _judge(
-    models: Model, tail: Array | None, target: Target, key: Array, substeps: int, paths: int
+    cells: Cell, tail: Array | None, target: Target, key: Array, substeps: int, paths: int
 ) -> tuple[Array, Array]:
     """Each model's penalty and worst mismatch. All meet the same noise, which sharpens their ranking.
 
@@ -54,7 +54,7 @@ def _judge(
     tails = None if tail is None else jnp.repeat(jnp.stack([tail, jnp.full_like(tail, LIGHTEST_TAIL)]), paths)
 
     def path(tail: Array | None, key: Array) -> Firing:
-        return jax.vmap(lambda model: simulated_firing(model, tail, target, key, substeps)[0])(models)
+        return jax.vmap(lambda cell: simulated_firing(cell, tail, target, key, substeps)[0])(cells)
 
     def verdict(firing: Firing) -> tuple[Array, Array]:
         halves = (jax.tree.map(lambda x, k=k: x[k : k + paths], firing) for k in (0, paths))
@@ -95,15 +95,15 @@ def match_firing(
     weights = jnp.asarray(ranks / ranks.sum(), dtype)
 
     def price(position: Array) -> Array:
-        terms = run_filter(space.model(position), series, likelihood).log_likelihoods
+        terms = run_filter(space.cell(position), series, likelihood).log_likelihoods
         return attempt.price * (local.log_likelihoods - terms).sum() / samples
 
     def prices(positions: Array) -> Array:
         return lax.map(price, positions, batch_size=_FILTERS_AT_ONCE)
 
     def judge_all(positions: Array, key: Array, paths: int, substeps: int) -> tuple[Array, Array]:
-        tail = likelihood.tail(space.model(start))
-        return _judge(jax.vmap(space.model)(positions), tail, target, key, substeps, paths)
+        tail = likelihood.tail(space.cell(start))
+        return _judge(jax.vmap(space.cell)(positions), tail, target, key, substeps, paths)
 
     def generation(state: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
         centre, shape = state

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from mljax.errors import InputError
-from mljax.recordings import columns, timing, units
+from mljax.recordings import timing, units
+from mljax.recordings.formats import columns
 from mljax.recordings.raw import Channel, RawFile, Signal
 
 _STEP_NAME = re.compile(r"(?i)^(dt|si|step|interval|(time|sampling|sample)_?(step|interval|period))(_\w+)?$")

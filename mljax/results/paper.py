@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from mljax.model.names import PAPER_FREE
 from mljax.model.parameters import PAPER
-from mljax.names import PAPER_FREE
 
 DESIGN = {"duration_ms": 200.0, "dt_ms": 0.1, "first_voltage": -26.0, "first_gate": 0.2}
 

@@ -1,0 +1,1 @@
+"""The stages of a fit and of a study, from checked arguments to a result."""
