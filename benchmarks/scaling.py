@@ -37,6 +37,7 @@ def commands() -> dict[str, dict[str, float]]:
             "--help": ["--help"],
             "study": ["study"],
             "study --preset paper": ["study", "--preset", "paper"],
+            "study --model hodgkin-huxley": ["study", "--model", "hodgkin-huxley"],
             "study --replicates 1000": ["study", "--replicates", "1000"],
             "study --replicates 10000": ["study", "--replicates", "10000"],
             "fit, 5,000 samples": ["fit", short],

@@ -1,4 +1,4 @@
-"""Estimate the parameters of a stochastic Morris-Lecar neuron from its membrane potential.
+"""Estimate the parameters of a stochastic conductance-based neuron from its membrane potential.
 
 The names in `__all__` are the public interface; the modules behind them are not. Each is imported
 on first use, so that reading a file or asking for `--help` does not load JAX.
@@ -12,14 +12,20 @@ from mljax.errors import InputError, OptionError
 from mljax.version import __version__
 
 if TYPE_CHECKING:
+    from mljax.api.designs import Design
     from mljax.api.filtering import Filtered, filter
     from mljax.api.fitting import fit
     from mljax.api.inspecting import figures, profile, write_report
-    from mljax.api.pure import Estimate, estimate, log_likelihood, replicate
+    from mljax.api.models import neuron
+    from mljax.api.pure import Estimate, NoisyEstimate, estimate, log_likelihood, replicate
     from mljax.api.simulating import Simulation, simulate
-    from mljax.api.studying import Design, study
+    from mljax.api.studying import study
     from mljax.model.densities import euler_transition
-    from mljax.model.parameters import PAPER, TURTLE, Parameters
+    from mljax.model.kinetics import MorrisLecarGate, Rate, RateGate, SigmoidGate
+    from mljax.model.library.morris_lecar import PAPER, TURTLE, Parameters
+    from mljax.model.neuron import Neuron
+    from mljax.model.parts import Channel, Load, Parameter, Prior, Protocol
+    from mljax.model.values import Values
     from mljax.recordings.reading import read
     from mljax.recordings.trace import Trace
     from mljax.report.evidence import Profile
@@ -31,11 +37,17 @@ _MODULES = {
     "api.filtering": ("Filtered", "filter"),
     "api.fitting": ("fit",),
     "api.inspecting": ("figures", "profile", "write_report"),
-    "api.pure": ("Estimate", "estimate", "log_likelihood", "replicate"),
+    "api.pure": ("Estimate", "NoisyEstimate", "estimate", "log_likelihood", "replicate"),
     "api.simulating": ("Simulation", "simulate"),
-    "api.studying": ("Design", "study"),
+    "api.studying": ("study",),
+    "api.designs": ("Design",),
     "model.densities": ("euler_transition",),
-    "model.parameters": ("PAPER", "TURTLE", "Parameters"),
+    "model.library.morris_lecar": ("PAPER", "TURTLE", "Parameters"),
+    "api.models": ("neuron",),
+    "model.kinetics": ("MorrisLecarGate", "Rate", "RateGate", "SigmoidGate"),
+    "model.neuron": ("Neuron",),
+    "model.parts": ("Channel", "Load", "Parameter", "Prior", "Protocol"),
+    "model.values": ("Values",),
     "recordings.reading": ("read",),
     "recordings.trace": ("Trace",),
     "report.evidence": ("Profile",),
@@ -48,17 +60,29 @@ __all__ = [
     "PAPER",
     "STATUSES",
     "TURTLE",
+    "Channel",
     "Design",
     "Estimate",
     "Filtered",
     "Fit",
     "InputError",
+    "Load",
+    "MorrisLecarGate",
+    "Neuron",
+    "NoisyEstimate",
     "OptionError",
+    "Parameter",
     "Parameters",
+    "Prior",
     "Profile",
+    "Protocol",
+    "Rate",
+    "RateGate",
+    "SigmoidGate",
     "Simulation",
     "Study",
     "Trace",
+    "Values",
     "__version__",
     "estimate",
     "euler_transition",
@@ -67,6 +91,7 @@ __all__ = [
     "fit",
     "load",
     "log_likelihood",
+    "neuron",
     "profile",
     "read",
     "replicate",

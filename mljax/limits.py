@@ -4,6 +4,7 @@ from mljax.errors import OptionError
 
 # Five minutes at 10 kHz. A fit's memory grows by about 1.5 kB a sample.
 SAMPLES = 3_000_000
+MEASUREMENT_NOISE_MV = 100
 STEP_MS = (1e-6, 1e4)
 
 RETURNED_VALUES = 500_000_000
@@ -23,6 +24,11 @@ RESAMPLE_EVERY = 10_000
 GATE_PATHS = 100_000
 PROFILE_POINTS = 1000
 SETTINGS_FILE_BYTES = 2**20
+
+MODEL_PARTS = 128
+HIDDEN_STATES = 24
+GATE_POWER = 8
+FILTER_SUBSTEPS = 1000
 
 
 def require_within(size: float, limit: int, what: str, remedy: str) -> None:

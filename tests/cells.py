@@ -54,3 +54,35 @@ def write_csv(path, trace):
     path.parent.mkdir(parents=True, exist_ok=True)
     np.savetxt(path, np.c_[trace.time, trace.voltage], "%.4f", ",", header="time_ms,V_mV", comments="")
     return path
+
+
+MORRIS_LECAR_FILE = """
+name = "by hand"
+free = ["g_L", "g_Ca", "g_K", "gamma", "V_K", "phi", "V_Ca", "I"]
+
+[parameters]
+g_L = 0.1
+g_Ca = 0.22
+g_K = 0.4
+V_L = -60
+V_Ca = 120
+V_K = -84
+I = 4.5
+phi = 0.04
+V1 = -1.2
+V2 = 18
+V3 = 2
+V4 = 30
+
+[leak]
+conductance = "g_L"
+reversal = "V_L"
+
+[gates]
+w = { form = "morris-lecar", midpoint = "V3", scale = "V4", rate = "phi" }
+m = { form = "morris-lecar", midpoint = "V1", scale = "V2" }
+
+[channels]
+K = { conductance = "g_K", reversal = "V_K", gates = { w = 1 } }
+Ca = { conductance = "g_Ca", reversal = "V_Ca", gates = { m = 1 } }
+"""

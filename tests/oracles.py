@@ -1,7 +1,7 @@
 """Independent answers in NumPy and float64, written from the paper's formulas."""
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import mljax
 
@@ -102,4 +102,40 @@ def simulate_independently(p, traces, duration, dt=0.1, freedom=None, seed=0, su
                 np.clip(u + step * b + s * shocks[1], 1e-6, 1),
             )
         kept.append(v)
+    return np.array(kept).T
+
+
+def squid_rates(v):
+    """Opening and closing rates of m, h and n, as Hodgkin & Huxley (1952) print them, with rest at -65 mV."""
+    d = v + 65
+    opening = 1 / special.exprel((25 - d) / 10), 0.07 * np.exp(-d / 20), 0.1 / special.exprel((10 - d) / 10)
+    closing = 4 * np.exp(-d / 18), 1 / (np.exp((30 - d) / 10) + 1), 0.125 * np.exp(-d / 80)
+    return np.array(opening), np.array(closing)
+
+
+def squid_coefficients(p, state):
+    """The drift and the diffusion of (V, m, h, n)."""
+    (v, m, h, n), gates = state, state[1:]
+    a, b = squid_rates(v)
+    current = (
+        p["g_Na"] * m**3 * h * (v - p["V_Na"]) + p["g_K"] * n**4 * (v - p["V_K"]) + p["g_L"] * (v - p["V_L"])
+    )
+    spread = p["sigma"] * np.sqrt(2 * a * b / (a + b) * np.abs(gates * (1 - gates)))
+    return np.array([(p["I"] - current) / p["C"], *(a * (1 - gates) - b * gates)]), np.array(
+        [p["gamma"] + 0 * v, *spread]
+    )
+
+
+def simulate_squid(p, traces, duration=150, dt=0.05, substeps=10, seed=0):
+    """Voltages, (traces, samples), by Heun's method. The values in `p` may differ between traces."""
+    rng, step = np.random.default_rng(seed), dt / substeps
+    a, b = squid_rates(np.full(traces, -65.0))
+    state = np.array([np.full(traces, -65.0), *(a / (a + b))])
+    kept = [state[0]]
+    for _ in range(round(duration / dt)):
+        for shocks in rng.normal(0, step**0.5, (substeps, 4, traces)):
+            drift, diffusion = squid_coefficients(p, state)
+            ahead = state + step * drift + diffusion * shocks
+            state = ahead + step * (squid_coefficients(p, ahead)[0] - drift) / 2
+        kept.append(state[0])
     return np.array(kept).T

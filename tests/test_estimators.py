@@ -11,7 +11,7 @@ from oracles import coefficients, hessian
 from scipy import optimize
 
 import mljax
-from mljax.model.names import PAPER_FREE
+from mljax.model.library.morris_lecar import PAPER_FREE
 
 TRUTH = np.array([mljax.PAPER[name] for name in PAPER_FREE])
 FAR = dict(zip(PAPER_FREE, TRUTH + 0.1, strict=True))

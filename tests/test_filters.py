@@ -10,8 +10,8 @@ from oracles import FAST, euler_grid, grid_filter, step_density
 
 import mljax
 from mljax.filters.particle import ParticleSettings, particle_filter
-from mljax.filters.proposals import make_plan
-from mljax.model.parameters import Cell
+from mljax.filters.proposals import scalar_proposal
+from mljax.model.cell import Cell
 from mljax.model.schemes import discretise
 from mljax.model.series import single_sweep
 
@@ -76,13 +76,13 @@ def test_second_order_scheme_and_heavy_tails(proposal, tail):
     truth = grid_filter(lambda i, *gates: step_density(steps, i, tail, *gates), len(voltage()), U0)[0]
     settings = ParticleSettings(proposal, 300, "systematic", 2)
     assert_unbiased(
-        lambda key: particle_filter(make_plan(steps, proposal, tail), key, settings, tail).log_likelihood,
+        lambda key: particle_filter(scalar_proposal(steps, proposal, tail), key, settings).log_likelihood,
         truth,
     )
 
 
 def test_idle_slots_change_nothing():
-    plan = make_plan(
+    plan = scalar_proposal(
         discretise(Cell(CELL), single_sweep(jnp.asarray(voltage()), DT, u0=U0), "euler"), "transition", None
     )
     settings = ParticleSettings("transition", 20, "systematic", 1)
@@ -148,3 +148,11 @@ def test_report_does_not_replay_a_simulated_recording():
     fit = mljax.fit(voltage, dt=0.1, params=FAST, free=["gamma"], innovations="gaussian")
     for axis in mljax.figures(fit)["traces"].axes[1:]:
         assert abs(np.corrcoef(np.diff(axis.lines[0].get_ydata()[:50]), np.diff(voltage[:50]))[0, 1]) < 0.6
+
+
+@pytest.mark.parametrize("samples", [2001, 2019])
+def test_filling_up_the_last_block_adds_nothing(samples):
+    """With the first gate unknown, the steps that fill it up would each weigh the guide once more."""
+    v = mljax.simulate(duration=250).voltage[:samples]
+    particle = mljax.log_likelihood(mljax.PAPER, v, 0.1, key=jax.random.key(0))
+    assert mljax.log_likelihood(mljax.PAPER, v, 0.1) == pytest.approx(float(particle), abs=0.1)

@@ -11,7 +11,7 @@ from oracles import FAST
 from scipy import signal
 
 import mljax
-from mljax.model.names import PAPER_FREE, SHAPES
+from mljax.model.library.morris_lecar import PAPER_FREE, SHAPES
 
 KEY = ("g_Ca", "g_K", "V_K", "V_Ca", "phi", "gamma")
 

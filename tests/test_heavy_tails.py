@@ -11,11 +11,11 @@ from scipy import integrate, stats
 
 import mljax
 from mljax.estimation import direct
-from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import make_space
 from mljax.filters import innovations
-from mljax.model.names import PAPER_FREE
-from mljax.model.parameters import Cell
+from mljax.filters.likelihood import Likelihood, run_filter
+from mljax.model.cell import Cell
+from mljax.model.library.morris_lecar import PAPER_FREE
 from mljax.model.series import single_sweep
 
 CELL = mljax.PAPER.replace(I=5.5)
@@ -70,7 +70,7 @@ def test_information_matches_a_finite_difference_hessian():
 
         @jax.jit
         def loss(x):
-            run = jax.vmap(lambda one: direct.run_filter(space.cell(x), one, likelihood))(series)
+            run = jax.vmap(lambda one: run_filter(space.cell(x), one, likelihood))(series)
             return -run.log_likelihoods.sum() / TRACES
 
         scale = np.diag(ours) ** -0.5

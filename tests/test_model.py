@@ -6,7 +6,7 @@ from oracles import FAST, coefficients, euler_density, solve_without_noise
 
 import mljax
 from mljax.model import equations
-from mljax.model.parameters import Cell
+from mljax.model.cell import Cell
 from mljax.model.schemes import discretise
 from mljax.model.series import single_sweep
 
@@ -14,7 +14,10 @@ from mljax.model.series import single_sweep
 def test_equations_are_the_papers():
     rng = np.random.default_rng(0)
     v, u, p = rng.uniform(-90, 50, 200), rng.uniform(0.01, 0.99, 200), mljax.PAPER.replace(C=1.7)
-    ours = [f(p, v, u) for f in (equations.voltage_drift, equations.gate_drift, equations.gate_diffusion)]
+    ours = [
+        np.squeeze(f(Cell(p), v, [u]))
+        for f in (equations.voltage_drift, equations.hidden_drift, equations.gate_diffusion)
+    ]
     np.testing.assert_allclose(ours, coefficients(p, v, u), rtol=1e-4, atol=1e-5)
 
 

@@ -30,7 +30,7 @@ LAYERS = [
 
 def examples(page):
     return re.findall(
-        r"^```(sh|python)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+        r"^```(sh|python|toml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
     )
 
 
@@ -38,6 +38,9 @@ def examples(page):
 def test_examples_run(page, cli):
     names = {}
     for language, code in examples(page):
+        if language == "toml":
+            Path("cell.toml").write_text(code)
+            continue
         if language == "python":
             exec(code, names)
             continue

@@ -15,7 +15,7 @@ import mljax
 from mljax.checking import firing
 from mljax.checking.residuals import check_residuals
 from mljax.estimation import uncertainty
-from mljax.model.parameters import Cell
+from mljax.model.cell import Cell
 from mljax.model.series import single_sweep
 from mljax.model.simulation import simulate_like
 from mljax.recordings import selection, spikes

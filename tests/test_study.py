@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mljax
-from mljax.model.names import PAPER_FREE
+from mljax.model.library.morris_lecar import PAPER_FREE
 
 
 @cache

@@ -8,14 +8,19 @@ from typing import Any, get_args
 import numpy as np
 
 from mljax import limits
+from mljax.batch.padding import FirstGates
 from mljax.choices import known_name
 from mljax.errors import InputError, OptionError
-from mljax.model.names import AUXILIARY_UNITS, HEAVIEST_TAIL, LIGHTEST_TAIL, PARAMETERS, SCALES
-from mljax.model.parameters import PAPER, Cell, Parameters
+from mljax.model.library.morris_lecar import Parameters
+from mljax.model.names import AUXILIARY, HEAVIEST_TAIL, LIGHTEST_TAIL, ROLES
+from mljax.model.neuron import Neuron
+from mljax.model.series import UNKNOWN_GATE
+from mljax.model.values import Values
 from mljax.recordings import units
 from mljax.recordings.trace import Trace, require_usable
 
-Values = Parameters | Mapping[str, float] | None
+Params = Parameters | Values | Mapping[str, float] | None
+Gates = float | Mapping[str, float] | None
 
 
 def choice(value: str, literal: Any, what: str) -> str:
@@ -53,23 +58,43 @@ def memory_budget(mib: float | None) -> None:
         raise OptionError(f"The memory budget must lie from 0 to {limits.MEMORY_MIB:,} MiB, not {mib:g}.")
 
 
-def gate_value(u0: float | None) -> float | None:
-    if u0 is not None and not 0 < finite(u0, "u0") < 1:
-        raise OptionError(f"u0 is the share of open potassium channels, between 0 and 1, not {u0:g}.")
+def first_gates(u0: Gates, neuron: Neuron) -> FirstGates:
+    """One value for all dynamic gates, or some of them by name."""
+    named = u0 if isinstance(u0, Mapping) else {} if u0 is None else dict.fromkeys(neuron.dynamic_gates, u0)
+    for name, value in named.items():
+        known_name(name, neuron.dynamic_gates, "dynamic gate")
+        if not 0 < finite(value, "u0") < 1:
+            raise OptionError(f"u0 is the share of a gate that is open, between 0 and 1, not {value:g}.")
+    if isinstance(u0, Mapping):
+        return tuple(float(named.get(name, UNKNOWN_GATE)) for name in neuron.dynamic_gates)
     return u0
 
 
-def given_values(params: Values, *, noiseless: bool = False) -> dict[str, float]:
-    """The values that `params` names, checked. Only a simulation can do without voltage noise."""
-    if params is not None and not isinstance(params, Parameters | Mapping):
+def noise_level(value: Any) -> float:
+    if not 0 <= finite(value, "The measurement noise") <= limits.MEASUREMENT_NOISE_MV:
+        raise OptionError(
+            f"The measurement noise is a standard deviation from 0 to {limits.MEASUREMENT_NOISE_MV} mV, "
+            f"not {value:g}."
+        )
+    return float(value)
+
+
+def named_values(params: Params, neuron: Neuron) -> dict[str, Any]:
+    """Only the names are checked, so the values may be traced."""
+    if params is not None and not isinstance(params, Parameters | Values | Mapping):
         raise OptionError("Parameters are given as mljax.Parameters, or as a mapping from names to numbers.")
-    values = params.to_dict() if isinstance(params, Parameters) else dict(params or {})
+    names, values = (*neuron.parameters, *AUXILIARY), {} if params is None else dict(params)
+    return {known_name(name, names, "parameter"): value for name, value in values.items()}
+
+
+def given_values(params: Params, neuron: Neuron, *, noiseless: bool = False) -> dict[str, float]:
+    """The values that `params` names, checked. Only a simulation can do without voltage noise."""
+    values = {name: finite(value, name) for name, value in named_values(params, neuron).items()}
     for name, value in values.items():
-        values[name] = finite(value, known_name(name, (*PARAMETERS, *AUXILIARY_UNITS), "parameter"))
         if name == "sigma":
             if not 0 <= value <= 1:
                 raise OptionError(
-                    f"sigma must lie from 0 to 1, or the gate would leave (0, 1); it is {value:g}."
+                    f"sigma must lie from 0 to 1, or a gate would leave (0, 1); it is {value:g}."
                 )
         elif name == "tail":
             # The slack lets in a bound as float32 reports it.
@@ -78,14 +103,25 @@ def given_values(params: Values, *, noiseless: bool = False) -> dict[str, float]
                     f"tail is 1 / degrees of freedom, from {LIGHTEST_TAIL} to {HEAVIEST_TAIL}, "
                     f"not {value:g}. Leave it out for normal noise."
                 )
-        elif name in (*SCALES, "C") and not (noiseless and name == "gamma" and value == 0):
+        elif name == "measurement_noise":
+            noise_level(value)
+        elif ROLES[neuron.role(name)].logged and not (noiseless and name == "gamma" and value == 0):
             positive(value, name)
     return values
 
 
-def cell_of(params: Values, *, noiseless: bool = False) -> Cell:
-    """Parameters that are not named keep the paper's simulation values."""
-    return Cell(PAPER).replace(**given_values(params, noiseless=noiseless))
+def with_known_noise(values: dict[str, Any], measurement_noise: Any) -> dict[str, Any]:
+    """The option goes before a value among the parameters. Noise of 0 is none."""
+    if isinstance(measurement_noise, str):
+        raise OptionError("Only a fit or a study can estimate the measurement noise. Give its sd in mV.")
+    level = values.get("measurement_noise") if measurement_noise is None else noise_level(measurement_noise)
+    return values | {"measurement_noise": level or None}
+
+
+def rho(value: float, scalar: bool) -> float:
+    if finite(value, "rho") and not scalar:
+        raise OptionError("Correlated noise (rho) needs one gate and no measurement noise. Leave it out.")
+    return float(value)
 
 
 def _from_neo(signal: Any) -> Trace:

@@ -8,17 +8,14 @@ import numpy as np
 from jax import Array
 
 from mljax import choices, limits
-from mljax.api import checks, options
-from mljax.batch.padding import working_dtype
+from mljax.api import checks, models, options
+from mljax.batch.padding import FirstGates, working_dtype
 from mljax.errors import InputError, OptionError
-from mljax.estimation.settings import Likelihood
 from mljax.estimation.uncertainty import Z_95
 from mljax.filters import smoothing
-from mljax.filters.gaussian import gaussian_filter
+from mljax.filters.likelihood import Likelihood, make_proposal, run_filter
 from mljax.filters.particle import ParticleSettings, particle_filter
-from mljax.filters.proposals import make_plan
-from mljax.model.parameters import Cell
-from mljax.model.schemes import discretise
+from mljax.model.cell import Cell, make_cell
 from mljax.model.series import Series
 from mljax.numerics import noise
 from mljax.recordings.selection import is_steady
@@ -30,7 +27,7 @@ _SMOOTHING_PARTICLES = 128
 
 
 class Band(NamedTuple):
-    """The gate's mean, and 1.96 standard deviations to each side; all three end at 0 and 1."""
+    """A state's mean, and 1.96 standard deviations to each side. For a gate, all three end at 0 and 1."""
 
     mean: np.ndarray
     low: np.ndarray
@@ -39,7 +36,7 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """Arrays have one entry for each sample."""
+    """Arrays have one entry for each sample. With several `hidden` states, these lie along a last axis."""
 
     log_likelihood: float
     gaussian_log_likelihood: float  # the Gaussian filter's approximation
@@ -49,11 +46,13 @@ class Filtered:
     filtered: Band | None  # given the voltage so far
     smoothed: Band | None  # given the whole trace
     paths: np.ndarray  # (paths, samples): independent draws given the whole trace
+    hidden: tuple[str, ...] = ()  # the names of the dynamic gates, then of the loads
+    voltage: Band | None = None  # the true voltage given the whole trace, where there is measurement noise
 
 
-def _band(mean: np.ndarray, variance: np.ndarray) -> Band:
+def _band(mean: np.ndarray, variance: np.ndarray, is_gate: Any) -> Band:
     half = Z_95 * np.sqrt(variance)
-    return Band(*(np.clip(values, 0, 1) for values in (mean, mean - half, mean + half)))
+    return Band(*(np.where(is_gate, np.clip(x, 0, 1), x) for x in (mean, mean - half, mean + half)))
 
 
 def _smoother(settings: ParticleSettings) -> ParticleSettings:
@@ -76,33 +75,32 @@ def _run(
     likelihood: Likelihood,
     settings: ParticleSettings,
     rho: float,
-    bands: bool,
+    bands: tuple[str, ...],
     paths: int,
 ) -> dict[str, Any]:
-    steps, tail = discretise(cell, series, likelihood.scheme, rho), likelihood.tail(cell)
-    plan = make_plan(steps, settings.proposal, tail)
-    keys = jax.random.split(key, 4)
-    run, rough = particle_filter(plan, keys[0], settings, tail), gaussian_filter(steps, tail)
+    proposal, keys = make_proposal(cell, series, likelihood, settings.proposal, rho), jax.random.split(key, 4)
+    run, rough = particle_filter(proposal, keys[0], settings), run_filter(cell, series, likelihood, rho)
     found: dict[str, Any] = {
         "log_likelihood": run.log_likelihood,
         "gaussian": rough.log_likelihoods.sum(),
         "ess": run.ess,
-        "residuals": rough.innovation * jax.lax.rsqrt(rough.innovation_variance),
+        "residuals": rough.standardised(),
     }
     smoother = _smoother(settings)
-    if bands:
+    if "filtered" in bands:
         if settings.proposal == "guided":
             # Guided particles have seen the future, and cannot stand for the gate given only the past.
             blind = replace(
                 settings, proposal="conditional", particles=max(settings.particles, 1000), resample_every=1
             )
-            run = particle_filter(make_plan(steps, blind.proposal, tail), keys[1], blind, tail)
-        found |= {
-            "filtered": (run.mean, run.variance),
-            "smoothed": smoothing.smooth(plan, keys[2], smoother, tail),
-        }
+            run = particle_filter(
+                make_proposal(cell, series, likelihood, blind.proposal, rho), keys[1], blind
+            )
+        found["filtered"] = run.mean, run.variance
+    if "smoothed" in bands:
+        found["smoothed"] = smoothing.smooth(proposal, keys[2], smoother)
     if paths:
-        found["paths"] = smoothing.draw_paths(plan, keys[3], smoother, tail, paths)
+        found["paths"] = smoothing.draw_paths(proposal, keys[3], smoother, paths).swapaxes(0, 1)
     return found
 
 
@@ -111,15 +109,15 @@ def filter_cell(
     cell: Cell,
     likelihood: Likelihood,
     settings: ParticleSettings,
-    u0: float | None,
+    u0: FirstGates,
     rho: float,
-    bands: bool,
+    bands: tuple[str, ...],
     paths: int,
     seed: int,
 ) -> Filtered:
     preparing.within_limit([trace])
     series, samples = preparing.to_series([trace], u0), len(trace.voltage)
-    _require_affordable(settings, len(series.dt), bands, paths)
+    _require_affordable(settings, len(series.dt) * len(cell.neuron.hidden), "smoothed" in bands, paths)
     key = noise.stream(jax.random.key(np.uint32(seed)), "filter")
     found = jax.device_get(
         _run(cell.astype(working_dtype()), series, key, likelihood, settings, rho, bands, paths)
@@ -128,36 +126,49 @@ def filter_cell(
         raise InputError(
             f"{trace.source}: the likelihood is not finite at these parameters. "
             "Check them and the time step; "
-            "the Euler scheme is unstable where phi times the step is large."
+            "the Euler scheme is unstable where a rate times the step is large."
         )
-    found = jax.tree.map(lambda values: values[..., :samples] if values.ndim else float(values), found)
-    filtered, smoothed = (_band(*found[name]) if bands else None for name in ("filtered", "smoothed"))
-    drawn = found.get("paths", np.zeros((0, samples)))
+    found = jax.tree.map(lambda values: values[:samples] if values.ndim else float(values), found)
+    return _result(found, cell, trace.time, general=likelihood.substeps is not None)
+
+
+def _result(found: dict[str, Any], cell: Cell, time: np.ndarray, *, general: bool) -> Filtered:
+    """The general filter's state has the voltage first."""
+    names = cell.neuron.hidden
+    hidden = (..., slice(1, None) if len(names) > 1 else 1) if general else (...,)
+    is_gate = np.squeeze(np.arange(len(names)) < len(cell.neuron.dynamic_gates))
+    filtered, smoothed = (
+        _band(found[name][0][hidden], found[name][1][hidden], is_gate) if name in found else None
+        for name in ("filtered", "smoothed")
+    )
+    voltage = None
+    if smoothed and cell.measurement_noise is not None:
+        voltage = _band(found["smoothed"][0][:, 0], found["smoothed"][1][:, 0], False)
+    paths = found["paths"].swapaxes(0, 1)[hidden] if "paths" in found else np.zeros((0, len(time)))
+    likelihoods = found["log_likelihood"], found["gaussian"]
     return Filtered(
-        found["log_likelihood"],
-        found["gaussian"],
-        trace.time,
-        found["ess"],
-        found["residuals"],
-        filtered,
-        smoothed,
-        drawn,
+        *likelihoods, time, found["ess"], found["residuals"], filtered, smoothed, paths, names, voltage
     )
 
 
-def check_rho(rho: float, scheme: str) -> float:
-    if checks.finite(rho, "rho") and scheme != "euler":
-        raise OptionError("Correlated noise (rho) is defined for the Euler scheme only. Add --scheme euler.")
+def check_rho(rho: float, likelihood: Likelihood) -> float:
+    if checks.rho(rho, likelihood.substeps is None) and (likelihood.scheme, likelihood.innovations) != (
+        "euler",
+        "gaussian",
+    ):
+        raise OptionError(
+            "Correlated noise (rho) is normal, and defined for the Euler scheme only. Add --scheme euler."
+        )
     return float(rho)
 
 
 def filter(
     data: Any,
-    params: checks.Values,
+    params: checks.Params = None,
     *,
     dt: Any = None,
     current: Any = None,
-    u0: float | None = None,
+    u0: checks.Gates = None,
     scheme: choices.Scheme = "midpoint",
     proposal: choices.Proposal = "guided",
     particles: int | None = None,
@@ -167,6 +178,9 @@ def filter(
     bands: bool = True,
     paths: int = 0,
     seed: int = 0,
+    model: models.Model = None,
+    measurement_noise: float | None = None,
+    substeps: int | None = None,
 ) -> Filtered:
     """Run the particle filter on one trace, given as for `fit`.
 
@@ -174,7 +188,8 @@ def filter(
     With a `tail` among `params`, the voltage noise is Student-t.
     `bands=False` skips the gate's bands, which cost far more than the likelihood.
     """
-    trace, values = checks.as_trace(data, dt, current), checks.given_values(params)
+    neuron, trace = models.neuron(model), checks.as_trace(data, dt, current)
+    values = checks.with_known_noise(checks.given_values(params, neuron), measurement_noise)
     if current is None and "gain" not in values and trace.current is not None:
         if not is_steady([trace]):
             raise InputError(
@@ -182,8 +197,6 @@ def filter(
                 "or add its `gain` to the parameters (0 ignores it)."
             )
         trace = replace(trace, current=None)
-    if rho and "tail" in values:
-        raise OptionError("Correlated noise (rho) is normal. Leave out rho, or the tail.")
     chosen = {
         "proposal": proposal,
         "resampler": resampler,
@@ -193,16 +206,17 @@ def filter(
     settings = options.particle_settings(
         {k: v for k, v in chosen.items() if v is not None}, _PARTICLES.get(proposal, 0)
     )
+    cell, law = make_cell(neuron, values), "student" if "tail" in values else "gaussian"
+    noisy, step = cell.measurement_noise is not None, preparing.step_by_time(trace)
+    likelihood = options.make_likelihood(cell, scheme, law, noisy=noisy, dt=step, substeps=substeps)
     return filter_cell(
         trace,
-        checks.cell_of(values),
-        Likelihood(
-            checks.choice(scheme, choices.Scheme, "scheme"), "student" if "tail" in values else "gaussian"
-        ),
+        cell,
+        likelihood,
         settings,
-        checks.gate_value(u0),
-        check_rho(rho, scheme),
-        bands,
+        checks.first_gates(u0, neuron),
+        check_rho(rho, likelihood),
+        ("filtered", "smoothed") if bands else (),
         checks.whole_number(paths, "The number of paths", 0, limits.GATE_PATHS),
         checks.seed(seed),
     )

@@ -12,34 +12,40 @@ from mljax.api import options as option_rules
 from mljax.api.options import Options
 from mljax.batch.mapping import Progress
 from mljax.errors import InputError, OptionError
-from mljax.model.names import PAPER_FREE, SHAPES
+from mljax.model.cell import make_cell
 from mljax.recordings.trace import Trace
 from mljax.results.records import Fit
 from mljax.workflows.fit_job import fit_problems
 from mljax.workflows.preparing import FitRequest, make_problem
+from mljax.workflows.spaces import neuron_of
 
 
 def make_request(
-    params: checks.Values,
-    start: checks.Values,
+    params: checks.Params,
+    start: checks.Params,
     thin: int | None,
     match_firing: bool,
     seed: int,
     chosen: option_rules.Options,
 ) -> FitRequest:
-    given, held = option_rules.stated(chosen), checks.given_values(params)
-    default = PAPER_FREE if "preset" in given else (*PAPER_FREE, *SHAPES, "sigma")
-    free = option_rules.free_parameters(given.get("free"), held, default)
+    given = option_rules.stated(chosen)
+    neuron = neuron_of(given)
+    held = checks.given_values(params, neuron)
+    if "measurement_noise" in held:
+        given.setdefault("measurement_noise", held.pop("measurement_noise"))
+    free = option_rules.free_parameters(given, held, recorded=True)
     if match_firing and given.get("bootstrap"):
         raise OptionError(
             "A matched model is no likelihood estimate to correct. Use --match-firing or --bootstrap."
         )
     if thin is not None:
         checks.whole_number(thin, "The thinning stride", 1)
-    first = None if start is None else checks.given_values(start)
+    first = None if start is None else checks.given_values(start, neuron)
     if first is not None and (missing := [name for name in free if name not in first]):
         raise OptionError(f"The start lacks {', '.join(missing)}. Give every free parameter, or no start.")
-    settings = option_rules.make_estimator(given, free, recorded=True, has_start=first is not None)
+    # The step is a placeholder: each trace's own sets the general filter's substeps later.
+    cell, dt = make_cell(neuron, held), neuron.protocol.dt
+    settings = option_rules.make_estimator(given, free, cell, dt, recorded=True, has_start=first is not None)
     return FitRequest(given, held, free, first, thin, match_firing, checks.seed(seed), settings)
 
 
@@ -67,8 +73,8 @@ def _each_trace(data: Any, dt: Any, current: Any) -> list[Trace]:
 class _Keywords(Options, total=False):
     dt: Any
     current: Any
-    params: checks.Values
-    start: checks.Values
+    params: checks.Params
+    start: checks.Params
     match_firing: bool
     thin: int | None
     seed: int
@@ -100,8 +106,8 @@ def fit(
     *,
     dt: Any = None,
     current: Any = None,
-    params: checks.Values = None,
-    start: checks.Values = None,
+    params: checks.Params = None,
+    start: checks.Params = None,
     pool: bool = False,
     match_firing: bool = False,
     thin: int | None = None,
@@ -121,6 +127,9 @@ def fit(
     `match_firing` moves on to the nearest model that fires like the recording. `thin` keeps every
     n-th sample; by default the rate suits the spikes. With a `checkpoint` folder, a repeated call
     skips the traces that are done. `progress(done, total)` is called after each chunk.
+
+    `model` chooses the neuron, and `measurement_noise` is its sd in mV or "fit". docs/reference.md lists
+    the other options.
     """
     request = make_request(params, start, thin, match_firing, seed, options)
     checks.memory_budget(memory_mib)

@@ -16,12 +16,12 @@ from mljax.batch.padding import working_dtype
 from mljax.checking.residuals import normal_scores
 from mljax.errors import InputError, OptionError
 from mljax.estimation.profile import profile_side
-from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import make_space
 from mljax.files import write_atomically
+from mljax.filters.likelihood import Likelihood
 from mljax.filters.particle import THOROUGH
-from mljax.model.names import SCALES
-from mljax.model.parameters import Cell
+from mljax.model.cell import Cell
+from mljax.model.parts import Prior
 from mljax.numerics import noise
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import subsample
@@ -38,13 +38,15 @@ _FULL_REPORTS = 12
 
 
 def _likelihood(fit: Fit) -> Likelihood:
-    return Likelihood(fit.settings["scheme"], fit.settings["innovations"])
+    return Likelihood(fit.settings["scheme"], fit.settings["innovations"], fit.settings.get("substeps"))
 
 
-def _model(fit: Fit) -> Cell:
+def _cell(fit: Fit) -> Cell:
     if fit.status == "failed":
         raise InputError(f"{fit.source}: this fit failed, so there is no model to look at. {fit.message}")
-    return Cell(fit.params).replace(**{name: entry["value"] for name, entry in fit.auxiliary.items()})
+    return Cell(fit.params, neuron=fit.model).replace(
+        **{name: entry["value"] for name, entry in fit.auxiliary.items()}
+    )
 
 
 def profile(
@@ -63,15 +65,18 @@ def profile(
         checks.positive(reach, "reach"),
         checks.whole_number(points, "points", 2, limits.PROFILE_POINTS) + 1,
     )[1:]
-    cell, dtype = _model(fit), working_dtype()
+    cell, dtype = _cell(fit), working_dtype()
     if fit.maximum_likelihood:
         cell = cell.replace(**fit.maximum_likelihood["params"], **fit.maximum_likelihood["auxiliary"])
     free = (*fit.free, *(name for name, entry in fit.auxiliary.items() if entry["se"]))
-    space = make_space(cell, free, {name: (low, high) for name, (low, high) in fit.bounds.items()}, dtype)
+    bounds = {name: (low, high) for name, (low, high) in fit.bounds.items()}
+    space = make_space(
+        cell, free, bounds, dtype, {name: Prior(**prior) for name, prior in fit.priors.items()}
+    )
     series, top = preparing.to_series(fit.traces, fit.settings["u0"]), space.position(space.held)
     profiles = []
     for name in names:
-        k, logged = free.index(name), name in SCALES
+        k, logged = free.index(name), space.logged[free.index(name)]
         error = fit.se[name] / cell[name] if logged else fit.se[name]
         grids: list[Any] = [
             np.clip(top[k] + sign * error * steps, space.lower[k], space.upper[k]).astype(dtype)
@@ -89,6 +94,7 @@ def profile(
                 heights - np.nanmax(heights),
                 cell[name],
                 fit.se[name],
+                fit.model.unit(name),
             )
         )
     return profiles
@@ -96,7 +102,7 @@ def profile(
 
 def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     """For the pooled sweep with most spikes, up to a length that a page can show."""
-    cell = _model(fit)
+    cell = _cell(fit)
     trace = max(fit.traces, key=lambda one: len(find_spikes(one).peaks))
     peaks = find_spikes(trace).peaks
     first = (
@@ -104,17 +110,21 @@ def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     )
     trace = subsample(trace, first, min(first + _SHOWN_SAMPLES, len(trace.voltage)))
     u0, samples = None if first else fit.settings["u0"], len(trace.voltage)
-    series, substeps = preparing.to_series([trace], u0), preparing.substeps_for_check([trace])
+    series, substeps = (
+        preparing.to_series([trace], u0),
+        preparing.substeps_for_check([trace], _likelihood(fit)),
+    )
     # A stream of its own, or the paths would replay a recording that was simulated from the same seed.
     key, cast = noise.stream(jax.random.key(np.uint32(fit.seed)), "report"), cell.astype(working_dtype())
     drawn = simulate_paths(cast, _likelihood(fit).tail(cast), series, key, _SIMULATED_PATHS, substeps, 0.0)
-    voltages, gates = (np.asarray(values)[:, :samples] for values in drawn)
-    evidence = Evidence(fit, trace, [dataclasses.replace(trace, voltage=v) for v in voltages], gates)
+    voltages, gates, *_ = (np.asarray(values)[:, :samples] for values in drawn)
+    evidence = Evidence(fit, cell, trace, [dataclasses.replace(trace, voltage=v) for v in voltages], gates[0])
     if not with_gate:
         return evidence
-    run = filter_cell(trace, cell, _likelihood(fit), THOROUGH, u0, 0.0, True, 0, fit.seed)
+    run = filter_cell(trace, cell, _likelihood(fit), THOROUGH, u0, 0.0, ("smoothed",), 0, fit.seed)
     return evidence._replace(
-        gate=np.array(run.smoothed),
+        hidden=np.moveaxis(np.reshape(np.array(run.smoothed), (3, samples, -1)), -1, 0),
+        voltage=run.voltage.mean if run.voltage else None,
         residuals=normal_scores(run.residuals[1:], fit.auxiliary.get("tail", {}).get("value")),
     )
 

@@ -1,37 +1,46 @@
 """Simulate the SDE."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from mljax import limits
-from mljax.api import checks
+from mljax.api import checks, models
 from mljax.batch import padding
 from mljax.errors import InputError, OptionError
 from mljax.model import simulation
-from mljax.model.parameters import Cell
+from mljax.model.cell import Cell, make_cell
+from mljax.model.parts import Protocol
 from mljax.model.series import Series
-from mljax.results.paper import DESIGN
 
 # Padding shares compiles between lengths, and is left out where it would cost more than a compile.
 _MOST_PADDED_STEPS = 10**8
 
 
-class Simulation(NamedTuple):
-    """`voltage` (mV) and `gate` have shape (samples,), or (paths, samples) if `paths` was given."""
-
+class _Paths(NamedTuple):
     time: np.ndarray
     voltage: np.ndarray
     gate: np.ndarray
 
 
+class Simulation(_Paths):
+    """`voltage` (mV, as recorded) has shape (samples,), or (paths, samples) if `paths` was given.
+
+    `gates` holds each dynamic gate and load by name, in that shape. `gate` is the only one, or all of them
+    along a last axis.
+    """
+
+    gates: dict[str, np.ndarray]
+
+
 @jax.jit(static_argnames=("paths", "substeps", "rho"))
 def simulate_paths(
     cell: Cell, tail: Array | None, series: Series, key: Array, paths: int, substeps: int, rho: float
-) -> tuple[Array, Array]:
-    def one(index: Array) -> tuple[Array, Array]:
+) -> simulation.State:
+    def one(index: Array) -> simulation.State:
         path_key = jax.random.fold_in(key, index)
         return simulation.simulate_like(cell, series, path_key, substeps, rho, tail=tail)
 
@@ -57,51 +66,76 @@ def require_simulable(samples: int, substeps: int) -> None:
     )
 
 
+def _steps(protocol: Protocol, paths: int) -> np.ndarray:
+    dt: Any = protocol.dt
+    intervals = len(dt) if np.ndim(dt) else intervals_of(protocol.duration, dt)
+    limits.require_within(
+        paths * intervals, limits.RETURNED_VALUES, "samples", "Shorten the duration, or use fewer paths"
+    )
+    if intervals == 0:
+        raise OptionError("The array of time steps is empty. Give at least one.")
+    checks.positive(np.min(dt), "The time step")
+    limits.require_step(np.max(dt))
+    return np.broadcast_to(np.asarray(dt, float), intervals)
+
+
+def _blank_series(steps: np.ndarray, current: Any, v0: float, u0: padding.FirstGates, work: int) -> Series:
+    """`work` counts the simulator's steps for each sample."""
+    samples = len(steps) + 1
+    injected = np.zeros(samples) if current is None else np.asarray(current, float)
+    if injected.shape != (samples,) or not np.isfinite(injected).all():
+        raise OptionError(f"The current needs one finite value for each of the {samples} samples.")
+    length = padding.padded_length(samples)
+    sweep = np.full(samples, v0), steps, injected[:-1]
+    return padding.join_sweeps([sweep], u0, length if length * work <= _MOST_PADDED_STEPS else samples)
+
+
 def simulate(
-    params: checks.Values = None,
+    params: checks.Params = None,
     *,
-    duration: float = DESIGN["duration_ms"],
-    dt: Any = DESIGN["dt_ms"],
+    duration: float | None = None,
+    dt: Any = None,
     paths: int | None = None,
     current: Any = None,
-    v0: float = DESIGN["first_voltage"],
-    u0: float = DESIGN["first_gate"],
+    v0: float | None = None,
+    u0: checks.Gates | Literal["usual"] = "usual",
     rho: float = 0.0,
     substeps: int | None = None,
     seed: int = 0,
+    model: models.Model = None,
+    measurement_noise: float | None = None,
 ) -> Simulation:
-    """Sample V and U every `dt` ms, integrating in `substeps` of at most 0.01 ms by default.
+    """Sample the voltage and the gates every `dt` ms, in `substeps` of at most 0.01 ms by default.
 
     An array `dt` gives unequal steps, and replaces `duration`. `current` has one value for each
     sample, and adds `gain * current` to I until the next. Path k depends on the seed and k alone.
     With a `tail` among `params`, the voltage noise of each interval is Student-t, as in a fit.
+
+    `duration`, `dt`, `v0` and `u0` default to the protocol of `model`. With `u0=None`, gates start at
+    their steady states. `measurement_noise` is a standard deviation in mV.
     """
+    neuron = models.neuron(model)
+    values = checks.with_known_noise(checks.given_values(params, neuron, noiseless=True), measurement_noise)
+    asked = {"duration": duration, "dt": dt, "first_voltage": v0}
+    protocol = replace(neuron.protocol, **{name: value for name, value in asked.items() if value is not None})
+    gates = checks.first_gates(protocol.first_gate if isinstance(u0, str) else u0, neuron)
     count = 1 if paths is None else checks.whole_number(paths, "The number of paths", 1)
-    intervals = len(dt) if np.ndim(dt) else intervals_of(duration, dt)
-    limits.require_within(
-        count * intervals, limits.RETURNED_VALUES, "samples", "Shorten the duration, or use fewer paths"
+    steps = _steps(protocol, count)
+    substeps = simulation.substeps_for(np.max(protocol.dt)) if substeps is None else substeps
+    require_simulable(count * len(steps), checks.whole_number(substeps, "substeps", 1, limits.SUBSTEPS))
+    series = _blank_series(
+        steps, current, checks.finite(protocol.first_voltage, "v0"), gates, count * substeps
     )
-    if intervals == 0:
-        raise OptionError("The array of time steps is empty. Give at least one.")
-    steps = np.broadcast_to(np.asarray(dt, float), intervals)
-    checks.positive(np.min(dt), "The time step")
-    limits.require_step(np.max(dt))
-    if substeps is None:
-        substeps = simulation.substeps_for(np.max(dt))
-    require_simulable(count * intervals, checks.whole_number(substeps, "substeps", 1, limits.SUBSTEPS))
-    injected = np.zeros(intervals + 1) if current is None else np.asarray(current, float)
-    if injected.shape != (intervals + 1,) or not np.isfinite(injected).all():
-        raise OptionError(f"The current needs one finite value for each of the {intervals + 1} samples.")
-    first = np.full(intervals + 1, checks.finite(v0, "v0"))
-    length = padding.padded_length(intervals + 1)
-    length = length if count * length * substeps <= _MOST_PADDED_STEPS else intervals + 1
-    series = padding.join_sweeps([(first, steps, injected[:-1])], checks.gate_value(u0), length)
-    cell = checks.cell_of(params, noiseless=True).astype(series.dt.dtype)
-    tail = cell.tail if "tail" in checks.given_values(params, noiseless=True) else None
-    key = jax.random.key(np.uint32(checks.seed(seed)))
-    drawn = simulate_paths(cell, tail, series, key, count, substeps, checks.finite(rho, "rho"))
-    voltage, gate = (np.asarray(values)[slice(None) if paths else 0, : intervals + 1] for values in drawn)
+    cell, key = (
+        make_cell(neuron, values).astype(series.dt.dtype),
+        jax.random.key(np.uint32(checks.seed(seed))),
+    )
+    rho = checks.rho(rho, len(neuron.dynamic_gates) == 1)
+    drawn = simulate_paths(cell, cell.tail if "tail" in values else None, series, key, count, substeps, rho)
+    voltage, *hidden = (np.asarray(x)[slice(None) if paths else 0, : len(steps) + 1] for x in drawn)
     if not np.isfinite(voltage).all():
         raise InputError("The simulated voltage ran away to infinity. Check for a negative conductance.")
-    time = np.concatenate([[0], np.cumsum(steps)]) if np.ndim(dt) else dt * np.arange(intervals + 1)
-    return Simulation(time, voltage, gate)
+    time = np.append(0, np.cumsum(steps)) if np.ndim(dt) else protocol.dt * np.arange(len(steps) + 1)
+    result = Simulation(time, voltage, hidden[0] if len(hidden) == 1 else np.stack(hidden, axis=-1))
+    result.gates = dict(zip(neuron.hidden, hidden, strict=True))
+    return result

@@ -11,6 +11,9 @@ from mljax.model.series import UNKNOWN_GATE, Series
 # Shapes double from here; 500 ms at 10 kHz just fits the second.
 BLOCK = 2560
 
+# One value for all gates or one each, as in `Series.u0`; None if unknown.
+FirstGates = float | tuple[float, ...] | None
+
 
 def working_dtype() -> np.dtype:
     """float32, unless the user has switched JAX to 64 bits."""
@@ -22,7 +25,7 @@ def padded_length(samples: int) -> int:
 
 
 def join_sweeps(
-    sweeps: Sequence[tuple[np.ndarray, Any, Any]], u0: float | None, length: int | None = None
+    sweeps: Sequence[tuple[np.ndarray, Any, Any]], u0: FirstGates, length: int | None = None
 ) -> Series:
     """Each sweep is (voltage, dt, current), the last two for each interval or as scalars."""
 
@@ -53,7 +56,7 @@ def excerpt(series: Series, spike_samples: np.ndarray, blocks: int) -> Series:
     return Series(series.voltage[index], series.dt[index], series.current[index], linked, unknown)
 
 
-def side_by_side(sweeps: Sequence[tuple[np.ndarray, Any, Any]], u0: float | None) -> Series:
+def side_by_side(sweeps: Sequence[tuple[np.ndarray, Any, Any]], u0: FirstGates) -> Series:
     """As `join_sweeps`, but with a row for each sweep."""
     length = padded_length(max(len(sweep[0]) for sweep in sweeps))
     return jax.tree.map(lambda *rows: np.stack(rows), *(join_sweeps([one], u0, length) for one in sweeps))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.model import simulation
-from mljax.model.parameters import Cell
+from mljax.model.cell import Cell
 from mljax.model.series import Series
 
 PATHS = 48
@@ -102,7 +102,7 @@ def simulated_firing(
     def run(inputs: tuple[Series, Array]) -> tuple[_Tally, Array]:
         sweep, key = inputs
         empty = _empty_tally(sweep.voltage[0])
-        tally, (voltage, _) = simulation.observe(cell, sweep, key, substeps, watch, empty, tail=tail)
+        tally, (voltage, *_) = simulation.observe(cell, sweep, key, substeps, watch, empty, tail=tail)
         return tally, voltage
 
     # One after another: a CPU vectorises over the innermost axis, which should be the paths'.

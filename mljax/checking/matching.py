@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from mljax.checking.firing import PATHS, Firing, Target, cautious_mismatch, distances, simulated_firing
-from mljax.estimation.direct import run_filter, scores_and_information
-from mljax.estimation.settings import Likelihood
+from mljax.estimation.direct import objective, scores_and_information
 from mljax.estimation.space import Space
-from mljax.model.names import CONDUCTANCES, LIGHTEST_TAIL, SCALES
-from mljax.model.parameters import Cell
+from mljax.filters.likelihood import Likelihood
+from mljax.model.cell import Cell
+from mljax.model.names import LIGHTEST_TAIL
 from mljax.model.series import Series
 from mljax.numerics.linalg import dot, inverse
 
@@ -67,12 +67,14 @@ def _judge(
 
 def _first_spread(start: Array, space: Space, information: Array, reach: Array) -> Array:
     """A square root of the first generation's covariance. `information` is per sample."""
-    sizes = jnp.where(space.among(SCALES), 0.3, 8.0)
-    sizes = jnp.where(space.among((*CONDUCTANCES, "gain")), 0.4 * jnp.abs(start) + 0.02, sizes)
+    sizes = jnp.where(space.logged, 0.3, 8.0)
+    sizes = jnp.where(space.with_role("conductance", "gain"), 0.4 * jnp.abs(start) + 0.02, sizes)
     sizes = jnp.where(space.among(("I",)), jnp.inf, sizes).astype(start.dtype)
     precision = information * len(start) / (2 * reach)
     precision += jnp.diag(sizes**-2 + 1e-5 * jnp.diagonal(precision))
-    return jnp.where(space.among(("tail",))[:, None], 0, jnp.linalg.cholesky(inverse(precision)))
+    return jnp.where(
+        space.among(("tail", "measurement_noise"))[:, None], 0, jnp.linalg.cholesky(inverse(precision))
+    )
 
 
 @jax.jit(static_argnames=("likelihood", "substeps"))
@@ -95,7 +97,7 @@ def match_firing(
     weights = jnp.asarray(ranks / ranks.sum(), dtype)
 
     def price(position: Array) -> Array:
-        terms = run_filter(space.cell(position), series, likelihood).log_likelihoods
+        terms = objective(position, space, series, likelihood)
         return attempt.price * (local.log_likelihoods - terms).sum() / samples
 
     def prices(positions: Array) -> Array:

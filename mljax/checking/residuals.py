@@ -5,6 +5,9 @@ import numpy as np
 _LAGS = 10
 LEVEL = 1e-3
 
+# At this lag-1 correlation, measurement noise already inflates gamma by as much.
+_NOTICEABLE_CORRELATION = 0.03
+
 
 def normal_scores(residuals: np.ndarray, tail: float | None) -> np.ndarray:
     """Residuals that follow the fitted t law become standard normal."""
@@ -39,3 +42,8 @@ def check_residuals(residuals: np.ndarray) -> dict[str, float | bool]:
         "normality_p": normality,
         "rejected": min(independence, normality) < LEVEL,
     }
+
+
+def points_to_measurement_noise(tests: dict[str, float], count: int) -> bool:
+    """White noise on the voltage makes each increment undo part of the one before."""
+    return tests.get("autocorrelation", 0.0) < -max(_NOTICEABLE_CORRELATION, 4 / count**0.5)

@@ -29,7 +29,7 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Fit the stochastic Morris-Lecar neuron to a membrane potential.
+    """Fit a stochastic conductance-based neuron to a membrane potential.
 
     Units are ms and mV; indices start at 0.
     """

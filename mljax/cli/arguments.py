@@ -8,7 +8,6 @@ from typer import Option
 
 from mljax import choices
 from mljax.errors import InputError, OptionError
-from mljax.limits import SETTINGS_FILE_BYTES
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
 Seed = Annotated[int, Option(help="Seed of the random numbers.")]
@@ -25,13 +24,29 @@ Unit = Annotated[
     str | None, Option(help="Unit of the voltage (V, mV, uV), where the file lacks it or is wrong.")
 ]
 
+Model = Annotated[
+    str | None,
+    Option(metavar="NAME|FILE", help="morris-lecar, hodgkin-huxley or a TOML file. [default: morris-lecar]"),
+]
+Noise = Annotated[
+    str | None, Option(metavar="MV|fit", help="Standard deviation of the measurement noise, or fit.")
+]
+KnownNoise = Annotated[
+    float | None, Option(metavar="MV", help="Standard deviation of the measurement noise.")
+]
+Prior = Annotated[
+    list[str] | None, Option(metavar="NAME=MEAN:SD", help="Normal prior of a parameter; may be repeated.")
+]
+Substeps = Annotated[
+    int | None, Option(help="Of the general filter, for each sample. [default: to suit the model]")
+]
 Preset = Annotated[choices.Preset | None, Option(help="Use the settings of Ditlevsen & Samson (2014).")]
 Scheme = Annotated[choices.Scheme | None, Option(help="Discretisation. [default: midpoint]")]
 Free = Annotated[str | None, Option(metavar="a,b", help="Parameters to estimate.")]
 Bound = Annotated[
     list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Bounds of a parameter; may be repeated.")
 ]
-U0 = Annotated[float | None, Option("--u0", help="The gate's first value, if known.")]
+U0 = Annotated[float | None, Option("--u0", help="The first value of every gate, if known.")]
 Starts = Annotated[int | None, Option(help="Starting points to climb from.")]
 Proposal = Annotated[choices.Proposal | None, Option(help="How particles move. [default: guided]")]
 Particles = Annotated[int | None, Option(help="Number of particles.")]
@@ -76,37 +91,40 @@ def parse_sweeps(text: str | None) -> Any:
         raise OptionError(f"--sweep takes a number, a list such as 3,5, or all, not {text!r}.") from None
 
 
-def parse_numbers(text: str, option: str) -> list[float]:
+def parse_noise(text: str | None) -> float | str | None:
     try:
-        return [float(number) for number in text.split(",")]
+        return text if text in (None, "fit") else float(str(text))
+    except ValueError:
+        raise OptionError(f"--measurement-noise takes a number of mV, or fit, not {text!r}.") from None
+
+
+def parse_numbers(text: str | None, option: str) -> list[float]:
+    try:
+        return [] if text is None else [float(number) for number in text.split(",")]
     except ValueError:
         raise OptionError(f"{option} takes a number, or several with commas between, not {text!r}.") from None
 
 
-def parse_bounds(entries: list[str] | None) -> dict[str, tuple[float | None, float | None]] | None:
+def parse_pairs(
+    entries: list[str] | None, option: str
+) -> dict[str, tuple[float | None, float | None]] | None:
     pairs = (entry.partition("=") for entry in entries or [])
-    return {name.strip(): parse_range(ends, f"--bound {name}=") for name, _, ends in pairs} or None
+    return {name.strip(): parse_range(ends, f"{option} {name}=") for name, _, ends in pairs} or None
 
 
-def read_params(path: Path | None) -> dict[str, float]:
+def read_params(path: Path | None, neuron: Any) -> dict[str, float]:
     """A JSON object of parameter values."""
     if path is None:
         return {}
     from mljax.api.checks import given_values
-    from mljax.recordings.formats.decoding import decode_lines
+    from mljax.recordings.formats.decoding import read_settings
 
     try:
-        with path.open("rb") as file:
-            content = file.read(SETTINGS_FILE_BYTES + 1)
-        if len(content) > SETTINGS_FILE_BYTES:
-            raise ValueError(f"it exceeds the limit of {SETTINGS_FILE_BYTES:,} bytes")
-        values = json.loads("\n".join(decode_lines(content)), object_pairs_hook=_without_repeats)
+        values = json.loads(read_settings(path), object_pairs_hook=_without_repeats)
         if not isinstance(values, dict):
             raise ValueError("it is not an object")
-        return given_values(values, noiseless=True)
-    except OSError as error:
-        raise InputError(f"{path}: cannot open it: {error.strerror}. Check the path.") from None
-    except OptionError as error:
+        return given_values(values, neuron, noiseless=True)
+    except (InputError, OptionError) as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
         raise InputError(
@@ -120,9 +138,14 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def estimator_options(arguments: dict[str, Any]) -> Any:
+def estimator_options(arguments: dict[str, Any], neuron: Any) -> Any:
     """Pick the library's `Options` out of a command's arguments, which bear the same names."""
     from mljax.api.options import Options
 
     chosen = {name: value for name, value in arguments.items() if name in Options.__annotations__}
-    return chosen | {"bounds": parse_bounds(arguments["bound"])}
+    return chosen | {
+        "model": neuron,
+        "bounds": parse_pairs(arguments["bound"], "--bound"),
+        "priors": parse_pairs(arguments["prior"], "--prior"),
+        "measurement_noise": parse_noise(arguments["measurement_noise"]),
+    }

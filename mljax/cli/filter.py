@@ -14,12 +14,17 @@ from mljax.files import refuse_existing, write_atomically
 
 def filter(
     file: Path,
-    params: Annotated[Path, Option(help="JSON file of parameters; those left out are the paper's.")],
+    params: Annotated[
+        Path | None, Option(help="JSON file of parameters; those left out are the model's own.")
+    ] = None,
+    model: arg.Model = None,
+    measurement_noise: arg.KnownNoise = None,
     out: Annotated[
         Path | None, Option(help="CSV file, or folder for gate.csv: the gate's mean and 95% band.")
     ] = None,
     u0: arg.U0 = None,
     scheme: arg.Scheme = None,
+    substeps: arg.Substeps = None,
     proposal: arg.Proposal = None,
     particles: arg.Particles = None,
     resampler: arg.Resampler = None,
@@ -53,10 +58,12 @@ def filter(
         dt=dt,
         unit=unit,
     )
-    traces, values = found if isinstance(found, list) else [found], arg.read_params(params)
+    neuron = mljax.neuron(model)
+    traces, values = found if isinstance(found, list) else [found], arg.read_params(params, neuron)
     chosen: dict[str, Any] = {"scheme": scheme, "proposal": proposal, "resampler": resampler}
     chosen = {name: value for name, value in chosen.items() if value}
     chosen |= {"u0": u0, "particles": particles, "resample_every": resample_every, "rho": rho, "seed": seed}
+    chosen |= {"model": neuron, "measurement_noise": measurement_noise, "substeps": substeps}
     runs = [mljax.filter(trace, values, bands=bool(out), paths=paths, **chosen) for trace in traces]
     if out:
         write_atomically(out, _table(traces, runs), overwrite=overwrite)
@@ -84,9 +91,20 @@ def filter(
 
 def _columns(trace: Any, run: Any) -> dict[str, Any]:
     columns = {"time_ms": run.time, "V_mV": trace.voltage}
-    for prefix, band in (("U", run.filtered), ("U_smoothed", run.smoothed)):
-        columns |= {f"{prefix}_{name}": values for name, values in band._asdict().items()}
-    return columns | {"ess": run.ess} | {f"U_path_{k}": path for k, path in enumerate(run.paths)}
+    shape = len(run.time), len(run.hidden)
+    for k, name in enumerate(run.hidden):
+        for prefix, band in ((name, run.filtered), (f"{name}_smoothed", run.smoothed)):
+            columns |= {
+                f"{prefix}_{edge}": values.reshape(shape)[:, k] for edge, values in band._asdict().items()
+            }
+    if run.voltage:
+        columns |= {f"V_smoothed_{edge}": values for edge, values in run.voltage._asdict().items()}
+    columns["ess"] = run.ess
+    for k, name in enumerate(run.hidden):
+        columns |= {
+            f"{name}_path_{number}": path.reshape(shape)[:, k] for number, path in enumerate(run.paths)
+        }
+    return columns
 
 
 def _table(traces: list[Any], runs: list[Any]) -> Iterator[str]:

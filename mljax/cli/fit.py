@@ -18,6 +18,8 @@ _FULL_TABLES = 4
 
 def fit(
     files: Annotated[list[Path], Argument(help="Recordings, or folders of them.")],
+    model: arg.Model = None,
+    measurement_noise: arg.Noise = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Save a table, the results and an HTML report.")
     ] = None,
@@ -36,10 +38,12 @@ def fit(
     params: Annotated[Path | None, Option(help="JSON file of values to hold.")] = None,
     free: arg.Free = None,
     bound: arg.Bound = None,
+    prior: arg.Prior = None,
     u0: arg.U0 = None,
     preset: arg.Preset = None,
     method: Annotated[choices.Method | None, Option(help="[default: direct]")] = None,
     scheme: arg.Scheme = None,
+    substeps: arg.Substeps = None,
     innovations: Annotated[
         choices.Innovations | None, Option(help="Law of the voltage noise. [default: student]")
     ] = None,
@@ -83,9 +87,15 @@ def fit(
         from mljax.workflows import fit_job
 
         checks.memory_budget(memory)
-        first = arg.read_params(start) if start else None
+        neuron = mljax.neuron(model)
+        first = arg.read_params(start, neuron) if start else None
         request = fitting.make_request(
-            arg.read_params(params), first, thin, match_firing, seed, arg.estimator_options(arguments)
+            arg.read_params(params, neuron),
+            first,
+            thin,
+            match_firing,
+            seed,
+            arg.estimator_options(arguments, neuron),
         )
         profiled = request.free if profile == "all" else profile.split(",") if profile else []
         profiled = [checks.known_name(name, request.free, "free parameter") for name in profiled]

@@ -1,5 +1,6 @@
 """`mljax study`."""
 
+import math
 import sys
 from collections.abc import Iterator
 from functools import partial
@@ -21,17 +22,24 @@ def study(
     params: Annotated[
         list[Path] | None, Option(help="JSON file of true parameters; may be repeated.")
     ] = None,
-    duration: Annotated[str, Option(metavar="MS,...", help="Length of each trace.")] = "200",
-    dt: Annotated[str, Option(metavar="MS,...", help="Sampling step.")] = "0.1",
+    duration: Annotated[
+        str | None, Option(metavar="MS,...", help="Length of each trace. [default: the model's]")
+    ] = None,
+    dt: Annotated[str | None, Option(metavar="MS,...", help="Sampling step. [default: the model's]")] = None,
     held: Annotated[Path | None, Option(help="JSON file of values to hold in place of the truth.")] = None,
+    model: arg.Model = None,
+    measurement_noise: arg.Noise = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Save the estimates and a box plot.")] = None,
     preset: arg.Preset = None,
     method: Annotated[
-        choices.StudyMethod | None, Option(help="complete also observes U. [default: saem]")
+        choices.StudyMethod | None,
+        Option(help="complete also observes U. [default: saem; direct with measurement noise]"),
     ] = None,
     scheme: arg.Scheme = None,
+    substeps: arg.Substeps = None,
     free: arg.Free = None,
     bound: arg.Bound = None,
+    prior: arg.Prior = None,
     u0: arg.U0 = None,
     bootstrap: arg.Bootstrap = None,
     starts: arg.Starts = None,
@@ -57,7 +65,7 @@ def study(
     """
     arguments = dict(locals())
     durations, steps = arg.parse_numbers(duration, "--duration"), arg.parse_numbers(dt, "--dt")
-    count = len(params or [None]) * len(durations) * len(steps)
+    count = math.prod(len(axis or [None]) for axis in (params, durations, steps))
     limits.require_within(count, limits.DESIGNS, "designs", "Split the grid")
     pictures = [f"estimates-{k}.png" for k in range(count)] if count > 1 else ["estimates.png"]
     folder = OutputFolder(arguments, ["estimates.csv", *pictures]) if out else None
@@ -65,17 +73,19 @@ def study(
     with cluster.shared_work(distributed) as reports, output.progress_bar("Replicates") as progress:
         import mljax
 
-        truths = [arg.read_params(path) for path in params] if params else [{}]
+        neuron = mljax.neuron(model)
+        durations, steps = durations or [neuron.protocol.duration], steps or [neuron.protocol.dt]
+        truths = [arg.read_params(path, neuron) for path in params] if params else [{}]
         studies = mljax.study(
             [mljax.Design(*values) for values in product(truths, durations, steps)],
             replicates=replicates,
-            held=arg.read_params(held),
+            held=arg.read_params(held, neuron),
             iterates=iterates,
             seed=seed,
             memory_mib=memory,
             checkpoint=checkpoint or (folder.checkpoints if folder else None),
             progress=progress if reports else None,
-            **arg.estimator_options(arguments),
+            **arg.estimator_options(arguments, neuron),
         )
     if not reports:
         return

@@ -8,10 +8,9 @@ from jax import Array, lax
 
 from mljax.estimation import uncertainty
 from mljax.estimation.direct import climb
-from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import Space
 from mljax.estimation.status import has_complete_spike
-from mljax.model.names import CONDUCTANCES
+from mljax.filters.likelihood import Likelihood
 from mljax.model.series import Series
 from mljax.model.simulation import simulate_like
 
@@ -42,7 +41,7 @@ def bootstrap(
 
     def refit(key: Array) -> Array:
         cell = space.cell(position)
-        voltage, _ = simulate_like(cell, series, key, substeps, tail=likelihood.tail(cell))
+        voltage = simulate_like(cell, series, key, substeps, tail=likelihood.tail(cell))[0]
         resample = series._replace(voltage=voltage)
         spikes = has_complete_spike(resample)
         top = climb(position, space, resample, likelihood, jnp.where(spikes, _CLIMB_STEPS, 0))
@@ -52,7 +51,7 @@ def bootstrap(
     draws = lax.map(refit, jax.random.split(key, resamples), batch_size=at_once)
     usable, typical = jnp.isfinite(draws[:, 0]).sum(), jnp.nanmedian(draws, axis=0)
     # A conductance's bias is removed as a ratio, which keeps it positive and its relative error unchanged.
-    as_ratio = space.among(CONDUCTANCES) & (position > 0) & (typical > 0)
+    as_ratio = space.with_role("conductance") & (position > 0) & (typical > 0)
     corrected = jnp.where(as_ratio, position**2 / typical, 2 * position - typical)
     corrected = jnp.where(usable >= MIN_USABLE, space.clip(corrected), position)
     ratio = jnp.where(as_ratio, corrected / position, 1)

@@ -1,27 +1,27 @@
-"""Estimation when the gate is observed too: the paper's benchmark, under the Euler scheme."""
+"""Estimation when the gate is observed too: the paper's benchmark, by the Euler scheme."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.estimation import regression
-from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import Space
+from mljax.filters.likelihood import Likelihood
 from mljax.model import equations
-from mljax.model.parameters import Parameters
+from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics.recursions import previous
 
 _EULER = Likelihood("euler", "gaussian")
 
 
-def gate_statistics(p: Parameters, series: Series, gate: Array) -> Array:
+def gate_statistics(cell: Cell, series: Series, gate: Array) -> Array:
     """The three sums that the gate's likelihood depends on phi through."""
-    unit = p.replace(phi=1.0)
+    unit = cell.replace(phi=1.0)
     voltage, before = previous(series.voltage), previous(gate)
     usable = series.linked & (before > 0) & (before < 1)
-    variance = equations.gate_diffusion(unit, voltage, jnp.where(usable, before, 0.5)) ** 2
+    variance = equations.gate_diffusion(unit, voltage, [jnp.where(usable, before, 0.5)])[0] ** 2
     moves = (gate - before) ** 2 / (series.dt * variance)
-    drifts = series.dt * equations.gate_drift(unit, voltage, before) ** 2 / variance
+    drifts = series.dt * equations.hidden_drift(unit, voltage, [before])[0] ** 2 / variance
     return jnp.where(usable[None], jnp.stack([moves, drifts, jnp.ones_like(moves)]), 0).sum(1)
 
 
@@ -40,7 +40,7 @@ def fit_complete(start: Array, space: Space, series: Series, gate: Array) -> tup
 
     # The first round is the solution; the others mend float32 rounding and settle any bounds.
     position = lax.fori_loop(0, 4, lambda _, x: regression.maximise(statistics(x), x, space), start)
-    sums = gate_statistics(space.cell(position).params, series, gate)
+    sums = gate_statistics(space.cell(position), series, gate)
     position = with_best_phi(position, space, sums)
     phi = space.cell(position).params.phi
     _, information = regression.score_and_information(statistics(position), position, space)

@@ -1,14 +1,14 @@
-"""Louis' identity at the estimate, with the exact Hessian and with the gate's noise as the missing data."""
+"""Louis' identity for a scalar neuron, with the exact Hessian and the gate's noise as missing data."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import Space
 from mljax.filters import innovations
+from mljax.filters.likelihood import Likelihood
 from mljax.filters.particle import ParticleSettings
-from mljax.filters.proposals import make_plan
+from mljax.filters.proposals import scalar_proposal
 from mljax.filters.smoothing import paths_of_one_run
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
@@ -45,7 +45,7 @@ def louis_terms(
     """The complete-data information, and the scores of many paths, whose variance is the missing one."""
     cell = space.cell(position)
     steps, tail = discretise(cell, series, likelihood.scheme), likelihood.tail(cell)
-    plan = make_plan(steps, _FILTER.proposal, tail)
+    proposal = scalar_proposal(steps, _FILTER.proposal, tail)
 
     def score(position: Array, gate: Array) -> Array:
         before = previous(gate)
@@ -54,7 +54,7 @@ def louis_terms(
 
     def one_run(key: Array) -> tuple[Array, Array]:
         # The Hessian varies less from path to path than the squared score, and costs more.
-        gates = paths_of_one_run(plan, key, _FILTER, tail, _FILTER.particles)
+        gates = paths_of_one_run(proposal, key, _FILTER, _FILTER.particles)
         return jax.jacfwd(score)(position, gates[0]), jax.vmap(score, (None, 0))(position, gates)
 
     hessians, scores = lax.map(one_run, jax.random.split(key, _RUNS))

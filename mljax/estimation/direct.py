@@ -6,12 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import Space
 from mljax.filters import innovations
-from mljax.filters.gaussian import GaussianPass, gaussian_filter
-from mljax.model.parameters import Cell
-from mljax.model.schemes import discretise
+from mljax.filters.likelihood import Likelihood, run_filter
 from mljax.model.series import Series
 from mljax.numerics.linalg import dot, newton_step
 
@@ -23,7 +20,7 @@ _MAX_DAMPING = 1e2
 
 
 class Local(NamedTuple):
-    """The likelihood to second order around a position."""
+    """The likelihood, times any prior, to second order around a position."""
 
     log_likelihoods: Array  # (samples,)
     gradient: Array
@@ -36,8 +33,14 @@ class Climb(NamedTuple):
     converged: Array
 
 
-def run_filter(cell: Cell, series: Series, likelihood: Likelihood) -> GaussianPass:
-    return gaussian_filter(discretise(cell, series, likelihood.scheme), likelihood.tail(cell))
+def _with_prior(log_likelihoods: Array, position: Array, space: Space) -> Array:
+    """The first sample has no term of its own, so the log prior takes its place."""
+    return log_likelihoods if space.priors is None else log_likelihoods.at[0].add(space.prior(position)[0])
+
+
+def objective(position: Array, space: Space, series: Series, likelihood: Likelihood) -> Array:
+    """The terms of what is maximised: (samples,)."""
+    return _with_prior(run_filter(space.cell(position), series, likelihood).log_likelihoods, position, space)
 
 
 @jax.jit(static_argnames="likelihood")
@@ -67,7 +70,11 @@ def scores_and_information(
         joint = jnp.outer(is_tail, scale.sum(1)) * expected.joint
         alone = series.linked.sum(dtype=variance.dtype) * expected.tail
         information += joint + joint.T + alone * jnp.diag(is_tail)
-    return Local(terms, scores.sum(1), information), scores
+    gradient = scores.sum(1)
+    if space.priors is not None:
+        _, slope, curvature = space.prior(position)
+        gradient, information = gradient + slope, information + jnp.diag(curvature)
+    return Local(_with_prior(terms, position, space), gradient, information), scores
 
 
 def step_budget(steps: int, spikes: Array) -> Array:

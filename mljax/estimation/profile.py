@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.estimation.direct import climb, run_filter
-from mljax.estimation.settings import Likelihood
+from mljax.estimation.direct import climb, objective
 from mljax.estimation.space import Space
+from mljax.filters.likelihood import Likelihood
 from mljax.model.series import Series
 
 _CLIMB_STEPS = 60
@@ -22,7 +22,7 @@ def profile_side(
 
     The grid leads away from `top`, and each climb starts where the last one ended.
     """
-    reference = run_filter(space.cell(top), series, likelihood).log_likelihoods
+    reference = objective(top, space, series, likelihood)
 
     def hold(position: Array, value: Array) -> tuple[Array, Array]:
         lower, upper = (jnp.asarray(edge).at[index].set(value) for edge in (space.lower, space.upper))

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mljax.estimation.settings import Likelihood
 from mljax.estimation.space import Space
 from mljax.filters import innovations
-from mljax.model.names import GATE
-from mljax.model.parameters import Cell
+from mljax.filters.likelihood import Likelihood
+from mljax.model.cell import Cell
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
 from mljax.numerics.linalg import dot, newton_step
@@ -39,10 +38,10 @@ class Statistics(NamedTuple):
     tail_score: Array  # the slope along the t law's tail, which has a step of its own
 
 
-def _derivatives(function: Callable[[Cell], tuple], cell: Cell, space: Space, names: list[str]) -> tuple:
+def derivatives(function: Callable[[Cell], tuple], cell: Cell, space: Space, names: list[str]) -> tuple:
     """d function / d position for `names`, on the first axis. Other parameters cost nothing."""
     position = space.position(cell)
-    index = np.array([space.free.index(name) for name in names])
+    index = np.array([space.free.index(name) for name in names], int)
 
     def partly(part: Array) -> tuple:
         values = space.values(position.at[index].set(part))[index]
@@ -82,28 +81,46 @@ def statistics(
         return outcome(cell, before + change, new_shock + scale_slope * draw * change)
 
     # Split by what they touch, so that the derivatives' many structural zeros are never computed.
+    gating = cell.neuron.gate_parameters
     groups = [
-        (at_fixed_path, [name for name in space.free if name not in (*GATE, "gamma", "tail")]),
-        (at_fixed_noise, [] if centred else [name for name in space.free if name in GATE]),
+        (at_fixed_path, [name for name in space.free if name not in (*gating, "gamma", "tail")]),
+        (at_fixed_noise, [] if centred else [name for name in space.free if name in gating]),
     ]
     residual, _ = at_fixed_path(cell)
-    parts = [_derivatives(function, cell, space, names) for function, names in groups if names]
-    columns = jnp.concatenate([*(part[0] for part in parts), residual[None]])
-    tail = likelihood.tail(cell)
-    tail_score = jnp.zeros((), position.dtype)
+    parts = [derivatives(function, cell, space, names) for function, names in groups if names]
+    slopes = jnp.concatenate([*(part[0] for part in parts), jnp.zeros((0, len(residual)), residual.dtype)])
+    tilt = jnp.concatenate([*(part[1].sum(1) for part in parts), jnp.zeros(0, position.dtype)])
+    order = [name for _, names in groups for name in names]
+    return summarise(residual, slopes, tilt, order, space, series, cell["gamma"], likelihood.tail(cell))
+
+
+def summarise(
+    residual: Array,
+    slopes: Array,
+    tilt: Array,
+    names: list[str],
+    space: Space,
+    series: Series,
+    gamma: Array,
+    tail: Array | None,
+    share: Array | None = None,
+) -> Statistics:
+    """From residuals of scale `gamma`, and their `slopes` and the `tilt` along the parameters `names`.
+
+    `share` is the part of each residual's variance that grows with gamma, where that is not all of it.
+    """
+    columns, tail_score = jnp.concatenate([slopes, residual[None]]), jnp.zeros((), residual.dtype)
     if tail is not None:
-        square = (residual / cell.params.gamma) ** 2
+        square = (residual / gamma) ** 2
         columns *= jnp.sqrt(innovations.weight(square, tail))[None]
         tail_score = jnp.where(series.linked, innovations.tail_score(square, tail), 0).sum()
-    order = [name for _, names in groups for name in names]
-    spread = jnp.array([[a == b for b in order] for a in space.free], position.dtype)
+    spread = jnp.array([[a == b for b in names] for a in space.free], residual.dtype)
     products = dot(columns, columns.T)
-    tilt = jnp.concatenate([*(part[1].sum(1) for part in parts), jnp.zeros(0, position.dtype)])
     return Statistics(
         gram=dot(dot(spread, products[:-1, :-1]), spread.T),
         cross=-dot(spread, products[:-1, -1]),
-        squares=products[-1, -1],
-        samples=series.linked.sum(dtype=position.dtype),
+        squares=products[-1, -1] if share is None else dot(share, columns[-1] ** 2),
+        samples=jnp.where(series.linked, 1 if share is None else share, 0).sum(dtype=residual.dtype),
         tilt=dot(spread, tilt),
         tail_score=tail_score,
     )
@@ -115,10 +132,17 @@ def _squares_after(stats: Statistics, step: Array) -> Array:
 
 def maximise(stats: Statistics, position: Array, space: Space) -> Array:
     """The M-step: one linear solve, repeated only where it meets a bound, then gamma."""
-    slope = stats.cross + space.cell(position).params.gamma ** 2 * stats.tilt
-    moved = space.move(position, newton_step(stats.gram, slope, *space.step_limits(position), _RIDGE))
+    variance, is_gamma = space.cell(position)["gamma"] ** 2, space.among(("gamma",))
+    gram, slope = stats.gram, stats.cross + variance * stats.tilt
+    _, pull, stiffness = space.prior(position)
+    if space.priors is not None:
+        gram, slope = gram + variance * jnp.diag(stiffness), slope + variance * pull
+    moved = space.move(position, newton_step(gram, slope, *space.step_limits(position), _RIDGE))
     squares = jnp.maximum(_squares_after(stats, space.chord(position, moved)), 1e-6 * stats.squares)
-    return space.clip(jnp.where(space.among(("gamma",)), jnp.log(squares / stats.samples) / 2, moved))
+    log_gamma = jnp.log(squares / stats.samples) / 2
+    if space.priors is not None:
+        log_gamma += (pull + stiffness * (position - log_gamma)) / (2 * stats.samples + stiffness)
+    return space.clip(jnp.where(is_gamma, log_gamma, moved))
 
 
 def rebase(stats: Statistics, space: Space, start: Array, end: Array) -> Statistics:
@@ -139,7 +163,7 @@ def score_and_information(
     stats: Statistics, position: Array, space: Space, tail: Array | None = None
 ) -> tuple[Array, Array]:
     """Of the complete data, with gamma and the tail included and the information in Gauss-Newton form."""
-    precision, expected = space.cell(position).params.gamma ** -2, innovations.information(tail)
+    precision, expected = space.cell(position)["gamma"] ** -2, innovations.information(tail)
     is_gamma, is_tail = (jnp.asarray(space.among((name,)), position.dtype) for name in ("gamma", "tail"))
     score = precision * stats.cross + stats.tilt + is_gamma * (precision * stats.squares - stats.samples)
     joint = jnp.outer(is_gamma, precision * stats.cross * expected.location)

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.estimation import complete, regression
+from mljax.estimation import complete, general_regression, regression
 from mljax.estimation.curvature import louis_terms
 from mljax.estimation.regression import Statistics
-from mljax.estimation.settings import Likelihood, SaemSettings
+from mljax.estimation.settings import SaemSettings
 from mljax.estimation.space import Space
-from mljax.filters.particle import draw_lineages, trace_path
-from mljax.filters.proposals import make_plan
-from mljax.model.schemes import discretise
+from mljax.filters.likelihood import Likelihood, make_proposal
+from mljax.filters.particle import draw_lineages, trace_paths
 from mljax.model.series import Series
 from mljax.numerics.linalg import dot
 
@@ -42,6 +41,8 @@ class _State(NamedTuple):
 
 def gain(iteration: Array, settings: SaemSettings) -> Array:
     """For iteration 1, 2, ..."""
+    if settings.gains is not None:
+        return jnp.asarray(settings.gains, iteration.dtype)[iteration.astype(jnp.int32) - 1]
     return jnp.maximum(iteration - settings.burn_in, 1) ** -settings.gain_exponent
 
 
@@ -54,15 +55,13 @@ def _draw_paths(
     key: Array,
     m: Array,
 ) -> Array:
-    """The S-step of iteration `m`: (paths, samples)."""
-    cell = space.cell(position)
-    tail = likelihood.tail(cell)
-    plan = make_plan(discretise(cell, series, likelihood.scheme), settings.filter.proposal, tail)
+    """The S-step of iteration `m`: the missing data, with the paths on the first axis."""
+    proposal = make_proposal(space.cell(position), series, likelihood, settings.filter.proposal)
     most = settings.filter.particles
 
     def lineages(width: int, active: Array | None) -> Array:
         narrowed = settings.filter.with_particles(width)
-        return draw_lineages(plan, key, narrowed, tail, settings.paths, active)
+        return draw_lineages(proposal, key, narrowed, settings.paths, active)
 
     if settings.growing_particles:
         widths = [*(width for width in _WIDTHS if width < most), most]
@@ -70,7 +69,7 @@ def _draw_paths(
         drawn = lax.switch((active > jnp.array(widths)).sum(), [partial(lineages, w) for w in widths], active)
     else:
         drawn = lineages(most, None)
-    return jax.vmap(lambda lineage: trace_path(plan, key, settings.filter, tail, lineage))(drawn)
+    return trace_paths(proposal, key, settings.filter, drawn)[1]
 
 
 def saem(
@@ -80,6 +79,8 @@ def saem(
     dtype, size = start.dtype, len(start)
 
     def path_statistics(position: Array, gate: Array, centred: bool) -> Statistics:
+        if likelihood.substeps is not None:
+            return general_regression.at_fixed_shocks(position, space, series, likelihood, gate)
         return regression.statistics(position, space, series, likelihood, gate, centred=centred)
 
     def iterate(m: Array, state: _State) -> _State:
@@ -100,9 +101,9 @@ def saem(
         stats = jax.tree.map(approximate, state.stats, drawn)
         moved, gate_sums = regression.maximise(stats, position, space), state.gate_sums
         if printed:
-            params = space.cell(position).params
+            cell = space.cell(position)
             gate_sums = approximate(
-                gate_sums, jax.vmap(lambda u: complete.gate_statistics(params, series, u))(gates)
+                gate_sums, jax.vmap(lambda u: complete.gate_statistics(cell, series, u))(gates)
             )
             moved = complete.with_best_phi(moved, space, gate_sums)
         if "tail" in space.free:

@@ -5,25 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from jax import Array
-
 from mljax import limits
+from mljax.filters.likelihood import Likelihood
 from mljax.filters.particle import ParticleSettings
-from mljax.model.parameters import Cell
-
-
-@dataclass(frozen=True)
-class Likelihood:
-    scheme: str
-    innovations: str
-
-    def tail(self, cell: Cell) -> Array | None:
-        return cell.tail if self.innovations == "student" else None
 
 
 @dataclass(frozen=True)
 class SaemSettings:
-    """The gain is 1 for `burn_in` iterations, then (iteration - burn_in) ** -gain_exponent."""
+    """The gain is 1 for `burn_in` iterations, then (iteration - burn_in) ** -gain_exponent.
+
+    `gains`, one for each iteration, replace that rule.
+    """
 
     filter: ParticleSettings
     iterations: int
@@ -33,6 +25,7 @@ class SaemSettings:
     paths: int
     phi_step: str
     exact_hessian: bool  # in Louis' identity, as the paper has it; else the Gauss-Newton form
+    gains: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +50,7 @@ class Estimator:
 def describe_settings(settings: Estimator, given: Mapping[str, Any]) -> dict[str, Any]:
     """For the record kept with a result."""
     plain = {"preset": given.get("preset"), "u0": given.get("u0"), "bootstrap": given.get("bootstrap", 0)}
+    plain["measurement_noise"] = given.get("measurement_noise")
     nested = dataclasses.asdict(settings)
     return plain | nested.pop("likelihood") | nested
 
@@ -66,3 +60,16 @@ def require_affordable(settings: Estimator, samples: int, working_bytes: int) ->
     limits.require_memory(working_bytes)
     if settings.saem is not None:
         limits.require_particle_steps(settings.saem.filter.particles * settings.saem.iterations * samples)
+
+
+def climb_bytes(parameters: int) -> int:
+    """For each sample. From XLA's memory analysis: the derivatives of about 14 arrays dominate."""
+    return 56 * (parameters + 1)
+
+
+def particle_bytes(settings: Estimator, samples: int, hidden: int) -> int:
+    """The general guide keeps about a dozen matrices for each sample."""
+    if settings.saem is None:
+        return 0
+    guide = 0 if settings.likelihood.substeps is None else 48 * (hidden + 1) ** 2 * samples
+    return guide + settings.saem.filter.memory(samples)

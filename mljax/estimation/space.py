@@ -3,18 +3,18 @@
 from collections.abc import Mapping
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from mljax.model.names import CONDUCTANCE_OF, LINEAR, SCALES
-from mljax.model.parameters import Cell
+from mljax.estimation.priors import Priors, make_priors
+from mljax.model.cell import Cell
+from mljax.model.names import ROLES
+from mljax.model.parts import Prior
 
 Limits = Mapping[str, tuple[float, float]]
-
-# The longest step trusted in a parameter that enters nonlinearly; scales are on the log scale.
-_TRUST = {"phi": 0.3, "sigma": 0.5, "gamma": 1.0, "V1": 5.0, "V2": 0.3, "V3": 5.0, "V4": 0.3, "tail": 0.1}
 
 
 class Space(eqx.Module):
@@ -24,21 +24,43 @@ class Space(eqx.Module):
     lower: Array
     upper: Array
     free: tuple[str, ...] = eqx.field(static=True)
+    priors: Priors | None = None
 
     def among(self, names: tuple[str, ...]) -> np.ndarray:
         """A mask of the coordinates that are in `names`."""
         return np.array([name in names for name in self.free])
 
+    def with_role(self, *roles: str) -> np.ndarray:
+        return np.array([self.held.neuron.role(name) in roles for name in self.free])
+
+    @property
+    def logged(self) -> np.ndarray:
+        return self.with_role(*(name for name, role in ROLES.items() if role.logged))
+
+    def part(self, index: np.ndarray, held: Cell) -> "Space":
+        lower, upper, priors = jax.tree.map(lambda x: x[index], (self.lower, self.upper, self.priors))
+        return Space(held, lower, upper, tuple(self.free[i] for i in index), priors)
+
+    def prior(self, position: Array) -> tuple[Array, Array, Array]:
+        """The log prior, its gradient, and the diagonal of its information. Zero without priors."""
+        if self.priors is None:
+            return jnp.zeros_like(position[0]), jnp.zeros_like(position), jnp.zeros_like(position)
+        priors = self.priors
+        distance, slope = jax.jvp(
+            lambda x: priors.distances(self.values(x)), (position,), (jnp.ones_like(position),)
+        )
+        return -(distance**2).sum() / 2, -distance * slope, slope**2
+
     def values(self, position: Array) -> Array:
-        logged = self.among(SCALES)
+        logged = self.logged
         return jnp.where(logged, jnp.exp(jnp.where(logged, position, 0)), position)
 
     def slopes(self, position: Array) -> Array:
         """d values / d position."""
-        return jnp.where(self.among(SCALES), self.values(position), 1)
+        return jnp.where(self.logged, self.values(position), 1)
 
     def position_of(self, values: Array) -> Array:
-        logged = self.among(SCALES)
+        logged = self.logged
         return jnp.where(logged, jnp.log(jnp.where(logged, values, 1)), values)
 
     def cell(self, position: Array) -> Cell:
@@ -55,16 +77,15 @@ class Space(eqx.Module):
         return (position <= self.lower + slack) | (position >= self.upper - slack)
 
     def step_limits(self, position: Array, trust: float = 1.0) -> tuple[Array, Array]:
-        longest = jnp.array([np.inf if name in LINEAR else trust * _TRUST[name] for name in self.free])
+        longest = jnp.array([trust * ROLES[self.held.neuron.role(name)].trust for name in self.free])
         longest = longest.astype(position.dtype)
         return jnp.maximum(self.lower - position, -longest), jnp.minimum(self.upper - position, longest)
 
     def _conductance_ratio(self, start: Array, end: Array) -> Array:
         """end / start of its free conductance for each reversal potential; 1 for other coordinates."""
-        paired = np.array([CONDUCTANCE_OF.get(name) in self.free for name in self.free])
-        partner = np.array(
-            [self.free.index(CONDUCTANCE_OF[n]) if p else 0 for n, p in zip(self.free, paired, strict=True)]
-        )
+        partners = [self.held.neuron.conductance_of(name) for name in self.free]
+        paired = np.array([name in self.free for name in partners])
+        partner = np.array([self.free.index(name) if name in self.free else 0 for name in partners])
         return jnp.where(paired, end[partner], 1) / jnp.where(paired, start[partner], 1)
 
     def move(self, position: Array, step: Array) -> Array:
@@ -79,14 +100,20 @@ class Space(eqx.Module):
         return (end - start) * self._conductance_ratio(start, end)
 
 
-def make_space(held: Cell, free: tuple[str, ...], limits: Limits, dtype: DTypeLike) -> Space:
+def make_space(
+    held: Cell,
+    free: tuple[str, ...],
+    limits: Limits,
+    dtype: DTypeLike,
+    priors: Mapping[str, Prior] | None = None,
+) -> Space:
     """`limits` are in the parameters' own units. A parameter without any is unbounded."""
 
     def edges(name: str) -> np.ndarray:
         if name not in limits:
             return np.array([-np.inf, np.inf])
         with np.errstate(divide="ignore"):
-            return np.log(limits[name]) if name in SCALES else np.array(limits[name])
+            return np.log(limits[name]) if ROLES[held.neuron.role(name)].logged else np.array(limits[name])
 
     lower, upper = np.array([edges(name) for name in free], dtype).T
-    return Space(held.astype(dtype), lower, upper, free)
+    return Space(held.astype(dtype), lower, upper, free, make_priors(priors or {}, free, dtype))

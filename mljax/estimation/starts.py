@@ -5,17 +5,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mljax.estimation import regression
-from mljax.estimation.direct import Climb, climb, run_filter, step_budget
-from mljax.estimation.settings import Likelihood, SearchSettings
+from mljax.estimation import general_regression, regression
+from mljax.estimation.direct import Climb, climb, objective, step_budget
+from mljax.estimation.settings import SearchSettings
 from mljax.estimation.space import Space
+from mljax.filters.likelihood import Likelihood
+from mljax.model.habits import Levels
+from mljax.model.library import habits_of
 from mljax.model.names import LINEAR, SHAPES
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
-from mljax.numerics.recursions import affine
+from mljax.numerics.recursions import affine, previous
 
 _SAMPLES_PER_BATCH = 200_000
 _ROUNDS = 4
+
+# On the scale of positions. The regression replaces those of gamma and of the measurement noise.
+_GUESSES = {"gain": 0.0, "gamma": 0.0, "sigma": np.log(0.2), "tail": 0.25, "measurement_noise": 0.0}
+
+# Neither kind of noise starts with less than this share of the increments' variance.
+_LEAST_SHARE = 0.05
 
 
 def _even_points(count: int, dimensions: int) -> np.ndarray:
@@ -27,54 +36,63 @@ def _even_points(count: int, dimensions: int) -> np.ndarray:
 
 
 def _candidates(space: Space, series: Series, count: int) -> Array:
-    """Positions, (count, parameters), that spread phi and V1-V4 over what the voltage makes plausible."""
+    """Positions, (count, parameters), that spread the kinetics over what is plausible."""
     weights = series.linked.astype(series.dt.dtype) / series.linked.sum(dtype=series.dt.dtype)
-    low, peak = series.voltage.min(), series.voltage.max()
-    dt, span = (weights * series.dt).sum(), peak - low
+    dt = (weights * series.dt).sum()
     typical = (weights * series.dt * series.voltage).sum() / dt
-    ranges = {
-        "phi": (jnp.log(5e-4 / dt), jnp.log(0.5 / dt)),
-        "V1": (typical, peak),
-        "V2": (jnp.log(span / 25), jnp.log(span / 2)),
-        "V3": (typical - span / 10, peak),
-        "V4": (jnp.log(span / 15), jnp.log(span)),
-    }
+    levels, habits = (
+        Levels(series.voltage.min(), typical, series.voltage.max(), dt),
+        habits_of(space.held.neuron),
+    )
+    ranges, guesses = habits.search_ranges(levels), habits.guesses(levels) | _GUESSES
     drawn = [name for name in ranges if name in space.free]
     points = _even_points(count, max(len(drawn), 1)).astype(dt.dtype)
-    conductance = 0.05 / dt
-    guesses: dict[str, Array | float] = {
-        "g_L": conductance / 5,
-        "g_Ca": conductance,
-        "g_K": conductance,
-        "V_K": low - 15,
-        "V_L": typical,
-    }
-    guesses |= {"V_Ca": peak + 40, "I": 0.0, "gain": 0.0, "gamma": 0.0, "sigma": np.log(0.2), "tail": 0.25}
     for name, column in zip(drawn, points.T, strict=False):
         guesses[name] = ranges[name][0] + column * (ranges[name][1] - ranges[name][0])
     columns = [jnp.broadcast_to(jnp.asarray(guesses[name], dt.dtype), (count,)) for name in space.free]
     return jax.vmap(space.clip)(jnp.stack(columns, axis=1))
 
 
+def _regressed(start: Array, linear: Space, series: Series, likelihood: Likelihood) -> Array:
+    """The linear parameters and gamma, if the gates ran without noise."""
+    if likelihood.substeps is None:
+        steps, plain = discretise(linear.held, series, "midpoint"), Likelihood(likelihood.scheme, "gaussian")
+        stats = regression.statistics(
+            start, linear, series, plain, affine(steps.decay, steps.offset), centred=True
+        )
+    else:
+        stats, _ = general_regression.at_quiet_gates(start, linear, series)
+
+    def improve(_: Array, state: tuple) -> tuple:
+        moved = regression.maximise(state[0], state[1], linear)
+        return regression.rebase(state[0], linear, state[1], moved), moved
+
+    return lax.fori_loop(0, _ROUNDS, improve, (stats._replace(tilt=jnp.zeros_like(stats.tilt)), start))[1]
+
+
+def _with_noise_split(position: Array, space: Space, series: Series) -> Array:
+    """Measurement noise shows in successive increments as a negative covariance, its own variance."""
+    misses = general_regression.at_quiet_gates(position, space, series)[1] * jnp.sqrt(series.dt)
+    count = series.linked.sum(dtype=misses.dtype)
+    total, dt = (misses**2).sum() / count, jnp.where(series.linked, series.dt, 0).sum() / count
+    measurement = jnp.clip(
+        -(misses * previous(misses)).sum() / count, _LEAST_SHARE * total, (1 - _LEAST_SHARE) * total / 2
+    )
+    position = jnp.where(space.among(("measurement_noise",)), jnp.log(measurement) / 2, position)
+    return space.clip(
+        jnp.where(space.among(("gamma",)), jnp.log((total - 2 * measurement) / dt) / 2, position)
+    )
+
+
 def _complete(candidate: Array, space: Space, series: Series, likelihood: Likelihood) -> tuple[Array, Array]:
-    """Run the gate without noise, regress for the linear parameters, and score the outcome."""
-    index = np.flatnonzero(space.among((*LINEAR, "gamma")))
-    cell = space.cell(candidate)
+    """Fill in what a regression can give, and score the outcome."""
+    index = np.flatnonzero(space.with_role(*LINEAR, "gamma"))
     if len(index):
-        free = tuple(space.free[i] for i in index)
-        linear = Space(cell, space.lower[index], space.upper[index], free)
-        steps = discretise(cell, series, "midpoint")
-        plain = Likelihood(likelihood.scheme, "gaussian")
-        gate = affine(steps.decay, steps.offset)
-        stats = regression.statistics(candidate[index], linear, series, plain, gate, centred=True)
-
-        def improve(_: Array, state: tuple) -> tuple:
-            moved = regression.maximise(state[0], state[1], linear)
-            return regression.rebase(state[0], linear, state[1], moved), moved
-
-        state = stats._replace(tilt=jnp.zeros_like(stats.tilt)), candidate[index]
-        candidate = candidate.at[index].set(lax.fori_loop(0, _ROUNDS, improve, state)[1])
-    score = run_filter(space.cell(candidate), series, likelihood).log_likelihoods.sum()
+        linear = space.part(index, space.cell(candidate))
+        candidate = candidate.at[index].set(_regressed(candidate[index], linear, series, likelihood))
+    if space.held.measurement_noise is not None:
+        candidate = _with_noise_split(candidate, space, series)
+    score = objective(candidate, space, series, likelihood).sum()
     return candidate, jnp.where(jnp.isnan(score), -jnp.inf, score)
 
 
@@ -82,7 +100,7 @@ def starting_values(space: Space, series: Series, likelihood: Likelihood, search
     """The best `search.starts` positions, best first."""
     candidates = _candidates(space, series, search.draws)
     batch = None
-    if set(SHAPES) & set(space.free):
+    if space.with_role(*SHAPES).any():
         batch = 2 ** int(np.log2(np.clip(_SAMPLES_PER_BATCH // len(series.dt), 1, search.draws)))
     positions, scores = lax.map(
         lambda x: _complete(x, space, series, likelihood), candidates, batch_size=batch

@@ -5,7 +5,6 @@ from jax import Array
 
 from mljax.estimation.saem import SaemRun
 from mljax.estimation.space import Space
-from mljax.model.names import CONDUCTANCE_OF
 from mljax.numerics.linalg import dot, inverse
 
 Z_95 = 1.959964
@@ -25,10 +24,14 @@ def _box_precision(space: Space) -> Array:
     return 12 / (space.upper - space.lower) ** 2
 
 
-def robust_covariance(information: Array, scores: Array, linked: Array, space: Space) -> Array:
-    """The sandwich, plus the spread that only the bounds limit, of which the scores show nothing."""
+def robust_covariance(
+    information: Array, scores: Array, linked: Array, position: Array, space: Space
+) -> Array:
+    """The sandwich, plus the spread that only bounds and priors limit, of which the scores show nothing."""
     bread = covariance(information, space)
-    return sandwich(bread, scores, linked) + dot(bread * _box_precision(space)[None], bread)
+    return sandwich(bread, scores, linked) + dot(
+        bread * (_box_precision(space) + space.prior(position)[2])[None], bread
+    )
 
 
 def covariance(information: Array, space: Space) -> Array:
@@ -39,7 +42,9 @@ def covariance(information: Array, space: Space) -> Array:
 
 def louis_covariance(run: SaemRun, fallback: Array, space: Space) -> tuple[Array, Array]:
     """The covariance by Louis' identity where that is precise, else `fallback`; and which it is."""
-    louis = covariance(run.complete_information - run.missing_information, space)
+    louis = covariance(
+        run.complete_information - run.missing_information + jnp.diag(space.prior(run.position)[2]), space
+    )
     error = (fallback * run.missing_information).sum() * jnp.sqrt(2 / run.draws)
     # A nearly singular difference shows as a variance far from the Gaussian filter's.
     agrees = (jnp.abs(jnp.log(jnp.diagonal(louis) / jnp.diagonal(fallback))) < jnp.log(4)).all()
@@ -65,7 +70,7 @@ def sandwich(bread: Array, scores: Array, linked: Array) -> Array:
 
 
 def is_identified(matrix: Array, space: Space) -> Array:
-    vague = space.among(tuple(CONDUCTANCE_OF)) & (jnp.diagonal(matrix) > MAX_REVERSAL_SE_MV**2)
+    vague = space.with_role("reversal") & (jnp.diagonal(matrix) > MAX_REVERSAL_SE_MV**2)
     return jnp.isfinite(matrix).all() & ~vague.any()
 
 

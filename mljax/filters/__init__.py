@@ -1,1 +1,1 @@
-"""Filters for the hidden gate. They see step coefficients, never a conductance."""
+"""Filters for the hidden state: a scalar pair for one gate and an exact voltage, and a general pair."""

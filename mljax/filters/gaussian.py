@@ -20,6 +20,9 @@ class GaussianPass(NamedTuple):
     mean: Array
     variance: Array
 
+    def standardised(self) -> Array:
+        return self.innovation * lax.rsqrt(self.innovation_variance)
+
 
 def _update(step: Steps, mean: Array, variance: Array, tail: Array | None) -> tuple[Array, ...]:
     shock_variance, lead, rest = step.noise(mean, variance)

@@ -24,6 +24,16 @@ def weight(square: Array, tail: Array | None) -> Array | float:
     return 1.0 if tail is None else (1 + tail) / (1 + tail * square)
 
 
+def guide_weight(square: Array, tail: Array) -> Array:
+    """What a proposal divides the voltage noise's variance by, given the Gaussian filter's residual.
+
+    Capped at 1, so that the proposal is nowhere narrower than the noise's core. Squared, because the
+    Gaussian filter lets the gates' spread explain part of an outlier, and a guide that follows one does
+    more harm than a guide that ignores it.
+    """
+    return jnp.minimum(weight(square, tail), 1) ** 2
+
+
 class Information(NamedTuple):
     """The expected information in one residual of unit scale. Location is orthogonal to the other two."""
 

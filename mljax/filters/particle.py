@@ -4,6 +4,7 @@ Particles are never stored. A run keeps one ancestor index per particle and bloc
 rebuilt from those and the counter-based noise.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.filters import innovations
-from mljax.filters.proposals import Plan, move
 from mljax.filters.resampling import Uniforms, resample
 from mljax.numerics import noise
 from mljax.numerics.recursions import Pair, unrolling
 
-# The noise counter's column holds the particle; resampling takes the columns from here on.
+# The noise counter's column holds the particle and the coordinate; resampling has columns of its own.
+_COLUMNS_PER_COORDINATE = 2**23
 _RESAMPLING_COLUMNS = 2**30
 
 _VECTOR = 8
@@ -42,32 +43,57 @@ class ParticleSettings:
 THOROUGH = ParticleSettings("guided", 64, "systematic", 10)
 
 
+class Proposal(NamedTuple):
+    """How particles move. A state is a gate or a vector, and the last axis runs over particles.
+
+    `move(plan, states, draws)` takes one sample's plan and standard normal draws in the shape of the states.
+    It gives the next states, their log weights less `innovations.log_constant`, and SAEM's missing data.
+    """
+
+    plan: Any  # a pytree with the samples on the first axis
+    move: Callable[[Any, Array, Array], tuple[Array, Array, Array]]
+    first: Array  # any finite state
+    observed: Array
+    tail: Array | None
+
+    def draws(self, key: Array, samples: Array, slots: Array) -> Array:
+        """`samples` and `slots` broadcast to (samples, particles); the state's axis goes between."""
+        if self.first.ndim:
+            coordinates = jnp.arange(len(self.first), dtype=slots.dtype) * _COLUMNS_PER_COORDINATE
+            samples, slots = samples[:, None], slots[:, None] + coordinates[None, :, None]
+        return noise.normal(key, samples, slots, self.first.dtype)
+
+    def start(self, particles: int) -> Array:
+        return jnp.repeat(self.first[..., None], particles, axis=-1)
+
+
 class ParticlePass(NamedTuple):
     log_likelihood: Array
     ancestors: Array  # (blocks, particles): the resampling at the end of each block
-    ess: Array  # (samples,), like the two below
-    mean: Array  # of the weighted particles: the filtered gate, unless the proposal is guided
+    ess: Array  # (samples,)
+    mean: Array  # of the weighted particles: the filtered state, unless the proposal is guided
     variance: Array
 
 
-def _in_blocks(plan: Plan, period: int) -> Plan:
-    """Reshape to (blocks, period), filling up with the first step: a restart, which weighs nothing."""
-    extra = -len(plan.step.observed) % period
+def _in_blocks(plan: Any, period: int) -> Any:
+    """Reshape to (blocks, period), filling up with the first step, which the filter does not weigh there."""
 
     def fold(values: Array) -> Array:
-        return jnp.concatenate([values, jnp.repeat(values[:1], extra)]).reshape(-1, period)
+        filled = jnp.concatenate([values, jnp.repeat(values[:1], -len(values) % period, axis=0)])
+        return filled.reshape(-1, period, *values.shape[1:])
 
     return jax.tree.map(fold, plan)
 
 
-def _summary(gate: Array, log_weights: Array) -> tuple[Array, Array, Array]:
+def _summary(states: Array, log_weights: Array) -> tuple[Array, Array, Array]:
     weights = jax.nn.softmax(log_weights)
-    mean = (weights * gate).sum()
-    return 1 / (weights**2).sum(), mean, (weights * (gate - mean) ** 2).sum()
+    spread = jnp.broadcast_to(weights, states.shape)
+    mean = (spread * states).sum(-1, keepdims=True)
+    return 1 / (weights**2).sum(), mean[..., 0], (spread * (states - mean) ** 2).sum(-1)
 
 
 def particle_filter(
-    plan: Plan, key: Array, settings: ParticleSettings, tail: Array | None = None, active: Array | None = None
+    proposal: Proposal, key: Array, settings: ParticleSettings, active: Array | None = None
 ) -> ParticlePass:
     """Only the first `active` particles count, so that their number can vary without a new compile.
 
@@ -76,54 +102,66 @@ def particle_filter(
     # A few idle slots cost less than the scalar tail of a vectorised loop.
     width = settings.particles + (-settings.particles % _VECTOR if settings.particles > _VECTOR else 0)
     period, slots = settings.resample_every, jnp.arange(width, dtype=jnp.int32)
-    samples, dtype = len(plan.step.observed), plan.step.increment.dtype
+    samples, dtype = len(proposal.observed), proposal.first.dtype
     count = jnp.asarray(settings.particles if active is None else active, jnp.int32)
     equal_weights = jnp.where(slots < count, 0, -jnp.inf).astype(dtype)
     index_type = jnp.uint8 if width <= 256 else jnp.int32
 
-    def advance(state: Pair, inputs: tuple[Plan, Array]) -> tuple[Pair, tuple[Array, ...]]:
-        gate, log_weight = move(inputs[0], state[0], inputs[1], settings.proposal, tail)
-        state = gate, state[1] + log_weight
-        return state, _summary(*state)
+    def advance(carry: Pair, inputs: tuple[Any, Array, Array]) -> tuple[Pair, tuple[Array, ...]]:
+        plan, draws, sample = inputs
+        states, log_weights, _ = proposal.move(plan, carry[0], draws)
+        if samples % period:
+            log_weights = jnp.where(sample < samples, log_weights, 0)
+        carry = states, carry[1] + log_weights
+        return carry, _summary(*carry)
 
-    def run_block(carry: Pair, inputs: tuple[Array, Array, Plan]) -> tuple[Pair, tuple[Any, ...]]:
+    def run_block(carry: Pair, inputs: tuple[Array, Array, Any]) -> tuple[Pair, tuple[Any, ...]]:
         block, common, plans = inputs
         # Survivors are picked here, not at the end of the last block: there XLA would fuse the whole
         # move into the gather, and run it unvectorised.
-        gate = carry[0].at[carry[1]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        draws = noise.normal(key, block * period + jnp.arange(period)[:, None], slots[None], dtype)
-        unroll = period == 1 or unrolling()
-        (gate, log_weights), summary = lax.scan(advance, (gate, equal_weights), (plans, draws), unroll=unroll)
+        states = carry[0].at[..., carry[1]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        numbers = block * period + jnp.arange(period)
+        draws = proposal.draws(key, numbers[:, None], slots[None])
+        unroll = period == 1 or (1 if proposal.first.ndim else unrolling())
+        (states, log_weights), summary = lax.scan(
+            advance, (states, equal_weights), (plans, draws, numbers), unroll=unroll
+        )
         highest = log_weights.max()
         weights = jnp.exp(log_weights - highest)
         uniforms = Uniforms(
             common, lambda index: noise.uniform(key, block, _RESAMPLING_COLUMNS + index, dtype)
         )
         ancestors = resample(settings.resampler, weights, count, uniforms)
-        return (gate, ancestors), (highest, weights.sum(), ancestors.astype(index_type), summary)
+        return (states, ancestors), (highest, weights.sum(), ancestors.astype(index_type), summary)
 
-    blocks = _in_blocks(plan, period)
-    indices = jnp.arange(len(blocks.step.observed))
-    inputs = indices, noise.uniform(key, indices, _RESAMPLING_COLUMNS, dtype), blocks
-    highest, mass, ancestors, summary = lax.scan(run_block, (jnp.zeros(width, dtype), slots), inputs)[1]
-    constant = plan.step.observed.sum(dtype=dtype) * innovations.log_constant(tail)
+    indices = jnp.arange(-(-samples // period))
+    inputs = (
+        indices,
+        noise.uniform(key, indices, _RESAMPLING_COLUMNS, dtype),
+        _in_blocks(proposal.plan, period),
+    )
+    highest, mass, ancestors, summary = lax.scan(run_block, (proposal.start(width), slots), inputs)[1]
+    constant = proposal.observed.sum(dtype=dtype) * innovations.log_constant(proposal.tail)
     log_likelihood = (highest + jnp.log(mass / count.astype(dtype))).sum() + constant
-    return ParticlePass(log_likelihood, ancestors, *(values.reshape(-1)[:samples] for values in summary))
+    return ParticlePass(log_likelihood, ancestors, *(x.reshape(-1, *x.shape[2:])[:samples] for x in summary))
 
 
-def trace_path(
-    plan: Plan, key: Array, settings: ParticleSettings, tail: Array | None, lineage: Array
-) -> Array:
-    """Rebuild the gate, (samples,), of the particle that sat in slot `lineage[block]` of each block."""
-    samples = len(plan.step.observed)
-    slots = jnp.repeat(lineage, settings.resample_every)[:samples]
-    draws = noise.normal(key, jnp.arange(samples), slots, plan.step.increment.dtype)
+def trace_paths(proposal: Proposal, key: Array, settings: ParticleSettings, lineages: Array) -> Pair:
+    """Rebuild the particles that sat in slot `lineages[path, block]` of each block.
 
-    def advance(gate: Array, inputs: tuple[Plan, Array]) -> tuple[Array, Array]:
-        gate, _ = move(inputs[0], gate, inputs[1], settings.proposal, tail)
-        return gate, gate
+    Returns their states and missing data, each with the axes (paths, samples, ...).
+    """
+    samples = len(proposal.observed)
+    slots = jnp.repeat(lineages.T, settings.resample_every, axis=0)[:samples]
+    draws = proposal.draws(key, jnp.arange(samples)[:, None], slots)
 
-    return lax.scan(advance, jnp.zeros_like(draws[0]), (plan, draws), unroll=unrolling())[1]
+    def advance(states: Array, inputs: tuple[Any, Array]) -> tuple[Array, Pair]:
+        states, _, missing = proposal.move(inputs[0], states, inputs[1])
+        return states, (states, missing)
+
+    unroll = 1 if proposal.first.ndim else unrolling()
+    found = lax.scan(advance, proposal.start(len(lineages)), (proposal.plan, draws), unroll=unroll)[1]
+    return jnp.moveaxis(found[0], -1, 0), jnp.moveaxis(found[1], -1, 0)
 
 
 def trace_lineages(ancestors: Array, survivors: Array) -> Array:
@@ -137,15 +175,10 @@ def trace_lineages(ancestors: Array, survivors: Array) -> Array:
 
 
 def draw_lineages(
-    plan: Plan,
-    key: Array,
-    settings: ParticleSettings,
-    tail: Array | None,
-    paths: int,
-    active: Array | None = None,
+    proposal: Proposal, key: Array, settings: ParticleSettings, paths: int, active: Array | None = None
 ) -> Array:
     """Run the filter, and trace the lineages of `paths` evenly spaced survivors."""
-    run = particle_filter(plan, key, settings, tail, active)
+    run = particle_filter(proposal, key, settings, active)
     dtype = run.log_likelihood.dtype
     count = jnp.asarray(settings.particles if active is None else active, dtype)
     offset = noise.uniform(key, len(run.ancestors), _RESAMPLING_COLUMNS, dtype)

@@ -1,4 +1,4 @@
-"""How a particle moves and is weighted: the transition, conditional and guided proposals.
+"""How a scalar particle moves and is weighted: the transition, conditional and guided proposals.
 
 The guided proposal is a twisted particle filter. It draws from the model times a Gaussian guess
 psi at the likelihood of all later voltages, and its weights correct for the guess exactly.
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from mljax.filters import innovations
 from mljax.filters.gaussian import gaussian_filter
+from mljax.filters.particle import Proposal
 from mljax.model.steps import Steps
 from mljax.numerics.recursions import affine, backward_precision, following, previous
 
@@ -78,13 +79,7 @@ def make_plan(steps: Steps, proposal: str, tail: Array | None) -> Plan:
     if proposal == "transition" or (proposal == "conditional" and tail is None):
         return Plan(steps)
     rough = gaussian_filter(steps, tail)
-    weight = None
-    if tail is not None:
-        # Capped at 1, so that the proposal is nowhere narrower than the noise's core. Squared, because
-        # the Gaussian filter lets the gate's spread explain part of an outlier, and a guide that
-        # follows one does more harm than a guide that ignores it.
-        square = rough.innovation**2 / rough.innovation_variance
-        weight = jnp.minimum(innovations.weight(square, tail), 1) ** 2
+    weight = None if tail is None else innovations.guide_weight(rough.standardised() ** 2, tail)
     if proposal == "conditional":
         return Plan(steps, weight)
     return Plan(steps, weight, *_twist(steps, rough.mean, weight))
@@ -125,3 +120,12 @@ def move(plan: Plan, gate: Array, draw: Array, proposal: str, tail: Array | None
         square, _ = _log_observation(step, gate, step.gate_shock(gate, moved))
         log_weight += innovations.log_kernel(square, tail) + (plan.weight * square - jnp.log(plan.weight)) / 2
     return moved, log_weight
+
+
+def scalar_proposal(steps: Steps, proposal: str, tail: Array | None) -> Proposal:
+    def move_all(plan: Plan, gates: Array, draws: Array) -> tuple[Array, Array, Array]:
+        moved, log_weights = move(plan, gates, draws, proposal, tail)
+        return moved, log_weights, moved
+
+    first = jnp.zeros_like(steps.increment[0])
+    return Proposal(make_plan(steps, proposal, tail), move_all, first, steps.observed, tail)

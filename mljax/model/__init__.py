@@ -1,1 +1,1 @@
-"""The Morris-Lecar equations, their simulation, and their discretisation given the voltage."""
+"""Neurons as data, their equations, their simulation and their discretisation."""

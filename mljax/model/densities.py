@@ -8,7 +8,8 @@ from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
 from mljax.model import equations
-from mljax.model.parameters import Parameters
+from mljax.model.cell import Cell
+from mljax.model.library.morris_lecar import Parameters
 
 
 class Normal(NamedTuple):
@@ -48,10 +49,11 @@ def euler_transition(
     `rho` loads each Brownian motion on the other coordinate; it is not a correlation coefficient.
     """
     voltage, gate = jnp.asarray(voltage), jnp.asarray(gate)
-    diffusion = equations.gate_diffusion(params, voltage, gate)
+    cell, hidden = Cell(params), [gate]
+    (diffusion,) = equations.gate_diffusion(cell, voltage, hidden)
     voltage_variance = jnp.full_like(diffusion, dt * (params.gamma**2 + rho**2))
     return Transition(
-        Normal(voltage + dt * equations.voltage_drift(params, voltage, gate), voltage_variance),
-        Normal(gate + dt * equations.gate_drift(params, voltage, gate), dt * (diffusion**2 + rho**2)),
+        Normal(voltage + dt * equations.voltage_drift(cell, voltage, hidden), voltage_variance),
+        Normal(gate + dt * equations.hidden_drift(cell, voltage, hidden)[0], dt * (diffusion**2 + rho**2)),
         dt * rho * (params.gamma + diffusion),
     )

@@ -1,52 +1,81 @@
-"""Equation (1) of Ditlevsen & Samson (2014). Voltages are in mV and rates in 1/ms.
+"""The SDE of any neuron, after equation (1) of Ditlevsen & Samson (2014). Units are ms and mV.
 
 dV = voltage_drift dt + gamma dB'
-dU = gate_drift dt + gate_diffusion dB
+dU = rate (steady - U) dt + gate_diffusion dB, for each dynamic gate; a load's potential has no noise.
+
+`hidden` holds one array for each name of `Neuron.hidden`.
 """
+
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from mljax.model.parameters import Parameters
+from mljax.model.cell import Cell
 
-# Beyond this the gate is already shut or open to 1e-15, and derivatives would overflow float32.
-_MAX_EXPONENT = 9.0
-
-
-def calcium_activation(p: Parameters, voltage: Array) -> Array:
-    return 0.5 + 0.5 * jnp.tanh((voltage - p.V1) / p.V2)
+Hidden = Sequence[Any]
 
 
-def gate_kinetics(p: Parameters, voltage: Array) -> tuple[Array, Array]:
-    """The gate's steady state alpha / (alpha + beta), and its rate alpha + beta."""
-    growth = jnp.exp(jnp.clip((voltage - p.V3) / (2 * p.V4), -_MAX_EXPONENT, _MAX_EXPONENT))
-    return growth**4 / (1 + growth**4), p.phi * (growth + 1 / growth) / 2
+def kinetics(cell: Cell, voltage: Array) -> list[tuple[Array, Array]]:
+    """Each hidden state's steady value, alpha / (alpha + beta), and its rate, alpha + beta."""
+    neuron = cell.neuron
+    gates = [neuron.gates[name].relaxation(cell.value, voltage) for name in neuron.dynamic_gates]
+    return gates + [
+        (voltage, jnp.ones_like(voltage) / cell.value(load.tau)) for load in neuron.loads.values()
+    ]
 
 
-def calcium_current(p: Parameters, voltage: Array) -> Array:
-    return p.g_Ca * calcium_activation(p, voltage) * (voltage - p.V_Ca)
+def openings(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, Any]:
+    """Every gate and load by name, the instant gates too."""
+    instant = {
+        name: gate.steady(cell.value, voltage) for name, gate in cell.neuron.gates.items() if gate.instant
+    }
+    return instant | dict(zip(cell.neuron.hidden, hidden, strict=True))
 
 
-def potassium_current(p: Parameters, voltage: Array, gate: Array | float) -> Array:
-    return p.g_K * gate * (voltage - p.V_K)
+def pathways(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, tuple[Any, Any]]:
+    """The present conductance of each channel, load and the leak, and the potential that it pulls towards."""
+    state, found = openings(cell, voltage, hidden), {}
+    for name, channel in {**cell.neuron.channels, "leak": cell.neuron.leak}.items():
+        conductance = cell.value(channel.conductance)
+        for gate, power in channel.gates.items():
+            conductance = conductance * state[gate] ** power
+        found[name] = conductance, cell.value(channel.reversal)
+    return found | {
+        name: (cell.value(load.conductance), state[name]) for name, load in cell.neuron.loads.items()
+    }
 
 
-def voltage_drift_terms(p: Parameters, voltage: Array, injected: Array | float) -> tuple[Array, Array]:
-    """The voltage drift is the first of these plus the second times the gate."""
-    inward = p.I + injected - calcium_current(p, voltage) - p.g_L * (voltage - p.V_L)
-    return inward / p.C, -potassium_current(p, voltage, 1.0) / p.C
+def currents(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, Array]:
+    """Outward, in uA/cm2."""
+    return {name: g * (voltage - towards) for name, (g, towards) in pathways(cell, voltage, hidden).items()}
 
 
-def voltage_drift(p: Parameters, voltage: Array, gate: Array, injected: Array | float = 0.0) -> Array:
-    base, slope = voltage_drift_terms(p, voltage, injected)
-    return base + slope * gate
+def net_drift(cell: Cell, outward: Sequence[Array], injected: Array | float) -> Array:
+    inward = cell["I"] + injected
+    for current in outward:
+        inward = inward - current
+    return inward / cell["C"]
 
 
-def gate_drift(p: Parameters, voltage: Array, gate: Array) -> Array:
-    steady, rate = gate_kinetics(p, voltage)
-    return rate * (steady - gate)
+def voltage_drift(cell: Cell, voltage: Array, hidden: Hidden, injected: Array | float = 0.0) -> Array:
+    return net_drift(cell, list(currents(cell, voltage, hidden).values()), injected)
 
 
-def gate_diffusion(p: Parameters, voltage: Array, gate: Array) -> Array:
-    steady, rate = gate_kinetics(p, voltage)
-    return p.sigma * jnp.sqrt(2 * rate * steady * (1 - steady) * gate * (1 - gate))
+def voltage_drift_terms(cell: Cell, voltage: Array, injected: Array | float) -> tuple[Array, Array]:
+    """Of a scalar neuron: the voltage drift is the first of these plus the second times the gate."""
+    (gate,), when_open = cell.neuron.hidden, currents(cell, voltage, [1.0])
+    gated = [when_open.pop(name) for name, channel in cell.neuron.channels.items() if gate in channel.gates]
+    return net_drift(cell, list(when_open.values()), injected), -sum(gated[1:], gated[0]) / cell["C"]
+
+
+def hidden_drift(cell: Cell, voltage: Array, hidden: Hidden) -> list[Array]:
+    return [rate * (steady - x) for (steady, rate), x in zip(kinetics(cell, voltage), hidden, strict=True)]
+
+
+def gate_diffusion(cell: Cell, voltage: Array, gates: Hidden) -> list[Array]:
+    return [
+        cell["sigma"] * jnp.sqrt(2 * rate * steady * (1 - steady) * gate * (1 - gate))
+        for (steady, rate), gate in zip(kinetics(cell, voltage), gates, strict=False)
+    ]

@@ -1,38 +1,43 @@
-"""Names and units of the parameters."""
+"""The roles that a parameter can play. Its role gives it a unit, a scale to be estimated on and a step."""
 
-UNITS = {
-    "g_L": "mS/cm2",
-    "g_Ca": "mS/cm2",
-    "g_K": "mS/cm2",
-    "V_L": "mV",
-    "V_Ca": "mV",
-    "V_K": "mV",
-    "I": "uA/cm2",
-    "C": "uF/cm2",
-    "gamma": "mV/sqrt(ms)",
-    "phi": "1/ms",
-    "sigma": "",
-    "V1": "mV",
-    "V2": "mV",
-    "V3": "mV",
-    "V4": "mV",
+import math
+from typing import NamedTuple
+
+
+class Role(NamedTuple):
+    unit: str
+    logged: bool  # positive, and estimated on the log scale
+    trust: float  # the longest step that is trusted, on that scale
+
+
+# A neuron's own parameters take the name of the field in which they stand. The rest are roles by themselves.
+ROLES = {
+    "conductance": Role("mS/cm2", False, math.inf),
+    "reversal": Role("mV", False, math.inf),
+    "midpoint": Role("mV", False, 5.0),
+    "scale": Role("mV", True, 0.3),
+    "rate": Role("1/ms", True, 0.3),
+    "tau": Role("ms", True, 0.3),
+    "I": Role("uA/cm2", False, math.inf),
+    "C": Role("uF/cm2", True, 0.3),
+    "gamma": Role("mV/sqrt(ms)", True, 1.0),
+    "sigma": Role("", True, 0.5),
+    "gain": Role("uA/cm2 per unit of current", False, math.inf),
+    "measurement_noise": Role("mV", True, 0.5),
+    "tail": Role("1/degrees of freedom", False, 0.1),
 }
-PARAMETERS = tuple(UNITS)
 
-# Estimated beside the SDE's parameters when the fit calls for them.
-AUXILIARY_UNITS = {"gain": "uA/cm2 per unit of current", "tail": "1/degrees of freedom"}
+# Every neuron has these, with these values unless it gives its own.
+COMMON = {"I": 0.0, "C": 1.0, "gamma": 1.0, "sigma": 0.03}
+
+# They tie a neuron to a recording, and are estimated beside its parameters when the fit calls for them.
+AUXILIARY = ("gain", "measurement_noise", "tail")
+
+SHAPES = ("midpoint", "scale")
+KINETIC = (*SHAPES, "rate", "tau")
+
+# The voltage drift is linear in these, once each reversal potential is multiplied by its conductance.
+LINEAR = ("conductance", "reversal", "I", "gain")
 
 # From 1,000 degrees of freedom, which is as good as normal, to 4.
 LIGHTEST_TAIL, HEAVIEST_TAIL = 1e-3, 0.25
-
-PAPER_FREE = ("g_L", "g_Ca", "g_K", "gamma", "V_K", "phi", "V_Ca", "I")
-SHAPES = ("V1", "V2", "V3", "V4")
-CONDUCTANCES = ("g_L", "g_Ca", "g_K")
-CONDUCTANCE_OF = {"V_L": "g_L", "V_Ca": "g_Ca", "V_K": "g_K"}
-GATE = ("phi", "sigma", "V3", "V4")
-
-# The voltage drift is linear in these, once each reversal potential is multiplied by its conductance.
-LINEAR = (*CONDUCTANCES, *CONDUCTANCE_OF, "I", "gain")
-
-# Optimised on the log scale.
-SCALES = ("gamma", "phi", "sigma", "V2", "V4")

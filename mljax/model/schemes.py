@@ -1,4 +1,4 @@
-"""Discretisations: from parameters and voltage to `Steps`, vectorised over time."""
+"""Discretisations of a scalar neuron: from parameters and voltage to `Steps`, vectorised over time."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,40 +8,40 @@ import jax.numpy as jnp
 from jax import Array
 
 from mljax.model import equations
-from mljax.model.parameters import Cell, Parameters
+from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.model.simulation import starting_gate
+from mljax.model.simulation import starting_hidden
 from mljax.model.steps import Steps
 from mljax.numerics.recursions import previous
 
 # An unknown first gate is normal around its steady state, with this standard deviation.
 GATE_PRIOR_SD = 0.1
 
-_TINY_VARIANCE = 1e-14
+TINY_VARIANCE = 1e-14
 
 Terms = dict[str, Array]
 
 
-def _euler(p: Parameters, before: Array, after: Array, dt: Array, injected: Array) -> Terms:
-    base, slope = equations.voltage_drift_terms(p, before, injected)
-    steady, rate = equations.gate_kinetics(p, before)
+def _euler(cell: Cell, before: Array, after: Array, dt: Array, injected: Array) -> Terms:
+    base, slope = equations.voltage_drift_terms(cell, before, injected)
+    steady, rate = equations.kinetics(cell, before)[0]
     return {
         "increment": after - before - dt * base,
         "loading": dt * slope,
         "offset": dt * rate * steady,
         "decay": 1 - dt * rate,
-        "spread": 2 * p.sigma**2 * dt * rate * steady * (1 - steady),
+        "spread": 2 * cell["sigma"] ** 2 * dt * rate * steady * (1 - steady),
     }
 
 
 def _implicit(
-    p: Parameters, before: Array, after: Array, dt: Array, injected: Array, *, midpoint: bool
+    cell: Cell, before: Array, after: Array, dt: Array, injected: Array, *, midpoint: bool
 ) -> Terms:
     """Second order: the voltage by the implicit midpoint or trapezoid rule, the gate exponentially."""
-    steady_before, rate_before = equations.gate_kinetics(p, before)
+    steady_before, rate_before = equations.kinetics(cell, before)[0]
 
     def terms(after: Array) -> Terms:
-        steady, rate = equations.gate_kinetics(p, after)
+        steady, rate = equations.kinetics(cell, after)[0]
         exponent = dt * (rate_before + rate) / 2
         closed_gap = -jnp.expm1(-exponent)
         # 1/x - 1/(exp(x) - 1), without the cancellation: 1/2 for a slow gate, 0 for an instant one.
@@ -49,9 +49,11 @@ def _implicit(
         target = steady + memory * (steady_before - steady)
         offset = closed_gap * target
         if midpoint:
-            first = last = equations.voltage_drift_terms(p, (before + after) / 2, injected)
+            first = last = equations.voltage_drift_terms(cell, (before + after) / 2, injected)
         else:
-            first, last = (equations.voltage_drift_terms(p, voltage, injected) for voltage in (before, after))
+            first, last = (
+                equations.voltage_drift_terms(cell, voltage, injected) for voltage in (before, after)
+            )
         lead = dt * last[1] / 2
         return {
             "increment": after - before - dt * (first[0] + last[0]) / 2 - lead * offset,
@@ -59,7 +61,7 @@ def _implicit(
             "lead": lead,
             "offset": offset,
             "decay": 1 - closed_gap,
-            "spread": p.sigma**2 * closed_gap * (2 - closed_gap) * target * jnp.abs(1 - target),
+            "spread": cell["sigma"] ** 2 * closed_gap * (2 - closed_gap) * target * jnp.abs(1 - target),
         }
 
     values, slopes = jax.jvp(terms, (after,), (jnp.ones_like(after),))
@@ -76,19 +78,20 @@ _SCHEMES: dict[str, Callable[..., Terms]] = {
 @jax.jit(static_argnames=("scheme", "rho"))
 def discretise(cell: Cell, series: Series, scheme: str, rho: float = 0.0) -> Steps:
     """One step for each sample. `rho` is the off-diagonal noise loading of the paper's Appendix A."""
-    p = cell.params
     terms = _SCHEMES[scheme](
-        p, previous(series.voltage), series.voltage, series.dt, cell.gain * series.current
+        cell, previous(series.voltage), series.voltage, series.dt, cell.gain * series.current
     )
-    terms["variance"] = p.gamma**2 * series.dt
-    terms["base_variance"] = jnp.full_like(series.dt, _TINY_VARIANCE)
+    terms["variance"] = cell["gamma"] ** 2 * series.dt
+    terms["base_variance"] = jnp.full_like(series.dt, TINY_VARIANCE)
     if rho:
         terms["shared"] = rho * jnp.sqrt(series.dt)
     restart: dict[str, Array | int] = {
         "variance": 1,
         "jacobian": 1,
-        "offset": starting_gate(p, series),
-        "base_variance": jnp.where(series.u0 >= 0, _TINY_VARIANCE, GATE_PRIOR_SD**2).astype(series.dt.dtype),
+        "offset": starting_hidden(cell, series)[0],
+        "base_variance": jnp.where(series.first_gates(1)[0] >= 0, TINY_VARIANCE, GATE_PRIOR_SD**2).astype(
+            series.dt.dtype
+        ),
     }
     linked = series.linked
     return Steps(linked, **{name: jnp.where(linked, x, restart.get(name, 0)) for name, x in terms.items()})

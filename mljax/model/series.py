@@ -9,7 +9,7 @@ from jax import Array
 class Series(NamedTuple):
     """Samples of one or more sweeps, end to end. Arrays have shape (samples,).
 
-    A sample that is not `linked` to the one before starts the gate afresh and adds nothing to the
+    A sample that is not `linked` to the one before starts the gates afresh and adds nothing to the
     likelihood. That one rule covers the first sample, the joins of pooled sweeps and padding.
     """
 
@@ -17,7 +17,10 @@ class Series(NamedTuple):
     dt: Array  # ms since the sample before
     current: Array  # injected since the sample before
     linked: Array
-    u0: Array  # scalar: the gate at the start of each sweep, or negative where it is unknown
+    u0: Array  # the gates at the start of each sweep, one value for all or one each; negative if unknown
+
+    def first_gates(self, count: int) -> list[Array]:
+        return [self.u0[k] if jnp.ndim(self.u0) else self.u0 for k in range(count)]
 
 
 UNKNOWN_GATE = -1.0

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.model import equations
-from mljax.model.parameters import Cell, Parameters
+from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics import noise
 
@@ -16,8 +18,9 @@ MAX_SUBSTEP_MS = 0.01
 
 # The noise counter's column holds the substep; the draws for a whole interval lie beyond any of those.
 _STRENGTH_COLUMN = 2**29
+_MEASUREMENT_COLUMN = 2**29 + 64
 
-State = tuple[Array, Array]
+State = tuple[Array, ...]  # the voltage, then the hidden states
 Notes = TypeVar("Notes")
 
 
@@ -30,41 +33,66 @@ def _relaxation(exponent: Array) -> Array:
     return (6 + exponent * (3 + exponent)) / (6 + exponent * (6 + exponent * (3 + exponent)))
 
 
-def _relax(p: Parameters, start: State, frozen: State, dt: Array, injected: Array) -> tuple[State, Array]:
-    """Move without noise, with the conductances and rates of `frozen`; also the gate's variance."""
-    voltage, gate = start
-    calcium = p.g_Ca * equations.calcium_activation(p, frozen[0])
-    potassium = p.g_K * frozen[1]
-    inward = p.I + injected - calcium * (voltage - p.V_Ca) - potassium * (voltage - p.V_K)
-    drift = (inward - p.g_L * (voltage - p.V_L)) / p.C
-    stiffness = jnp.maximum(dt * (calcium + potassium + p.g_L) / p.C, 0)
-    steady, rate = equations.gate_kinetics(p, frozen[0])
-    closed_gap = dt * rate * _relaxation(dt * rate)
-    variance = (
-        p.sigma**2 * closed_gap * (2 - closed_gap) * steady * (1 - steady) * frozen[1] * (1 - frozen[1])
-    )
-    return (voltage + dt * drift * _relaxation(stiffness), gate + closed_gap * (steady - gate)), variance
+def _relax(cell: Cell, start: State, frozen: State, dt: Array, injected: Array) -> tuple[State, list[Array]]:
+    """Move without noise, with the conductances and rates of `frozen`; also each gate's variance."""
+    voltage, pathways = start[0], equations.pathways(cell, frozen[0], frozen[1:]).values()
+    drift = equations.net_drift(cell, [g * (voltage - towards) for g, towards in pathways], injected)
+    stiffness = jnp.maximum(dt * sum(g for g, _ in pathways) / cell["C"], 0)
+    moved, variances = [voltage + dt * drift * _relaxation(stiffness)], []
+    for (steady, rate), x, held in zip(
+        equations.kinetics(cell, frozen[0]), start[1:], frozen[1:], strict=True
+    ):
+        closed_gap = dt * rate * _relaxation(dt * rate)
+        moved.append(x + closed_gap * (steady - x))
+        spread = cell["sigma"] ** 2 * closed_gap * (2 - closed_gap) * steady * (1 - steady)
+        variances.append(spread * held * (1 - held))
+    return tuple(moved), variances[: len(cell.neuron.dynamic_gates)]
 
 
-def substep(
-    p: Parameters, state: State, dt: Array, injected: Array, shocks: State, rho: float = 0.0
-) -> State:
+def quiet_substep(cell: Cell, state: State, dt: Array, injected: Array) -> tuple[State, list[Array]]:
     """One step of the exponential midpoint rule, which stays stable through a stiff spike."""
-    middle, _ = _relax(p, state, state, dt / 2, injected)
-    (voltage, gate), variance = _relax(p, state, middle, dt, injected)
-    voltage += p.gamma * jnp.sqrt(dt) * shocks[0]
-    gate += jnp.sqrt(jnp.maximum(variance, 0)) * shocks[1]
+    middle, _ = _relax(cell, state, state, dt / 2, injected)
+    return _relax(cell, state, middle, dt, injected)
+
+
+def _reflected(gate: Array) -> Array:
+    """The exact process never reaches 0 or 1. A step that overshoots is reflected, short of rounding."""
+    margin = jnp.finfo(gate.dtype).eps
+    return jnp.clip(jnp.minimum(jnp.abs(gate), 2 - gate), margin**2, 1 - margin)
+
+
+def _surviving_share(cell: Cell, state: State, dt: Array) -> Array | float:
+    """Of the current noise's variance, at the end of a substep in which open channels damp it.
+
+    In Hodgkin-Huxley's spike a quarter is lost. Morris-Lecar loses a few per cent at most, and scalar
+    neurons go without the correction, for speed.
+    """
+    if cell.neuron.is_scalar:
+        return 1.0
+    growth = dt * jax.grad(partial(equations.voltage_drift, cell))(state[0], state[1:])
+    return jnp.where(growth < 0, _relaxation(2 * jnp.abs(growth)), 1 + growth)
+
+
+def substep(cell: Cell, state: State, dt: Array, injected: Array, shocks: list[Array], rho: float) -> State:
+    """`shocks` are for the voltage and each gate. `rho` is for a neuron with one gate."""
+    (voltage, *hidden), variances = quiet_substep(cell, state, dt, injected)
+    voltage += cell["gamma"] * jnp.sqrt(dt * _surviving_share(cell, state, dt)) * shocks[0]
+    gates = [
+        x + jnp.sqrt(jnp.maximum(v, 0)) * z for x, v, z in zip(hidden, variances, shocks[1:], strict=False)
+    ]
     if rho:
         voltage += rho * jnp.sqrt(dt) * shocks[1]
-        gate += rho * jnp.sqrt(dt) * shocks[0]
-    # The exact process never reaches 0 or 1. A step that overshoots is reflected, short of rounding.
-    margin = jnp.finfo(gate.dtype).eps
-    return voltage, jnp.clip(jnp.minimum(jnp.abs(gate), 2 - gate), margin**2, 1 - margin)
+        gates[0] += rho * jnp.sqrt(dt) * shocks[0]
+    return (voltage, *map(_reflected, gates), *hidden[len(gates) :])
 
 
-def starting_gate(p: Parameters, series: Series) -> Array:
-    """The gate that a sweep would start with at each sample: `u0` if known, else the steady state."""
-    return jnp.where(series.u0 >= 0, series.u0, equations.gate_kinetics(p, series.voltage)[0])
+def starting_hidden(cell: Cell, series: Series) -> list[Array]:
+    """What a sweep would start with at each sample: `u0` if known, else the steady state."""
+    steadies = [steady for steady, _ in equations.kinetics(cell, series.voltage)]
+    given = series.first_gates(len(cell.neuron.dynamic_gates))
+    return [jnp.where(u0 >= 0, u0, steady) for u0, steady in zip(given, steadies, strict=False)] + steadies[
+        len(given) :
+    ]
 
 
 def observe(
@@ -78,37 +106,42 @@ def observe(
     used: Array | None = None,
     tail: Array | None = None,
 ) -> tuple[Notes, State]:
-    """`simulate_like`, which also folds `watch(notes, voltage, dt)` over every substep."""
+    """The true path at the times of `series`; and `watch(notes, voltage, dt)`, folded over every substep."""
+    draws = 1 + len(cell.neuron.dynamic_gates)
 
     def interval(carry: tuple[Notes, State], inputs: tuple[Array, ...]) -> tuple[tuple[Notes, State], State]:
         sample, dt, injected, linked, *restart = inputs
         dt = jnp.where(linked, dt, 0)
-        strength = 1.0 if tail is None else noise.student_scale(key, sample, _STRENGTH_COLUMN, tail)
 
         def advance(carry: tuple[Notes, State], column: Array) -> tuple[tuple[Notes, State], None]:
-            shocks = (
-                noise.normal(key, sample, column, dt.dtype) * strength,
-                noise.normal(key, sample, column + 1, dt.dtype),
-            )
-            length = dt if used is None else jnp.where(column < 2 * used, dt, 0)
-            state = substep(cell.params, carry[1], length, injected, shocks, rho)
+            shocks = [noise.normal(key, sample, column + k, dt.dtype) for k in range(draws)]
+            shocks[0] *= strength
+            length = dt if used is None else jnp.where(column < draws * used, dt, 0)
+            state = substep(cell, carry[1], length, injected, shocks, rho)
             return (watch(carry[0], state[0], length), state), None
 
-        (notes, state), _ = lax.scan(advance, carry, jnp.arange(0, 2 * substeps, 2))
-        state = jnp.where(linked, state[0], restart[0]), jnp.where(linked, state[1], restart[1])
+        strength = 1.0 if tail is None else noise.student_scale(key, sample, _STRENGTH_COLUMN, tail)
+        (notes, state), _ = lax.scan(advance, carry, jnp.arange(0, draws * substeps, draws))
+        state = tuple(jnp.where(linked, x, fresh) for x, fresh in zip(state, restart, strict=True))
         return (notes, state), state
 
-    gate = starting_gate(cell.params, series)
+    restarts = (series.voltage, *starting_hidden(cell, series))
     timing = (
-        jnp.arange(len(gate)),
-        series.dt / (substeps if used is None else used.astype(gate.dtype)),
+        jnp.arange(len(series.dt)),
+        series.dt / (substeps if used is None else used.astype(series.dt.dtype)),
         cell.gain * series.current,
         series.linked,
     )
-    (notes, _), path = lax.scan(
-        interval, (notes, (series.voltage[0], gate[0])), (*timing, series.voltage, gate)
-    )
+    (notes, _), path = lax.scan(interval, (notes, tuple(x[0] for x in restarts)), (*timing, *restarts))
     return notes, path
+
+
+def measured(cell: Cell, voltage: Array, key: Array) -> Array:
+    """As the amplifier would record it."""
+    if cell.measurement_noise is None:
+        return voltage
+    errors = noise.normal(key, jnp.arange(len(voltage)), _MEASUREMENT_COLUMN, voltage.dtype)
+    return voltage + cell.measurement_noise * errors
 
 
 def simulate_like(
@@ -120,9 +153,10 @@ def simulate_like(
     used: Array | None = None,
     tail: Array | None = None,
 ) -> State:
-    """Voltage and gate at the times of `series`, under its current, each sweep from its first sample.
+    """The recorded voltage and the hidden states, under the current of `series`, each sweep from its start.
 
     With `used`, only that many of the substeps move, so that one batch can hold several sampling steps.
     With a `tail`, the voltage noise's strength is drawn afresh for each interval, so that it is Student-t.
     """
-    return observe(cell, series, key, substeps, lambda *_: None, None, rho, used, tail)[1]
+    voltage, *hidden = observe(cell, series, key, substeps, lambda *_: None, None, rho, used, tail)[1]
+    return (measured(cell, voltage, key), *hidden)

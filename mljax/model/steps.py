@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 # Keeps the gate's variance positive where a Gaussian step leaves (0, 1).
-_MIN_OPENNESS = 1e-6
+MIN_OPENNESS = 1e-6
 
 # Where the implicit scheme's map folds over, its Jacobian is held just above zero.
 _FOLD_SOFTNESS = 0.02
@@ -37,7 +37,7 @@ class Steps(NamedTuple):
 
     def noise(self, gate: Array, gate_variance: Array | float = 0.0) -> tuple[Array, Array | None, Array]:
         """var(w), the increment's regression on w, and the variance of the rest, given the gate."""
-        own = self.spread * jnp.maximum(gate * (1 - gate) - gate_variance, _MIN_OPENNESS)
+        own = self.spread * jnp.maximum(gate * (1 - gate) - gate_variance, MIN_OPENNESS)
         if self.shared is None:
             return own + self.base_variance, self.lead, self.variance
         total = own + self.base_variance + self.shared**2

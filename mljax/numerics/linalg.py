@@ -63,3 +63,18 @@ def newton_step(curvature: Array, gradient: Array, low: Array, high: Array, damp
 
     pressed = ((low >= 0) & (gradient < 0)) | ((high <= 0) & (gradient > 0))
     return scale * lax.fori_loop(0, _ACTIVE_SET_PASSES, advance, (jnp.zeros_like(gradient), pressed))[0]
+
+
+def small_dot(a: Array, b: Array) -> Array:
+    """A matrix times a matrix or a vector. Within a loop, this is many times faster than XLA's product."""
+    return (a[:, :, None] * b[None]).sum(1) if b.ndim == 2 else (a * b[None]).sum(1)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The lower triangular R for which R'R is the inverse of a positive definite `matrix`."""
+    size = len(matrix)
+    table, rows = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]), []
+    for i in range(size):
+        rows.append(table[i] * lax.rsqrt(table[i, i]))
+        table -= jnp.outer(rows[i][:size], rows[i])
+    return jnp.stack(rows)[:, size:]

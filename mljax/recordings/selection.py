@@ -106,16 +106,17 @@ def _looks_brownian(voltage: np.ndarray) -> bool:
     return bool(abs(flips - 2 / 3) < max(0.02, 2 / np.sqrt(len(bends))))
 
 
-def suitable_stride(trace: Trace, spikes: Spikes) -> int:
+def suitable_stride(trace: Trace, spikes: Spikes, *, fine: bool = False) -> int:
     """Aim at 10 kHz, since an amplifier's filter makes finer increments smooth, not Brownian.
 
     A narrow spike keeps 6 samples across its width. A wide one from a real cell needs only 30.
+    Several gates, or measurement noise, call for a `fine` step: 25 across the spike, and none above 0.1 ms.
     """
     target = _USUAL_STEP_MS
     if len(spikes.width):
         width = float(np.median(spikes.width))
-        target = min(target, width / 6)
-        if not _looks_brownian(trace.voltage):
+        target = min(target, width / (25 if fine else 6))
+        if not fine and not _looks_brownian(trace.voltage):
             target = max(target, width / 30)
     return max(1, min(round(target / typical_step(trace)), len(trace.voltage) // MIN_SAMPLES))
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mljax.model.cell import Cell
 from mljax.recordings.trace import Trace
 from mljax.results.records import Fit
 
@@ -14,10 +15,12 @@ DROP_95 = 1.920729
 
 class Evidence(NamedTuple):
     fit: Fit
+    cell: Cell
     trace: Trace
     simulations: list[Trace]
-    simulated_gates: np.ndarray
-    gate: np.ndarray | None = None  # (3, samples): the smoothed mean, and its band
+    simulated_gate: np.ndarray  # the first hidden state of the first simulation
+    hidden: np.ndarray | None = None  # (hidden, 3, samples): each state's smoothed mean, and its band
+    voltage: np.ndarray | None = None  # smoothed, where there is measurement noise
     residuals: np.ndarray | None = None
 
 
@@ -30,6 +33,7 @@ class Profile:
     log_likelihood: np.ndarray
     estimate: float
     se: float
+    unit: str = ""
 
     @property
     def interval(self) -> tuple[float | None, float | None]:

@@ -19,7 +19,7 @@ _LAGS = 30
 
 
 def _traces(evidence: Evidence) -> Figure:
-    trace, shown = evidence.trace, evidence.simulations[: 1 if evidence.gate is None else 3]
+    trace, shown = evidence.trace, evidence.simulations[: 1 if evidence.hidden is None else 3]
     rows = 1 + len(shown) + (trace.current is not None)
     figure, axes = panels(rows, 1, 1.3 * rows + 0.5, sharex=True)
     for k, (axis, one) in enumerate(zip(axes, [trace, *shown], strict=False)):
@@ -57,51 +57,61 @@ def _spikes(evidence: Evidence) -> Figure:
     return figure
 
 
-def _gate(trace: Trace, gate: np.ndarray) -> Figure:
-    figure, (axis,) = panels(1, 1, 2.6)
-    axis.fill_between(trace.time, gate[1], gate[2], color=MODEL, alpha=0.3, linewidth=0, label="95% band")
-    axis.plot(trace.time, gate[0], color=MODEL, linewidth=0.7, label="mean given the whole trace")
-    axis.set(xlabel="time (ms)", ylabel="gate U")
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+def _gates(evidence: Evidence, hidden: np.ndarray, voltage: Any) -> Figure:
+    neuron, time = evidence.cell.neuron, evidence.trace.time
+    states = equations.openings(evidence.cell, voltage, list(hidden[:, 0]))
+    names = [*neuron.hidden, *(name for name in states if name not in neuron.hidden)]
+    figure, axes = panels(len(names), 1, 0.9 + 1.3 * len(names), sharex=True)
+    for axis, (_, low, high) in zip(axes, hidden, strict=False):
+        axis.fill_between(time, low, high, color=MODEL, alpha=0.3, linewidth=0, label="95% band")
+    for axis, name in zip(axes, names, strict=True):
+        axis.plot(time, states[name], color=MODEL, linewidth=0.7, label="mean given the whole trace")
+        axis.set_ylabel(
+            f"{name} (mV)" if name in neuron.loads else name + "\n(instant)" * (name not in neuron.hidden)
+        )
+    axes[-1].set_xlabel("time (ms)")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
     return figure
 
 
-def _currents(evidence: Evidence, gate: np.ndarray) -> Figure:
-    figure, (axis,) = panels(1, 1, 2.8)
-    params, time = evidence.fit.params, evidence.trace.time
-    voltage: Any = evidence.trace.voltage
-    axis.plot(
-        time, equations.potassium_current(params, voltage, gate[0]), color=MODEL, linewidth=0.7, label="K"
-    )
-    axis.plot(time, equations.calcium_current(params, voltage), color=SECOND, linewidth=0.7, label="Ca")
-    axis.set(xlabel="time (ms)", ylabel="outward current (uA/cm2)")
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+def _currents(evidence: Evidence, hidden: np.ndarray, voltage: Any) -> Figure:
+    currents = equations.currents(evidence.cell, voltage, list(hidden[:, 0]))
+    figure, axes = panels(len(currents), 1, 0.6 + 1.2 * len(currents), sharex=True)
+    for axis, (name, current) in zip(axes, currents.items(), strict=True):
+        axis.axhline(0, color=GUIDE, linewidth=0.5)
+        axis.plot(evidence.trace.time, current, color=MODEL, linewidth=0.7)
+        axis.set_ylabel(name)
+    axes[-1].set_xlabel("time (ms)")
+    figure.supylabel("outward current (uA/cm2)", fontsize="medium")
     return figure
 
 
-def _phase_plane(evidence: Evidence, gate: np.ndarray) -> Figure:
+def _phase_plane(evidence: Evidence, gate: np.ndarray, voltage: np.ndarray) -> Figure:
     figure, (axis,) = panels(1, 1, 4.2)
-    params, voltage, current = evidence.fit.params, evidence.trace.voltage, evidence.trace.current
+    cell, current, (name,) = evidence.cell, evidence.trace.current, evidence.cell.neuron.hidden
     grid: Any = np.linspace(voltage.min() - 5, voltage.max() + 5, 400)
-    injected = 0.0
-    if current is not None:
-        usual = averages.median(current, averages.durations(evidence.trace))
-        injected = evidence.fit.auxiliary["gain"]["value"] * usual
-    base, slope = equations.voltage_drift_terms(params, grid, injected)
+    injected = (
+        0.0 if current is None else cell.gain * averages.median(current, averages.durations(evidence.trace))
+    )
+    base, slope = equations.voltage_drift_terms(cell, grid, injected)
     axis.plot(
         evidence.simulations[0].voltage,
-        evidence.simulated_gates[0],
+        evidence.simulated_gate,
         color=MODEL,
         linewidth=0.5,
         label="simulation",
     )
     axis.plot(voltage, gate[0], color=RECORDED, linewidth=0.5, label="recording, smoothed gate")
     axis.plot(
-        grid, np.where(grid > params.V_K, -base / slope, np.nan), "--", color=SECOND, label="V nullcline"
+        grid,
+        np.where(slope * slope[len(grid) // 2] > 0, -base / slope, np.nan),
+        "--",
+        color=SECOND,
+        label="V nullcline",
     )
-    axis.plot(grid, equations.gate_kinetics(params, grid)[0], "--", color=GUIDE, label="U nullcline")
+    axis.plot(grid, equations.kinetics(cell, grid)[0][0], "--", color=GUIDE, label=f"{name} nullcline")
     top = 1.3 * gate[0].max()
-    axis.set(xlabel="V (mV)", ylabel="gate U", xlim=(grid[0], grid[-1]), ylim=(-0.05 * top, top))
+    axis.set(xlabel="V (mV)", ylabel=f"gate {name}", xlim=(grid[0], grid[-1]), ylim=(-0.05 * top, top))
     figure.legend(loc="outside upper right", ncols=4, frameon=False)
     return figure
 
@@ -148,13 +158,18 @@ def _convergence(evidence: Evidence) -> Figure:
 
 def draw(evidence: Evidence) -> dict[str, Figure]:
     drawn = {"traces": _traces(evidence)}
-    if evidence.gate is None or evidence.residuals is None:
+    hidden, voltage = (
+        evidence.hidden,
+        evidence.trace.voltage if evidence.voltage is None else evidence.voltage,
+    )
+    if hidden is None or evidence.residuals is None:
         return drawn
+    drawn["spikes"] = _spikes(evidence)
+    drawn["gate"] = _gates(evidence, hidden, voltage)
+    drawn["currents"] = _currents(evidence, hidden, voltage)
+    if evidence.cell.neuron.is_scalar:
+        drawn["phase_plane"] = _phase_plane(evidence, hidden[0], voltage)
     return drawn | {
-        "spikes": _spikes(evidence),
-        "gate": _gate(evidence.trace, evidence.gate),
-        "currents": _currents(evidence, evidence.gate),
-        "phase_plane": _phase_plane(evidence, evidence.gate),
         "residuals": _residuals(evidence.trace, evidence.residuals),
         "convergence": _convergence(evidence),
     }

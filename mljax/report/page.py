@@ -18,12 +18,12 @@ _CAPTIONS = {
     ),
     "spikes": ("Spike shapes", "Aligned at their peaks."),
     "gate": (
-        "The hidden potassium gate",
+        "The hidden gates",
         "Inferred from the voltage. The band leaves out the parameters' own uncertainty.",
     ),
     "currents": (
-        "Potassium and calcium currents",
-        "The model's calcium current stands for any fast inward current, sodium included.",
+        "Currents",
+        "The model's own. On a real cell, each stands for whatever currents it can imitate.",
     ),
     "phase_plane": ("Phase plane", "The nullclines cross at the model's fixed points."),
     "residuals": (

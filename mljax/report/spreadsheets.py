@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mljax.model.names import PARAMETERS
 from mljax.results import pieces
 from mljax.results.records import Study
 
@@ -28,7 +27,7 @@ def to_csv(rows: Iterable[dict[str, Any]]) -> str:
 
 
 def _estimates(result: dict[str, Any]) -> dict[str, Any]:
-    row = {name: result["params"][name] for name in PARAMETERS}
+    row = dict(result["params"])
     for name, (low, high) in result["interval"].items():
         row |= {f"{name}_se": result["se"][name], f"{name}_low": low, f"{name}_high": high}
     return row
@@ -47,6 +46,7 @@ def _fit_row(fit: dict[str, Any]) -> dict[str, Any]:
         **({f"{name}_ml": maximum["params"][name] for name in fit["free"]} if maximum else {}),
         "se_method": fit["se_method"],
         "on_bound": " ".join(fit["on_bound"]),
+        **({"on_prior": " ".join(fit["on_prior"])} if fit["priors"] else {}),
         "warnings": " | ".join(fit["warnings"]),
         "checksum": " ".join(dict.fromkeys(fit["checksums"])),
     }
@@ -74,6 +74,10 @@ def _study_numbers(study: Study, rows: slice) -> dict[str, Any]:
         "se": dict(zip(study.free, study.se[rows].T, strict=True)),
         "interval": dict(zip(study.free, study.interval[rows].transpose(1, 2, 0), strict=True)),
     }
+    for name, found in study.auxiliary.items():
+        column = f"{name}_estimate"  # the design's column has the plain name
+        result["params"][column], result["se"][column] = found["value"][rows], found["se"][rows]
+        result["interval"][column] = found["interval"][rows].T
     return _estimates(result)
 
 

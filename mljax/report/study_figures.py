@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from mljax.model.names import UNITS
 from mljax.report.canvas import GUIDE, MODEL, SECOND, grid_for
 from mljax.report.evidence import DROP_95, Profile
 from mljax.results.records import Study
 
 
-def _titled(name: str) -> str:
-    return f"{name} ({UNITS[name]})" if UNITS[name] else name
+def _titled(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
 
 
 def box_plots(study: Study) -> Figure:
@@ -21,7 +20,7 @@ def box_plots(study: Study) -> Figure:
     for axis, name, values in zip(axes, study.free, study.estimates[ok].T, strict=True):
         axis.boxplot(values, widths=0.5, medianprops={"color": MODEL}, flierprops={"markersize": 3})
         axis.axhline(study.truth[name], color=SECOND, linestyle="--", linewidth=1)
-        axis.set(title=_titled(name), xticks=[])
+        axis.set(title=_titled(name, study.model.unit(name)), xticks=[])
     figure.supxlabel(f"{ok.sum()} ok replicates of {len(ok)}; dashed: the truth", fontsize="medium")
     return figure
 
@@ -33,7 +32,10 @@ def profile_plots(profiles: Sequence[Profile]) -> Figure:
         axis.plot(grid, -(((grid - profile.estimate) / profile.se) ** 2) / 2, "--", color=GUIDE, linewidth=1)
         axis.plot(profile.values, profile.log_likelihood, ".-", color=MODEL)
         axis.axhline(-DROP_95, color=SECOND, linewidth=1)
-        axis.set(xlabel=_titled(profile.name), ylim=(min(-6, np.nanmedian(profile.log_likelihood)), 0.4))
+        axis.set(
+            xlabel=_titled(profile.name, profile.unit),
+            ylim=(min(-6, np.nanmedian(profile.log_likelihood)), 0.4),
+        )
     figure.supylabel("log-likelihood", fontsize="medium")
     figure.suptitle(
         "Blue: profile. Dashed: implied by the standard error. Orange: 95% level.", fontsize="medium"

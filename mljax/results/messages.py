@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mljax.estimation import status
-from mljax.model.names import CONDUCTANCES, SCALES
+from mljax.model.names import ROLES
 from mljax.results.records import Fit
 
 _EXPLANATIONS = {
@@ -34,6 +34,11 @@ _EXPLANATIONS = {
         "Use more resamples or a longer trace.",
     ),
 }
+
+UNMODELLED_NOISE = (
+    "Successive residuals undo each other, which points to measurement noise. Left out of the model, it "
+    "inflates gamma and biases the other estimates. Add --measurement-noise fit (measurement_noise='fit')."
+)
 
 STATUSES = tuple(_EXPLANATIONS[code][0] for code in sorted(_EXPLANATIONS))
 
@@ -68,10 +73,14 @@ def cautions(fit: Fit, misses: list[str], *, uncorrected: bool) -> Iterator[str]
             f"On a bound: {', '.join(fit.on_bound)}. The bound sets such a value, not the data, and its "
             "standard error does not have the usual meaning. Change bounds with --bound NAME=LOW:HIGH."
         )
-    positive = [name for name in fit.free if name in SCALES + CONDUCTANCES and name not in fit.on_bound]
+    if fit.on_prior:
+        yield f"Set mainly by the prior, not by the data: {', '.join(fit.on_prior)}."
+    conductances = fit.model.with_role("conductance")
+    positive = [name for name in fit.free if name in conductances or ROLES[fit.model.role(name)].logged]
+    positive = [name for name in positive if name not in fit.on_bound]
     if vague := [name for name in positive if fit.se[name] > abs(values[name])]:
         yield f"Barely determined by this trace: {', '.join(vague)}. Use more spikes, or hold them."
-    if negative := [name for name in CONDUCTANCES if values[name] < 0]:
+    if negative := [name for name in conductances if values[name] < 0]:
         yield f"Negative conductance: {', '.join(negative)}. Fit without --preset paper to bound it."
     if uncorrected:
         yield "Too few bootstrap resamples fired and converged, so the estimates are not corrected."

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from mljax.model.names import PAPER_FREE
-from mljax.model.parameters import PAPER
+from mljax.model.library.morris_lecar import MORRIS_LECAR, PAPER, PAPER_FREE
+from mljax.model.neuron import Neuron
 
 DESIGN = {"duration_ms": 200.0, "dt_ms": 0.1, "first_voltage": -26.0, "first_gate": 0.2}
 
@@ -19,9 +19,11 @@ _ROWS = {
 }
 
 
-def table_4(truth: dict[str, float], design: dict[str, Any], method: str) -> dict[str, dict[str, float]]:
+def table_4(
+    neuron: Neuron, truth: dict[str, float], design: dict[str, Any], method: str
+) -> dict[str, dict[str, float]]:
     """The paper's mean and RMSE by parameter; empty unless the study has the paper's design."""
-    if truth != PAPER.to_dict() or design != DESIGN:
+    if neuron != MORRIS_LECAR or truth != PAPER.to_dict() or design != DESIGN:
         return {}
     rows = _ROWS["complete" if method == "complete" else "saem"]
     return {name: {"mean": rows["mean"][k], "rmse": rows["rmse"][k]} for k, name in enumerate(PAPER_FREE)}

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from mljax.model.parameters import Parameters
+from mljax.model import library
+from mljax.model.library.morris_lecar import Parameters
+from mljax.model.neuron import Neuron
+from mljax.model.values import Values
 from mljax.recordings.trace import Trace
 from mljax.results import paper, tables
 
 
 def plain(value: Any) -> Any:
     """As strict JSON holds it: no NumPy types, and null for what is not finite."""
-    if isinstance(value, Parameters):
+    if isinstance(value, Parameters | Values | Neuron):
         value = value.to_dict()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -34,7 +37,7 @@ class Fit:
     windows_ms: list[list[float]]
     status: str
     message: str | None
-    params: Parameters
+    params: Parameters | Values
     free: list[str]
     se: dict[str, float]
     interval: dict[str, list[float]]
@@ -58,12 +61,15 @@ class Fit:
     local_maxima: list[float]
     iterates: np.ndarray | None
     traces: list[Trace]
+    model: Neuron = library.DEFAULT
+    priors: dict[str, dict[str, Any]] = field(default_factory=dict)
+    on_prior: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """As `mljax fit --json` prints it: everything but the samples."""
-        return plain(
-            {field.name: getattr(self, field.name) for field in fields(self) if field.name != "traces"}
-        )
+        entries = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "traces"}
+        units = {name: self.model.unit(name) for name in (*self.model.parameters, *self.auxiliary)}
+        return plain(entries | {"units": units})
 
     def __repr__(self) -> str:
         return tables.as_text(tables.show_fit(self.to_dict()))
@@ -73,9 +79,9 @@ class Fit:
 class Study:
     """Replicates of one design. Arrays run over replicates first, then over the `free` parameters."""
 
-    truth: Parameters
-    held: Parameters
-    design: dict[str, float]
+    truth: Parameters | Values
+    held: Parameters | Values
+    design: dict[str, Any]
     free: list[str]
     status: list[str]
     reason: list[str | None]
@@ -88,6 +94,10 @@ class Study:
     versions: dict[str, str]
     other_code: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    model: Neuron = library.DEFAULT
+    auxiliary: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    priors: dict[str, dict[str, Any]] = field(default_factory=dict)
+    on_prior: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> np.ndarray:
@@ -102,23 +112,19 @@ class Study:
             "replicates": len(ok),
             "ok": int(ok.sum()),
             "flagged": dict(Counter(filter(None, self.reason))),
-            "parameters": {name: self._accuracy(k, ok) for k, name in enumerate(self.free) if ok.any()},
-            "paper": paper.table_4(self.truth.to_dict(), self.design, self.settings["method"]),
-        }
-
-    def _accuracy(self, k: int, ok: np.ndarray) -> dict[str, float]:
-        truth, values = self.truth[self.free[k]], self.estimates[ok, k].astype(float)
-        low, high = self.interval[ok, k].T
-        squares, coverage = (values - truth) ** 2, float(np.mean((low <= truth) & (truth <= high)))
-        rmse, root_count = math.sqrt(squares.mean()), math.sqrt(len(values))
-        return {
-            "mean": float(values.mean()),
-            "mean_mc_error": float(values.std()) / root_count,
-            "rmse": rmse,
-            "rmse_mc_error": float(squares.std()) / root_count / (2 * rmse) if rmse else 0.0,
-            "median_se": float(np.median(self.se[ok, k])),
-            "coverage": coverage,
-            "coverage_mc_error": math.sqrt(coverage * (1 - coverage)) / root_count,
+            "parameters": {
+                name: _accuracy(self.truth[name], self.estimates[ok, k], self.se[ok, k], self.interval[ok, k])
+                for k, name in enumerate(self.free)
+                if ok.any()
+            },
+            "auxiliary": {
+                name: _accuracy(
+                    self.design.get(name, 0.0), *(found[key][ok] for key in ("value", "se", "interval"))
+                )
+                for name, found in self.auxiliary.items()
+                if ok.any()
+            },
+            "paper": paper.table_4(self.model, self.truth.to_dict(), self.design, self.settings["method"]),
         }
 
     def to_dict(self) -> dict[str, Any]:
@@ -130,10 +136,25 @@ class Study:
         return "\n".join([table, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
+def _accuracy(truth: float, values: np.ndarray, se: np.ndarray, interval: np.ndarray) -> dict[str, float]:
+    values, (low, high) = values.astype(float), interval.T
+    squares, coverage = (values - truth) ** 2, float(np.mean((low <= truth) & (truth <= high)))
+    rmse, root_count = math.sqrt(squares.mean()), math.sqrt(len(values))
+    return {
+        "mean": float(values.mean()),
+        "mean_mc_error": float(values.std()) / root_count,
+        "rmse": rmse,
+        "rmse_mc_error": float(squares.std()) / root_count / (2 * rmse) if rmse else 0.0,
+        "median_se": float(np.median(se)),
+        "coverage": coverage,
+        "coverage_mc_error": math.sqrt(coverage * (1 - coverage)) / root_count,
+    }
+
+
 def outline(study: Study) -> dict[str, Any]:
     """A study's JSON without its replicates, which can be millions."""
     names = ("truth", "held", "design", "free", "settings", "seed", "versions", "other_code", "warnings")
-    return plain({name: getattr(study, name) for name in (*names, "summary")})
+    return plain({name: getattr(study, name) for name in (*names, "model", "priors", "on_prior", "summary")})
 
 
 def replicate_records(study: Study, rows: slice) -> list[dict[str, Any]]:
@@ -144,4 +165,9 @@ def replicate_records(study: Study, rows: slice) -> list[dict[str, Any]]:
         records.append(
             {"status": status, "message": reason, "params": held | values, "se": se, "interval": interval}
         )
+    for name, found in study.auxiliary.items():
+        for record, value, error in zip(
+            records, found["value"][rows].tolist(), found["se"][rows].tolist(), strict=True
+        ):
+            record.setdefault("auxiliary", {})[name] = {"value": value, "se": error}
     return records

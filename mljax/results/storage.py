@@ -11,7 +11,9 @@ import numpy as np
 
 from mljax.errors import InputError, OptionError
 from mljax.files import write_atomically
-from mljax.model.parameters import Parameters
+from mljax.model.library.morris_lecar import Parameters
+from mljax.model.neuron import Neuron
+from mljax.model.values import Values
 from mljax.recordings.trace import Trace
 from mljax.results import pieces
 from mljax.results.records import Fit, Study
@@ -39,6 +41,8 @@ def _encode(value: Any) -> Iterator[str]:
     for tag, kind in _RECORDS.items():
         if isinstance(value, kind):
             value = {"$": tag, **{f.name: getattr(value, f.name) for f in dataclasses.fields(value)}}
+    if isinstance(value, Neuron | Values):
+        value = {"$": "neuron" if isinstance(value, Neuron) else "values", "content": value.to_dict()}
     if isinstance(value, np.ndarray):
         yield f'{{"$": "array", "dtype": "{value.dtype.name}", "shape": {list(value.shape)}, "values": '
         yield from pieces.json_list(_numbers(value.flat[part]) for part in pieces.blocks(value.size))
@@ -69,6 +73,10 @@ def _decode(entry: dict[str, Any]) -> Any:
         return float(entry["value"])
     if tag == "array":
         return np.array(entry["values"], entry["dtype"]).reshape(entry["shape"])
+    if tag == "neuron":
+        return Neuron.from_dict(entry["content"])
+    if tag == "values":
+        return Values(entry["content"])
     if tag == "trace":
         entry["notes"] = tuple(entry["notes"])
     return entry if tag is None else _RECORDS[tag](**entry)

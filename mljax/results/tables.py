@@ -9,8 +9,6 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from mljax.model.names import AUXILIARY_UNITS, UNITS
-
 Rows = tuple[list[str], list[list[str]]]  # headings and cells
 
 _ESTIMATORS = {
@@ -47,7 +45,8 @@ def fit_title(fit: dict[str, Any]) -> str:
 
 def fit_method(fit: dict[str, Any]) -> str:
     return (
-        f"Estimator: {estimator(fit['settings'])}. Standard errors by {_SE_METHODS[fit['se_method']]}. "
+        f"Model: {fit['model']['name']}. Estimator: {estimator(fit['settings'])}. "
+        f"Standard errors by {_SE_METHODS[fit['se_method']]}. "
         f"Log-likelihood {number(fit['log_likelihood'], 7)}."
     )
 
@@ -56,19 +55,21 @@ def estimate_rows(fit: dict[str, Any]) -> Rows:
     maximum, matched = fit["maximum_likelihood"], fit["log_likelihood_given_up"] is not None
     first = ["matched" if matched else "corrected", "max. lik."] if maximum else ["estimate"]
     rows = []
-    for name in [*fit["free"], *(name for name in UNITS if name not in fit["free"])]:
+    for name in [*fit["free"], *(name for name in fit["params"] if name not in fit["free"])]:
         values = [number(fit["params"][name]), *([number(maximum["params"][name])] if maximum else [])]
         if name in fit["free"]:
             interval = " to ".join(number(end, 3) for end in fit["interval"][name])
             rest = [number(fit["se"][name], 2), interval + " (bound)" * (name in fit["on_bound"])]
+            rest[1] += " (prior)" * (name in fit["on_prior"])
         else:
             rest = ["held", ""]
-        rows.append([name, *values, *rest, UNITS[name]])
-    if gain := fit["auxiliary"].get("gain"):
-        values = [number(gain["value"]), *([number(maximum["auxiliary"]["gain"])] if maximum else [])]
-        rows.append(
-            ["gain", *values, number(gain["se"], 2) if gain["se"] else "held", "", AUXILIARY_UNITS["gain"]]
-        )
+        rows.append([name, *values, *rest, fit["units"][name]])
+    for name, entry in fit["auxiliary"].items():
+        if name != "tail":
+            values = [number(entry["value"]), *([number(maximum["auxiliary"][name])] if maximum else [])]
+            rows.append(
+                [name, *values, number(entry["se"], 2) if entry["se"] else "held", "", fit["units"][name]]
+            )
     return ["", *first, "se", "95% interval", "unit"], rows
 
 
@@ -105,13 +106,13 @@ def verdict(fit: dict[str, Any]) -> str:
 
 
 def overview_rows(fits: Sequence[dict[str, Any]]) -> Rows:
-    names = ("g_Ca", "g_K", "phi")
+    names = fits[0]["free"][:3] if fits else []
     rows = [
         [
             fit_title(fit),
             fit["status"],
             "yes" if fit["fires_like_recording"] else "no",
-            *(number(fit["params"][n], 3) for n in names),
+            *(number(fit["params"].get(n), 3) for n in names),
         ]
         for fit in fits
     ]
@@ -148,8 +149,13 @@ def show_fit(fit: dict[str, Any], *, with_remarks: bool = True) -> RenderableTyp
 def show_study(study: dict[str, Any]) -> RenderableType:
     summary, design = study["summary"], study["design"]
     paper, rows = summary["paper"], []
-    for name, ours in summary["parameters"].items():
-        row = [name, number(study["truth"][name]), number(ours["mean"]), number(ours["rmse"], 3)]
+    for name, ours in (summary["parameters"] | summary["auxiliary"]).items():
+        row = [
+            name + " (prior)" * (name in study["on_prior"]),
+            number((design | study["truth"]).get(name, 0.0)),
+            number(ours["mean"]),
+            number(ours["rmse"], 3),
+        ]
         row += [number(ours["median_se"], 3), f"{ours['coverage']:.0%}"]
         rows.append(
             row + ([number(paper.get(name, {}).get(key)) for key in ("mean", "rmse")] if paper else [])
@@ -159,13 +165,15 @@ def show_study(study: dict[str, Any]) -> RenderableType:
         "Table 4 RMSE",
     ] * bool(paper)
     flagged = summary["replicates"] - summary["ok"]
+    noise = f", with {sd:g} mV of measurement noise" if (sd := design.get("measurement_noise")) else ""
+    timing = f"{design['duration_ms']:g} ms at {design['dt_ms']:g} ms"
     corrected = ", bias-corrected" * bool(study["settings"]["bootstrap"])
     return Group(
         Text(
-            f"{summary['replicates']} replicates of {design['duration_ms']:g} ms at {design['dt_ms']:g} ms",
+            f"{summary['replicates']} replicates of {timing}{noise}",
             "bold",
         ),
-        Text(f"Estimator: {estimator(study['settings'])}{corrected}."),
+        Text(f"Model: {study['model']['name']}. Estimator: {estimator(study['settings'])}{corrected}."),
         render((headings, rows)),
         Text(
             f"The table covers the {summary['ok']} ok replicates; {flagged} flagged{':' if flagged else '.'}"

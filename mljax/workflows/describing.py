@@ -8,17 +8,19 @@ import numpy as np
 
 from mljax.batch.mapping import take
 from mljax.checking.firing import Check, Firing, mismatch
-from mljax.checking.residuals import check_residuals, normal_scores
+from mljax.checking.residuals import check_residuals, normal_scores, points_to_measurement_noise
 from mljax.estimation import status, uncertainty
 from mljax.estimation.bootstrap import MIN_USABLE
 from mljax.estimation.settings import describe_settings
 from mljax.estimation.space import Space
-from mljax.model.names import AUXILIARY_UNITS
-from mljax.model.parameters import PAPER, Parameters
+from mljax.model.cell import make_cell
+from mljax.model.description import as_data
+from mljax.model.names import AUXILIARY
 from mljax.provenance import library_versions
 from mljax.results import messages
 from mljax.results.records import Fit
 from mljax.results.tables import FEATURES
+from mljax.workflows import spaces
 from mljax.workflows.fitting import FitOutcome
 from mljax.workflows.preparing import FitProblem, FitRequest, checksum
 from mljax.workflows.stages import Maxima
@@ -37,11 +39,11 @@ def _named(space: Space, values: Any) -> dict[str, Any]:
 
 
 def _only_sde(named: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in named.items() if name not in AUXILIARY_UNITS}
+    return {name: value for name, value in named.items() if name not in AUXILIARY}
 
 
-def _parameters(values: dict[str, float], request: FitRequest) -> Parameters:
-    return PAPER.replace(**_only_sde(request.held | values))
+def _parameters(values: dict[str, float], request: FitRequest) -> Any:
+    return make_cell(spaces.neuron_of(request.given), request.held | values).params
 
 
 def _features(firing: Firing) -> dict[str, float]:
@@ -116,10 +118,11 @@ def _auxiliary(
     problem: FitProblem, request: FitRequest, values: dict[str, float], se: dict[str, float]
 ) -> dict[str, dict[str, float]]:
     unused = ("gain",) if problem.traces[0].current is None else ()
+    noise = request.given.get("measurement_noise")
     return {
         name: {"value": value, "se": se.get(name, 0.0)}
-        for name, value in (request.held | values).items()
-        if name in AUXILIARY_UNITS and name not in unused
+        for name, value in (request.held | ({"measurement_noise": noise} if noise else {}) | values).items()
+        if name in AUXILIARY and name not in unused
     }
 
 
@@ -161,6 +164,11 @@ def _with_warnings(fit: Fit, outcome: FitOutcome, misses: list[str]) -> Fit:
     if outcome.finished.point.status not in (status.FAILED, status.NO_SPIKE):
         uncorrected = outcome.corrected is not None and outcome.corrected.usable < MIN_USABLE
         warnings += messages.cautions(fit, misses, uncorrected=bool(uncorrected))
+        samples = sum(len(trace.voltage) for trace in fit.traces)
+        if "measurement_noise" not in fit.auxiliary and points_to_measurement_noise(
+            fit.residual_tests, samples
+        ):
+            warnings.append(messages.UNMODELLED_NOISE)
     return dataclasses.replace(fit, warnings=warnings)
 
 
@@ -170,8 +178,9 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
     top = _uncertainty(space, outcome, robust=bool(tests.get("rejected")))
     values = top.values if other is None else _named(space, _values(space, other.position))
     check = outcome.finished.check if other is None else other.check
-    misses, sde = _misses(check, problem), ~space.among(tuple(AUXILIARY_UNITS))
+    misses, sde = _misses(check, problem), ~space.among(AUXILIARY)
     name, message = messages.explain(int(point.status))
+    priors = spaces.priors_of(request.given, space.free)
     bound = _named(space, _on_bound(space, point.position))
     fit = Fit(
         source=" + ".join(dict.fromkeys(trace.source for trace in problem.traces)),
@@ -203,5 +212,8 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         local_maxima=[] if outcome.maxima is None else outcome.maxima.heights.tolist(),
         iterates=None if point.iterates is None else np.asarray(_each_value(space, point.iterates))[:, sde],
         traces=problem.traces,
+        model=space.held.neuron,
+        priors=as_data(priors),
+        on_prior=[name for name, prior in priors.items() if prior.dominates(top.values[name], top.se[name])],
     )
     return _with_warnings(fit, outcome, misses)

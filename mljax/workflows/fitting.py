@@ -149,7 +149,13 @@ def solve(problems: Sequence[FitProblem], request: FitRequest, layout: mapping.L
     else:
         maxima = [None] * len(problems)
         starts = [
-            p.space.clip(p.space.position(p.space.held.replace(**request.start).astype(p.series.dt.dtype)))
+            p.space.clip(
+                p.space.position(
+                    p.space.held.replace(
+                        **{k: v for k, v in request.start.items() if k in p.space.free}
+                    ).astype(p.series.dt.dtype)
+                )
+            )
             for p in problems
         ]
     items = [

@@ -11,17 +11,21 @@ import numpy as np
 from mljax.batch import padding
 from mljax.checking.firing import Detector, Firing, Target
 from mljax.errors import InputError
-from mljax.estimation.settings import Estimator, require_affordable
-from mljax.estimation.space import Space, make_space
+from mljax.estimation.settings import Estimator, climb_bytes, particle_bytes, require_affordable
+from mljax.estimation.space import Space
+from mljax.filters.likelihood import Likelihood
 from mljax.limits import SAMPLES as MAX_SAMPLES
-from mljax.model.bounds import physiological_bounds
-from mljax.model.parameters import PAPER, Cell
+from mljax.model.cell import make_cell
+from mljax.model.forecast import filter_substeps, longest_substep
+from mljax.model.habits import Levels, Limits
+from mljax.model.library import habits_of
 from mljax.model.series import Series
 from mljax.recordings import averages, selection, spikes
 from mljax.recordings.trace import Trace, label, require_usable, typical_step
 from mljax.workflows import spaces
 
 _SEARCH_BLOCKS = 4
+_SUBSTEPS_PER_SPIKE = 30  # across its width at half height
 
 
 @dataclass(frozen=True)
@@ -65,9 +69,9 @@ class FitProblem:
 
     @property
     def working_bytes(self) -> int:
-        samples, saem = len(self.series.dt), self.settings.saem
+        samples, hidden = len(self.series.dt), len(self.space.held.neuron.hidden)
         climbs = max(samples, len(self.excerpt.dt) * self.settings.search.starts)
-        return 56 * (len(self.space.free) + 1) * climbs + (0 if saem is None else saem.filter.memory(samples))
+        return climb_bytes(len(self.space.free)) * climbs + particle_bytes(self.settings, samples, hidden)
 
 
 def within_limit(traces: Sequence[Trace]) -> None:
@@ -89,18 +93,23 @@ def _as_sweeps(traces: Sequence[Trace]) -> list[tuple[np.ndarray, Any, Any]]:
     return [(t.voltage, t.dt, 0.0 if t.current is None else t.current[:-1]) for t in traces]
 
 
-def to_series(traces: Sequence[Trace], u0: float | None) -> Series:
+def to_series(traces: Sequence[Trace], u0: padding.FirstGates) -> Series:
     return padding.join_sweeps(_as_sweeps(traces), u0)
 
 
-def substeps_for_check(traces: Sequence[Trace]) -> int:
-    """The fitted scheme resolves the cell at the sampling step, so a tenth or a twentieth of it is ample."""
-    steps = [np.broadcast_to(trace.dt, len(trace.voltage) - 1) for trace in traces]
-    return 10 if max(averages.median(dt, dt) for dt in steps) <= 0.13 else 20
+def step_by_time(trace: Trace) -> float:
+    """With unequal steps, the median over time and not over samples."""
+    steps = np.broadcast_to(trace.dt, len(trace.voltage) - 1)
+    return averages.median(steps, steps)
+
+
+def substeps_for_check(traces: Sequence[Trace], likelihood: Likelihood) -> int:
+    """The fitted scheme resolves the cell at its own step, so a small fraction of that is ample."""
+    return max(10 if max(map(step_by_time, traces)) <= 0.13 else 20, 2 * (likelihood.substeps or 0))
 
 
 def _firing_target(
-    recorded: list[Trace], found: list[spikes.Spikes], fitted: list[Trace], u0: float | None
+    recorded: list[Trace], found: list[spikes.Spikes], fitted: list[Trace], u0: padding.FirstGates
 ) -> tuple[Target, Firing]:
     """Measured before thinning, which can clip a peak."""
     levels, dtype = spikes.firing_levels(recorded, found), padding.working_dtype()
@@ -128,34 +137,55 @@ def _with_varying_current_only(
     return [dataclasses.replace(trace, current=None) for trace in traces], note
 
 
+def _strides(recorded: list[Trace], found: list[spikes.Spikes], request: FitRequest) -> list[int]:
+    """Pooled sweeps share one step, chosen on the one with most spikes."""
+    if request.thin is not None or "preset" in request.given:
+        return [request.thin or 1] * len(recorded)
+    lead = int(np.argmax([len(one.peaks) for one in found]))
+    fine = request.settings.likelihood.substeps is not None
+    step = selection.suitable_stride(recorded[lead], found[lead], fine=fine) * typical_step(recorded[lead])
+    return [max(1, round(step / typical_step(trace))) for trace in recorded]
+
+
+def _with_substeps(request: FitRequest, traces: list[Trace], found: list[spikes.Spikes]) -> Estimator:
+    """The general filter's substep must suit the neuron's usual speed, and the recorded spikes too."""
+    settings, likelihood = request.settings, request.settings.likelihood
+    if likelihood.substeps is None or likelihood.scheme == "euler" or "substeps" in request.given:
+        return settings
+    longest = longest_substep(make_cell(spaces.neuron_of(request.given), request.held))
+    widths = np.concatenate([one.width for one in found])
+    if len(widths):
+        longest = min(longest, float(np.median(widths)) / _SUBSTEPS_PER_SPIKE)
+    substeps = filter_substeps(max(map(step_by_time, traces)), longest)
+    return dataclasses.replace(settings, likelihood=dataclasses.replace(likelihood, substeps=substeps))
+
+
+def _space(traces: list[Trace], request: FitRequest) -> tuple[Space, Limits]:
+    given, held = request.given, make_cell(spaces.neuron_of(request.given), request.held)
+    free = request.free + ("gain",) * (traces[0].current is not None and "gain" not in request.held)
+    voltage = np.concatenate([trace.voltage for trace in traces])
+    levels = Levels(
+        float(voltage.min()), averages.median_voltage(traces), float(voltage.max()), typical_step(traces[0])
+    )
+    defaults = habits_of(held.neuron).recorded_bounds(levels, held["C"]) | {"gain": (0.0, np.inf)}
+    return spaces.space_of(
+        held, spaces.with_noise_laws(free, request.settings, given, request.held), defaults, given
+    )
+
+
 def make_problem(recorded: Sequence[Trace], request: FitRequest) -> FitProblem:
+    recorded, u0 = list(recorded), request.given.get("u0")
     for trace in recorded:
         require_usable(trace)
-    given, recorded = request.given, list(recorded)
     found = [spikes.find_spikes(trace) for trace in recorded]
-    strides = [request.thin or 1] * len(recorded)
-    if request.thin is None and "preset" not in given:
-        # Pooled sweeps share one step, chosen on the one with most spikes.
-        lead = int(np.argmax([len(one.peaks) for one in found]))
-        step = selection.suitable_stride(recorded[lead], found[lead]) * typical_step(recorded[lead])
-        strides = [max(1, round(step / typical_step(trace))) for trace in recorded]
+    strides = _strides(recorded, found, request)
     traces = [selection.thin(trace, stride) for trace, stride in zip(recorded, strides, strict=True)]
     within_limit(traces)
     for trace in traces:
         require_usable(trace)
     traces, current_note = _with_varying_current_only(traces, request.held)
+    settings, series = _with_substeps(request, traces, found), to_series(traces, u0)
 
-    free = request.free + ("gain",) * (traces[0].current is not None and "gain" not in request.held)
-    settings = request.settings
-    free = spaces.with_tail(free, settings, request.held)
-    held, dtype = Cell(PAPER).replace(**request.held), padding.working_dtype()
-    voltage = np.concatenate([trace.voltage for trace in traces])
-    levels = float(voltage.min()), averages.median_voltage(traces), float(voltage.max())
-    limits = spaces.with_user_bounds(
-        physiological_bounds(*levels, typical_step(traces[0]), held["C"]), given, free
-    )
-
-    series = to_series(traces, given.get("u0"))
     offsets = np.cumsum([0] + [len(trace.voltage) for trace in traces])
     peaks = np.concatenate(
         [one.peaks // stride + offset for one, stride, offset in zip(found, strides, offsets, strict=False)]
@@ -166,23 +196,14 @@ def make_problem(recorded: Sequence[Trace], request: FitRequest) -> FitProblem:
         settings = dataclasses.replace(
             settings, search=dataclasses.replace(settings.search, prefer_firing=False)
         )
-    target, firing = _firing_target(recorded, found, traces, given.get("u0"))
     notes = [*dict.fromkeys(note for trace in traces for note in trace.notes), *filter(None, [current_note])]
     if ignored := [name for name in request.free if name in request.held]:
         notes.append(f"{', '.join(ignored)}: free, so the given value is not used (--free).")
-    space = make_space(held, free, limits, dtype)
+    space, limits = _space(traces, request)
+    target, firing = _firing_target(recorded, found, traces, u0)
+    substeps = substeps_for_check(traces, settings.likelihood)
     problem = FitProblem(
-        traces,
-        series,
-        excerpt,
-        space,
-        limits,
-        settings,
-        target,
-        firing,
-        len(peaks) > 0,
-        substeps_for_check(traces),
-        notes,
+        traces, series, excerpt, space, limits, settings, target, firing, len(peaks) > 0, substeps, notes
     )
     require_affordable(settings, len(series.dt), problem.working_bytes)
     return problem

@@ -14,8 +14,7 @@ from mljax.estimation.settings import Estimator
 from mljax.estimation.space import Space
 from mljax.estimation.starts import multi_start, starting_values
 from mljax.estimation.status import OK, UNCORRECTED, has_complete_spike, status_code
-from mljax.model.names import SCALES
-from mljax.model.parameters import Cell
+from mljax.model.cell import Cell
 from mljax.model.series import Series, single_sweep
 from mljax.model.simulation import simulate_like
 
@@ -110,14 +109,14 @@ def _papers_start(truth: Cell, space: Space, key: Array) -> Array:
     """truth + 0.1 + truth / 3 * N(0, 1), reflected where a scale would be negative."""
     values = jnp.stack([truth[name] for name in space.free])
     values += 0.1 + values / 3 * jax.random.normal(key, values.shape, values.dtype)
-    return space.clip(space.position_of(jnp.where(space.among(SCALES), jnp.abs(values), values)))
+    return space.clip(space.position_of(jnp.where(space.logged, jnp.abs(values), values)))
 
 
 def replicate(scenario: Scenario, key: Array, *, plan: StudyPlan) -> Replicate:
     path_key, start_key, fit_key = jax.random.split(key, 3)
     blank = single_sweep(jnp.full(plan.samples, scenario.first_voltage), scenario.dt, u0=scenario.first_gate)
     blank = blank._replace(linked=blank.linked & (jnp.arange(plan.samples) <= scenario.intervals))
-    voltage, gate = simulate_like(
+    voltage, gate, *_ = simulate_like(
         scenario.truth, blank, path_key, plan.substeps, used=scenario.substeps, tail=scenario.tail
     )
     series = blank._replace(voltage=voltage, u0=scenario.known_gate)

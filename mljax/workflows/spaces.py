@@ -1,42 +1,95 @@
-"""What is estimated, and within which bounds."""
+"""What is estimated, within which bounds and under which priors."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from mljax.batch.padding import working_dtype
 from mljax.choices import known_name
 from mljax.errors import OptionError
 from mljax.estimation.settings import Estimator
-from mljax.model.names import CONDUCTANCES, HEAVIEST_TAIL, LIGHTEST_TAIL, PARAMETERS, SCALES
+from mljax.estimation.space import Space, make_space
+from mljax.model import library
+from mljax.model.cell import Cell
+from mljax.model.habits import Limits
+from mljax.model.names import HEAVIEST_TAIL, LIGHTEST_TAIL, ROLES
+from mljax.model.neuron import Neuron
+from mljax.model.parts import Prior
+
+_ALWAYS = {"tail": (LIGHTEST_TAIL, HEAVIEST_TAIL), "sigma": (0.005, 1.0), "measurement_noise": (1e-3, 20.0)}
 
 
-def with_tail(free: tuple[str, ...], settings: Estimator, held: Mapping[str, float]) -> tuple[str, ...]:
-    """Student-t innovations bring their tail as one more free parameter, unless it is held."""
+def neuron_of(given: Mapping[str, Any]) -> Neuron:
+    return given.get("model", library.DEFAULT)
+
+
+def with_noise_laws(
+    free: tuple[str, ...], settings: Estimator, given: Mapping[str, Any], held: Mapping[str, float]
+) -> tuple[str, ...]:
+    """The measurement noise if it is to be fitted; and a Student-t law's tail, unless it is held."""
     student = settings.likelihood.innovations == "student"
     if "tail" in held and not student:
         raise OptionError("Only Student-t innovations have a tail to hold. Choose them, or leave it out.")
+    free += ("measurement_noise",) * (given.get("measurement_noise") == "fit")
     return free + ("tail",) * (student and "tail" not in held)
 
 
-def with_user_bounds(
-    defaults: Mapping[str, tuple[float, float]], given: Mapping[str, Any], free: tuple[str, ...]
-) -> dict[str, tuple[float, float]]:
+def with_measurement_noise(cell: Cell, given: Mapping[str, Any]) -> Cell:
+    """The cell as the estimator sees it. Where the noise is fitted, its value is only a placeholder."""
+    noise = given.get("measurement_noise")
+    return cell.replace(measurement_noise=1.0 if noise == "fit" else noise or None)
+
+
+def _require_free(name: str, what: str, neuron: Neuron, free: tuple[str, ...]) -> None:
+    if known_name(name, (*neuron.parameters, "gain", "measurement_noise"), "parameter") not in free:
+        raise OptionError(
+            f"{name} has {what} but is not free. Free it with --free, or drop its {what.split()[-1]}."
+        )
+
+
+def _bounds(defaults: Limits, given: Mapping[str, Any], free: tuple[str, ...]) -> Limits:
     """None leaves one end at its default. The paper's preset has no default bounds."""
-    bounds = {"tail": (LIGHTEST_TAIL, HEAVIEST_TAIL), "sigma": (0.005, 1.0)} | (
-        {} if "preset" in given else dict(defaults)
-    )
+    neuron = neuron_of(given)
+    bounds = _ALWAYS | ({} if "preset" in given else defaults)
+    bounds |= {name: ends for name in neuron.parameters if (ends := neuron.parameter(name).bounds)}
     for name, ends in given.get("bounds", {}).items():
-        if known_name(name, (*PARAMETERS, "gain"), "parameter") not in free:
-            raise OptionError(f"{name} has bounds but is not free. Free it with --free, or drop its bounds.")
+        _require_free(name, "bounds", neuron, free)
         if np.shape(ends) != (2,):
             raise OptionError(f"The bounds of {name} must be a pair, low and high, not {ends!r}.")
-        usual = bounds.get(name, (0.0 if name in SCALES else -np.inf, np.inf))
+        logged = ROLES[neuron.role(name)].logged
+        usual = bounds.get(name, (0.0 if logged else -np.inf, np.inf))
         low, high = (float(default if end is None else end) for end, default in zip(ends, usual, strict=True))
-        if not low < high or (name in SCALES and low < 0) or (name == "sigma" and high > 1):
+        if not low < high or (logged and low < 0) or (name == "sigma" and high > 1):
             raise OptionError(
                 f"{low:g}:{high:g} cannot bound {name}. Give low < high, within what it can be."
             )
+        bounds[name] = low, high
+    for name in neuron.with_role("conductance"):
         # The drift is linear in conductance times potential, and that map needs a nonzero conductance.
-        bounds[name] = (min(1e-6, high / 2) if name in CONDUCTANCES and low == 0 else low), high
+        if name in bounds and bounds[name][0] == 0:
+            bounds[name] = min(1e-6, bounds[name][1] / 2), bounds[name][1]
     return {name: bounds[name] for name in free if name in bounds}
+
+
+def priors_of(given: Mapping[str, Any], free: tuple[str, ...]) -> dict[str, Prior]:
+    """The neuron's own for what is free, and the caller's over them."""
+    neuron = neuron_of(given)
+    for name in given.get("priors", {}):
+        _require_free(name, "a prior", neuron, free)
+    priors = {name: neuron.parameter(name).prior for name in neuron.parameters} | given.get("priors", {})
+    return {name: prior for name in free if (prior := priors.get(name))}
+
+
+def space_of(
+    held: Cell, free: tuple[str, ...], defaults: Limits, given: Mapping[str, Any]
+) -> tuple[Space, Limits]:
+    bounds, priors = _bounds(defaults, given, free), priors_of(given, free)
+    for name, prior in priors.items():
+        if prior.log and not ROLES[held.neuron.role(name)].logged and bounds.get(name, (0,))[0] <= 0:
+            raise OptionError(f"A log prior needs {name} to be positive. Give it a positive lower bound.")
+    return make_space(with_measurement_noise(held, given), free, bounds, working_dtype(), priors), bounds
+
+
+def simulated_space(held: Cell, free: tuple[str, ...], given: Mapping[str, Any]) -> Space:
+    return space_of(held, free, library.habits_of(held.neuron).simulated_bounds(), given)[0]

@@ -8,14 +8,13 @@ from jax import Array
 
 from mljax.checking.firing import Check, Target, check_firing
 from mljax.estimation import uncertainty
-from mljax.estimation.direct import climb, run_filter, scores_and_information, step_budget
+from mljax.estimation.direct import climb, scores_and_information, step_budget
 from mljax.estimation.estimate import Optimum, conclude
-from mljax.estimation.settings import Estimator, Likelihood
+from mljax.estimation.settings import Estimator
 from mljax.estimation.space import Space
 from mljax.estimation.starts import multi_start
+from mljax.filters.likelihood import Likelihood, make_proposal, run_filter
 from mljax.filters.particle import THOROUGH, particle_filter
-from mljax.filters.proposals import make_plan
-from mljax.model.schemes import discretise
 from mljax.model.series import Series
 
 _FINISHING_STEPS = 200
@@ -99,15 +98,14 @@ def finish(
     top = climb(start, space, series, likelihood, steps) if settings.climb_first else None
     point = conclude(start if top is None else top, space, series, settings, saem_key, spikes)
     local, scores = scores_and_information(point.position, space, series, likelihood)
-    robust = uncertainty.robust_covariance(local.information, scores, series.linked, space)
+    robust = uncertainty.robust_covariance(local.information, scores, series.linked, point.position, space)
     cell = space.cell(point.position)
     run = run_filter(cell, series, likelihood)
     log_likelihood = run.log_likelihoods.sum()
     if settings.saem is not None:
-        tail = likelihood.tail(cell)
-        plan = make_plan(discretise(cell, series, likelihood.scheme), THOROUGH.proposal, tail)
-        log_likelihood = particle_filter(plan, arbiter_key, THOROUGH, tail).log_likelihood
-    residuals = run.innovation / jnp.sqrt(run.innovation_variance)
+        proposal = make_proposal(cell, series, likelihood, THOROUGH.proposal)
+        log_likelihood = particle_filter(proposal, arbiter_key, THOROUGH).log_likelihood
+    residuals = run.standardised()
     check = check_firing(cell, likelihood.tail(cell), target, check_key, substeps)
     return CheckedOptimum(point, robust, residuals, log_likelihood, check)
 

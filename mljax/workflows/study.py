@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from mljax.batch import checkpoints, mapping, programs
+from mljax.estimation.settings import climb_bytes, particle_bytes
 from mljax.provenance import library_versions
 from mljax.workflows import checkpoint_names
 from mljax.workflows.replicate import Replicate, Scenario, StudyPlan, replicate
@@ -31,11 +32,10 @@ def numbered_replicate(scenario: Scenario, seed: Array, index: Array, *, plan: S
     return replicate(scenario, jax.random.fold_in(jax.random.key(seed), index), plan=plan)
 
 
-def bytes_per_replicate(plan: StudyPlan, parameters: int) -> int:
-    """From XLA's memory analysis: the derivatives of about 14 arrays for each climb dominate."""
-    search, saem = plan.settings.search, plan.settings.saem
-    per_sample = 56 * (parameters + 1) * search.starts + 12 * search.draws
-    return per_sample * plan.samples + (0 if saem is None else saem.filter.memory(plan.samples))
+def bytes_per_replicate(plan: StudyPlan, parameters: int, hidden: int) -> int:
+    search = plan.settings.search
+    climbing = climb_bytes(parameters) * search.starts + 12 * search.draws
+    return climbing * plan.samples + particle_bytes(plan.settings, plan.samples, hidden)
 
 
 def _restored_or_computed(
@@ -70,9 +70,16 @@ def run_study(
 ) -> tuple[Rows, list[dict[str, str]]]:
     """The rows, and the versions of each code that computed some. The running code comes first."""
     total, table = len(scenarios) * replicates, mapping.stack(scenarios)
-    saem, item_bytes = plan.settings.saem, bytes_per_replicate(plan, len(scenarios[0].space.free))
+    space = scenarios[0].space
+    saem, item_bytes = (
+        plan.settings.saem,
+        bytes_per_replicate(plan, len(space.free), len(space.held.neuron.hidden)),
+    )
     layout = mapping.plan_layout(
-        total, item_bytes, memory_mib, wide=saem is not None and saem.filter.resample_every == 1
+        total,
+        item_bytes,
+        memory_mib,
+        wide=saem is not None and saem.filter.resample_every == 1,
     )
     makers, done = [library_versions()], None
     for rows in layout.chunks(total):

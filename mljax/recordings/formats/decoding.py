@@ -2,8 +2,10 @@
 
 import codecs
 import re
+from pathlib import Path
 
 from mljax.errors import InputError
+from mljax.limits import SETTINGS_FILE_BYTES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -47,3 +49,17 @@ def decode_lines(data: bytes) -> list[str]:
             "Export it as ABF, NWB, Igor, MATLAB, NumPy or delimited text."
         )
     return re.split(r"\r*\n|\r", text.translate(_PLAIN))
+
+
+def read_settings(path: Path) -> str:
+    """The text of a small file that a person wrote, such as parameters or a model."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(SETTINGS_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot open it: {error.strerror}. Check the path.") from None
+    if len(content) > SETTINGS_FILE_BYTES:
+        raise InputError(
+            f"it exceeds the limit of {SETTINGS_FILE_BYTES:,} bytes. Check that it is the right file."
+        )
+    return "\n".join(decode_lines(content))

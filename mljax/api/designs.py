@@ -1,0 +1,137 @@
+"""What a study simulates, checked and put in the terms of its workflow."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mljax import limits
+from mljax.api import checks
+from mljax.api import options as option_rules
+from mljax.api.simulating import intervals_of, require_simulable
+from mljax.batch.padding import working_dtype
+from mljax.errors import OptionError
+from mljax.estimation.settings import require_affordable
+from mljax.estimation.space import Space
+from mljax.model import library
+from mljax.model.cell import Cell, make_cell
+from mljax.model.neuron import Neuron
+from mljax.model.parts import Protocol
+from mljax.model.series import UNKNOWN_GATE
+from mljax.model.simulation import substeps_for
+from mljax.recordings.trace import MIN_SAMPLES
+from mljax.workflows import spaces
+from mljax.workflows.describing_study import Arm, known_gate
+from mljax.workflows.replicate import Scenario, StudyPlan
+from mljax.workflows.study import bytes_per_replicate
+
+
+class _Usual(float):
+    """A default of `Design`: it reads as the paper's value, and stands for the neuron's own."""
+
+
+_USUAL = {name: _Usual(value) for name, value in dataclasses.asdict(library.DEFAULT.protocol).items()}
+
+
+@dataclass(frozen=True)
+class Design:
+    """The true parameters, and how each replicate is sampled. What is left out follows the neuron's protocol.
+
+    `params` may name a `measurement_noise` or a `tail` to simulate.
+    """
+
+    params: checks.Params = None
+    duration: float = _USUAL["duration"]
+    dt: float = _USUAL["dt"]
+    first_voltage: float = _USUAL["first_voltage"]
+    first_gate: float | None = _USUAL["first_gate"]
+
+
+def protocol_of(design: Design, neuron: Neuron) -> Protocol:
+    chosen = {name: value for name in _USUAL if not isinstance(value := getattr(design, name), _Usual)}
+    return dataclasses.replace(neuron.protocol, **chosen)
+
+
+def plan_study(
+    given: Mapping[str, Any], free: tuple[str, ...], cell: Cell, samples: int, dt: Any, iterates: bool
+) -> StudyPlan:
+    """`dt` may be traced, unless something is to be simulated or takes substeps."""
+    settings = option_rules.make_estimator(given, free, cell, dt, recorded=False, has_start="preset" in given)
+    if iterates and settings.saem is None:
+        raise OptionError("Only SAEM has iterates. Use method='saem'.")
+    return StudyPlan(settings, samples, 1, not settings.climb_first, given.get("bootstrap") or 0, iterates)
+
+
+def with_simulator(plan: StudyPlan, dt: float) -> StudyPlan:
+    limits.require_step(dt)
+    substeps = substeps_for(dt)
+    require_simulable(plan.samples * (1 + plan.resamples), substeps)
+    return dataclasses.replace(plan, substeps=substeps)
+
+
+def require_feasible(plan: StudyPlan, space: Space) -> None:
+    memory = bytes_per_replicate(plan, len(space.free), len(space.held.neuron.hidden))
+    require_affordable(plan.settings, plan.samples, memory)
+
+
+def samples_of(protocol: Protocol) -> int:
+    intervals = intervals_of(protocol.duration, protocol.dt)
+    if not MIN_SAMPLES <= intervals <= limits.SAMPLES:
+        raise OptionError(
+            f"A replicate needs {MIN_SAMPLES} to {limits.SAMPLES:,} samples, not {intervals:,}. "
+            "Change the duration."
+        )
+    return intervals + 1
+
+
+def with_noise(values: dict[str, Any], given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The truth and the options, where either takes the other's measurement noise if it names none."""
+    told, true = given.get("measurement_noise"), values.get("measurement_noise")
+    if true is None and told and told != "fit":
+        return values | {"measurement_noise": told}, dict(given)
+    return values, dict(given) | ({"measurement_noise": true} if told is None and true is not None else {})
+
+
+def make_scenario(
+    protocol: Protocol, values: dict[str, Any], space: Space, given: Mapping[str, Any]
+) -> Scenario:
+    neuron, dtype = space.held.neuron, working_dtype()
+    truth = make_cell(neuron, values).astype(dtype)
+    first = (
+        checks.finite(protocol.first_voltage, "first_voltage"),
+        checks.first_gates(protocol.first_gate, neuron),
+    )
+    gates = (UNKNOWN_GATE if u0 is None else u0 for u0 in (first[1], known_gate(protocol, given)))
+    numbers: list[Any] = [
+        *np.array([samples_of(protocol) - 1, substeps_for(protocol.dt)], np.int32),
+        *(np.asarray(value, dtype) for value in (protocol.dt, first[0], *gates)),
+        truth.tail if "tail" in values else None,
+    ]
+    return Scenario(truth, space, *numbers)
+
+
+def arms_of(designs: list[Design], given: dict[str, Any], wrong: dict[str, float]) -> list[Arm]:
+    neuron = spaces.neuron_of(given)
+    truths = [checks.given_values(one.params, neuron) for one in designs]
+    if len({"tail" in truth for truth in truths}) > 1:
+        raise OptionError("Designs that run as one batch must all have a tail, or none. Run two studies.")
+    if "measurement_noise" in wrong:
+        given = {"measurement_noise": wrong["measurement_noise"]} | given
+    pairs = [with_noise(truth, given) for truth in truths]
+    if len({bool(told.get("measurement_noise")) for _, told in pairs}) > 1:
+        raise OptionError(
+            "Designs that run as one batch must all be fitted with measurement noise, or all without. "
+            "Add --measurement-noise fit, or run two studies."
+        )
+    noisy = any("measurement_noise" in truth for truth, _ in pairs)
+    return [
+        Arm(
+            protocol_of(one, neuron),
+            {"measurement_noise": 0.0} | truth if noisy else truth,
+            make_cell(neuron, truth | wrong),
+            told,
+        )
+        for one, (truth, told) in zip(designs, pairs, strict=True)
+    ]

@@ -1,0 +1,37 @@
+"""From what a caller names as a model to a `Neuron`."""
+
+import os
+import tomllib
+from pathlib import Path
+
+from mljax.errors import InputError, OptionError
+from mljax.model import library
+from mljax.model.description import known
+from mljax.model.neuron import Neuron
+from mljax.recordings.formats.decoding import read_settings
+
+Model = Neuron | str | os.PathLike[str] | None
+
+
+def _read(path: Path) -> Neuron:
+    try:
+        return Neuron.from_dict({"name": path.stem[:80]} | tomllib.loads(read_settings(path)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}. Mend that place.") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def neuron(model: Model = None) -> Neuron:
+    """A built-in neuron by its name, or the one that a TOML file describes. No code is run."""
+    if model is None or isinstance(model, Neuron):
+        return model or library.DEFAULT
+    if not isinstance(model, str | os.PathLike):
+        raise OptionError(
+            f"A model is a built-in's name, a TOML file or a Neuron, not {type(model).__name__}."
+        )
+    if model in library.BUILT_IN:
+        return library.BUILT_IN[str(model)]
+    if not (Path(model).suffix or Path(model).is_file()):
+        known(str(model), "A model is a .toml file or a built-in", library.BUILT_IN, "model")
+    return _read(Path(model))

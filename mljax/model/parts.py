@@ -1,0 +1,55 @@
+"""What a neuron is made of, besides the gates of `kinetics`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from mljax.model.kinetics import Quantity
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A normal law for a parameter. With `log`, for its logarithm: `mean` is then its median."""
+
+    mean: float
+    sd: float
+    log: bool = False
+
+    def dominates(self, estimate: float, se: float) -> bool:
+        """Does the prior supply more than half of this estimate's precision?"""
+        return bool(2 * se**2 > (self.sd * estimate if self.log else self.sd) ** 2)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """Its usual value: what is simulated, what is held, and around which a fit looks for a start."""
+
+    value: float
+    bounds: tuple[float, float] | None = None
+    prior: Prior | None = None
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Carries conductance * (V - reversal) times each of its `gates`, by name, raised to a power."""
+
+    conductance: Quantity
+    reversal: Quantity
+    gates: Mapping[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Load:
+    """A passive dendrite. It draws conductance * (V - W), where W follows V with the time constant `tau`."""
+
+    conductance: Quantity
+    tau: Quantity
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """How a neuron is simulated by default. Without a `first_gate`, gates start at their steady states."""
+
+    duration: float = 200.0
+    dt: float = 0.1
+    first_voltage: float = -65.0
+    first_gate: float | None = None
