@@ -42,7 +42,7 @@ def experiment(run: Run) -> None:
     axes = figure.subplots(1, len(SHOWN), sharex=True)
     chosen = list(neurons().items())[run.size(slice(None), slice(1, 2))]
     for (label, neuron), colour in zip(chosen, (GREY, BLUE, GREEN, ORANGE), strict=False):
-        studies = mljax.study(designs, model=neuron, measurement_noise="fit", replicates=run.size(100, 4))
+        studies = mljax.study(designs, model=neuron, measurement_noise="fit", replicates=run.size(100, 2))
         errors = [relative_errors(study) for study in studies]
         for sd, study, error in zip(levels, studies, errors, strict=True):
             coverage = np.mean([one["coverage"] for one in study.summary["parameters"].values()])

@@ -1,11 +1,24 @@
 import json
 import os
+import tempfile
+from importlib import metadata
 
 import pytest
 
-# Before JAX is imported: the command line's settings, with a fixed number of devices and no disk cache.
+# Before JAX is imported: the command line's settings, with two devices and without the user's cache.
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 os.environ["MLJAX_CACHE_DIR"] = ""
+
+# Compiling is most of the tests' time. JAX 0.10 still has an older code generator, which takes half as long.
+if metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    )
+
+# The workers share what they compile, in a folder that goes when the run ends.
+if "MLJAX_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["MLJAX_TEST_CACHE"] = _cache.name
 
 from mljax.cli import main, runtime
 
@@ -13,6 +26,7 @@ runtime.start_jax()
 
 import jax  # noqa: E402
 
+jax.config.update("jax_compilation_cache_dir", os.environ["MLJAX_TEST_CACHE"])
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 

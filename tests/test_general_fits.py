@@ -91,7 +91,9 @@ def test_squid_with_measurement_noise():
 
 
 def test_squid_fit_is_saved_and_reported_with_every_gate_and_current(tmp_path):
-    fit = next(fit for fit in noisy_squid_fits() if fit.status == "ok")
+    fit, clean = next(
+        pair for pair in zip(noisy_squid_fits(), squids()[1], strict=True) if pair[0].status == "ok"
+    )
     fit = dataclasses.replace(fit, model=dataclasses.replace(fit.model, name="<b>[red]$x^$"))
     mljax.save(fit, tmp_path / "fit.json")
     loaded = mljax.load(tmp_path / "fit.json")
@@ -102,7 +104,7 @@ def test_squid_fit_is_saved_and_reported_with_every_gate_and_current(tmp_path):
     assert [axis.get_ylabel() for axis in drawn["currents"].axes] == ["Na", "K", "leak"]
     # The smoothed currents must add up to the voltage's own slope.
     outward = sum(axis.lines[1].get_ydata() for axis in drawn["currents"].axes)
-    assert np.corrcoef(-outward, np.gradient(fit.traces[0].voltage))[0, 1] > 0.95
+    assert np.corrcoef(-outward, np.gradient(clean))[0, 1] > 0.95
 
 
 def test_squid_study_by_saem_from_the_command_line(cli, tmp_path):
@@ -142,21 +144,21 @@ def test_morris_lecar_from_a_file_has_the_built_ins_estimates(options):
     assert mljax.STATUSES[ours.status] == "ok"
     for name, se in built_in.se.items():
         assert abs(ours.params[name] - built_in.params[name]) < (0.25 if "substeps" in options else 0.05) * se
-        assert ours.se[name] == pytest.approx(se, rel=0.15)
+        assert ours.se[name] == pytest.approx(float(se), rel=0.15)
 
 
-@pytest.mark.parametrize("method", ["direct", "saem"])
-def test_a_prior_on_a_linear_parameter_gives_the_conjugate_posterior(method):
-    """The likelihood is normal in I, so precisions add."""
+@pytest.mark.parametrize("options", [{"method": "direct"}, {"iterations": 400}], ids=["direct", "saem"])
+def test_a_prior_on_a_linear_parameter_gives_the_conjugate_posterior(options):
+    """The likelihood is normal in I, so precisions add. 800 paths give Louis' error to under 2%."""
     plain = estimated(method="direct", free=("I",))
     value, se = float(plain.params.I), float(plain.se["I"])
     found = mljax.estimate(
         jax.random.key(0),
         papers_cell()[0, :2001],
         0.1,
-        method=method,
         free=["I"],
         priors={"I": (value + 6 * se, se)},
+        **options,
     )
     assert pytest.approx(value + 3 * se, abs=0.15 * se) == found.params.I
     assert found.se["I"] == pytest.approx(se / 2**0.5, rel=0.05)

@@ -6,6 +6,7 @@ import shlex
 import subprocess
 from pathlib import Path
 
+import jax
 import pytest
 
 import mljax
@@ -42,7 +43,8 @@ def test_examples_run(page, cli):
             Path("cell.toml").write_text(code)
             continue
         if language == "python":
-            exec(code, names)
+            with jax.numpy_dtype_promotion("standard"):  # as users have it, and as optax needs it
+                exec(code, names)
             continue
         for command in re.split(r"\n(?=\S)", code.strip()):
             if command.startswith("mljax "):

@@ -57,12 +57,13 @@ class Layout:
 
 
 def plan_layout(
-    count: int, item_bytes: int, memory_mib: float | None = None, *, wide: bool = False
+    count: int, item_bytes: int, memory_mib: float | None = None, *, wide: bool = False, alone: bool = False
 ) -> Layout:
     """Spread `count` items over all devices, in equal chunks that keep to the memory budget.
 
     `memory_mib` is the working memory of all of this machine's devices together. `wide` is for
-    work whose every step launches several kernels, which more lanes amortise.
+    work whose every step launches several kernels, which more lanes amortise. `alone` is for the
+    general filter, which on a CPU is several times slower in lanes than one item after another.
     """
     # Every process must take part in every chunk.
     devices = jax.device_count() if jax.process_count() > 1 else min(jax.device_count(), count)
@@ -71,6 +72,8 @@ def plan_layout(
     if memory_mib is not None:
         allowed = int(memory_mib * MIB / jax.local_device_count())
         budget = min(budget, allowed) if on_cpu else allowed
+    if alone and on_cpu:
+        return Layout(devices, 1)
     affordable = [lanes for lanes in _LANES if lanes == 1 or lanes * item_bytes <= budget]
     return Layout(devices, next((lanes for lanes in affordable if lanes * devices >= count), affordable[-1]))
 
@@ -83,7 +86,11 @@ def _program(
     mesh, rows = Mesh(np.array(jax.devices()[:devices]), ("items",)), PartitionSpec("items")
 
     def on_device(*leaves: jax.Array) -> Any:
-        return jax.vmap(task)(jax.tree.unflatten(structure, leaves))
+        items = jax.tree.unflatten(structure, leaves)
+        if len(leaves[0]) > 1:
+            return jax.vmap(task)(items)
+        # Alone, an item keeps its branches and early exits, and is quicker to trace.
+        return jax.tree.map(lambda leaf: jax.numpy.expand_dims(leaf, 0), task(take(items, 0)))
 
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
     jitted = jax.jit(

@@ -47,7 +47,9 @@ def fit_problems(
         by_shape[problem.shape].append(k)
     for members in by_shape.values():
         # Planned for all members, so that a resumed job repeats the arithmetic of an unbroken one.
-        layout = mapping.plan_layout(len(members), problems[members[0]].working_bytes, memory_mib)
+        first = problems[members[0]]
+        general = first.settings.likelihood.substeps is not None
+        layout = mapping.plan_layout(len(members), first.working_bytes, memory_mib, alone=general)
         waiting = [k for k in members if k not in fits]
         for rows in layout.chunks(len(waiting)):
             chunk = [waiting[row] for row in rows]

@@ -80,6 +80,7 @@ def run_study(
         item_bytes,
         memory_mib,
         wide=saem is not None and saem.filter.resample_every == 1,
+        alone=plan.settings.likelihood.substeps is not None,
     )
     makers, done = [library_versions()], None
     for rows in layout.chunks(total):
