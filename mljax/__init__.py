@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mljax.api.fitting import fit
     from mljax.api.inspecting import figures, profile, write_report
     from mljax.api.models import neuron
+    from mljax.api.predicting import export, predict
     from mljax.api.pure import Estimate, NoisyEstimate, estimate, log_likelihood, replicate
     from mljax.api.simulating import Simulation, simulate
     from mljax.api.studying import study
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from mljax.recordings.trace import Trace
     from mljax.report.evidence import Profile
     from mljax.results.messages import STATUSES
+    from mljax.results.prediction import Prediction
     from mljax.results.records import Fit, Study
     from mljax.results.storage import load, save
 
@@ -37,6 +39,7 @@ _MODULES = {
     "api.filtering": ("Filtered", "filter"),
     "api.fitting": ("fit",),
     "api.inspecting": ("figures", "profile", "write_report"),
+    "api.predicting": ("export", "predict"),
     "api.pure": ("Estimate", "NoisyEstimate", "estimate", "log_likelihood", "replicate"),
     "api.simulating": ("Simulation", "simulate"),
     "api.studying": ("study",),
@@ -52,6 +55,7 @@ _MODULES = {
     "recordings.trace": ("Trace",),
     "report.evidence": ("Profile",),
     "results.messages": ("STATUSES",),
+    "results.prediction": ("Prediction",),
     "results.records": ("Fit", "Study"),
     "results.storage": ("load", "save"),
 }
@@ -73,6 +77,7 @@ __all__ = [
     "OptionError",
     "Parameter",
     "Parameters",
+    "Prediction",
     "Prior",
     "Profile",
     "Protocol",
@@ -86,12 +91,14 @@ __all__ = [
     "__version__",
     "estimate",
     "euler_transition",
+    "export",
     "figures",
     "filter",
     "fit",
     "load",
     "log_likelihood",
     "neuron",
+    "predict",
     "profile",
     "read",
     "replicate",

@@ -30,6 +30,10 @@ HIDDEN_STATES = 24
 GATE_POWER = 8
 FILTER_SUBSTEPS = 1000
 
+MATCHED_SECONDS = 150
+MATCHED_SWEEPS = 32
+PREDICTED_PATHS = 200
+
 
 def require_within(size: float, limit: int, what: str, remedy: str) -> None:
     if not size <= limit:

@@ -86,3 +86,38 @@ m = { form = "morris-lecar", midpoint = "V1", scale = "V2" }
 K = { conductance = "g_K", reversal = "V_K", gates = { w = 1 } }
 Ca = { conductance = "g_Ca", reversal = "V_Ca", gates = { m = 1 } }
 """
+
+
+def adapting_cell(currents, dt=0.1):
+    """(sweeps, samples) in mV under `currents` in pA: Wang & Buzsaki's cell, with adaptation and sag."""
+    step, rng = 0.025, np.random.default_rng(0)
+    v, h, n, slow, sag = np.outer([-66.0, 0.8, 0.08, 0.0, 0.14], np.ones(len(currents)))
+    kept = []
+    for current in np.transpose(currents) / 100:
+        kept.append(v)
+        for shock in rng.normal(size=(round(dt / step), len(v))):
+            opening = 0.1 * (v + 35) / -np.expm1(-(v + 35) / 10)
+            m = opening / (opening + 4 * np.exp(-(v + 60) / 18))
+            outward = (
+                35 * m**3 * h * (v - 55)
+                + (9 * n**4 + slow) * (v + 90)
+                + 0.1 * (v + 70)
+                + 0.05 * sag * (v + 30)
+            )
+            h = h + 3 * step * (0.07 * np.exp(-(v + 58) / 20) * (1 - h) - h / (1 + np.exp(-(v + 28) / 10)))
+            rising = 0.01 * (v + 34) / -np.expm1(-(v + 34) / 10)
+            n = n + 3 * step * (rising * (1 - n) - 0.125 * np.exp(-(v + 44) / 80) * n)
+            slow = slow + step * (0.012 * (v > -10) - slow / 150)
+            sag = sag + step * (1 / (1 + np.exp((v + 80) / 8)) - sag) / 40
+            v = v + step * (current - outward) + 0.05 * step**0.5 * shock
+    return np.transpose(kept) + rng.normal(0, 0.1, np.shape(currents))
+
+
+@cache
+def step_sweeps():
+    time = np.arange(6000) * 0.1
+    currents = np.outer(np.arange(-100, 451, 50), (time >= 50) & (time < 550))
+    return [
+        mljax.Trace(voltage, 0.1, current, sweep=k, current_unit="pA")
+        for k, (voltage, current) in enumerate(zip(adapting_cell(currents), currents, strict=True))
+    ]

@@ -1,4 +1,4 @@
-"""`mljax.fit` on simulated cells. Replicate must lie within 4 standard errors, plus a scheme's bias."""
+"""`mljax.fit` on simulated cells. Estimates must lie within 4 standard errors, plus a scheme's bias."""
 
 from functools import cache
 

@@ -20,6 +20,7 @@ from mljax.model.series import single_sweep
 from mljax.model.simulation import simulate_like
 from mljax.recordings import selection, spikes
 from mljax.workflows import stages
+from mljax.workflows.outcomes import Searched
 
 
 @pytest.mark.parametrize("width", [0.3, 2, 30])
@@ -105,8 +106,9 @@ def test_a_lower_maximum_is_chosen_only_if_it_fires_has_converged_and_is_nearly_
     terms = rng.normal(size=(5, 6400))
     terms -= terms.mean(1, keepdims=True) + np.array([0, 0.001, 0.002, 0.003, 0.5])[:, None]
     converged = jnp.array([True, True, False, True, True])
-    assert stages.choose(jnp.asarray(terms), jnp.array([3, 2, 0.5, 0.9, 0.1]), converged) == 3
-    assert stages.choose(jnp.asarray(terms), jnp.array([3, 2, 0.5, 2.0, 0.1]), converged) == 0
+    maxima = stages.Maxima(None, None, None, stages.eligible(jnp.asarray(terms), converged))
+    assert Searched(maxima, np.array([3, 2, 0.5, 0.9, 0.1])).chosen == 3
+    assert Searched(maxima, np.array([3, 2, 0.5, 2.0, 0.1])).chosen == 0
 
 
 @cache
@@ -130,6 +132,7 @@ def test_failed_check_suggests_matching_which_reports_its_price():
     options = {"dt": 0.1, "params": FAST, "free": ["I"]}
     plain, moved = (mljax.fit(voltage, match_firing=flag, **options) for flag in (False, True))
     assert not plain.fires_like_recording and any("--match-firing" in warning for warning in plain.warnings)
+    assert any("--model adaptive" in warning for warning in plain.warnings)
     assert moved.fires_like_recording and not moved.maximum_likelihood["fires_like_recording"]
     assert moved.maximum_likelihood["params"] == plain.params.to_dict()
     pinned = mljax.fit(voltage, bounds={"I": (moved.params.I - 1e-4, moved.params.I + 1e-4)}, **options)
@@ -161,6 +164,7 @@ def test_pooled_fit_is_checked_on_each_sweep(tmp_path):
     assert swapped.firing["model"]["spikes"] == pytest.approx(swapped.firing["recording"]["spikes"], rel=0.25)
     assert any("spike count (in 2 of 2 sweeps)" in warning for warning in swapped.warnings)
     mljax.write_report(swapped, tmp_path / "report.html")
+    assert '"poor"><strong>The model does not fire like' in (tmp_path / "report.html").read_text()
     for trace, sweep in zip(swapped.traces, swapped.firing["sweeps"], strict=True):
         counts = f"{len(spikes.find_spikes(trace).peaks)} / {sweep['model']['spikes']:g}"
         assert counts in str(swapped) and counts in (tmp_path / "report.html").read_text()

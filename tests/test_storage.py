@@ -17,6 +17,15 @@ from mljax.report.spreadsheets import studies_csv
 STORED = Path(__file__).parent / "stored"
 
 
+def holds(new, old):
+    """Is all of `old` in `new`?"""
+    if isinstance(old, dict):
+        return all(holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
 def test_version_1_result_opens_whole(tmp_path):
     fit, study = mljax.load(STORED / "result-1.json")
     assert fit.status == "ok" and fit.covariance.shape == (8, 8) and len(fit.traces[0].voltage) == 401
@@ -26,7 +35,7 @@ def test_version_1_result_opens_whole(tmp_path):
     old, new = (
         json.loads(path.read_text())["result"] for path in (STORED / "result-1.json", tmp_path / "again.json")
     )
-    assert all(before.items() <= after.items() for before, after in zip(old, new, strict=True))
+    assert holds(new, old)
 
 
 def test_version_1_checkpoint_is_resumed(tmp_path, monkeypatch):

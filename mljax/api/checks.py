@@ -12,7 +12,7 @@ from mljax.batch.padding import FirstGates
 from mljax.choices import known_name
 from mljax.errors import InputError, OptionError
 from mljax.model.library.morris_lecar import Parameters
-from mljax.model.names import AUXILIARY, HEAVIEST_TAIL, LIGHTEST_TAIL, ROLES
+from mljax.model.names import AUXILIARY, HEAVIEST_TAIL, LIGHTEST_TAIL, ROLES, TRACKING
 from mljax.model.neuron import Neuron
 from mljax.model.series import UNKNOWN_GATE
 from mljax.model.values import Values
@@ -79,17 +79,22 @@ def noise_level(value: Any) -> float:
     return float(value)
 
 
-def named_values(params: Params, neuron: Neuron) -> dict[str, Any]:
+def named_values(params: Params, neuron: Neuron, *, electrode: bool = False) -> dict[str, Any]:
     """Only the names are checked, so the values may be traced."""
     if params is not None and not isinstance(params, Parameters | Values | Mapping):
         raise OptionError("Parameters are given as mljax.Parameters, or as a mapping from names to numbers.")
-    names, values = (*neuron.parameters, *AUXILIARY), {} if params is None else dict(params)
+    others = [name for name in AUXILIARY if name not in TRACKING] + ["electrode"] * electrode
+    names, values = (*neuron.parameters, *others), {} if params is None else dict(params)
     return {known_name(name, names, "parameter"): value for name, value in values.items()}
 
 
-def given_values(params: Params, neuron: Neuron, *, noiseless: bool = False) -> dict[str, float]:
+def given_values(
+    params: Params, neuron: Neuron, *, noiseless: bool = False, electrode: bool = False
+) -> dict[str, float]:
     """The values that `params` names, checked. Only a simulation can do without voltage noise."""
-    values = {name: finite(value, name) for name, value in named_values(params, neuron).items()}
+    values = {
+        name: finite(value, name) for name, value in named_values(params, neuron, electrode=electrode).items()
+    }
     for name, value in values.items():
         if name == "sigma":
             if not 0 <= value <= 1:

@@ -12,27 +12,46 @@ from mljax.api import options as option_rules
 from mljax.api.options import Options
 from mljax.batch.mapping import Progress
 from mljax.errors import InputError, OptionError
+from mljax.estimation.settings import Estimator, SearchSettings
+from mljax.filters.likelihood import Likelihood
 from mljax.model.cell import make_cell
+from mljax.model.library import habits_of
 from mljax.recordings.trace import Trace
 from mljax.results.records import Fit
-from mljax.workflows.fit_job import fit_problems
-from mljax.workflows.preparing import FitRequest, make_problem
+from mljax.workflows.fit_job import fit_problems, prepare, prepare_held_out
+from mljax.workflows.preparing import FitRequest
 from mljax.workflows.spaces import neuron_of
+
+_TRACKING = Estimator(
+    "direct", Likelihood("midpoint", "student", 1, tracking=True), SearchSettings(1, 1, 50), None, True
+)
+
+
+def _refuse_for_predictive(options: list[str], model: str) -> None:
+    if unused := [name for name in options if name not in ("model", "free", "bounds", "priors")]:
+        raise OptionError(
+            f"{', '.join(unused)}: the model {model} has an estimator of its own, which allows for the rig's "
+            "noise and chooses its samples. Leave this out."
+        )
 
 
 def make_request(
     params: checks.Params,
     start: checks.Params,
     thin: int | None,
-    match_firing: bool,
+    match_firing: bool | None,
     seed: int,
     chosen: option_rules.Options,
 ) -> FitRequest:
     given = option_rules.stated(chosen)
     neuron = neuron_of(given)
-    held = checks.given_values(params, neuron)
+    predictive = habits_of(neuron).predictive
+    held = checks.given_values(params, neuron, electrode=predictive)
+    match_firing = predictive if match_firing is None else match_firing
     if "measurement_noise" in held:
         given.setdefault("measurement_noise", held.pop("measurement_noise"))
+    if predictive:
+        _refuse_for_predictive([*given, *["thin"] * (thin is not None), *{"tail"} & set(held)], neuron.name)
     free = option_rules.free_parameters(given, held, recorded=True)
     if match_firing and given.get("bootstrap"):
         raise OptionError(
@@ -45,7 +64,11 @@ def make_request(
         raise OptionError(f"The start lacks {', '.join(missing)}. Give every free parameter, or no start.")
     # The step is a placeholder: each trace's own sets the general filter's substeps later.
     cell, dt = make_cell(neuron, held), neuron.protocol.dt
-    settings = option_rules.make_estimator(given, free, cell, dt, recorded=True, has_start=first is not None)
+    settings = _TRACKING
+    if not predictive:
+        settings = option_rules.make_estimator(
+            given, free, cell, dt, recorded=True, has_start=first is not None
+        )
     return FitRequest(given, held, free, first, thin, match_firing, checks.seed(seed), settings)
 
 
@@ -70,12 +93,16 @@ def _each_trace(data: Any, dt: Any, current: Any) -> list[Trace]:
     return traces
 
 
+def as_traces(data: Any, dt: Any, current: Any) -> list[Trace]:
+    return _each_trace(data, dt, current) if _is_collection(data) else [checks.as_trace(data, dt, current)]
+
+
 class _Keywords(Options, total=False):
     dt: Any
     current: Any
     params: checks.Params
     start: checks.Params
-    match_firing: bool
+    match_firing: bool | None
     thin: int | None
     seed: int
     memory_mib: float | None
@@ -86,6 +113,8 @@ class _Keywords(Options, total=False):
 _Row = np.ndarray[tuple[int], Any]
 
 
+@overload
+def fit(data: Any, *, hold_out: Literal[True], pool: bool = False, **keywords: Unpack[_Keywords]) -> Fit: ...
 @overload
 def fit(data: Any, *, pool: Literal[True], **keywords: Unpack[_Keywords]) -> Fit: ...
 @overload
@@ -100,7 +129,9 @@ def fit(
     **keywords: Unpack[_Keywords],
 ) -> list[Fit]: ...
 @overload
-def fit(data: Any, *, pool: bool = False, **keywords: Unpack[_Keywords]) -> Fit | list[Fit]: ...
+def fit(
+    data: Any, *, pool: bool = False, hold_out: bool = False, **keywords: Unpack[_Keywords]
+) -> Fit | list[Fit]: ...
 def fit(
     data: Any,
     *,
@@ -109,7 +140,8 @@ def fit(
     params: checks.Params = None,
     start: checks.Params = None,
     pool: bool = False,
-    match_firing: bool = False,
+    hold_out: bool = False,
+    match_firing: bool | None = None,
     thin: int | None = None,
     seed: int = 0,
     memory_mib: float | None = None,
@@ -121,11 +153,13 @@ def fit(
 
     `data` is a `Trace`, a neo `AnalogSignal`, or an array in mV with its step `dt` in ms; the
     result is a `Fit`. A list of these, or an array of shape (traces, samples), gives a list of
-    fits, or one fit to all of them with `pool`.
+    fits, or one fit to all of them with `pool`. With `hold_out` they are one cell's sweeps: a few are
+    fitted, and `prediction` says how well the model predicts the others.
 
     `params` holds parameters at given values, and `start` replaces the automatic search.
-    `match_firing` moves on to the nearest model that fires like the recording. `thin` keeps every
-    n-th sample; by default the rate suits the spikes. With a `checkpoint` folder, a repeated call
+    `match_firing` moves on to the nearest model that fires like the recording, as the model
+    "adaptive" does by default. `thin` keeps every n-th sample;
+    by default the rate suits the spikes. With a `checkpoint` folder, a repeated call
     skips the traces that are done. `progress(done, total)` is called after each chunk.
 
     `model` chooses the neuron, and `measurement_noise` is its sd in mV or "fit". docs/reference.md lists
@@ -133,10 +167,12 @@ def fit(
     """
     request = make_request(params, start, thin, match_firing, seed, options)
     checks.memory_budget(memory_mib)
-    many = _is_collection(data)
-    traces = _each_trace(data, dt, current) if many else [checks.as_trace(data, dt, current)]
-    problems = [
-        make_problem(group, request) for group in ([traces] if pool else [[trace] for trace in traces])
-    ]
+    traces = as_traces(data, dt, current)
+    if hold_out:
+        problems = [prepare_held_out(traces, request)]
+    else:
+        problems = [
+            prepare(group, request) for group in ([traces] if pool else [[trace] for trace in traces])
+        ]
     fits = fit_problems(problems, request, memory_mib, Path(checkpoint) if checkpoint else None, progress)
-    return fits if many and not pool else fits[0]
+    return fits if _is_collection(data) and not (pool or hold_out) else fits[0]

@@ -11,7 +11,6 @@ import numpy as np
 from mljax import limits
 from mljax.api import checks
 from mljax.api.filtering import filter_cell
-from mljax.api.simulating import simulate_paths
 from mljax.batch.padding import working_dtype
 from mljax.checking.residuals import normal_scores
 from mljax.errors import InputError, OptionError
@@ -20,14 +19,16 @@ from mljax.estimation.space import make_space
 from mljax.files import write_atomically
 from mljax.filters.likelihood import Likelihood
 from mljax.filters.particle import THOROUGH
-from mljax.model.cell import Cell
+from mljax.model import equations
 from mljax.model.parts import Prior
+from mljax.model.simulation import simulate_paths
 from mljax.numerics import noise
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import subsample
 from mljax.report.evidence import Evidence, Profile
-from mljax.results.records import Fit, Study
-from mljax.workflows import preparing
+from mljax.results.prediction import Prediction
+from mljax.results.records import Fit, Study, cell_of
+from mljax.workflows import predicting, preparing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,18 +36,15 @@ if TYPE_CHECKING:
 _SIMULATED_PATHS = 3
 _SHOWN_SAMPLES = 40_000
 _FULL_REPORTS = 12
+_CURRENTS_SHOWN_MS = 300.0
+
+NO_PROFILES = (
+    "The tracking filter has no true likelihood to profile. `on_prior` lists what the data leave open."
+)
 
 
 def _likelihood(fit: Fit) -> Likelihood:
     return Likelihood(fit.settings["scheme"], fit.settings["innovations"], fit.settings.get("substeps"))
-
-
-def _cell(fit: Fit) -> Cell:
-    if fit.status == "failed":
-        raise InputError(f"{fit.source}: this fit failed, so there is no model to look at. {fit.message}")
-    return Cell(fit.params, neuron=fit.model).replace(
-        **{name: entry["value"] for name, entry in fit.auxiliary.items()}
-    )
 
 
 def profile(
@@ -56,6 +54,8 @@ def profile(
 
     They go out to `reach` standard errors, or to a bound. By default all free parameters are profiled.
     """
+    if fit.settings.get("tracking"):
+        raise OptionError(NO_PROFILES)
     names = [
         checks.known_name(n, fit.free, "free parameter")
         for n in ([names] if isinstance(names, str) else names or fit.free)
@@ -65,7 +65,7 @@ def profile(
         checks.positive(reach, "reach"),
         checks.whole_number(points, "points", 2, limits.PROFILE_POINTS) + 1,
     )[1:]
-    cell, dtype = _cell(fit), working_dtype()
+    cell, dtype = cell_of(fit), working_dtype()
     if fit.maximum_likelihood:
         cell = cell.replace(**fit.maximum_likelihood["params"], **fit.maximum_likelihood["auxiliary"])
     free = (*fit.free, *(name for name, entry in fit.auxiliary.items() if entry["se"]))
@@ -102,7 +102,7 @@ def profile(
 
 def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     """For the pooled sweep with most spikes, up to a length that a page can show."""
-    cell = _cell(fit)
+    cell = cell_of(fit)
     trace = max(fit.traces, key=lambda one: len(find_spikes(one).peaks))
     peaks = find_spikes(trace).peaks
     first = (
@@ -129,31 +129,66 @@ def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     )
 
 
-def figures(result: Fit | Study | Sequence[Profile]) -> "dict[str, Figure]":
-    """Matplotlib figures by name: a fit's report, a study's box plots, or profile likelihoods."""
-    from mljax.report import fit_figures, study_figures
+def _channel_figure(fit: Fit) -> "Figure":
+    """Around the first spikes of the fitted sweep that has most."""
+    from mljax.report.prediction_figures import channel_currents
+
+    trace = max(fit.traces, key=lambda one: len(find_spikes(one).peaks))
+    first = max(trace.start, trace.time[find_spikes(trace).peaks[0]] - _CURRENTS_SHOWN_MS / 5)
+    time = np.arange(trace.start, min(first + _CURRENTS_SHOWN_MS, trace.time[-1]), 0.05)
+    assert trace.current is not None
+    current = trace.current[np.searchsorted(trace.time, time, "right") - 1]
+    run, cell = fit.simulate(current=current, dt=0.05, v0=trace.voltage[0], seed=fit.seed), cell_of(fit)
+    shown, in_pa = time >= first, fit.whole_cell is not None
+    voltage: Any = (run.voltage - cell.electrode * np.append(current[0], current[:-1]))[shown]
+    currents = equations.currents(cell, voltage, [run.gates[name][shown] for name in fit.model.hidden])
+    scaled = {name: values / (cell.gain if in_pa else 1) for name, values in currents.items()}
+    return channel_currents(time[shown], voltage, scaled, "pA" if in_pa else "uA/cm2")
+
+
+def _fit_figures(fit: Fit, *, full: bool) -> "dict[str, Figure]":
+    """Unless `full`, only the first."""
+    from mljax.report import fit_figures, prediction_figures
+
+    drawn = prediction_figures.draw(fit.prediction) if fit.prediction else {}
+    if not fit.settings.get("tracking"):
+        return drawn | fit_figures.draw(_evidence(fit, with_gate=full))
+    if not drawn:
+        starts = [trace.start for trace in fit.traces]
+        own = predicting.score(fit, fit.traces, starts, predicting.PATHS, predicting.COINCIDENCE_MS, fit.seed)
+        drawn = {name.replace("unseen", "fitted"): one for name, one in prediction_figures.draw(own).items()}
+    return drawn | {"channels": _channel_figure(fit)} if full else dict([next(iter(drawn.items()))])
+
+
+def figures(result: Fit | Prediction | Study | Sequence[Profile]) -> "dict[str, Figure]":
+    """Matplotlib figures by name: of a fit, a prediction, a study, or profile likelihoods."""
+    from mljax.report import prediction_figures, study_figures
 
     if isinstance(result, Fit):
-        return fit_figures.draw(_evidence(result, with_gate=True))
+        return _fit_figures(result, full=True)
+    if isinstance(result, Prediction):
+        return prediction_figures.draw(result)
     if isinstance(result, Study):
         return {"estimates": study_figures.box_plots(result)}
     if isinstance(result, list | tuple) and result and all(isinstance(one, Profile) for one in result):
         return {"profiles": study_figures.profile_plots(result)}
-    raise OptionError("Figures are drawn for one Fit, one Study, or the list that `profile` returns.")
+    raise OptionError(
+        "Figures are drawn for one Fit, Prediction or Study, or the list that `profile` returns."
+    )
 
 
 def report_page(
     fits: Sequence[Fit], errors: Sequence[dict[str, Any]] = (), profiles: Sequence[Sequence[Profile]] = ()
 ) -> str:
     """With many fits, each gets only its first figure, so that the page stays small."""
-    from mljax.report import fit_figures, page
+    from mljax.report import page
 
     sections = []
     for k, fit in enumerate(fits):
         drawn: dict[str, Figure] = {}
         problem = None
         try:
-            drawn = fit_figures.draw(_evidence(fit, with_gate=len(fits) <= _FULL_REPORTS))
+            drawn = _fit_figures(fit, full=len(fits) <= _FULL_REPORTS)
         except InputError as error:
             problem = str(error)
         drawn |= figures(profiles[k]) if k < len(profiles) and profiles[k] else {}
@@ -161,6 +196,14 @@ def report_page(
     return page.render(sections, errors)
 
 
-def write_report(fits: Fit | Sequence[Fit], path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def write_report(
+    fits: Fit | Sequence[Fit] | Prediction, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
     """Write one self-contained HTML page."""
-    write_atomically(path, report_page([fits] if isinstance(fits, Fit) else fits), overwrite=overwrite)
+    from mljax.report import page
+
+    if isinstance(fits, Prediction):
+        text = page.render_prediction(fits.to_dict(), figures(fits))
+    else:
+        text = report_page([fits] if isinstance(fits, Fit) else fits)
+    write_atomically(path, text, overwrite=overwrite)

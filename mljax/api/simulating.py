@@ -5,14 +5,13 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from mljax import limits
 from mljax.api import checks, models
 from mljax.batch import padding
 from mljax.errors import InputError, OptionError
 from mljax.model import simulation
-from mljax.model.cell import Cell, make_cell
+from mljax.model.cell import make_cell
 from mljax.model.parts import Protocol
 from mljax.model.series import Series
 
@@ -34,17 +33,6 @@ class Simulation(_Paths):
     """
 
     gates: dict[str, np.ndarray]
-
-
-@jax.jit(static_argnames=("paths", "substeps", "rho"))
-def simulate_paths(
-    cell: Cell, tail: Array | None, series: Series, key: Array, paths: int, substeps: int, rho: float
-) -> simulation.State:
-    def one(index: Array) -> simulation.State:
-        path_key = jax.random.fold_in(key, index)
-        return simulation.simulate_like(cell, series, path_key, substeps, rho, tail=tail)
-
-    return jax.vmap(one)(jax.numpy.arange(paths))
 
 
 def intervals_of(duration: float, dt: float) -> int:
@@ -115,7 +103,9 @@ def simulate(
     their steady states. `measurement_noise` is a standard deviation in mV.
     """
     neuron = models.neuron(model)
-    values = checks.with_known_noise(checks.given_values(params, neuron, noiseless=True), measurement_noise)
+    values = checks.with_known_noise(
+        checks.given_values(params, neuron, noiseless=True, electrode=True), measurement_noise
+    )
     asked = {"duration": duration, "dt": dt, "first_voltage": v0}
     protocol = replace(neuron.protocol, **{name: value for name, value in asked.items() if value is not None})
     gates = checks.first_gates(protocol.first_gate if isinstance(u0, str) else u0, neuron)
@@ -131,7 +121,8 @@ def simulate(
         jax.random.key(np.uint32(checks.seed(seed))),
     )
     rho = checks.rho(rho, len(neuron.dynamic_gates) == 1)
-    drawn = simulate_paths(cell, cell.tail if "tail" in values else None, series, key, count, substeps, rho)
+    tail, quiet_gates = cell.tail if "tail" in values else None, bool(cell["sigma"] == 0 and not rho)
+    drawn = simulation.simulate_paths(cell, tail, series, key, count, substeps, rho, quiet_gates)
     voltage, *hidden = (np.asarray(x)[slice(None) if paths else 0, : len(steps) + 1] for x in drawn)
     if not np.isfinite(voltage).all():
         raise InputError("The simulated voltage ran away to infinity. Check for a negative conductance.")

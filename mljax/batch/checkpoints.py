@@ -1,4 +1,4 @@
-"""CheckedOptimum chunks on disk, named by what was computed, so that a job resumes where it stopped."""
+"""Finished chunks on disk, named by what was computed, so that a job resumes where it stopped."""
 
 import hashlib
 import io

@@ -62,8 +62,8 @@ def plan_layout(
     """Spread `count` items over all devices, in equal chunks that keep to the memory budget.
 
     `memory_mib` is the working memory of all of this machine's devices together. `wide` is for
-    work whose every step launches several kernels, which more lanes amortise. `alone` is for the
-    general filter, which on a CPU is several times slower in lanes than one item after another.
+    work whose every step launches several kernels, which more lanes amortise. `alone` is for work that a
+    CPU does better one item at a time: the general filter, and fits, whose climbs differ in length.
     """
     # Every process must take part in every chunk.
     devices = jax.device_count() if jax.process_count() > 1 else min(jax.device_count(), count)

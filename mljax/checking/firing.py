@@ -79,7 +79,7 @@ def _empty_tally(first: Array) -> _Tally:
     return _Tally(jnp.array(False), zero, zero, zero, zero, first)
 
 
-def _median(voltage: Array, dt: Array, detector: Detector) -> Array:
+def median_voltage(voltage: Array, dt: Array, detector: Detector) -> Array:
     """By bisection, to 0.01 mV: far cheaper than sorting every simulated path."""
 
     def halve(i: Array, guess: Array) -> Array:
@@ -110,8 +110,8 @@ def simulated_firing(
     # Each sample stands for half of the time to either neighbour.
     dt = jnp.where(target.sweeps.linked, target.sweeps.dt, 0)
     dt += jnp.roll(dt, -1, axis=1)
-    each = jax.vmap(_Tally.features)(tallies, jax.vmap(_median, (0, 0, None))(voltage, dt, detector))
-    return each, tallies.features(_median(voltage, dt, detector))
+    each = jax.vmap(_Tally.features)(tallies, jax.vmap(median_voltage, (0, 0, None))(voltage, dt, detector))
+    return each, tallies.features(median_voltage(voltage, dt, detector))
 
 
 def mismatch(simulated: Firing, recorded: Firing) -> Firing:

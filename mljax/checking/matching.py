@@ -1,129 +1,67 @@
-"""Move from the likelihood's maximum to a nearby model that fires like the recording.
-
-A covariance-adapting evolution strategy (rank-mu CMA) minimises the mismatch in firing plus the
-likelihood given up. It starts from the information matrix, so that it first explores where the
-likelihood is flat.
-"""
+"""Move from the likelihood's maximum to a nearby model that has the recording's four features of firing."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from mljax.checking.firing import PATHS, Firing, Target, cautious_mismatch, distances, simulated_firing
-from mljax.estimation.direct import objective, scores_and_information
+from mljax.checking import ensemble
+from mljax.checking.firing import Firing, Target, cautious_mismatch, distances, simulated_firing
 from mljax.estimation.space import Space
-from mljax.filters.likelihood import Likelihood
-from mljax.model.cell import Cell
 from mljax.model.names import LIGHTEST_TAIL
-from mljax.model.series import Series
-from mljax.numerics.linalg import dot, inverse
 
-_POPULATION = 64
-_PATHS = 2  # under each law
-_GENERATIONS = 40
-_ADAPTATION = 0.25
-_FINALISTS = 8
-_FILTERS_AT_ONCE = 16
-
-# Aim well inside the tolerances, so that another simulation of the same model still matches.
-_COMFORTABLE = 0.4
+# The residual for a feature that is one tolerance off.
+_WEIGHT = 6.0
+_STEADINESS = 0.3
 
 
 class Attempt(NamedTuple):
-    reach: Array  # the first generation's typical loss of log-likelihood per sample
-    price: Array  # of losing one unit of log-likelihood per sample, in units of mismatch
+    reach: Array  # the log-likelihood that a probe gives up, for each sample
+    rounds: Array
 
 
-def _penalty(paths: Firing, target: Target) -> Array:
-    """Zero for a comfortable match. It grows slowly, so that one wild feature does not hide the rest."""
-    excess = jnp.maximum(jnp.abs(distances(paths, target.firing)) - _COMFORTABLE, 0)
-    return jnp.log1p(excess).mean(0).sum()
+class Matched(NamedTuple):
+    position: Array
+    mismatch: Array  # the worst, in tolerances
 
 
-def _judge(
-    cells: Cell, tail: Array | None, target: Target, key: Array, substeps: int, paths: int
-) -> tuple[Array, Array]:
-    """Each model's penalty and worst mismatch. All meet the same noise, which sharpens their ranking.
-
-    Half of the paths have the fitted tail and half next to none, because a match must hold for
-    `params` alone too, whose noise is normal.
-    """
-    tails = None if tail is None else jnp.repeat(jnp.stack([tail, jnp.full_like(tail, LIGHTEST_TAIL)]), paths)
-
-    def path(tail: Array | None, key: Array) -> Firing:
-        return jax.vmap(lambda cell: simulated_firing(cell, tail, target, key, substeps)[0])(cells)
-
-    def verdict(firing: Firing) -> tuple[Array, Array]:
-        halves = (jax.tree.map(lambda x, k=k: x[k : k + paths], firing) for k in (0, paths))
-        return _penalty(firing, target), jnp.maximum(
-            *(cautious_mismatch(one, target.firing) for one in halves)
-        )
-
-    return jax.vmap(verdict, in_axes=1)(jax.vmap(path)(tails, jax.random.split(key, 2 * paths)))
-
-
-def _first_spread(start: Array, space: Space, information: Array, reach: Array) -> Array:
-    """A square root of the first generation's covariance. `information` is per sample."""
+def _precision(start: Array, space: Space, information: Array, reach: Array) -> Array:
+    """Cheap where the likelihood is flat, but no parameter is free to go just anywhere."""
     sizes = jnp.where(space.logged, 0.3, 8.0)
     sizes = jnp.where(space.with_role("conductance", "gain"), 0.4 * jnp.abs(start) + 0.02, sizes)
     sizes = jnp.where(space.among(("I",)), jnp.inf, sizes).astype(start.dtype)
-    precision = information * len(start) / (2 * reach)
-    precision += jnp.diag(sizes**-2 + 1e-5 * jnp.diagonal(precision))
-    return jnp.where(
-        space.among(("tail", "measurement_noise"))[:, None], 0, jnp.linalg.cholesky(inverse(precision))
-    )
+    return ensemble.PROBE_LENGTH**2 * (information / (2 * reach) + jnp.diag(sizes**-2 / len(start)))
 
 
-@jax.jit(static_argnames=("likelihood", "substeps"))
-def match_firing(
+def match_features(
     start: Array,
+    information: Array,
     space: Space,
-    series: Series,
-    likelihood: Likelihood,
     target: Target,
     attempt: Attempt,
     key: Array,
+    *,
+    heavy_tails: bool,
     substeps: int,
-) -> tuple[Array, Array]:
-    """The best position found, and its worst mismatch in units of the tolerance."""
-    dtype, size = start.dtype, len(start)
-    samples = series.linked.sum(dtype=dtype)
-    local, _ = scores_and_information(start, space, series, likelihood)
-    spread = _first_spread(start, space, local.information / samples, attempt.reach)
-    ranks = np.log(_POPULATION // 4 + 0.5) - np.log(np.arange(1, _POPULATION // 4 + 1))
-    weights = jnp.asarray(ranks / ranks.sum(), dtype)
+) -> Matched:
+    """`information` is for one sample."""
+    spread = ensemble.whitening(_precision(start, space, information, attempt.reach))
+    spread = jnp.where(space.among(("tail", "measurement_noise"))[:, None], 0, spread)
 
-    def price(position: Array) -> Array:
-        terms = objective(position, space, series, likelihood)
-        return attempt.price * (local.log_likelihoods - terms).sum() / samples
+    def position(z: Array) -> Array:
+        return space.move(start, (spread * z[None]).sum(1))
 
-    def prices(positions: Array) -> Array:
-        return lax.map(price, positions, batch_size=_FILTERS_AT_ONCE)
+    def evaluate(members: Array, noises: Array, key: Array) -> tuple[Array, Firing]:
+        def path(z: Array, noise: Array) -> Firing:
+            # A match must also hold for `params` alone, whose noise is normal: every other path has that.
+            cell = space.cell(position(z))
+            tail = jnp.where(noise % 2 == 0, cell.tail, LIGHTEST_TAIL) if heavy_tails else None
+            return simulated_firing(cell, tail, target, jax.random.fold_in(key, noise), substeps)[0]
 
-    def judge_all(positions: Array, key: Array, paths: int, substeps: int) -> tuple[Array, Array]:
-        tail = likelihood.tail(space.cell(start))
-        return _judge(jax.vmap(space.cell)(positions), tail, target, key, substeps, paths)
+        firing = jax.vmap(path)(members, noises)
+        return ensemble.squash(_WEIGHT * distances(firing, target.firing)).reshape(len(members), -1), firing
 
-    def generation(state: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
-        centre, shape = state
-        draw_key, path_key = jax.random.split(key)
-        steps = dot(jax.random.normal(draw_key, (_POPULATION, size), dtype), jnp.linalg.cholesky(shape).T)
-        positions = jax.vmap(lambda step: space.move(start, dot(spread, centre + step)))(steps)
-        costs = judge_all(positions, path_key, _PATHS, (substeps + 1) // 2)[0] + prices(positions)
-        elite = jnp.argsort(jnp.where(jnp.isnan(costs), jnp.inf, costs))[: len(weights)]
-        shape += _ADAPTATION * (dot(steps[elite].T * weights[None], steps[elite]) - shape)
-        centre += dot(weights, steps[elite])
-        return (centre, shape), jnp.stack([positions[elite[0]], space.move(start, dot(spread, centre))])
-
-    search_key, final_key = jax.random.split(key)
-    state = jnp.zeros(size, dtype), jnp.eye(size, dtype=dtype)
-    leaders = lax.scan(generation, state, jax.random.split(search_key, _GENERATIONS))[1]
-    finalists = leaders[-_FINALISTS:].reshape(-1, size)
-
-    penalties, worst = judge_all(finalists, final_key, PATHS, substeps)
-    costs = penalties + prices(finalists) + jnp.where(worst <= 1, 0, 10)
-    winner = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
-    return finalists[winner], worst[winner]
+    found = ensemble.minimise(evaluate, jnp.zeros_like(start), attempt.rounds, key, steadiness=_STEADINESS)
+    laws = (jax.tree.map(lambda x, first=first: x[first::2], found.last) for first in (0, 1))
+    return Matched(position(found.z), jnp.maximum(*(cautious_mismatch(one, target.firing) for one in laws)))

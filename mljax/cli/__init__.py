@@ -6,14 +6,22 @@ from typing import Annotated
 
 import typer
 
-from mljax.cli import filter, fit, info, simulate, study
+from mljax.cli import filter, fit, info, predict, simulate, study
 from mljax.errors import InputError, OptionError
 from mljax.version import __version__
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (fit.fit, study.study, info.info, filter.filter, simulate.simulate):
+for command in (
+    fit.fit,
+    predict.predict,
+    predict.export,
+    study.study,
+    info.info,
+    filter.filter,
+    simulate.simulate,
+):
     app.command()(command)
 
 

@@ -26,7 +26,10 @@ Unit = Annotated[
 
 Model = Annotated[
     str | None,
-    Option(metavar="NAME|FILE", help="morris-lecar, hodgkin-huxley or a TOML file. [default: morris-lecar]"),
+    Option(
+        metavar="NAME|FILE",
+        help="morris-lecar, hodgkin-huxley, adaptive or a TOML file. [default: morris-lecar]",
+    ),
 ]
 Noise = Annotated[
     str | None, Option(metavar="MV|fit", help="Standard deviation of the measurement noise, or fit.")
@@ -123,7 +126,7 @@ def read_params(path: Path | None, neuron: Any) -> dict[str, float]:
         values = json.loads(read_settings(path), object_pairs_hook=_without_repeats)
         if not isinstance(values, dict):
             raise ValueError("it is not an object")
-        return given_values(values, neuron, noiseless=True)
+        return given_values(values, neuron, noiseless=True, electrode=True)
     except (InputError, OptionError) as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:

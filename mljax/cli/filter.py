@@ -78,7 +78,7 @@ def filter(
     if summary["min_ess"] < 2:
         output.remark("Warning: the weights collapsed onto one particle. Use more, or the guided proposal.")
     if json:
-        from mljax.results.records import plain
+        from mljax.results.plain import plain
 
         output.print_json(plain(summary))
     else:

@@ -10,6 +10,7 @@ from mljax import choices
 from mljax.cli import arguments as arg
 from mljax.cli import cluster, output, runtime
 from mljax.cli.folder import RESULT, OutputFolder
+from mljax.errors import OptionError
 from mljax.files import write_atomically
 
 _FILES = ("fits.csv", "report.html")
@@ -33,8 +34,13 @@ def fit(
     ] = None,
     pool: Annotated[bool, Option("--pool", help="Fit one model to all sweeps and files given.")] = False,
     match_firing: Annotated[
-        bool, Option("--match-firing", help="Move to the nearest model that fires alike.")
-    ] = False,
+        bool | None,
+        Option(
+            "--match-firing/--no-match-firing",
+            help="Move to the nearest model that fires alike. [default: only for adaptive]",
+            show_default=False,
+        ),
+    ] = None,
     params: Annotated[Path | None, Option(help="JSON file of values to hold.")] = None,
     free: arg.Free = None,
     bound: arg.Bound = None,
@@ -74,17 +80,18 @@ def fit(
 
     Unless told otherwise it picks the sweep with most spikes, a window in which the cell fires and
     a sampling rate, and says what it chose. With --pool it takes every sweep, whole.
+
+    With --model adaptive each file is one cell. It fits a few sweeps, or those of --sweep, and says
+    how well it predicts the others.
     """
     arguments = dict(locals())
-    sweeps = arg.parse_sweeps(sweep or ("all" if pool else None))
-    span = arg.parse_window(window or (None if pool or preset or u0 else "auto"))
+    sweeps, span = arg.parse_sweeps(sweep), arg.parse_window(window)
     folder = OutputFolder(arguments, _FILES) if out else None
     runtime.start_jax()
     with cluster.shared_work(distributed) as reports:
         import mljax
-        from mljax.api import checks, fitting
+        from mljax.api import checks, fitting, inspecting
         from mljax.cli.inputs import Inputs
-        from mljax.workflows import fit_job
 
         checks.memory_budget(memory)
         neuron = mljax.neuron(model)
@@ -100,12 +107,16 @@ def fit(
         profiled = request.free if profile == "all" else profile.split(",") if profile else []
         profiled = [checks.known_name(name, request.free, "free parameter") for name in profiled]
         inputs = Inputs(request)
-        inputs.collect(files, sweeps, span, (channel, dt, unit), pool)
+        predictive = request.settings.likelihood.tracking
+        if predictive and profiled:
+            raise OptionError(inspecting.NO_PROFILES)
+        if predictive:
+            inputs.collect_cells(files, sweeps, span, (channel, dt, unit), pool)
+        else:
+            span = arg.parse_window(window or (None if pool or preset or u0 else "auto"))
+            inputs.collect(files, sweeps or ("all" if pool else None), span, (channel, dt, unit), pool)
         chunks = checkpoint or (folder.checkpoints if folder else None)
-        with output.progress_bar("Traces") as progress:
-            fits = fit_job.fit_problems(
-                inputs.problems, request, memory, chunks, progress if reports else None
-            )
+        fits = _run(inputs, memory, chunks, quiet=not reports)
     if reports:
         profiles = [mljax.profile(one, profiled) if profiled and one.status == "ok" else [] for one in fits]
         documents = [one.to_dict() for one in fits]
@@ -118,8 +129,22 @@ def fit(
     raise Exit(int(bool(inputs.errors)))
 
 
+def _run(inputs: Any, memory: float | None, chunks: Path | None, *, quiet: bool) -> list[Any]:
+    """A job with long stages names each as it begins. Any other shows a bar."""
+    from mljax.workflows.fit_job import fit_problems
+
+    job = partial(fit_problems, inputs.problems, inputs.request, memory, chunks)
+    if quiet:
+        return job(None)
+    if inputs.request.match_firing or inputs.request.settings.likelihood.tracking:
+        stages = output.Stages()
+        return job(stages.count, stages.begin)
+    with output.progress_bar("Traces") as progress:
+        return job(progress)
+
+
 def _print(documents: list[dict[str, Any]], errors: list[dict[str, Any]], json: bool) -> None:
-    from mljax.results import tables
+    from mljax.results import tables, terminal
 
     if json:
         output.print_json({"fits": documents, "errors": errors})
@@ -129,14 +154,15 @@ def _print(documents: list[dict[str, Any]], errors: list[dict[str, Any]], json: 
             remarks = [document["message"]] if document["message"] else []
         elif json:
             remarks.insert(0, tables.fit_method(document))
+            remarks += [document["prediction"]["verdict"]] if document["prediction"] else []
         else:
-            output.show(tables.show_fit(document, with_remarks=False))
+            output.show(terminal.show_fit(document, with_remarks=False))
             for name, ends in document["profile_interval"].items():
                 print(f"95% profile interval of {name}: {' to '.join(map(tables.number, ends))}")
         for remark in remarks:
             output.remark(f"{tables.fit_title(document)}: {remark}" if len(documents) > 1 else remark)
     if len(documents) > _FULL_TABLES and not json:
-        output.show(tables.render(tables.overview_rows(documents)))
+        output.show(terminal.render(tables.overview_rows(documents)))
         output.remark("All estimates, notes and warnings are in the output of --out DIR or --json.")
     if len(documents) + len(errors) > 1:
         output.remark(f"{len(documents)} result(s), {len(errors)} error(s).")

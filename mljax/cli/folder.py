@@ -58,5 +58,7 @@ def _remove(folder: Path, pattern: str) -> None:
 
 def is_own_table(file: Path) -> bool:
     """A table that a job wrote, finished or not, and so no recording."""
+    if file.name == "predictions.csv":
+        return file.with_name("prediction.html").exists()
     beside = (file.with_name(name).exists() for name in (RESULT, CHECKPOINTS))
     return file.name in ("fits.csv", "estimates.csv") and any(beside)

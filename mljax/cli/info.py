@@ -23,7 +23,8 @@ def info(
     if json:
         output.print_json(found)
     else:
-        from mljax.results.tables import number, render
+        from mljax.results.tables import number
+        from mljax.results.terminal import render
 
         marks = {found["voltage_channel"]: "membrane potential"}
         channels = [[str(k), c["name"], c["unit"], marks.get(k, "")] for k, c in enumerate(found["channels"])]
@@ -36,9 +37,10 @@ def info(
                 str(s["samples"]),
                 *(number(s[key]) for key in measures),
                 str(s["spikes"]),
+                "yes" if s["has_current"] else "no",
             ]
             for s in found["sweeps"]
         ]
-        output.show(render((["sweep", "name", "samples", *measures, "spikes"], rows), left=(1,)))
+        output.show(render((["sweep", "name", "samples", *measures, "spikes", "current"], rows), left=(1,)))
     for note in notes:
         output.remark(f"Note: {note}")

@@ -4,6 +4,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from mljax.api.checks import as_trace
 from mljax.cli import output
 from mljax.cli.folder import is_own_table
 from mljax.errors import InputError, OptionError
@@ -11,7 +14,8 @@ from mljax.files import natural_order
 from mljax.recordings.formats import SUFFIXES
 from mljax.recordings.reading import Sweeps, Window, apply_window, open_recording, pick_sweeps
 from mljax.recordings.trace import Trace
-from mljax.workflows.preparing import FitProblem, FitRequest, make_problem
+from mljax.workflows.fit_job import prepare, prepare_held_out
+from mljax.workflows.preparing import FitProblem, FitRequest
 
 Reading = tuple[int | None, float | None, str | None]  # --channel, --dt and --unit
 
@@ -63,8 +67,33 @@ class Inputs:
     def add(self, traces: list[Trace]) -> None:
         """One problem, pooled if there are several traces."""
         sweep = traces[0].sweep if len(traces) == 1 else None
-        if problem := self._attempt(traces[0].source, sweep, make_problem, traces, self.request):
+        if problem := self._attempt(traces[0].source, sweep, prepare, traces, self.request):
             self.problems.append(problem)
+
+    def _usable(self, file: Path, window: Window, how: Reading) -> list[Trace]:
+        traces = self.read(file, "all", window, how)
+        return [trace for trace in traces if self._attempt(file, trace.sweep, as_trace, trace, None, None)]
+
+    def _cell(self, traces: list[Trace], sweeps: Sweeps) -> FitProblem:
+        if sweeps is None:
+            return prepare_held_out(traces, self.request)
+        numbers = [trace.sweep for trace in traces]
+        wanted = numbers if sweeps == "all" else np.atleast_1d(sweeps).tolist()
+        if missing := [number for number in wanted if number not in numbers]:
+            raise InputError(
+                f"{traces[0].source}: there is no usable sweep {missing[0]}. `mljax info` lists them."
+            )
+        fitted = [trace for trace in traces if trace.sweep in wanted]
+        return prepare(fitted, self.request, [trace for trace in traces if trace not in fitted])
+
+    def collect_cells(
+        self, paths: list[Path], sweeps: Sweeps, window: Window, how: Reading, pool: bool
+    ) -> None:
+        """Each file is a cell, or with `pool` all are one. The sweeps that are not fitted are predicted."""
+        files = (self._usable(file, window, how) for file in self.files(paths))
+        for traces in filter(None, [[trace for one in files for trace in one]] if pool else files):
+            if problem := self._attempt(traces[0].source, None, self._cell, traces, sweeps):
+                self.problems.append(problem)
 
 
 def _recordings_in(folder: Path) -> list[Path]:

@@ -4,6 +4,7 @@ import contextlib
 import json
 import re
 import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -49,3 +50,16 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
     with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(f"{description} (a first run compiles)", total=None)
         yield lambda done, total: bar.update(task, description=description, completed=done, total=total)
+
+
+class Stages:
+    """A line for each stage of a long job, in a terminal or a log."""
+
+    def __init__(self) -> None:
+        self._began, self._done = time.monotonic(), ""
+
+    def begin(self, stage: str) -> None:
+        remark(f"[{time.monotonic() - self._began:3.0f} s] {self._done}{stage.capitalize()}...")
+
+    def count(self, done: int, total: int) -> None:
+        self._done = f"{done} of {total} done. "

@@ -107,11 +107,11 @@ def _write(studies: list[Any], pictures: list[str], out: Path) -> None:
 
 
 def _print(studies: list[Any], json: bool) -> None:
-    from mljax.results import records, tables
+    from mljax.results import records, terminal
 
     if not json:
         for one in studies:
-            output.show(tables.show_study(records.outline(one)))
+            output.show(terminal.show_study(records.outline(one)))
         return
     grid = len(studies) > 1
     sys.stdout.write('{"studies": [' * grid)

@@ -25,6 +25,8 @@ class Local(NamedTuple):
     log_likelihoods: Array  # (samples,)
     gradient: Array
     information: Array
+    scores: Array  # (parameters, samples)
+    residuals: Array  # standardised
 
 
 class Climb(NamedTuple):
@@ -44,11 +46,7 @@ def objective(position: Array, space: Space, series: Series, likelihood: Likelih
 
 
 @jax.jit(static_argnames="likelihood")
-def scores_and_information(
-    position: Array, space: Space, series: Series, likelihood: Likelihood
-) -> tuple[Local, Array]:
-    """The local quadratic, and each sample's score: (parameters, samples)."""
-
+def local_likelihood(position: Array, space: Space, series: Series, likelihood: Likelihood) -> Local:
     def outputs(position: Array) -> tuple[Array, Array, Array]:
         run = run_filter(space.cell(position), series, likelihood)
         return run.log_likelihoods, run.innovation, run.innovation_variance
@@ -70,11 +68,13 @@ def scores_and_information(
         joint = jnp.outer(is_tail, scale.sum(1)) * expected.joint
         alone = series.linked.sum(dtype=variance.dtype) * expected.tail
         information += joint + joint.T + alone * jnp.diag(is_tail)
-    gradient = scores.sum(1)
+    gradient, information = scores.sum(1), likelihood.sample_weight * information
     if space.priors is not None:
         _, slope, curvature = space.prior(position)
         gradient, information = gradient + slope, information + jnp.diag(curvature)
-    return Local(_with_prior(terms, position, space), gradient, information), scores
+    return Local(
+        _with_prior(terms, position, space), gradient, information, scores, innovation * lax.rsqrt(variance)
+    )
 
 
 def step_budget(steps: int, spikes: Array) -> Array:
@@ -87,7 +87,7 @@ def climb(start: Array, space: Space, series: Series, likelihood: Likelihood, st
 
     def attempt(state: tuple) -> tuple:
         count, best, trial, damping, promised = state
-        local, _ = scores_and_information(trial, space, series, likelihood)
+        local = local_likelihood(trial, space, series, likelihood)
         # Summing differences keeps small gains visible in float32, however long the series.
         gain = (local.log_likelihoods - best.local.log_likelihoods).sum()
         better = (count == 0) | ((gain > 0) & jnp.isfinite(local.information).all())
@@ -104,7 +104,8 @@ def climb(start: Array, space: Space, series: Series, likelihood: Likelihood, st
     def unfinished(state: tuple) -> Array:
         return (state[0] < steps) & ~state[1].converged
 
-    blank = Local(jnp.zeros_like(series.voltage), jnp.zeros_like(start), jnp.outer(start, start))
+    samples = jnp.zeros_like(series.voltage)
+    blank = Local(samples, jnp.zeros_like(start), jnp.outer(start, start), jnp.outer(start, samples), samples)
     damping = jnp.asarray(1e-3, start.dtype)
     state = jnp.zeros((), jnp.int32), Climb(start, blank, jnp.array(False)), start, damping, 0 * damping
     return lax.while_loop(unfinished, attempt, state)[1]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mljax.estimation import uncertainty
-from mljax.estimation.direct import Climb, scores_and_information
+from mljax.estimation.direct import Climb, Local, local_likelihood
 from mljax.estimation.saem import saem
 from mljax.estimation.settings import Estimator
 from mljax.estimation.space import Space
@@ -32,7 +32,7 @@ class Optimum(NamedTuple):
 
 def conclude(
     start: Climb | Array, space: Space, series: Series, settings: Estimator, key: Array, spikes: Array
-) -> Optimum:
+) -> tuple[Optimum, Local]:
     """Run SAEM, if `settings` asks for it, from the Gaussian filter's maximum or from any position."""
     if settings.saem is None:
         assert isinstance(start, Climb)
@@ -43,7 +43,7 @@ def conclude(
         first = start.position if isinstance(start, Climb) else start
         run = saem(first, space, series, settings.likelihood, settings.saem, key)
         position, iterates, finite = run.position, run.iterates, run.finite
-        local, _ = scores_and_information(position, space, series, settings.likelihood)
+        local = local_likelihood(position, space, series, settings.likelihood)
         fallback = uncertainty.covariance(local.information, space)
         matrix, from_louis = uncertainty.louis_covariance(run, fallback, space)
         drift = position - iterates[-1 - max(settings.saem.iterations // 4, 1)]
@@ -58,4 +58,4 @@ def conclude(
         converged=converged,
         identified=uncertainty.is_identified(matrix, space),
     )
-    return Optimum(position, matrix, status, from_louis, iterates)
+    return Optimum(position, matrix, status, from_louis, iterates), local

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from mljax.estimation.priors import Priors, make_priors
 from mljax.model.cell import Cell
-from mljax.model.names import ROLES
+from mljax.model.names import ROLES, ROLES_BY_FACTORS, Role
 from mljax.model.parts import Prior
 
 Limits = Mapping[str, tuple[float, float]]
@@ -25,6 +25,8 @@ class Space(eqx.Module):
     upper: Array
     free: tuple[str, ...] = eqx.field(static=True)
     priors: Priors | None = None
+    # With dozens of parameters far from any regression's start, steps by a factor are the safer ones.
+    by_factors: bool = eqx.field(static=True, default=False)
 
     def among(self, names: tuple[str, ...]) -> np.ndarray:
         """A mask of the coordinates that are in `names`."""
@@ -34,12 +36,17 @@ class Space(eqx.Module):
         return np.array([self.held.neuron.role(name) in roles for name in self.free])
 
     @property
+    def roles(self) -> list[Role]:
+        table = ROLES_BY_FACTORS if self.by_factors else ROLES
+        return [table[self.held.neuron.role(name)] for name in self.free]
+
+    @property
     def logged(self) -> np.ndarray:
-        return self.with_role(*(name for name, role in ROLES.items() if role.logged))
+        return np.array([role.logged for role in self.roles])
 
     def part(self, index: np.ndarray, held: Cell) -> "Space":
         lower, upper, priors = jax.tree.map(lambda x: x[index], (self.lower, self.upper, self.priors))
-        return Space(held, lower, upper, tuple(self.free[i] for i in index), priors)
+        return Space(held, lower, upper, tuple(self.free[i] for i in index), priors, self.by_factors)
 
     def prior(self, position: Array) -> tuple[Array, Array, Array]:
         """The log prior, its gradient, and the diagonal of its information. Zero without priors."""
@@ -77,14 +84,13 @@ class Space(eqx.Module):
         return (position <= self.lower + slack) | (position >= self.upper - slack)
 
     def step_limits(self, position: Array, trust: float = 1.0) -> tuple[Array, Array]:
-        longest = jnp.array([trust * ROLES[self.held.neuron.role(name)].trust for name in self.free])
-        longest = longest.astype(position.dtype)
+        longest = jnp.array([trust * role.trust for role in self.roles], position.dtype)
         return jnp.maximum(self.lower - position, -longest), jnp.minimum(self.upper - position, longest)
 
     def _conductance_ratio(self, start: Array, end: Array) -> Array:
         """end / start of its free conductance for each reversal potential; 1 for other coordinates."""
         partners = [self.held.neuron.conductance_of(name) for name in self.free]
-        paired = np.array([name in self.free for name in partners])
+        paired = np.array([name in self.free and not self.by_factors for name in partners])
         partner = np.array([self.free.index(name) if name in self.free else 0 for name in partners])
         return jnp.where(paired, end[partner], 1) / jnp.where(paired, start[partner], 1)
 
@@ -106,14 +112,17 @@ def make_space(
     limits: Limits,
     dtype: DTypeLike,
     priors: Mapping[str, Prior] | None = None,
+    *,
+    by_factors: bool = False,
 ) -> Space:
     """`limits` are in the parameters' own units. A parameter without any is unbounded."""
+    roles = ROLES_BY_FACTORS if by_factors else ROLES
 
     def edges(name: str) -> np.ndarray:
         if name not in limits:
             return np.array([-np.inf, np.inf])
         with np.errstate(divide="ignore"):
-            return np.log(limits[name]) if ROLES[held.neuron.role(name)].logged else np.array(limits[name])
+            return np.log(limits[name]) if roles[held.neuron.role(name)].logged else np.array(limits[name])
 
     lower, upper = np.array([edges(name) for name in free], dtype).T
-    return Space(held.astype(dtype), lower, upper, free, make_priors(priors or {}, free, dtype))
+    return Space(held.astype(dtype), lower, upper, free, make_priors(priors or {}, free, dtype), by_factors)

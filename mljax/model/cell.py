@@ -15,17 +15,20 @@ from mljax.model.neuron import Neuron
 
 
 class Cell(eqx.Module):
-    """The neuron's `params`, with the three values that tie it to a recording.
+    """The neuron's `params`, with the values that tie it to a recording.
 
     `gain` turns injected current into the units of `I`. `tail` is the reciprocal of the
     innovations' degrees of freedom, used only with Student-t innovations. `measurement_noise` is
-    a standard deviation in mV, or None if the voltage is recorded exactly.
+    a standard deviation in mV, or None if the voltage is recorded exactly. The recording is higher
+    than the membrane by `electrode` times the current. `slack` is the tracking filter's.
     """
 
     params: Any
     gain: Any = 1.0
     tail: Any = 0.25
     measurement_noise: Any = None
+    electrode: Any = None
+    slack: Any = None
     neuron: Neuron = eqx.field(static=True, default=library.DEFAULT)
 
     def __getitem__(self, name: str) -> Any:

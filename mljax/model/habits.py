@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from mljax.model.names import ROLES
 from mljax.model.neuron import Neuron
+from mljax.model.parts import Parameter
 
 Limits = dict[str, tuple[float, float]]
 
@@ -36,7 +37,21 @@ class Levels(NamedTuple):
     dt: Any
 
 
+class Landmarks(NamedTuple):
+    """What can be read off a cell's sweeps without a model."""
+
+    threshold: float  # mV: the low end of its spikes' onsets
+    peak: float  # mV
+    width: float  # ms, at half height
+    rest: float  # mV
+    tau: float  # ms: the membrane's time constant
+    resistance: float  # mV per unit of current
+
+
 class Habits:
+    # Is it fitted to predict a real cell: by the tracking filter and a match, from `for_cell`?
+    predictive = False
+
     def __init__(self, neuron: Neuron) -> None:
         self.neuron = neuron
 
@@ -77,3 +92,7 @@ class Habits:
     def guesses(self, levels: Levels) -> dict[str, Any]:
         """For the linear parameters, which a regression then improves."""
         return {name: self._usual(name) for name in self.neuron.with_role("conductance", "reversal", "I")}
+
+    def for_cell(self, cell: Landmarks) -> dict[str, Parameter]:
+        """Of a predictive neuron: each parameter's start, with a prior if it can be estimated."""
+        raise NotImplementedError

@@ -67,9 +67,20 @@ class RateGate:
 
     def relaxation(self, value: Lookup, voltage: Array) -> tuple[Array, Array]:
         """The steady state, and the rate at which the gate approaches it."""
-        opening = self.opening.at(value, voltage)
-        total = opening + self.closing.at(value, voltage) + 1e-9
+        if self._is_mirrored:
+            share = jax.nn.sigmoid((voltage - value(self.opening.midpoint)) / value(self.opening.scale))
+            opening, closing = value(self.opening.rate) * share, value(self.closing.rate) * (1 - share)
+        else:
+            opening, closing = self.opening.at(value, voltage), self.closing.at(value, voltage)
+        total = opening + closing + 1e-9
         return opening / total, total
+
+    @property
+    def _is_mirrored(self) -> bool:
+        """Two sigmoids that add up to 1 need only one exponential."""
+        first, second = self.opening, self.closing
+        same = first.form == second.form == "sigmoid" and first.midpoint == second.midpoint
+        return same and (second.scale == f"-{first.scale}" or first.scale == f"-{second.scale}")
 
 
 @dataclass(frozen=True)

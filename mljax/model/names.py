@@ -25,13 +25,21 @@ ROLES = {
     "gain": Role("uA/cm2 per unit of current", False, math.inf),
     "measurement_noise": Role("mV", True, 0.5),
     "tail": Role("1/degrees of freedom", False, 0.1),
+    "electrode": Role("mV per unit of current", False, math.inf),
+    "slack": Role("sqrt(ms)", True, 0.5),
+}
+ROLES_BY_FACTORS = ROLES | {
+    "conductance": Role("mS/cm2", True, 0.3),
+    "gain": Role(ROLES["gain"].unit, True, 0.3),
+    "reversal": Role("mV", False, 5.0),
 }
 
 # Every neuron has these, with these values unless it gives its own.
 COMMON = {"I": 0.0, "C": 1.0, "gamma": 1.0, "sigma": 0.03}
 
 # They tie a neuron to a recording, and are estimated beside its parameters when the fit calls for them.
-AUXILIARY = ("gain", "measurement_noise", "tail")
+TRACKING = ("electrode", "slack")  # only the tracking filter knows these
+AUXILIARY = ("gain", "measurement_noise", "tail", *TRACKING)
 
 SHAPES = ("midpoint", "scale")
 KINETIC = (*SHAPES, "rate", "tau")

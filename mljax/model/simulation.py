@@ -105,16 +105,19 @@ def observe(
     rho: float = 0.0,
     used: Array | None = None,
     tail: Array | None = None,
+    quiet_gates: bool = False,
 ) -> tuple[Notes, State]:
     """The true path at the times of `series`; and `watch(notes, voltage, dt)`, folded over every substep."""
-    draws = 1 + len(cell.neuron.dynamic_gates)
+    draws, series = 1 + len(cell.neuron.dynamic_gates), behind_electrode(cell, series)
 
     def interval(carry: tuple[Notes, State], inputs: tuple[Array, ...]) -> tuple[tuple[Notes, State], State]:
         sample, dt, injected, linked, *restart = inputs
         dt = jnp.where(linked, dt, 0)
 
         def advance(carry: tuple[Notes, State], column: Array) -> tuple[tuple[Notes, State], None]:
-            shocks = [noise.normal(key, sample, column + k, dt.dtype) for k in range(draws)]
+            shocks = [
+                noise.normal(key, sample, column + k, dt.dtype) for k in range(1 if quiet_gates else draws)
+            ]
             shocks[0] *= strength
             length = dt if used is None else jnp.where(column < draws * used, dt, 0)
             state = substep(cell, carry[1], length, injected, shocks, rho)
@@ -136,8 +139,17 @@ def observe(
     return notes, path
 
 
-def measured(cell: Cell, voltage: Array, key: Array) -> Array:
+def behind_electrode(cell: Cell, series: Series) -> Series:
+    """With the membrane's own voltage in place of the recorded one."""
+    if cell.electrode is None:
+        return series
+    return series._replace(voltage=series.voltage - cell.electrode * series.current)
+
+
+def measured(cell: Cell, voltage: Array, current: Array, key: Array) -> Array:
     """As the amplifier would record it."""
+    if cell.electrode is not None:
+        voltage += cell.electrode * current
     if cell.measurement_noise is None:
         return voltage
     errors = noise.normal(key, jnp.arange(len(voltage)), _MEASUREMENT_COLUMN, voltage.dtype)
@@ -152,11 +164,35 @@ def simulate_like(
     rho: float = 0.0,
     used: Array | None = None,
     tail: Array | None = None,
+    quiet_gates: bool = False,
 ) -> State:
     """The recorded voltage and the hidden states, under the current of `series`, each sweep from its start.
 
     With `used`, only that many of the substeps move, so that one batch can hold several sampling steps.
     With a `tail`, the voltage noise's strength is drawn afresh for each interval, so that it is Student-t.
+    `quiet_gates` saves drawing the gates' noise, where sigma is 0.
     """
-    voltage, *hidden = observe(cell, series, key, substeps, lambda *_: None, None, rho, used, tail)[1]
-    return (measured(cell, voltage, key), *hidden)
+    voltage, *hidden = observe(
+        cell, series, key, substeps, lambda *_: None, None, rho, used, tail, quiet_gates
+    )[1]
+    return (measured(cell, voltage, series.current, key), *hidden)
+
+
+@jax.jit(static_argnames=("paths", "substeps", "rho", "quiet_gates"))
+def simulate_paths(
+    cell: Cell,
+    tail: Array | None,
+    series: Series,
+    key: Array,
+    paths: int,
+    substeps: int,
+    rho: float = 0.0,
+    quiet_gates: bool = False,
+) -> State:
+    """(paths, samples) each. Path k depends on the key and k alone."""
+
+    def one(index: Array) -> State:
+        path_key = jax.random.fold_in(key, index)
+        return simulate_like(cell, series, path_key, substeps, rho, tail=tail, quiet_gates=quiet_gates)
+
+    return jax.vmap(one)(jnp.arange(paths))

@@ -61,20 +61,18 @@ def _fitted_to(current: np.ndarray | None, samples: int) -> np.ndarray | None:
 
 def _current(
     signal: Signal, monitor: Channel | None, number: int, samples: int, is_rig: bool
-) -> np.ndarray | None:
-    """The command, unless it is flat or missing and the current was recorded too."""
+) -> tuple[np.ndarray | None, bool]:
+    """The command, unless it is flat or missing and the current was recorded too; and whether it is in pA."""
     command = _fitted_to(signal.command, samples)
     if monitor is None or number >= len(monitor.sweeps) or (command is not None and command.any()):
-        return command
-    measured = monitor.sweeps[number]
-    if not np.array_equal(measured.dt, signal.dt):
-        return command
-    values = _fitted_to(measured.values * (units.to_picoamperes(monitor.unit) or 1.0), samples)
-    if values is None:
-        return command
+        return command, command is not None
+    measured, factor = monitor.sweeps[number], units.to_picoamperes(monitor.unit)
+    values = _fitted_to(measured.values * (factor or 1.0), samples)
+    if values is None or not np.array_equal(measured.dt, signal.dt):
+        return command, command is not None
     if is_rig and samples > 2 and values.std() < min(_MONITOR_NOISE_PA, 5 * np.diff(values).std()):
-        return np.full(samples, np.median(values))
-    return values
+        values = np.full(samples, np.median(values))
+    return values, factor is not None
 
 
 def _to_traces(
@@ -112,7 +110,7 @@ def _to_traces(
                 notes.append(
                     f"Left out {len(voltage) - samples} sample(s) of NaN or zeros at the end of the sweep."
                 )
-            current = _current(signal, monitor, number, samples, is_rig=not raw.columns_are_sweeps)
+            current, in_pa = _current(signal, monitor, number, samples, is_rig=not raw.columns_are_sweeps)
             if current is None and signal.command is not None:
                 notes.append("The command waveform is incomplete, so the current is taken as constant.")
             origin: dict[str, Any] = {
@@ -120,6 +118,7 @@ def _to_traces(
                 "sweep": len(sweeps),
                 "channel": index,
                 "checksum": checksum,
+                "current_unit": "pA" if in_pa else None,
             }
             sweeps.append(Trace(voltage[:samples], step, current, notes=tuple(notes), **origin))
             names.append(signal.name)

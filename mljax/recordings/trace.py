@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -26,7 +26,8 @@ class Trace:
     """Membrane potential in mV, sampled every `dt` ms.
 
     For unequal spacing, `dt` holds one step for each interval. `current` has one value for each
-    sample, which flows until the next; read from a file, it is in pA where the file names a unit.
+    sample, which flows until the next; read from a file, it is in pA where the file names a unit,
+    and `current_unit` then says so.
     """
 
     voltage: np.ndarray
@@ -39,6 +40,7 @@ class Trace:
     channel: int | None = None
     checksum: str | None = None  # SHA-256 of the file
     notes: tuple[str, ...] = ()  # what was chosen or inferred on the way here
+    current_unit: Literal["pA"] | None = None
 
     def __post_init__(self) -> None:
         voltage, dt = _numbers(self.voltage, "voltage"), _numbers(self.dt, "time step")
@@ -54,6 +56,8 @@ class Trace:
             raise InputError(f"The time step must be a positive number of ms, not {np.min(dt):g}.")
         object.__setattr__(self, "voltage", voltage)
         object.__setattr__(self, "dt", dt if dt.ndim else float(dt))
+        if self.current_unit not in ("pA", None):
+            raise InputError(f"current_unit is 'pA' or None, not {self.current_unit!r}. Convert the current.")
         if self.current is not None:
             current = _numbers(self.current, "current")
             if current.shape != voltage.shape or not np.isfinite(current).all():

@@ -11,7 +11,24 @@ from mljax.report.canvas import to_png
 from mljax.results import tables
 from mljax.version import __version__
 
+_OPENING = ("unseen", "fitted", "rates", "shape", "channels")
 _CAPTIONS = {
+    "unseen": (
+        "Sweeps that the fit never saw",
+        "The model was given only the current and the first voltage. Under a step, a cell does not repeat "
+        "its own spike times either: compare the rate.",
+    ),
+    "fitted": ("The fitted sweeps", "The model runs free, but it was tuned to these, so this is no test."),
+    "rates": (
+        "Firing rate against current",
+        "A current that keeps changing is averaged over the last 100 ms.",
+    ),
+    "shape": ("The spike's shape", "The median spike, and the band that holds four in five."),
+    "channels": (
+        "Each channel's current",
+        "In one run of the model, under the fitted sweep with most spikes. Each stands for whatever real "
+        "currents it can imitate.",
+    ),
     "traces": (
         "The recording beside simulations",
         "Spike times will differ, since the model is stochastic. Rate and shape should not.",
@@ -41,28 +58,46 @@ _CAPTIONS = {
 }
 
 
+def _pictures(figures: dict[str, Figure]) -> list[tuple[str, str, str]]:
+    return [(*_CAPTIONS[name], base64.b64encode(to_png(figure)).decode()) for name, figure in figures.items()]
+
+
+def _prediction(prediction: dict[str, Any] | None, figures: dict[str, Figure]) -> dict[str, Any]:
+    return {"rows": prediction and tables.prediction_rows(prediction), "pictures": _pictures(figures)}
+
+
 def section(fit: dict[str, Any], figures: dict[str, Figure], problem: str | None) -> dict[str, Any]:
-    pictures = [
-        (*_CAPTIONS[name], base64.b64encode(to_png(figure)).decode()) for name, figure in figures.items()
-    ]
+    opening = {name: figure for name, figure in figures.items() if name in _OPENING}
     return {
         "fit": fit,
         "title": tables.fit_title(fit),
         "method": tables.fit_method(fit),
-        "verdict": tables.verdict(fit),
+        "headline": tables.headline(fit),
+        "prediction": _prediction(fit["prediction"], opening),
+        "determination": tables.determination(fit) if tables.is_predictive(fit) else [],
+        "whole_cell": tables.whole_cell_rows(fit),
         "estimates": tables.estimate_rows(fit),
         "firing": tables.firing_rows(fit),
         "sweeps": tables.sweep_rows(fit),
-        "pictures": pictures,
+        "pictures": _pictures({name: figure for name, figure in figures.items() if name not in opening}),
         "problem": problem,
     }
 
 
-def render(sections: Sequence[dict[str, Any]], errors: Sequence[dict[str, Any]]) -> str:
+def _fill(template: str, **values: Any) -> str:
     environment = Environment(
         loader=PackageLoader("mljax.report", "."), autoescape=True, undefined=StrictUndefined
     )
+    return environment.get_template(template).render(**values, version=__version__)
+
+
+def render(sections: Sequence[dict[str, Any]], errors: Sequence[dict[str, Any]]) -> str:
     overview = tables.overview_rows([one["fit"] for one in sections])
-    return environment.get_template("page.html").render(
-        sections=sections, errors=errors, overview=overview, version=__version__
+    return _fill("fits.html", sections=sections, errors=errors, overview=overview)
+
+
+def render_prediction(prediction: dict[str, Any], figures: dict[str, Figure]) -> str:
+    sources = ", ".join(dict.fromkeys(one["source"] for one in prediction["sweeps"]))
+    return _fill(
+        "prediction.html", title=sources, prediction=prediction, shown=_prediction(prediction, figures)
     )

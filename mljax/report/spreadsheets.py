@@ -33,6 +33,30 @@ def _estimates(result: dict[str, Any]) -> dict[str, Any]:
     return row
 
 
+def _prediction(prediction: dict[str, Any] | None) -> dict[str, Any]:
+    if not prediction:
+        return {}
+    return {"prediction": prediction["grade"]} | {f"unseen_{k}": v for k, v in prediction["summary"].items()}
+
+
+def _whole_cell(cell: dict[str, Any] | None) -> dict[str, Any]:
+    if not cell:
+        return {}
+    conductances = {f"{name}_nS": value for name, value in cell["conductances_nS"].items()}
+    return {"capacitance_pF": cell["capacitance_pF"], **conductances}
+
+
+def prediction_csv(prediction: dict[str, Any]) -> str:
+    """One row for each sweep."""
+
+    def row(sweep: dict[str, Any]) -> dict[str, Any]:
+        names = ("start_ms", "stop_ms", "predicted_fewest", "predicted_most")
+        pairs = dict(zip(names, sweep["window_ms"] + sweep["predicted_range"], strict=True))
+        return {key: value for key, value in sweep.items() if not isinstance(value, list)} | pairs
+
+    return to_csv(map(row, prediction["sweeps"]))
+
+
 def _fit_row(fit: dict[str, Any]) -> dict[str, Any]:
     maximum = fit["maximum_likelihood"]
     return {
@@ -41,7 +65,9 @@ def _fit_row(fit: dict[str, Any]) -> dict[str, Any]:
         "start_ms": min(window[0] for window in fit["windows_ms"]),
         "stop_ms": max(window[1] for window in fit["windows_ms"]),
         **{key: fit[key] for key in ("status", "message", "fires_like_recording", "log_likelihood")},
+        **_prediction(fit["prediction"]),
         **_estimates(fit),
+        **_whole_cell(fit["whole_cell"]),
         **{name: entry["value"] for name, entry in fit["auxiliary"].items()},
         **({f"{name}_ml": maximum["params"][name] for name in fit["free"]} if maximum else {}),
         "se_method": fit["se_method"],

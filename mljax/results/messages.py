@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from mljax.estimation import status
+from mljax.model import library
 from mljax.model.names import ROLES
 from mljax.results.records import Fit
 
@@ -48,8 +49,23 @@ def explain(code: int) -> tuple[str, str | None]:
     return _EXPLANATIONS[int(code)]
 
 
+def _does_not_fire(fit: Fit, misses: list[str]) -> str:
+    remedy = "Try --match-firing"
+    if fit.settings["match_firing"]:
+        remedy = "No nearby model does; try " + (
+            "other sweeps" if len(fit.traces) > 1 else "a window of steadier firing"
+        )
+    if fit.model == library.DEFAULT:
+        remedy += ", or --model adaptive, which has the channels that a real cell needs"
+    return f"The model does not fire like the recording: it misses the {', '.join(misses)}. {remedy}."
+
+
 def cautions(fit: Fit, misses: list[str], *, uncorrected: bool) -> Iterator[str]:
     """`misses` are the features of firing that the fit gets wrong."""
+    if fit.settings["tracking"]:
+        # The rest is true of every such fit, and its tables say so.
+        yield from [_does_not_fire(fit, misses)] if misses else []
+        return
     values, tests = fit.params, fit.residual_tests
     if lost := fit.log_likelihood_given_up:
         samples = sum(len(trace.voltage) - 1 for trace in fit.traces)
@@ -59,10 +75,7 @@ def cautions(fit: Fit, misses: list[str], *, uncorrected: bool) -> Iterator[str]
             "to the maximum."
         )
     if misses:
-        remedy = "Try --match-firing"
-        if fit.settings["match_firing"]:
-            remedy = "No nearby model does; try a window of steadier firing"
-        yield f"The model does not fire like the recording: it misses the {', '.join(misses)}. {remedy}."
+        yield _does_not_fire(fit, misses)
     if tests.get("rejected"):
         yield (
             f"The residuals reject the model (autocorrelation {tests['autocorrelation']:.2f}, excess "

@@ -2,30 +2,33 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mljax.model import library
+from mljax.errors import InputError, OptionError
+from mljax.model import library, simulation
+from mljax.model.cell import Cell
 from mljax.model.library.morris_lecar import Parameters
 from mljax.model.neuron import Neuron
 from mljax.model.values import Values
 from mljax.recordings.trace import Trace
-from mljax.results import paper, tables
+from mljax.results import paper, terminal, units
+from mljax.results.plain import plain
+from mljax.results.prediction import Prediction
 
+if TYPE_CHECKING:
+    from mljax import Simulation
 
-def plain(value: Any) -> Any:
-    """As strict JSON holds it: no NumPy types, and null for what is not finite."""
-    if isinstance(value, Parameters | Values | Neuron):
-        value = value.to_dict()
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(inner) for key, inner in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(inner) for inner in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+# Finer than this share of the spike's width, the simulator's step changes no count.
+_STEPS_PER_SPIKE = 60
+
+NO_GAIN = (
+    "This fit saw one steady current or none, so it does not know what another would do. Fit sweeps with "
+    "different currents, by --model adaptive or --pool."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -64,15 +67,82 @@ class Fit:
     model: Neuron = library.DEFAULT
     priors: dict[str, dict[str, Any]] = field(default_factory=dict)
     on_prior: list[str] = field(default_factory=list)
+    prediction: Prediction | None = None
+
+    @property
+    def whole_cell(self) -> Mapping[str, Any] | None:
+        """The capacitance in pF and the conductances in nS, if the current was an input in pA."""
+        gain = self.auxiliary.get("gain", {}).get("value", 0.0)
+        known = self.status != "failed" and gain > 0 and all(t.current_unit == "pA" for t in self.traces)
+        return units.whole_cell(cell_of(self)) if known else None
+
+    def simulate(
+        self,
+        *,
+        current: Any = None,
+        dt: Any = None,
+        v0: float | None = None,
+        paths: int | None = None,
+        duration: float | None = None,
+        noise: bool = True,
+        seed: int = 0,
+    ) -> "Simulation":
+        """The fitted cell under `current`, in the recording's unit, with one value for each sample.
+
+        The `voltage` is as the rig would record it, and so is `v0`, by default the fit's first sample.
+        Without a `current`, none is injected for `duration` ms.
+        """
+        from mljax import simulate
+
+        values = dict(cell_of(self).params) | {name: entry["value"] for name, entry in self.auxiliary.items()}
+        values.pop("slack", None)
+        values |= {} if noise else {"gamma": 0.0, "sigma": 0.0, "measurement_noise": 0.0}
+        if current is not None and "gain" not in values:
+            raise OptionError(NO_GAIN)
+        dt = self.model.protocol.dt if dt is None else dt
+        steps = np.asarray(dt)
+        valid = steps.dtype.kind in "fiu" and steps.size and np.isfinite(steps).all()
+        if np.ndim(current) == 1 and duration is None and valid and not steps.ndim:
+            duration = dt * (len(current) - 1)
+        return simulate(
+            values,
+            model=self.model,
+            current=current,
+            dt=dt,
+            duration=duration,
+            paths=paths,
+            v0=self.traces[0].voltage[0] if v0 is None else v0,
+            u0=None,
+            substeps=substeps_of(self, steps.max()) if valid else None,
+            seed=seed,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """As `mljax fit --json` prints it: everything but the samples."""
         entries = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "traces"}
-        units = {name: self.model.unit(name) for name in (*self.model.parameters, *self.auxiliary)}
-        return plain(entries | {"units": units})
+        names = (*self.model.parameters, *self.auxiliary)
+        return plain(
+            entries | {"units": {n: self.model.unit(n) for n in names}, "whole_cell": self.whole_cell}
+        )
 
     def __repr__(self) -> str:
-        return tables.as_text(tables.show_fit(self.to_dict()))
+        return terminal.as_text(terminal.show_fit(self.to_dict()))
+
+
+def cell_of(fit: Fit) -> Cell:
+    if fit.status == "failed":
+        raise InputError(f"{fit.source}: this fit failed, so there is no model to use. {fit.message}")
+    return Cell(fit.params, neuron=fit.model).replace(
+        **{name: entry["value"] for name, entry in fit.auxiliary.items()}
+    )
+
+
+def substeps_of(fit: Fit, dt: float) -> int:
+    """For simulating a fit at this sampling step."""
+    width = fit.settings.get("landmarks", {}).get("width", 0.0)
+    return simulation.substeps_for(
+        dt, float(np.clip(width / _STEPS_PER_SPIKE, simulation.MAX_SUBSTEP_MS, 0.05))
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -132,7 +202,7 @@ class Study:
         return outline(self) | {"replicates": plain(replicate_records(self, slice(None)))}
 
     def __repr__(self) -> str:
-        table = tables.as_text(tables.show_study(outline(self)))
+        table = terminal.as_text(terminal.show_study(outline(self)))
         return "\n".join([table, *(f"Warning: {warning}" for warning in self.warnings)])
 
 

@@ -16,6 +16,7 @@ from mljax.model.neuron import Neuron
 from mljax.model.values import Values
 from mljax.recordings.trace import Trace
 from mljax.results import pieces
+from mljax.results.prediction import Prediction
 from mljax.results.records import Fit, Study
 
 FORMAT_VERSION = 2
@@ -23,7 +24,13 @@ FORMAT_VERSION = 2
 Result = Fit | Study
 
 # Stored files name these types, so a new field needs a default or a migration in `load`.
-_RECORDS: dict[str, Any] = {"fit": Fit, "study": Study, "trace": Trace, "parameters": Parameters}
+_RECORDS: dict[str, Any] = {
+    "fit": Fit,
+    "study": Study,
+    "trace": Trace,
+    "parameters": Parameters,
+    "prediction": Prediction,
+}
 
 
 def _tagged_float(value: float) -> str:

@@ -1,13 +1,8 @@
-"""Results as rows of text, and as terminal tables. They take the JSON form of a result."""
+"""Results as rows and sentences, for the terminal and the report. They take the JSON form of a result."""
 
-import io
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
-
-from rich import box
-from rich.console import Console, Group, RenderableType
-from rich.table import Table
-from rich.text import Text
 
 Rows = tuple[list[str], list[list[str]]]  # headings and cells
 
@@ -30,8 +25,14 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def estimator(settings: dict[str, Any]) -> str:
     noise = "Student-t" if settings["innovations"] == "student" else "Gaussian"
+    if settings.get("tracking"):
+        return "the tracking filter under priors" + ", then a match of the firing" * settings["match_firing"]
     scheme = settings["scheme"].replace("euler", "Euler")
     return f"{_ESTIMATORS[settings['method']]}, {scheme} scheme, {noise} innovations"
+
+
+def is_predictive(fit: dict[str, Any]) -> bool:
+    return bool(fit["settings"].get("tracking"))
 
 
 def fit_title(fit: dict[str, Any]) -> str:
@@ -44,6 +45,8 @@ def fit_title(fit: dict[str, Any]) -> str:
 
 
 def fit_method(fit: dict[str, Any]) -> str:
+    if is_predictive(fit):
+        return f"Model: {fit['model']['name']}. Estimator: {estimator(fit['settings'])}."
     return (
         f"Model: {fit['model']['name']}. Estimator: {estimator(fit['settings'])}. "
         f"Standard errors by {_SE_METHODS[fit['se_method']]}. "
@@ -105,84 +108,99 @@ def verdict(fit: dict[str, Any]) -> str:
     return f"The model {'fires' if fit['fires_like_recording'] else 'does not fire'} like the recording."
 
 
+def headline(fit: dict[str, Any]) -> tuple[str, str]:
+    """What a reader must know first, and whether it is "good", "fair" or "poor" news."""
+    if fit["status"] != "ok":
+        return f"Do not use these estimates: their status is {fit['status']}. {verdict(fit)}", "poor"
+    if prediction := fit["prediction"]:
+        return prediction["verdict"], prediction["grade"].replace("untested", "fair")
+    if is_predictive(fit):
+        words = f"{verdict(fit)} No sweep was held out, so its predictions are untested."
+        return words, "fair" if fit["fires_like_recording"] else "poor"
+    if fit["fires_like_recording"]:
+        return "The fit converged, and the model fires like the recording.", "good"
+    return "The model does not fire like the recording, although the fit converged.", "poor"
+
+
+def _percent(value: float | None) -> str:
+    return "-" if value is None else f"{value:.0%}"
+
+
+def prediction_rows(prediction: dict[str, Any]) -> Rows:
+    sweeps, timed = prediction["sweeps"], prediction["summary"]["coincidence"] is not None
+    files, rows = len({one["source"] for one in sweeps}) > 1, []
+    for k, one in enumerate(sweeps):
+        low, high = one["predicted_range"]
+        row = [
+            f"{one['source']} " * files + str(k if one["sweep"] is None else one["sweep"]),
+            number(one["current"]),
+            f"{one['recorded_spikes']} / {one['predicted_spikes']:g}" + f" ({low}-{high})" * (low < high),
+            "yes" if one["count_right"] else "no",
+            " / ".join(number(one[f"{side}_latency_ms"]) for side in ("recorded", "predicted")),
+            f"{one['voltage_error_mV']:.1f}",
+        ]
+        rows.append(row + [number(one["coincidence"], 2), _percent(one["repeatability"])] * timed)
+    headings = ["sweep", "current", "spikes", "right", "first spike (ms)", "error (mV)"]
+    return headings + ["coincidence", "repeatability"] * timed, rows
+
+
+def whole_cell_rows(fit: dict[str, Any]) -> Rows | None:
+    if not (cell := fit["whole_cell"]):
+        return None
+    rows = [["capacitance", number(cell["capacitance_pF"], 3), "pF"]]
+    rows += [[f"{name} conductance", number(g), "nS"] for name, g in cell["conductances_nS"].items()]
+    if cell["electrode_MOhm"] is not None:
+        rows.append(["unbalanced electrode", number(cell["electrode_MOhm"], 2), "MOhm"])
+    return ["whole cell", "value", "unit"], rows
+
+
+def _is_pinned(fit: dict[str, Any], name: str) -> bool:
+    """Do both its error and the match's move come to under a third of its prior's sd?"""
+    prior, value = fit["priors"][name], fit["params"][name]
+    top = (fit["maximum_likelihood"] or fit)["params"][name]
+    if fit["se"][name] is None or name in fit["on_bound"]:
+        return False
+    doubt = (fit["se"][name] / top, math.log(value / top)) if prior["log"] else (fit["se"][name], value - top)
+    return max(map(abs, doubt)) < prior["sd"] / 3
+
+
+def determination(fit: dict[str, Any]) -> list[str]:
+    """For a predictive fit, in sentences."""
+    firm = [name for name in fit["free"] if _is_pinned(fit, name)]
+    loose = [name for name in fit["free"] if name in fit["on_prior"] or name in fit["on_bound"]]
+    return [
+        "The channels imitate the cell's behaviour. They are not a pharmacological finding: other mixtures "
+        "would predict as well.",
+        f"Within this model, the data determine {len(firm)} of the {len(fit['free'])} parameters: "
+        f"{', '.join(firm) or 'none'}.",
+        f"These rest mainly on their priors or bounds: {', '.join(loose) or 'none'}. "
+        "The data narrow the others only somewhat.",
+    ]
+
+
 def overview_rows(fits: Sequence[dict[str, Any]]) -> Rows:
-    names = fits[0]["free"][:3] if fits else []
+    predicted = any(fit["prediction"] for fit in fits)
+    names = fits[0]["free"][:3] if fits and not predicted else []
+
+    def scores(prediction: dict[str, Any] | None) -> list[str]:
+        return (
+            [prediction["grade"], _percent(prediction["summary"]["count_error"])]
+            if prediction
+            else ["-", "-"]
+        )
+
     rows = [
         [
             fit_title(fit),
             fit["status"],
             "yes" if fit["fires_like_recording"] else "no",
             *(number(fit["params"].get(n), 3) for n in names),
+            *scores(fit["prediction"]) * predicted,
         ]
         for fit in fits
     ]
-    return ["trace", "status", "fires alike", *names], rows
-
-
-def render(rows: Rows, left: Iterable[int] = (0,)) -> Table:
-    """Cells are `Text`, so that brackets in a file name are never read as markup."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for k, heading in enumerate(rows[0]):
-        table.add_column(heading, justify="left" if k in left else "right", overflow="fold")
-    for row in rows[1]:
-        table.add_row(*map(Text, row))
-    return table
+    return ["trace", "status", "fires alike", *names, *["prediction", "count error"] * predicted], rows
 
 
 def remarks(fit: dict[str, Any]) -> list[str]:
     return [f"Note: {note}" for note in fit["notes"]] + [f"Warning: {warning}" for warning in fit["warnings"]]
-
-
-def show_fit(fit: dict[str, Any], *, with_remarks: bool = True) -> RenderableType:
-    estimates, sweeps = estimate_rows(fit), sweep_rows(fit)
-    return Group(
-        Text(f"{fit_title(fit)}: {fit['status']}", style="bold"),
-        Text(fit_method(fit)),
-        render(estimates, left=(0, len(estimates[0]) - 1)),
-        Text(verdict(fit), style="green" if fit["fires_like_recording"] else "red"),
-        render(firing_rows(fit)),
-        Group(Text("Each sweep, as recording / model:"), render(sweeps)) if sweeps else Group(),
-        *map(Text, remarks(fit) if with_remarks else []),
-    )
-
-
-def show_study(study: dict[str, Any]) -> RenderableType:
-    summary, design = study["summary"], study["design"]
-    paper, rows = summary["paper"], []
-    for name, ours in (summary["parameters"] | summary["auxiliary"]).items():
-        row = [
-            name + " (prior)" * (name in study["on_prior"]),
-            number((design | study["truth"]).get(name, 0.0)),
-            number(ours["mean"]),
-            number(ours["rmse"], 3),
-        ]
-        row += [number(ours["median_se"], 3), f"{ours['coverage']:.0%}"]
-        rows.append(
-            row + ([number(paper.get(name, {}).get(key)) for key in ("mean", "rmse")] if paper else [])
-        )
-    headings = ["", "truth", "mean", "RMSE", "median se", "coverage"] + [
-        "Table 4 mean",
-        "Table 4 RMSE",
-    ] * bool(paper)
-    flagged = summary["replicates"] - summary["ok"]
-    noise = f", with {sd:g} mV of measurement noise" if (sd := design.get("measurement_noise")) else ""
-    timing = f"{design['duration_ms']:g} ms at {design['dt_ms']:g} ms"
-    corrected = ", bias-corrected" * bool(study["settings"]["bootstrap"])
-    return Group(
-        Text(
-            f"{summary['replicates']} replicates of {timing}{noise}",
-            "bold",
-        ),
-        Text(f"Model: {study['model']['name']}. Estimator: {estimator(study['settings'])}{corrected}."),
-        render((headings, rows)),
-        Text(
-            f"The table covers the {summary['ok']} ok replicates; {flagged} flagged{':' if flagged else '.'}"
-        ),
-        *(Text(f"  {count} x {reason}") for reason, count in summary["flagged"].items()),
-    )
-
-
-def as_text(renderable: RenderableType) -> str:
-    buffer = io.StringIO()
-    Console(file=buffer, width=100, color_system=None, force_jupyter=False).print(renderable)
-    return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())

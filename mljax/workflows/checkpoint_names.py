@@ -35,4 +35,5 @@ def of_chunk(plan: StudyPlan, batch: tuple) -> str:
 def of_fit(problem: FitProblem, request: FitRequest) -> str:
     origins = [(trace.source, trace.sweep, trace.start, trace.checksum) for trace in problem.traces]
     description = f"{_spell(request)} {_spell(problem.settings)} {origins} {problem.notes}"
-    return f"{fingerprint(description, (problem.series, problem.space))}.json"
+    unseen = [(trace.voltage, trace.current, trace.dt) for trace in problem.unseen]
+    return f"{fingerprint(description, (problem.series, problem.space, unseen))}.json"

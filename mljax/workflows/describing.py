@@ -21,9 +21,8 @@ from mljax.results import messages
 from mljax.results.records import Fit
 from mljax.results.tables import FEATURES
 from mljax.workflows import spaces
-from mljax.workflows.fitting import FitOutcome
+from mljax.workflows.outcomes import FitOutcome, Searched
 from mljax.workflows.preparing import FitProblem, FitRequest, checksum
-from mljax.workflows.stages import Maxima
 
 _FEATURE_WORDS = ("spike count", "peak", "width", "median voltage")
 
@@ -42,8 +41,9 @@ def _only_sde(named: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in named.items() if name not in AUXILIARY}
 
 
-def _parameters(values: dict[str, float], request: FitRequest) -> Any:
-    return make_cell(spaces.neuron_of(request.given), request.held | values).params
+def _parameters(values: dict[str, float], problem: FitProblem, request: FitRequest) -> Any:
+    usual = problem.predictive.usual if problem.predictive else {}
+    return make_cell(spaces.neuron_of(request.given), usual | request.held | values).params
 
 
 def _features(firing: Firing) -> dict[str, float]:
@@ -52,9 +52,10 @@ def _features(firing: Firing) -> dict[str, float]:
 
 def _agreement(check: Check, problem: FitProblem) -> np.ndarray:
     """(features, sweeps): where the model is within tolerance of the recording."""
-    within = np.abs(_mismatch(check.sweeps, problem.target.firing)) <= 1
+    sweeps = take(check.sweeps, slice(len(problem.traces)))
+    within = np.abs(_mismatch(sweeps, problem.target.firing)) <= 1
     # The peak and width of a model that does not fire mean nothing, so it is the count that is wrong.
-    silent = (check.sweeps.spikes == 0) & (problem.target.firing.spikes > 0)
+    silent = (sweeps.spikes == 0) & (problem.target.firing.spikes > 0)
     within[0] &= ~silent
     within[1:3] |= silent
     return within
@@ -96,6 +97,8 @@ class _Uncertainty(NamedTuple):
 
 
 def _residual_tests(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> dict[str, Any]:
+    if outcome.finished.residuals is None:
+        return {}
     residuals = np.asarray(outcome.finished.residuals)[problem.series.linked]
     tail = (request.held | _named(problem.space, outcome.finished.point.position)).get("tail")
     return check_residuals(normal_scores(residuals, tail)) if np.isfinite(residuals).all() else {}
@@ -130,9 +133,9 @@ def _maximum(
     problem: FitProblem, outcome: FitOutcome, request: FitRequest, top: _Uncertainty
 ) -> dict[str, Any]:
     """The likelihood's maximum, for a fit that reports another model."""
-    check, auxiliary = outcome.finished.check, _auxiliary(problem, request, top.values, top.se)
+    check, auxiliary = outcome.check, _auxiliary(problem, request, top.values, top.se)
     return {
-        "params": _parameters(top.values, request).to_dict(),
+        "params": _parameters(top.values, problem, request).to_dict(),
         "se": _only_sde(top.se),
         "auxiliary": {name: entry["value"] for name, entry in auxiliary.items()},
         "log_likelihood": float(outcome.finished.log_likelihood),
@@ -150,8 +153,15 @@ def _firing(check: Check, problem: FitProblem) -> dict[str, Any]:
     }
 
 
-def _search_notes(maxima: Maxima | None) -> list[str]:
-    shortfall = 0.0 if maxima is None else float(maxima.heights[0] - maxima.heights[maxima.chosen])
+def _settings(problem: FitProblem, request: FitRequest) -> dict[str, Any]:
+    settings = describe_settings(problem.settings, request.given) | {"match_firing": request.match_firing}
+    return settings | ({"landmarks": problem.predictive.landmarks._asdict()} if problem.predictive else {})
+
+
+def _search_notes(searched: Searched | None) -> list[str]:
+    shortfall = (
+        float(searched.maxima.heights[0] - searched.maxima.heights[searched.chosen]) if searched else 0.0
+    )
     note = (
         f"Went on from a local maximum {shortfall:.1f} below the highest log-likelihood found: the data "
         "cannot tell the two apart (Vuong's test), and in the search this one fired like the recording."
@@ -177,10 +187,10 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
     tests = _residual_tests(problem, outcome, request)
     top = _uncertainty(space, outcome, robust=bool(tests.get("rejected")))
     values = top.values if other is None else _named(space, _values(space, other.position))
-    check = outcome.finished.check if other is None else other.check
+    check = outcome.check if other is None else other.check
     misses, sde = _misses(check, problem), ~space.among(AUXILIARY)
     name, message = messages.explain(int(point.status))
-    priors = spaces.priors_of(request.given, space.free)
+    priors = problem.predictive.priors if problem.predictive else spaces.priors_of(request.given, space.free)
     bound = _named(space, _on_bound(space, point.position))
     fit = Fit(
         source=" + ".join(dict.fromkeys(trace.source for trace in problem.traces)),
@@ -188,7 +198,7 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         windows_ms=[[round(trace.start, 6), round(float(trace.time[-1]), 6)] for trace in problem.traces],
         status=name,
         message=message,
-        params=_parameters(values, request),
+        params=_parameters(values, problem, request),
         free=list(_only_sde(top.se)),
         se=_only_sde(top.se),
         interval=_only_sde(top.interval),
@@ -204,12 +214,12 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         maximum_likelihood=_maximum(problem, outcome, request, top) if other else None,
         log_likelihood_given_up=other.log_likelihood_lost if other and request.match_firing else None,
         warnings=[],
-        notes=[*problem.notes, *_search_notes(outcome.maxima)],
-        settings=describe_settings(problem.settings, request.given) | {"match_firing": request.match_firing},
+        notes=[*problem.notes, *_search_notes(outcome.searched)],
+        settings=_settings(problem, request),
         seed=request.seed,
         checksums=[checksum(trace) for trace in problem.traces],
         versions=library_versions(),
-        local_maxima=[] if outcome.maxima is None else outcome.maxima.heights.tolist(),
+        local_maxima=outcome.searched.maxima.heights.tolist() if outcome.searched else [],
         iterates=None if point.iterates is None else np.asarray(_each_value(space, point.iterates))[:, sde],
         traces=problem.traces,
         model=space.held.neuron,

@@ -3,17 +3,27 @@
 import dataclasses
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from mljax import provenance
 from mljax.batch import checkpoints, mapping
 from mljax.batch.mapping import Progress
 from mljax.errors import InputError
+from mljax.recordings import protocols
+from mljax.recordings.trace import Trace, noted, require_usable
 from mljax.results import messages, storage
 from mljax.results.records import Fit
-from mljax.workflows import checkpoint_names, fitting
+from mljax.workflows import (
+    checkpoint_names,
+    fitting,
+    fitting_predictive,
+    predicting,
+    preparing,
+    preparing_predictive,
+)
 from mljax.workflows.describing import make_fit
+from mljax.workflows.outcomes import Runner
 from mljax.workflows.preparing import FitProblem, FitRequest
 
 
@@ -31,12 +41,40 @@ def _restore(path: Path) -> Fit | None:
     return stored
 
 
+def prepare(traces: Sequence[Trace], request: FitRequest, unseen: Sequence[Trace] = ()) -> FitProblem:
+    """One problem, pooled if there are several `traces`."""
+    for trace in unseen:
+        require_usable(trace)
+    maker = preparing_predictive if request.settings.likelihood.tracking else preparing
+    return dataclasses.replace(maker.make_problem(traces, request), unseen=unseen)
+
+
+def prepare_held_out(sweeps: Sequence[Trace], request: FitRequest) -> FitProblem:
+    """Fit a few of one cell's sweeps, and keep the others to predict."""
+    for trace in sweeps:
+        require_usable(trace)
+    fitted, unseen, note = protocols.hold_out([preparing.with_checksum(trace) for trace in sweeps])
+    return prepare([noted(trace, note) for trace in fitted], request, unseen)
+
+
+def _fit_chunk(problems: list[FitProblem], request: FitRequest, run: Runner) -> Iterator[Fit]:
+    outcomes = (fitting_predictive if problems[0].predictive else fitting).solve(problems, request, run)
+    if any(problem.unseen for problem in problems):
+        run.announce("predicting the unseen sweeps")
+    for problem, outcome in zip(problems, outcomes, strict=True):
+        fit = make_fit(problem, outcome, request)
+        if problem.unseen and fit.status != "failed":
+            fit = dataclasses.replace(fit, prediction=predicting.predict(fit, problem.unseen, seed=fit.seed))
+        yield fit
+
+
 def fit_problems(
     problems: Sequence[FitProblem],
     request: FitRequest,
     memory_mib: float | None,
     checkpoint: Path | None,
     progress: Progress | None,
+    announce: Callable[[str], None] = lambda _: None,
 ) -> list[Fit]:
     paths = (
         [checkpoint / checkpoint_names.of_fit(problem, request) for problem in problems] if checkpoint else []
@@ -48,17 +86,16 @@ def fit_problems(
     for members in by_shape.values():
         # Planned for all members, so that a resumed job repeats the arithmetic of an unbroken one.
         first = problems[members[0]]
-        general = first.settings.likelihood.substeps is not None
-        layout = mapping.plan_layout(len(members), first.working_bytes, memory_mib, alone=general)
-        waiting = [k for k in members if k not in fits]
+        # A predictive neuron's match fills a device with one cell.
+        memory = 0 if first.predictive else memory_mib
+        layout = mapping.plan_layout(len(members), first.working_bytes, memory, alone=True)
+        waiting, run = [k for k in members if k not in fits], Runner(layout, request.seed, announce)
         for rows in layout.chunks(len(waiting)):
             chunk = [waiting[row] for row in rows]
-            for k, outcome in zip(
-                chunk, fitting.solve([problems[k] for k in chunk], request, layout), strict=True
-            ):
-                fits[k] = make_fit(problems[k], outcome, request)
+            for k, fit in zip(chunk, _fit_chunk([problems[k] for k in chunk], request, run), strict=True):
+                fits[k] = fit
                 if paths and checkpoints.is_first_process():
-                    storage.save(fits[k], paths[k], overwrite=True)
+                    storage.save(fit, paths[k], overwrite=True)
             if progress:
                 progress(len(fits), len(problems))
     return [fits[k] for k in range(len(problems))]

@@ -4,12 +4,13 @@ import dataclasses
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mljax.batch import padding
 from mljax.checking.firing import Detector, Firing, Target
+from mljax.checking.trains import Goal, Style
 from mljax.errors import InputError
 from mljax.estimation.settings import Estimator, climb_bytes, particle_bytes, require_affordable
 from mljax.estimation.space import Space
@@ -17,8 +18,9 @@ from mljax.filters.likelihood import Likelihood
 from mljax.limits import SAMPLES as MAX_SAMPLES
 from mljax.model.cell import make_cell
 from mljax.model.forecast import filter_substeps, longest_substep
-from mljax.model.habits import Levels, Limits
+from mljax.model.habits import Landmarks, Levels, Limits
 from mljax.model.library import habits_of
+from mljax.model.parts import Prior
 from mljax.model.series import Series
 from mljax.recordings import averages, selection, spikes
 from mljax.recordings.trace import Trace, label, require_usable, typical_step
@@ -42,6 +44,16 @@ class FitRequest:
     settings: Estimator = dataclasses.field(repr=False)  # follows from the rest
 
 
+class Predictive(NamedTuple):
+    """What a predictive neuron takes from the recording."""
+
+    usual: dict[str, float]  # where the estimates start, and what the rest is held at
+    priors: dict[str, Prior]
+    goal: Goal
+    style: Style
+    landmarks: Landmarks
+
+
 @dataclass(frozen=True)
 class FitProblem:
     traces: list[Trace]  # as fitted: thinned, and with a current only where it varies
@@ -55,17 +67,15 @@ class FitProblem:
     has_spike: bool
     substeps: int
     notes: list[str]
+    unseen: Sequence[Trace] = ()  # to predict afterwards
+    predictive: Predictive | None = None
 
     @property
     def shape(self) -> tuple:
         """Problems of one shape share a compile and a batch."""
-        return (
-            len(self.series.voltage),
-            self.target.sweeps.dt.shape,
-            self.space.free,
-            self.settings,
-            self.substeps,
-        )
+        aims = self.predictive
+        sweeps = (aims.goal.current.shape, aims.style) if aims else self.target.sweeps.dt.shape
+        return len(self.series.voltage), sweeps, self.space.free, self.settings, self.substeps
 
     @property
     def working_bytes(self) -> int:
@@ -93,8 +103,9 @@ def _as_sweeps(traces: Sequence[Trace]) -> list[tuple[np.ndarray, Any, Any]]:
     return [(t.voltage, t.dt, 0.0 if t.current is None else t.current[:-1]) for t in traces]
 
 
-def to_series(traces: Sequence[Trace], u0: padding.FirstGates) -> Series:
-    return padding.join_sweeps(_as_sweeps(traces), u0)
+def to_series(traces: Sequence[Trace], u0: padding.FirstGates, least: int = 1) -> Series:
+    samples = max(least, sum(len(trace.voltage) for trace in traces))
+    return padding.join_sweeps(_as_sweeps(traces), u0, padding.padded_length(samples))
 
 
 def step_by_time(trace: Trace) -> float:
@@ -173,6 +184,13 @@ def _space(traces: list[Trace], request: FitRequest) -> tuple[Space, Limits]:
     )
 
 
+def notes_of(traces: Sequence[Trace], request: FitRequest, *more: str | None) -> list[str]:
+    notes = [*dict.fromkeys(note for trace in traces for note in trace.notes), *filter(None, more)]
+    if ignored := [name for name in request.free if name in request.held]:
+        notes.append(f"{', '.join(ignored)}: free, so the given value is not used (--free).")
+    return notes
+
+
 def make_problem(recorded: Sequence[Trace], request: FitRequest) -> FitProblem:
     recorded, u0 = list(recorded), request.given.get("u0")
     for trace in recorded:
@@ -196,9 +214,7 @@ def make_problem(recorded: Sequence[Trace], request: FitRequest) -> FitProblem:
         settings = dataclasses.replace(
             settings, search=dataclasses.replace(settings.search, prefer_firing=False)
         )
-    notes = [*dict.fromkeys(note for trace in traces for note in trace.notes), *filter(None, [current_note])]
-    if ignored := [name for name in request.free if name in request.held]:
-        notes.append(f"{', '.join(ignored)}: free, so the given value is not used (--free).")
+    notes = notes_of(traces, request, current_note)
     space, limits = _space(traces, request)
     target, firing = _firing_target(recorded, found, traces, u0)
     substeps = substeps_for_check(traces, settings.likelihood)
@@ -212,3 +228,8 @@ def make_problem(recorded: Sequence[Trace], request: FitRequest) -> FitProblem:
 def checksum(trace: Trace) -> str:
     """Of the file, or of the samples if they came from no file."""
     return trace.checksum or hashlib.sha256(trace.voltage.tobytes()).hexdigest()
+
+
+def with_checksum(trace: Trace) -> Trace:
+    """So that the sweep is still known once it has been cut or resampled."""
+    return dataclasses.replace(trace, checksum=checksum(trace))

@@ -86,11 +86,10 @@ def estimate_series(
         point = _with_gate_observed(space, series, gate, settings, spikes)
     elif start is None:
         climbs = multi_start(space, series, settings.likelihood, settings.search, spikes)
-        point = conclude(
-            jax.tree.map(lambda values: values[0], climbs), space, series, settings, fit_key, spikes
-        )
+        best = jax.tree.map(lambda values: values[0], climbs)
+        point, _ = conclude(best, space, series, settings, fit_key, spikes)
     else:
-        point = conclude(start, space, series, settings, fit_key, spikes)
+        point, _ = conclude(start, space, series, settings, fit_key, spikes)
     position, matrix, status = point.position, point.covariance, point.status
     if plan.resamples:
         position, stretch, usable = bootstrap(

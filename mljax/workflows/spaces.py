@@ -48,7 +48,7 @@ def _require_free(name: str, what: str, neuron: Neuron, free: tuple[str, ...]) -
         )
 
 
-def _bounds(defaults: Limits, given: Mapping[str, Any], free: tuple[str, ...]) -> Limits:
+def bounds_of(defaults: Limits, given: Mapping[str, Any], free: tuple[str, ...]) -> Limits:
     """None leaves one end at its default. The paper's preset has no default bounds."""
     neuron = neuron_of(given)
     bounds = _ALWAYS | ({} if "preset" in given else defaults)
@@ -84,7 +84,7 @@ def priors_of(given: Mapping[str, Any], free: tuple[str, ...]) -> dict[str, Prio
 def space_of(
     held: Cell, free: tuple[str, ...], defaults: Limits, given: Mapping[str, Any]
 ) -> tuple[Space, Limits]:
-    bounds, priors = _bounds(defaults, given, free), priors_of(given, free)
+    bounds, priors = bounds_of(defaults, given, free), priors_of(given, free)
     for name, prior in priors.items():
         if prior.log and not ROLES[held.neuron.role(name)].logged and bounds.get(name, (0,))[0] <= 0:
             raise OptionError(f"A log prior needs {name} to be positive. Give it a positive lower bound.")

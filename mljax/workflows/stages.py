@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from mljax.checking.firing import Check, Target, check_firing
-from mljax.estimation import uncertainty
-from mljax.estimation.direct import climb, scores_and_information, step_budget
+from mljax.estimation import status, uncertainty
+from mljax.estimation.direct import climb, step_budget
 from mljax.estimation.estimate import Optimum, conclude
 from mljax.estimation.settings import Estimator
 from mljax.estimation.space import Space
 from mljax.estimation.starts import multi_start
 from mljax.filters.likelihood import Likelihood, make_proposal, run_filter
 from mljax.filters.particle import THOROUGH, particle_filter
+from mljax.model.cell import Cell
 from mljax.model.series import Series
 
 _FINISHING_STEPS = 200
@@ -25,12 +26,12 @@ _VUONG_BLOCK = 64
 
 
 class Maxima(NamedTuple):
-    """Local maxima, highest first, and the one to go on with."""
+    """Local maxima, highest first."""
 
     positions: Array
     heights: Array
-    mismatches: Array  # of their firing; infinite where it was not simulated
-    chosen: Array
+    informations: Array  # for one sample
+    eligible: Array  # see `eligible`
 
 
 def _as_good_as_first(terms: Array) -> Array:
@@ -40,88 +41,64 @@ def _as_good_as_first(terms: Array) -> Array:
     return blocks.sum(1) <= _VUONG_LIMIT * jnp.sqrt(blocks.shape[1] * blocks.var(1))
 
 
-def choose(terms: Array, mismatches: Array, converged: Array) -> Array:
-    """The first climb, unless a later one fires alike. An unfinished climb would only move on from there."""
-    return jnp.argmax((mismatches <= 1) & converged & _as_good_as_first(terms))
+def eligible(terms: Array, converged: Array) -> Array:
+    """The climbs that could stand in for the first. An unfinished one would only move on from there."""
+    return converged & _as_good_as_first(terms)
 
 
-def search(
-    space: Space,
-    series: Series,
-    spikes: Array,
-    target: Target,
-    key: Array,
-    *,
-    settings: Estimator,
-    substeps: int,
-) -> Maxima:
-    """Among maxima that the data cannot tell apart, choose the highest that fires like `target`."""
+def search(space: Space, series: Series, spikes: Array, *, settings: Estimator) -> Maxima:
     climbs = multi_start(space, series, settings.likelihood, settings.search, spikes)
-    terms = climbs.local.log_likelihoods
-
-    def mismatch(position: Array) -> Array:
-        cell = space.cell(position)
-        return check_firing(cell, settings.likelihood.tail(cell), target, key, substeps).mismatch
-
-    mismatches = (
-        jax.vmap(mismatch)(climbs.position)
-        if settings.search.prefer_firing
-        else jnp.full_like(terms[:, 0], jnp.inf)
-    )
-    return Maxima(climbs.position, terms.sum(1), mismatches, choose(terms, mismatches, climbs.converged))
+    terms, samples = climbs.local.log_likelihoods, series.linked.sum(dtype=series.dt.dtype)
+    informations = climbs.local.information / samples
+    return Maxima(climbs.position, terms.sum(1), informations, eligible(terms, climbs.converged))
 
 
-class CheckedOptimum(NamedTuple):
+class Examined(NamedTuple):
     point: Optimum
     robust_covariance: Array
-    residuals: Array
+    residuals: Array | None
     log_likelihood: Array
-    check: Check
+    information: Array  # for one sample
 
 
 def finish(
-    start: Array,
-    space: Space,
-    series: Series,
-    spikes: Array,
-    target: Target,
-    key: Array,
-    check_key: Array,
-    *,
-    settings: Estimator,
-    substeps: int,
-) -> CheckedOptimum:
+    start: Array, space: Space, series: Series, spikes: Array, key: Array, *, settings: Estimator
+) -> Examined:
     """Climb on the whole series, run SAEM if asked, and gather what the model check needs."""
     likelihood = settings.likelihood
     saem_key, arbiter_key = jax.random.split(key)
     steps = step_budget(_FINISHING_STEPS, spikes)
     top = climb(start, space, series, likelihood, steps) if settings.climb_first else None
-    point = conclude(start if top is None else top, space, series, settings, saem_key, spikes)
-    local, scores = scores_and_information(point.position, space, series, likelihood)
-    robust = uncertainty.robust_covariance(local.information, scores, series.linked, point.position, space)
-    cell = space.cell(point.position)
-    run = run_filter(cell, series, likelihood)
-    log_likelihood = run.log_likelihoods.sum()
-    if settings.saem is not None:
-        proposal = make_proposal(cell, series, likelihood, THOROUGH.proposal)
+    point, local = conclude(start if top is None else top, space, series, settings, saem_key, spikes)
+    robust = uncertainty.robust_covariance(
+        local.information, local.scores, series.linked, point.position, space
+    )
+    if settings.saem is None:
+        log_likelihood = local.log_likelihoods.sum() - space.prior(point.position)[0]
+    else:
+        proposal = make_proposal(space.cell(point.position), series, likelihood, THOROUGH.proposal)
         log_likelihood = particle_filter(proposal, arbiter_key, THOROUGH).log_likelihood
-    residuals = run.standardised()
-    check = check_firing(cell, likelihood.tail(cell), target, check_key, substeps)
-    return CheckedOptimum(point, robust, residuals, log_likelihood, check)
+    information = local.information / series.linked.sum(dtype=robust.dtype)
+    return Examined(point, robust, local.residuals, log_likelihood, information)
 
 
-@jax.jit(static_argnames=("likelihood", "substeps"))
-def check_alternative(
-    top: Array,
-    other: Array,
-    space: Space,
-    series: Series,
-    target: Target,
-    key: Array,
-    likelihood: Likelihood,
-    substeps: int,
-) -> tuple[Check, Array]:
-    """How the model at `other` fires, and the log-likelihood that it gives up against `top`."""
-    first, second = (run_filter(space.cell(x), series, likelihood).log_likelihoods for x in (top, other))
-    cell = space.cell(other)
-    return check_firing(cell, likelihood.tail(cell), target, key, substeps), (first - second).sum()
+def check(cell: Cell, target: Target, key: Array, *, heavy_tails: bool, substeps: int) -> Check:
+    """A stage of its own, so that fits with different free parameters share its compile."""
+    return check_firing(cell, cell.tail if heavy_tails else None, target, key, substeps)
+
+
+def track(start: Array, space: Space, series: Series, *, settings: Estimator) -> tuple[Optimum, Array]:
+    """Climb the tracking filter's likelihood. Also returns the data's own information, for one sample.
+
+    The climb is cut short: its last hundreds of steps would creep along ridges, and predict no better.
+    """
+    position, local, _ = climb(start, space, series, settings.likelihood, settings.search.steps)
+    matrix = uncertainty.covariance(local.information, space)
+    finite = jnp.isfinite(local.log_likelihoods.sum()) & jnp.isfinite(matrix).all()
+    point = Optimum(position, matrix, jnp.where(finite, status.OK, status.FAILED), jnp.array(False), None)
+    from_data = local.information - jnp.diag(space.prior(position)[2])
+    return point, from_data / series.linked.sum(dtype=position.dtype)
+
+
+def log_likelihoods(cell: Cell, series: Series, *, likelihood: Likelihood) -> Array:
+    return run_filter(cell, series, likelihood).log_likelihoods

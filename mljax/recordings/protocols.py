@@ -1,0 +1,150 @@
+"""The currents that a cell was given, and which of its sweeps to fit so that others are left to predict."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mljax.errors import InputError
+from mljax.recordings import selection
+from mljax.recordings.spikes import find_spikes
+from mljax.recordings.trace import Trace, label
+
+_COARSE_MS = 4.0
+
+# A current fluctuates if it travels its own range this many times. Steps and ramps do so a few times.
+_MANY_SWINGS = 20
+
+_FIRING_SWEEPS = 3
+_FITTED_SHARE = 0.7
+_LONGEST_FITTED_MS = 30_000.0
+_LEAD_IN_MS = 3000.0
+
+
+class Split(NamedTuple):
+    fitted: list[Trace]
+    unseen: list[Trace]  # whole sweeps, even where only their last part is unseen
+    note: str
+
+
+def binned_current(trace: Trace, step: float) -> np.ndarray:
+    """The mean current in each whole `step` of ms; at least one."""
+    time = trace.time - trace.start
+    current = np.zeros(len(time)) if trace.current is None else trace.current
+    charge = np.append(0, np.cumsum(current[:-1] * np.diff(time)))
+    return np.diff(np.interp(np.arange(0, max(time[-1], step) + 1e-6, step), time, charge)) / step
+
+
+def current_range(traces: Sequence[Trace]) -> float:
+    return float(np.ptp(np.concatenate([binned_current(trace, _COARSE_MS) for trace in traces])))
+
+
+def fluctuates(traces: Sequence[Trace]) -> bool:
+    """Under such a current a cell repeats its spike times. Under steps it repeats only its rate."""
+    travel = max(np.abs(np.diff(binned_current(trace, _COARSE_MS))).sum() for trace in traces)
+    return bool(travel > _MANY_SWINGS * current_range(traces))
+
+
+def drive(trace: Trace) -> float:
+    """The mean current, by which the sweeps of one protocol are ordered."""
+    return float(binned_current(trace, _COARSE_MS).mean())
+
+
+def amplitudes(traces: Sequence[Trace]) -> list[float | None]:
+    """A number to know each sweep by: its current where the sweeps differ most, or else its highest."""
+    currents = [binned_current(trace, _COARSE_MS) for trace in traces]
+    if any(trace.current is None for trace in traces):
+        return [None] * len(traces)
+    if fluctuates(traces):
+        return [float(current.mean()) for current in currents]
+    if len({len(current) for current in currents}) == 1 and (spread := np.ptp(currents, axis=0)).any():
+        return [float(np.median(current[spread > 0.9 * spread.max()])) for current in currents]
+    return [float(current.max()) for current in currents]
+
+
+def repeats(traces: Sequence[Trace]) -> list[list[int]]:
+    """The traces' places, grouped where they got the same current but for a monitor's noise."""
+    currents, groups = [binned_current(trace, _COARSE_MS) for trace in traces], list[list[int]]()
+    limit = 0.01 * current_range(traces)
+
+    def same(first: np.ndarray, second: np.ndarray) -> bool:
+        if first.shape != second.shape:
+            return False
+        difference = first - second
+        return bool(difference.std() <= limit and abs(difference.mean()) <= limit / 10)
+
+    for k, current in enumerate(currents):
+        group = next((group for group in groups if same(currents[group[0]], current)), None)
+        if group is None:
+            groups.append(group := [])
+        group.append(k)
+    return groups
+
+
+def require_current_and_spikes(traces: Sequence[Trace]) -> None:
+    """Without both there is no input-output relation to learn."""
+    name, lacks = label(traces[0]) if len(traces) == 1 else traces[0].source, []
+    if any(trace.current is None for trace in traces):
+        lacks.append("the injected current is unknown")
+    elif selection.is_steady(list(traces)):
+        lacks.append("the injected current never changes")
+    if not any(len(find_spikes(trace).peaks) for trace in traces):
+        lacks.append("there is no spike")
+    if lacks:
+        raise InputError(
+            f"{name}: {', and '.join(lacks)}. This model learns how a cell fires under a current, so it "
+            "needs steps, a ramp or a fluctuating current, and sweeps with spikes. `mljax info` shows "
+            "what was read; the default model needs only spikes."
+        )
+
+
+def _first_part(trace: Trace) -> Trace:
+    times = trace.time[find_spikes(trace).peaks]
+    if len(times) < 2:
+        raise InputError(
+            f"{label(trace)}: one spike cannot be both fitted and predicted. Use a recording with more, "
+            "or name the sweeps to fit with --sweep."
+        )
+    last = int(np.clip(_FITTED_SHARE * len(times), 1, np.searchsorted(times, times[0] + _LONGEST_FITTED_MS)))
+    start = max(trace.start, times[0] - _LEAD_IN_MS)
+    return selection.crop(trace, start, (times[last - 1] + times[last]) / 2)
+
+
+def _not_too_long(trace: Trace) -> Trace:
+    stop = trace.start + _LONGEST_FITTED_MS
+    return trace if trace.time[-1] <= stop else selection.crop(trace, None, stop)
+
+
+def _spread(firing: list[int]) -> list[int]:
+    """From weak firing to the strongest, and always leaving one out."""
+    count = min(_FIRING_SWEEPS, len(firing) - 1)
+    places = np.linspace(len(firing) - 1, 0.1 * len(firing), count)
+    return [firing[k] for k in sorted({round(place) for place in places})]
+
+
+def hold_out(traces: Sequence[Trace]) -> Split:
+    """Fit the lowest current and up to three that make the cell fire, and leave the rest."""
+    require_current_and_spikes(traces)
+    counts = [len(find_spikes(trace).peaks) for trace in traces]
+    groups = sorted(repeats(traces), key=lambda group: drive(traces[group[0]]))
+    ladder = [max(group, key=counts.__getitem__) if not counts[group[0]] else group[0] for group in groups]
+    # Beyond its fastest firing a cell is going into block, which is not what the model is for.
+    top = max(range(len(ladder)), key=lambda place: (counts[ladder[place]], place))
+    firing = [k for k in ladder[: top + 1] if counts[k] > counts[ladder[0]] or k == ladder[top]]
+    if len(firing) == 1:
+        part = _first_part(traces[firing[0]])
+        lowest = [traces[ladder[0]]] if ladder[0] != firing[0] else []
+        note = (
+            f"Fitted {_which([*lowest, part])} up to {part.time[-1]:g} ms, and held out the rest (--sweep)."
+        )
+        return Split([*lowest, part], [trace for trace in traces if trace not in lowest], note)
+    fitted = [_not_too_long(traces[k]) for k in sorted({ladder[0], *_spread(firing)})]
+    unseen = [trace for trace in traces if trace not in fitted]
+    return Split(
+        fitted, unseen, f"Fitted {_which(fitted)} of {len(traces)}, and held out the rest (--sweep)."
+    )
+
+
+def _which(traces: Sequence[Trace]) -> str:
+    numbers = [str(trace.sweep) for trace in traces if trace.sweep is not None]
+    return f"sweep{'s' * (len(numbers) > 1)} {', '.join(numbers)}" if numbers else f"{len(traces)} sweep(s)"

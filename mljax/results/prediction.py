@@ -1,0 +1,86 @@
+"""How well a fit predicts sweeps that it never saw: the record, and its verdict in plain words."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mljax.results import terminal
+from mljax.results.plain import plain
+
+_GOOD_SHARE, _FAIR_SHARE = 0.75, 0.5
+_GOOD_COINCIDENCE, _FAIR_COINCIDENCE = 0.6, 0.3
+_VOLTAGE_MV, _PEAK_MV, _WIDTH_FACTOR = 3.0, 10.0, 1.5
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Prediction:
+    """docs/reference.md describes the fields. `views` and `shapes` hold what the figures draw."""
+
+    grade: str
+    verdict: str
+    summary: dict[str, Any]
+    sweeps: list[dict[str, Any]]
+    notes: list[str]
+    views: list[dict[str, Any]]
+    shapes: dict[str, np.ndarray]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `mljax predict --json` prints it."""
+        return plain(
+            {name: getattr(self, name) for name in ("grade", "verdict", "summary", "sweeps", "notes")}
+        )
+
+    def __repr__(self) -> str:
+        return terminal.as_text(terminal.show_prediction(self.to_dict()))
+
+
+def _spikes(summary: dict[str, Any]) -> tuple[str, str]:
+    """The grade that the spikes alone deserve, and why."""
+    score, right, firing = summary["coincidence"], summary["sweeps_right"], summary["sweeps_firing"]
+    if score is not None:
+        own, window = summary["repeatability"], summary["coincidence_ms"]
+        words = f"Its spike times score {score:.2f} of 1 for falling within {window:g} ms of the cell's"
+        words += "" if own is None else f" (the cell itself repeats {own:.0%} of its spikes)"
+        words += (
+            f", and its spike count is {summary['count_error']:.0%} off"
+            if summary["count_error"] is not None
+            else ""
+        )
+        return (
+            "good" if score >= _GOOD_COINCIDENCE else "fair" if score >= _FAIR_COINCIDENCE else "poor",
+            words,
+        )
+    if not firing:
+        return "untested", "Neither the cell nor the model fires there"
+    words = f"Its spike count is right, within 15% or one spike, in {right} of the {firing} with spikes"
+    return (
+        "good" if right >= _GOOD_SHARE * firing else "fair" if right >= _FAIR_SHARE * firing else "poor",
+        words,
+    )
+
+
+def _faults(summary: dict[str, Any]) -> list[str]:
+    peak, width = summary["peak_error_mV"], summary["width_ratio"]
+    faults = []
+    if peak is not None and abs(peak) > _PEAK_MV:
+        faults.append(f"its spikes peak {abs(peak):.0f} mV too {'high' if peak > 0 else 'low'}")
+    if width is not None and not 1 / _WIDTH_FACTOR <= width <= _WIDTH_FACTOR:
+        faults.append(f"its spikes are {width:.1f} times as wide as the cell's")
+    return faults
+
+
+def judge(summary: dict[str, Any]) -> tuple[str, str]:
+    """The grade and the verdict."""
+    (grade, reason), faults, error = _spikes(summary), _faults(summary), summary["voltage_error_mV"]
+    if grade == "good" and (faults or error > _VOLTAGE_MV):
+        grade = "fair"
+    what = "the unseen sweep" if summary["sweeps"] == 1 else f"the {summary['sweeps']} unseen sweeps"
+    opening = {
+        "good": f"The model predicts {what} well",
+        "fair": f"The model predicts {what} only in part",
+        "poor": f"The model does not predict {what}",
+        "untested": f"The model's firing is not tested by {what}",
+    }[grade]
+    sentences = [opening, reason, f"Between spikes its voltage is {error:.1f} mV off on average"]
+    return grade, ". ".join(sentences + [f"But {' and '.join(faults)}"] * bool(faults)) + "."

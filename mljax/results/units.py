@@ -1,0 +1,21 @@
+"""A fit's capacitance and conductances as those of the whole cell, where the current was in pA."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mljax.model.cell import Cell
+
+
+def whole_cell(cell: Cell) -> Mapping[str, Any]:
+    """The gain turns pA into uA/cm2, so it is the reciprocal of the membrane's area."""
+    neuron = cell.neuron
+    pathways: dict[str, Any] = {**neuron.channels, "leak": neuron.leak, **neuron.loads}
+    dendrites = sum(cell.value(load.conductance) * cell.value(load.tau) for load in neuron.loads.values())
+    return {
+        "capacitance_pF": (cell["C"] + dendrites) / cell.gain,
+        "soma_capacitance_pF": cell["C"] / cell.gain,
+        "conductances_nS": {
+            name: cell.value(part.conductance) / cell.gain for name, part in pathways.items()
+        },
+        "electrode_MOhm": None if cell.electrode is None else 1000 * cell.electrode,
+    }
