@@ -114,15 +114,11 @@ def _residuals(totals: Totals, goal: Goal, style: Style) -> Array:
     level = totals.level[:sweeps, TICKS_PER_BLOCK - 1 :: TICKS_PER_BLOCK] - goal.level
     level = jnp.diff(level, prepend=0) / (TICK_MS * TICKS_PER_BLOCK)
     parts.append(style.level_weight * jnp.clip(level, -_WORST_LEVEL_MV, _WORST_LEVEL_MV) * used)
-    end = jax.tree.map(lambda x: x[:sweeps, -1].sum(), totals)
+    end = jax.tree.map(lambda x: x[:sweeps, -1], totals)
     peak, width = _shape(end.peaks, end.time_above, end.spikes)
-    true_peak, true_width = _shape(
-        dot(recorded.peak, recorded.spikes), dot(recorded.width, recorded.spikes), recorded.spikes.sum()
-    )
-    shape = jnp.stack(
-        [(peak - true_peak) / _PEAK_TOLERANCE_MV, jnp.log(width / true_width) / _WIDTH_TOLERANCE]
-    )
-    parts.append(jnp.where(end.spikes >= 1, shape, 0))
+    shape = (peak - recorded.peak) / _PEAK_TOLERANCE_MV, jnp.log(width / recorded.width) / _WIDTH_TOLERANCE
+    both_fire, share = (end.spikes >= 1) & (recorded.width > 0), recorded.spikes / recorded.spikes.sum()
+    parts += [jnp.where(both_fire, error * jnp.sqrt(share), 0) for error in shape]
     return jnp.concatenate([part.ravel() for part in parts])
 
 

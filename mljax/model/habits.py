@@ -93,6 +93,6 @@ class Habits:
         """For the linear parameters, which a regression then improves."""
         return {name: self._usual(name) for name in self.neuron.with_role("conductance", "reversal", "I")}
 
-    def for_cell(self, cell: Landmarks) -> dict[str, Parameter]:
+    def for_cell(self, cell: Landmarks, *, fluctuating: bool) -> dict[str, Parameter]:
         """Of a predictive neuron: each parameter's start, with a prior if it can be estimated."""
         raise NotImplementedError

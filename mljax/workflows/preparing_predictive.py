@@ -61,7 +61,7 @@ def make_problem(recorded: Sequence[Trace], request: FitRequest) -> FitProblem:
     protocols.require_current_and_spikes(recorded)
     cell, timed = _landmarks(recorded), protocols.fluctuates(recorded)
     style, goal = trains.FLUCTUATING if timed else trains.STEPS, goals.make_goal(recorded, cell, timed=timed)
-    described = habits_of(spaces.neuron_of(request.given)).for_cell(cell)
+    described = habits_of(spaces.neuron_of(request.given)).for_cell(cell, fluctuating=timed)
     usual = {name: one.value for name, one in described.items()} | {"gamma": style.gamma}
     space, limits, priors = _space(described, usual, request)
     jump = protocols.current_range(recorded) / (5 if timed else 20)

@@ -20,9 +20,11 @@ _WHOLE_CAPACITANCE = 1.7
 # The priors' sd by role: in mV for potentials, else of the logarithm. Bounds lie three of them away.
 _SPREAD = {"conductance": 1.2, "reversal": 10.0, "midpoint": 10.0, "scale": 0.5, "rate": 1.0}
 
-# Real cells jump across the voltages just above threshold, so the data say little about them. Left loose,
-# sodium comes to inactivate there, and the model stalls where the cell would fire.
-_OWN_SPREAD = {"h_half": 3.0, "h_k": 0.15, "p_half": 4.0, "p_k": 0.3, "tau_near": 0.5, "tau_far": 0.7}
+_OWN_SPREAD = {"p_half": 4.0, "p_k": 0.3, "tau_near": 0.5, "tau_far": 0.7}
+
+# Steps say little about the voltages just above threshold. Left loose, sodium comes to inactivate there, and
+# the model stalls where the cell would fire. Under a fluctuating current that inactivation times the spikes.
+_SPREAD_UNDER_STEPS = {"h_half": 3.0, "h_k": 0.15}
 
 # A stiffer dendrite would fit the error of the filter's 1 ms steps, not the cell.
 _OWN_BOUNDS = {"g_near": (0.008, 1.0), "tau_near": (1.0, 7.0)}
@@ -106,11 +108,14 @@ class AdaptiveHabits(Habits):
     def recorded_free(self) -> tuple[str, ...]:
         return tuple(_USUAL)
 
-    def for_cell(self, cell: Landmarks) -> dict[str, Parameter]:
-        found = {"I": Parameter(0.0), "sigma": Parameter(0.0)}
-        for name, value in _values(cell).items():
+    def for_cell(self, cell: Landmarks, *, fluctuating: bool) -> dict[str, Parameter]:
+        found, values = {"I": Parameter(0.0), "sigma": Parameter(0.0)}, _values(cell)
+        spreads = _OWN_SPREAD if fluctuating else _OWN_SPREAD | _SPREAD_UNDER_STEPS
+        if fluctuating:
+            values |= {"h_half": cell.threshold + 15, "h_k": 6.0}
+        for name, value in values.items():
             role = self.neuron.role(name)
-            sd, in_millivolts = _OWN_SPREAD.get(name) or _SPREAD[role], role in ("reversal", "midpoint")
+            sd, in_millivolts = spreads.get(name) or _SPREAD[role], role in ("reversal", "midpoint")
             found[name] = _around(value, sd, log=not in_millivolts, bounds=_OWN_BOUNDS.get(name))
         return found | {
             "gain": _around(cell.resistance * _WHOLE_CAPACITANCE / cell.tau, 0.5, log=True),
