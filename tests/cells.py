@@ -121,3 +121,14 @@ def step_sweeps():
         mljax.Trace(voltage, 0.1, current, sweep=k, current_unit="pA")
         for k, (voltage, current) in enumerate(zip(adapting_cell(currents), currents, strict=True))
     ]
+
+
+def stepped_cell(amplitudes=(50, 100, 150), seed=0):
+    """(sweeps, 5000) voltages and currents at 0.1 ms: a passive membrane, with a spike for each 50 pA."""
+    time, rng = 0.1 * np.arange(5000), np.random.default_rng(seed)
+    currents = np.outer(amplitudes, (time >= 100) & (time < 400)).astype(float)
+    voltages = -68 + signal.lfilter([0, 0.001], [1, -0.99], currents) + rng.normal(0, 0.1, currents.shape)
+    for voltage, amplitude in zip(voltages, amplitudes, strict=True):
+        for peak in 130 + 45 * np.arange(amplitude // 50):
+            voltage += 85 * 0.5 ** (4 * (time - peak) ** 2)
+    return voltages, currents

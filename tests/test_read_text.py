@@ -7,7 +7,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import mljax
-from mljax.recordings.reading import describe, open_recording
+from mljax.recordings.opening import open_recording
+from mljax.recordings.reading import describe
 
 V = spike_train().voltage[:400].round(3)
 TIME = np.arange(400) * 0.05
@@ -40,6 +41,7 @@ SAME = {
     "seconds and volts": table("t [s],Membrane potential [V]", TIME / 1000, V / 1000),
     "units on their own line": table("Time,Voltage\ns,V", TIME / 1000, V / 1000),
     "micro sign": table("Zeit (\u00b5s),Spannung (\u00b5V)", TIME * 1000, V * 1000).encode("cp1252"),
+    "wide brackets": table("t\uff08s\uff09,V\uff08V\uff09", TIME / 1000, V / 1000),
     "Greek mu": table("t (\u03bcs),V (\u03bcV)", TIME * 1000, V * 1000),
     "rounded stamps": table("time_ms,V_mV", (TIME + 1e-9).round(1), V),
     "blank rows": CLEAN.replace("\n", "\n\n", 9) + ",\n,\n",
@@ -130,6 +132,7 @@ def test_atf_groups_columns_by_signal(tmp_path):
         (CLEAN.replace("\n5,", "\n5,7,"), "line 102 has 3"),
         (CLEAN.replace("\n0,", "\nabout 0,"), "line 2: 'about 0'"),
         (CLEAN.replace(",", " ms,"), "units belong in the header"),
+        (CLEAN.replace(",-", ",~", 30), "line 2: '~"),
         (CLEAN + "20", "truncated"),
         ("time_ms,V_mV\n", "no rows of numbers"),
         ("\n\n", "empty"),

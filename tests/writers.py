@@ -6,8 +6,13 @@ from datetime import UTC, datetime
 import numpy as np
 
 
-def write_abf(path, channels, interval_us=50.0, output="pA", gap_free=False, step=None):
-    """ABF 1. `channels` are (name, unit, (sweeps, samples) values, units per count, input number)."""
+def write_abf(
+    path, channels, interval_us=50.0, output="pA", gap_free=False, step=None, fields=(), lengths=()
+):
+    """ABF 1. `channels` are (name, unit, (sweeps, samples) values, units per count, input number).
+
+    `fields` are further (layout, offset, values...) of the header, and `lengths` those of unequal sweeps.
+    """
     sweeps, samples = channels[0][2].shape
     header = bytearray(6144)
 
@@ -37,12 +42,34 @@ def write_abf(path, channels, interval_us=50.0, output="pA", gap_free=False, ste
         ):
             put(layout, offset, value)
     counts = np.stack([np.round(values / resolution) for _, _, values, resolution, _ in channels], axis=-1)
-    path.write_bytes(header + counts.astype("<i2").tobytes())
+    data = counts.astype("<i2").tobytes()
+    if lengths:
+        data = data.ljust(-(-len(data) // 512) * 512, b"\0")
+        put("h", 8, 1)
+        put("i", 16, len(lengths))
+        put("2i", 92, (len(header) + len(data)) // 512, len(lengths))
+        data += np.c_[np.arange(len(lengths)), np.multiply(lengths, len(channels))].astype("<i4").tobytes()
+    for field in fields:
+        put(*field)
+    path.write_bytes(header + data)
     return path
 
 
-def write_nwb(path, responses, stimuli=(), link=False):
-    """Each entry is (class name, keyword arguments)."""
+def abf_epochs(*epochs, output=0, unit="pA"):
+    """Header fields for epochs of (type, level, samples), each perhaps with a train's period and width."""
+    fields = [
+        ("8s", 1346 + 8 * output, unit.encode()),
+        ("h", 2296 + 2 * output, 1),
+        ("h", 2300 + 2 * output, 1),
+    ]
+    for k, epoch in enumerate(epochs, 10 * output):
+        places = ("h", 2308 + 2 * k), ("f", 2348 + 4 * k), *(("i", at + 4 * k) for at in (2508, 2136, 2216))
+        fields += [(*place, value) for place, value in zip(places, epoch, strict=False)]
+    return fields
+
+
+def write_nwb(path, responses, stimuli=(), link=False, rows=({},)):
+    """Each entry is (class name, keyword arguments). With `link`, each pair gets these table `rows`."""
     import pynwb
 
     file = pynwb.NWBFile("test", "test", datetime(2020, 1, 1, tzinfo=UTC))
@@ -57,7 +84,10 @@ def write_nwb(path, responses, stimuli=(), link=False):
 
     if link:
         for response, stimulus in zip(make(responses), make(stimuli), strict=True):
-            file.add_intracellular_recording(electrode=electrode, response=response, stimulus=stimulus)
+            for row in rows:
+                file.add_intracellular_recording(
+                    electrode=electrode, response=response, stimulus=stimulus, **row
+                )
     else:
         for series in make(responses):
             file.add_acquisition(series)
@@ -99,27 +129,69 @@ def write_axograph(path, step_s, columns):
     return path
 
 
-def write_winwcp(path, step_s, channels):
+def write_winwcp(path, step_s, channels, ranges=10.0, order=None, **more):
     """`channels` are (name, unit, (sweeps, samples) values, volts per unit)."""
-    sweeps, samples = channels[0][2].shape
-    fields = {
-        "VER": 8,
-        "NC": len(channels),
-        "NR": sweeps,
-        "NBA": 2,
-        "NBD": samples * len(channels) // 256,
-        "ADCMAX": 32767,
-    }
+    (sweeps, samples), order = channels[0][2].shape, order or range(len(channels))
+    fields = {"VER": 8, "NC": len(channels), "NR": sweeps, "NBA": 2, "ADCMAX": 32767}
+    fields |= {"NBD": samples * len(channels) // 256, **more}
     for k, (name, unit, _, gain) in enumerate(channels):
-        fields |= {f"YN{k}": name, f"YU{k}": unit, f"YG{k}": gain, f"YO{k}": k}
-    content = "".join(f"{key}={value}\r\n" for key, value in fields.items()).encode().ljust(1024, b"\0")
-    for sweep in range(sweeps):
-        content += struct.pack("<8s4sfff8f", b"ACCEPTED", b"TEST", 0, 0, step_s, *[10.0] * 8).ljust(
+        fields |= {f"YN{k}": name, f"YU{k}": unit, f"YG{k}": str(gain).replace(".", ","), f"YO{k}": order[k]}
+    content = (
+        "".join(f"{key}={value}\r\n" for key, value in fields.items()).encode("cp1252").ljust(1024, b"\0")
+    )
+    for sweep, (step, volts) in enumerate(np.broadcast(step_s, np.broadcast_to(ranges, sweeps))):
+        content += struct.pack("<8s4sfff8f", b"ACCEPTED", b"TEST", 0, 0, step, *[volts] * 8).ljust(
             1024, b"\0"
         )
-        counts = [values[sweep] * gain * 3276.7 for _, _, values, gain in channels]
-        content += np.round(np.stack(counts, axis=1)).astype("<i2").tobytes()
+        counts = [values[sweep] * gain * 32767 / volts for _, _, values, gain in channels]
+        content += np.round(np.stack(counts, axis=1))[:, np.argsort(order)].astype("<i2").tobytes()
     path.write_bytes(content)
+    return path
+
+
+def _record(size, *fields):
+    record = bytearray(size)
+    for offset, layout, value in fields:
+        struct.pack_into(f"<{layout}", record, offset, value)
+    return bytes(record)
+
+
+def _tree(sizes, root):
+    def node(record, children=()):
+        return record + struct.pack("<i", len(children)) + b"".join(node(*child) for child in children)
+
+    return b"eerT" + struct.pack(f"<{len(sizes) + 1}i", len(sizes), *sizes) + node(*root)
+
+
+def write_heka(path, sweeps, step_s, segments, holding=0.0, relative=True, block=0, mode=4):
+    """One series of voltages in mV. `segments` are (seconds, nA, nA more in each sweep)."""
+    data, nodes = b"", []
+    for voltage in sweeps:
+        counts, at = np.round(voltage * 100).astype("<i2").tobytes(), 256 + len(data)
+        data += (
+            b"".join(counts[k : k + block] + bytes(block) for k in range(0, len(counts), block))
+            if block
+            else counts
+        )
+        fields = (4, "32s", b"V-mon"), (40, "i", at), (44, "i", len(voltage)), (64, "h", 1), (68, "b", mode)
+        scales = (72, "d", 1e-5), (96, "8s", b"V"), (104, "d", step_s), (216, "i", 1)
+        trace = _record(300, *fields, *scales, (292, "i", block), (296, "i", 2 * block))
+        nodes.append((_record(48, (40, "i", 1)), [(trace,)]))
+    pulses = _tree([8, 8, 40, 48, 300], (bytes(8), [(bytes(8), [(_record(40, (4, "32s", b"IV")), nodes)])]))
+    parts = [
+        (_record(80, (5, "b", 1), (8, "d", level), (28, "d", more), (36, "d", seconds)),)
+        for seconds, level, more in segments
+    ]
+    output = _record(80, (40, "8s", b"A"), (48, "d", holding), (76, "h", 1 + 2 * relative))
+    stimuli = _tree(
+        [8, 148, 80, 80], (bytes(8), [(_record(148, (144, "i", len(sweeps))), [(output, parts)])])
+    )
+    items = (256, len(data), b".dat"), (256 + len(data), len(pulses), b".pul")
+    items += ((256 + len(data) + len(pulses), len(stimuli), b".pgf"),)
+    header = _record(64, (0, "8s", b"DAT2"), (52, "b", 1)) + b"".join(
+        struct.pack("<ii8s", *one) for one in items
+    )
+    path.write_bytes(header.ljust(256, b"\0") + data + pulses + stimuli)
     return path
 
 

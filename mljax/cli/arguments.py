@@ -23,6 +23,14 @@ Dt = Annotated[float | None, Option(help="Sampling step in ms, where the file la
 Unit = Annotated[
     str | None, Option(help="Unit of the voltage (V, mV, uV), where the file lacks it or is wrong.")
 ]
+CurrentFile = Annotated[Path | None, Option(metavar="FILE", help="Take the injected current from this file.")]
+CurrentChannel = Annotated[
+    int | None, Option(metavar="N", help="Channel of the injected current. [default: found]")
+]
+SpikeThreshold = Annotated[
+    float | None,
+    Option(metavar="MV", help="Count every excursion above this as a spike. [default: by shape]"),
+]
 
 Model = Annotated[
     str | None,
@@ -139,6 +147,12 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(dict(pairs)) < len(pairs):
         raise ValueError("a name appears twice")
     return dict(pairs)
+
+
+def reading_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """How to open a recording, from a command's arguments."""
+    names = ("channel", "dt", "unit", "current_file", "current_channel", "spike_threshold")
+    return {name: arguments[name] for name in names}
 
 
 def estimator_options(arguments: dict[str, Any], neuron: Any) -> Any:

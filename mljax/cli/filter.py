@@ -36,11 +36,15 @@ def filter(
     window: arg.Window = None,
     dt: arg.Dt = None,
     unit: arg.Unit = None,
+    current_file: arg.CurrentFile = None,
+    current_channel: arg.CurrentChannel = None,
+    spike_threshold: arg.SpikeThreshold = None,
     seed: arg.Seed = 0,
     overwrite: arg.Overwrite = False,
     json: arg.Json = False,
 ) -> None:
     """Compute the log-likelihood at known parameters, and infer the hidden gate."""
+    how = arg.reading_options(locals())
     if out and (out.is_dir() or not out.suffix):
         out /= "gate.csv"
     if out and not overwrite:
@@ -50,14 +54,7 @@ def filter(
     runtime.start_jax()
     import mljax
 
-    found = mljax.read(
-        file,
-        sweep=arg.parse_sweeps(sweep),
-        window=arg.parse_window(window),
-        channel=channel,
-        dt=dt,
-        unit=unit,
-    )
+    found = mljax.read(file, sweep=arg.parse_sweeps(sweep), window=arg.parse_window(window), **how)
     neuron = mljax.neuron(model)
     traces, values = found if isinstance(found, list) else [found], arg.read_params(params, neuron)
     chosen: dict[str, Any] = {"scheme": scheme, "proposal": proposal, "resampler": resampler}

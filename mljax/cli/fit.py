@@ -29,6 +29,9 @@ def fit(
     channel: arg.Channel = None,
     dt: arg.Dt = None,
     unit: arg.Unit = None,
+    current_file: arg.CurrentFile = None,
+    current_channel: arg.CurrentChannel = None,
+    spike_threshold: arg.SpikeThreshold = None,
     thin: Annotated[
         int | None, Option(metavar="N", help="Keep every N-th sample. [default: to suit the spikes]")
     ] = None,
@@ -106,15 +109,15 @@ def fit(
         )
         profiled = request.free if profile == "all" else profile.split(",") if profile else []
         profiled = [checks.known_name(name, request.free, "free parameter") for name in profiled]
-        inputs = Inputs(request)
+        inputs = Inputs(request, arg.reading_options(arguments))
         predictive = request.settings.likelihood.tracking
         if predictive and profiled:
             raise OptionError(inspecting.NO_PROFILES)
         if predictive:
-            inputs.collect_cells(files, sweeps, span, (channel, dt, unit), pool)
+            inputs.collect_cells(files, sweeps, span, pool)
         else:
             span = arg.parse_window(window or (None if pool or preset or u0 else "auto"))
-            inputs.collect(files, sweeps or ("all" if pool else None), span, (channel, dt, unit), pool)
+            inputs.collect(files, sweeps or ("all" if pool else None), span, pool)
         chunks = checkpoint or (folder.checkpoints if folder else None)
         fits = _run(inputs, memory, chunks, quiet=not reports)
     if reports:

@@ -1,46 +1,90 @@
 """`mljax info`."""
 
+import io
 from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
 
 from mljax.cli import arguments as arg
 from mljax.cli import output
+from mljax.errors import OptionError
+from mljax.files import refuse_existing, write_atomically
+
+_PICTURES = (".png", ".pdf", ".svg")
 
 
 def info(
     file: Path,
+    picture: Annotated[
+        Path | None,
+        Argument(help="For --plot: a .png, .pdf or .svg file. [default: the recording's name, here]"),
+    ] = None,
+    plot: Annotated[
+        bool, Option("--plot", help="Draw the sweeps, current, spikes and automatic window.")
+    ] = False,
     sweep: arg.Sweep = None,
     channel: arg.Channel = None,
     window: arg.Window = None,
     dt: arg.Dt = None,
     unit: arg.Unit = None,
+    current_file: arg.CurrentFile = None,
+    current_channel: arg.CurrentChannel = None,
+    spike_threshold: arg.SpikeThreshold = None,
+    overwrite: arg.Overwrite = False,
     json: arg.Json = False,
 ) -> None:
     """Show a recording's channels and sweeps, as mljax reads them."""
-    from mljax.recordings.reading import describe, open_recording
+    how = arg.reading_options(locals())
+    from mljax.recordings.opening import open_recording
+    from mljax.recordings.reading import apply_window, describe, pick_sweeps
 
+    if picture and file.suffix.lower() in _PICTURES:  # as in `info --plot cell.png cell.abf`
+        file, picture = picture, file
+    if picture and not (plot and picture.suffix.lower() in _PICTURES):
+        raise OptionError(f"info takes one recording. After --plot, name a {', '.join(_PICTURES)} file.")
+    picture = picture or Path(f"{file.name}.png")
+    if plot and not overwrite:
+        refuse_existing(picture)
     sweeps, span = arg.parse_sweeps(sweep), arg.parse_window(window)
-    found, notes = describe(open_recording(file, channel, dt, unit), sweeps, span)
+    recording = open_recording(file, **how)
+    found, notes = describe(recording, sweeps, span)
     if json:
         output.print_json(found)
     else:
-        from mljax.results.tables import number
-        from mljax.results.terminal import render
-
-        marks = {found["voltage_channel"]: "membrane potential"}
-        channels = [[str(k), c["name"], c["unit"], marks.get(k, "")] for k, c in enumerate(found["channels"])]
-        output.show(render((["channel", "name", "unit", ""], channels), left=(1, 2, 3)))
-        measures = ("dt_ms", "min_mV", "max_mV", "mean_mV")
-        rows = [
-            [
-                str(s["index"]),
-                s["name"],
-                str(s["samples"]),
-                *(number(s[key]) for key in measures),
-                str(s["spikes"]),
-                "yes" if s["has_current"] else "no",
-            ]
-            for s in found["sweeps"]
-        ]
-        output.show(render((["sweep", "name", "samples", *measures, "spikes", "current"], rows), left=(1,)))
+        _show(found)
     for note in notes:
         output.remark(f"Note: {note}")
+    if plot:
+        _draw([apply_window(trace, span) for trace in pick_sweeps(recording, sweeps or "all")], picture)
+        output.remark(f"Drew {picture}.")
+
+
+def _show(found: dict[str, Any]) -> None:
+    from mljax.results.tables import number
+    from mljax.results.terminal import render
+
+    marks = {found["voltage_channel"]: "membrane potential"}
+    channels = [[str(k), c["name"], c["unit"], marks.get(k, "")] for k, c in enumerate(found["channels"])]
+    output.show(render((["channel", "name", "unit", ""], channels), left=(1, 2, 3)))
+    measures = ("dt_ms", "min_mV", "max_mV", "mean_mV")
+    rows = [
+        [
+            str(s["index"]),
+            s["name"],
+            str(s["samples"]),
+            *(number(s[key]) for key in measures),
+            str(s["spikes"]),
+            "yes" if s["has_current"] else "no",
+        ]
+        for s in found["sweeps"]
+    ]
+    output.show(render((["sweep", "name", "samples", *measures, "spikes", "current"], rows), left=(1,)))
+
+
+def _draw(traces: list[Any], picture: Path) -> None:
+    from mljax.report.reading_figure import draw_reading
+
+    content = io.BytesIO()
+    draw_reading(traces).savefig(content, format=picture.suffix[1:].lower(), dpi=100)
+    write_atomically(picture, content.getvalue(), overwrite=True)

@@ -12,19 +12,20 @@ from mljax.cli.folder import is_own_table
 from mljax.errors import InputError, OptionError
 from mljax.files import natural_order
 from mljax.recordings.formats import SUFFIXES
-from mljax.recordings.reading import Sweeps, Window, apply_window, open_recording, pick_sweeps
-from mljax.recordings.trace import Trace
+from mljax.recordings.formats.igor import current_file
+from mljax.recordings.opening import open_recording
+from mljax.recordings.reading import Sweeps, Window, apply_window, pick_sweeps
+from mljax.recordings.trace import Trace, railed
 from mljax.workflows.fit_job import prepare, prepare_held_out
 from mljax.workflows.preparing import FitProblem, FitRequest
-
-Reading = tuple[int | None, float | None, str | None]  # --channel, --dt and --unit
 
 
 class Inputs:
     """Collects what can be fitted. One bad file or sweep never stops the others."""
 
-    def __init__(self, request: FitRequest) -> None:
-        self.request = request
+    def __init__(self, request: FitRequest, how: dict[str, Any]) -> None:
+        """`how` holds the options for opening a recording."""
+        self.request, self.how = request, how
         self.problems: list[FitProblem] = []
         self.errors: list[dict[str, Any]] = []
 
@@ -47,20 +48,28 @@ class Inputs:
 
     def files(self, paths: list[Path]) -> Iterator[Path]:
         """Each file once, however often it is named."""
-        seen = set()
+        seen = {Path(named).resolve() for named in [self.how["current_file"]] if named}
+        seen -= {path.resolve() for path in paths}
         for path in paths:
             for file in (self._attempt(path, None, _recordings_in, path) or []) if path.is_dir() else [path]:
                 if file.resolve() not in seen:
                     seen.add(file.resolve())
                     yield file
 
-    def read(self, file: Path, sweeps: Sweeps, window: Window, how: Reading) -> list[Trace]:
-        picked = self._attempt(file, None, lambda: pick_sweeps(open_recording(file, *how), sweeps)) or []
+    def read(self, file: Path, sweeps: Sweeps, window: Window) -> list[Trace]:
+        picked = (
+            self._attempt(file, None, lambda: pick_sweeps(open_recording(file, **self.how), sweeps)) or []
+        )
         cropped = (self._attempt(file, trace.sweep, apply_window, trace, window) for trace in picked)
-        return [trace for trace in cropped if trace is not None]
+        # A railed sweep is reported here, so that it does not spoil those that it would be pooled with.
+        return [
+            trace
+            for trace in cropped
+            if trace and (not railed(trace) or self._attempt(file, trace.sweep, as_trace, trace, None, None))
+        ]
 
-    def collect(self, paths: list[Path], sweeps: Sweeps, window: Window, how: Reading, pool: bool) -> None:
-        traces = (trace for file in self.files(paths) for trace in self.read(file, sweeps, window, how))
+    def collect(self, paths: list[Path], sweeps: Sweeps, window: Window, pool: bool) -> None:
+        traces = (trace for file in self.files(paths) for trace in self.read(file, sweeps, window))
         for group in filter(None, [list(traces)]) if pool else ([trace] for trace in traces):
             self.add(group)
 
@@ -70,8 +79,8 @@ class Inputs:
         if problem := self._attempt(traces[0].source, sweep, prepare, traces, self.request):
             self.problems.append(problem)
 
-    def _usable(self, file: Path, window: Window, how: Reading) -> list[Trace]:
-        traces = self.read(file, "all", window, how)
+    def _usable(self, file: Path, window: Window) -> list[Trace]:
+        traces = self.read(file, "all", window)
         return [trace for trace in traces if self._attempt(file, trace.sweep, as_trace, trace, None, None)]
 
     def _cell(self, traces: list[Trace], sweeps: Sweeps) -> FitProblem:
@@ -86,22 +95,21 @@ class Inputs:
         fitted = [trace for trace in traces if trace.sweep in wanted]
         return prepare(fitted, self.request, [trace for trace in traces if trace not in fitted])
 
-    def collect_cells(
-        self, paths: list[Path], sweeps: Sweeps, window: Window, how: Reading, pool: bool
-    ) -> None:
+    def collect_cells(self, paths: list[Path], sweeps: Sweeps, window: Window, pool: bool) -> None:
         """Each file is a cell, or with `pool` all are one. The sweeps that are not fitted are predicted."""
-        files = (self._usable(file, window, how) for file in self.files(paths))
+        files = (self._usable(file, window) for file in self.files(paths))
         for traces in filter(None, [[trace for one in files for trace in one]] if pool else files):
             if problem := self._attempt(traces[0].source, None, self._cell, traces, sweeps):
                 self.problems.append(problem)
 
 
 def _recordings_in(folder: Path) -> list[Path]:
-    """At any depth, leaving out hidden files and mljax's own results."""
+    """At any depth, leaving out hidden files, mljax's own results, and waves that hold another's current."""
     visible = [
         file
         for file in sorted(folder.rglob("*"), key=lambda file: natural_order(str(file)))
-        if not file.is_dir() and not any(part.startswith(".") for part in file.relative_to(folder).parts)
+        if not file.is_dir()
+        and not any(part.startswith((".", "~$")) for part in file.relative_to(folder).parts)
     ]
     files = [file for file in visible if file.suffix.lower() in SUFFIXES and not is_own_table(file)]
     if not files:
@@ -114,4 +122,6 @@ def _recordings_in(folder: Path) -> list[Path]:
             f"Note: {folder}: passed over {len(visible) - len(files)} file(s) that are no recordings "
             f"({' '.join(others[:8])})."
         )
-    return files
+    waves = (current_file(file) for file in files if file.suffix.lower() in (".ibw", ".bwav"))
+    currents = {found[0] for found in waves if found}
+    return [file for file in files if file not in currents]

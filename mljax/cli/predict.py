@@ -44,6 +44,9 @@ def predict(
     channel: arg.Channel = None,
     dt: arg.Dt = None,
     unit: arg.Unit = None,
+    current_file: arg.CurrentFile = None,
+    current_channel: arg.CurrentChannel = None,
+    spike_threshold: arg.SpikeThreshold = None,
     paths: Annotated[int, Option(help="Runs of the model for each sweep.")] = 12,
     coincidence_ms: Annotated[float, Option(help="How near two spikes must be to coincide.")] = 4.0,
     seed: arg.Seed = 0,
@@ -51,6 +54,7 @@ def predict(
     json: arg.Json = False,
 ) -> None:
     """Score a fitted cell on sweeps that it never saw. By default it takes all of those."""
+    how = arg.reading_options(locals())
     if out and out.exists() and not out.is_dir():
         raise OptionError(f"--out takes a folder, but {out} is a file. Choose another name.")
     if out and not overwrite:
@@ -58,15 +62,18 @@ def predict(
     sweeps, span = arg.parse_sweeps(sweep or "all"), arg.parse_window(window)
     runtime.start_jax()
     import mljax
+    from mljax.recordings.trace import railed
     from mljax.report.spreadsheets import prediction_csv
     from mljax.results import terminal
 
-    how: dict[str, Any] = {"sweep": sweeps, "window": span, "channel": channel, "dt": dt, "unit": unit}
+    how |= {"sweep": sweeps, "window": span}
     traces = [trace for file in dict.fromkeys(files) for trace in mljax.read(file, **how)]
     fit = _saved_fit(result, which, traces[0].checksum)
-    found = mljax.predict(fit, traces, paths=paths, coincidence_ms=coincidence_ms, seed=seed)
     for note in dict.fromkeys(note for trace in traces for note in trace.notes):
         output.remark(f"Note: {note}")
+    if sweeps == "all":
+        traces = [trace for trace in traces if not railed(trace)] or traces
+    found = mljax.predict(fit, traces, paths=paths, coincidence_ms=coincidence_ms, seed=seed)
     if json:
         output.print_json(found.to_dict())
     else:

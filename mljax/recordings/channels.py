@@ -1,20 +1,28 @@
 """Finding the membrane potential among a file's channels, by unit, name, clamp mode and range."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mljax.errors import InputError, OptionError
-from mljax.recordings import units
+from mljax.recordings import monitors, units
 from mljax.recordings.raw import Channel, RawFile, Signal
+from mljax.recordings.spikes import find_spikes
+from mljax.recordings.trace import RANGE_MV, Trace
 
 _MEMBRANE_NAME = re.compile(r"(?i)(?<![a-z])(v|vm|vmem|em|mv)(?![a-z])|^vm|memb|volt|potential|soma")
 _COMMAND_NAME = re.compile(r"(?i)cmd|command|stim|ttl|trig|sync|piez|laser|light|holding|temp(?!o|s)")
 _CURRENT_NAME = re.compile(r"(?i)^i(?![a-z])|^i(inj|stim|cmd|app|ext|m$)|curr|inject")
+_OTHER_SIGNAL_NAME = re.compile(
+    r"(?i)(?<![a-z])(emg|ecg|ekg|eeg|eog|eng|lfp|resp|resp(ir|_).*|breath.*|pleth.*|(air)?flow|force|pressure"
+    r"|nerve|field|extracell.*)(?![a-z])"
+)
 _GATE_NAME = re.compile(r"(?i)^(u|w|gate)$")
 
-_RANGE_MV = (-250.0, 200.0)
+_HIGHEST_REST_MV = -15.0
 
 
 class Choice(NamedTuple):
@@ -41,7 +49,7 @@ def _sample(channel: Channel) -> np.ndarray:
 def _is_plausible(millivolts: np.ndarray, *, labelled: bool) -> bool:
     """A labelled channel may have lost its offset. An unlabelled one must rest below zero, or spike."""
     low, median, high = np.percentile(millivolts, [0.5, 50, 99.5])
-    if low < _RANGE_MV[0] or high > _RANGE_MV[1]:
+    if low < RANGE_MV[0] or high > RANGE_MV[1]:
         return False
     if labelled:
         return bool(np.abs(millivolts).max() > 1)
@@ -49,12 +57,44 @@ def _is_plausible(millivolts: np.ndarray, *, labelled: bool) -> bool:
 
 
 def _factor(channel: Channel, unit: str | None) -> float | None:
-    """To mV, if the channel can be a membrane potential."""
-    values, label = _sample(channel), unit or channel.unit
-    if not len(values):
-        return None
-    options = [units.to_millivolts(label)] if label else [1.0, 1e3]
-    return next((f for f in options if f and _is_plausible(values * f, labelled=bool(label))), None)
+    """To mV, if the channel can be a membrane potential: as a whole, or in half of its sweeps."""
+    label, each = unit or channel.unit, [_sample(replace(channel, sweeps=[one])) for one in channel.sweeps]
+
+    def fits(values: np.ndarray, factor: float) -> bool:
+        return len(values) > 0 and _is_plausible(values * factor, labelled=bool(label))
+
+    for factor in filter(None, [units.to_millivolts(label)] if label else [1.0, 1e3]):
+        if fits(_sample(channel), factor) or 2 * sum(fits(one, factor) for one in each) >= max(len(each), 1):
+            return factor
+    return None
+
+
+def _traces(channel: Channel, factor: float) -> Iterator[Trace]:
+    """For a first look, before the step is settled."""
+    for sweep in channel.sweeps:
+        yield Trace(sweep.values * factor, 0.1 if sweep.dt is None else np.median(sweep.dt))
+
+
+def _fires(channel: Channel, factor: float) -> bool:
+    return any(len(find_spikes(trace).peaks) for trace in _traces(channel, factor))
+
+
+def _is_stimulated(channel: Channel) -> bool:
+    return any(np.ptp(s.command) > 0 for s in channel.sweeps if s.command is not None and len(s.command))
+
+
+def _charges_under_steps(current: Channel, voltage: Channel, factor: float) -> bool:
+    """An injected current steps cleanly, and the voltage takes its time. Under a clamp it is the reverse."""
+    seen, picoamperes = False, units.to_picoamperes(current.unit) or 1
+    for sweep, trace in zip(current.sweeps, _traces(voltage, factor), strict=False):
+        if len(sweep.values) != len(trace.voltage) or not np.isfinite(sweep.values).all():
+            continue
+        found = monitors.recover(sweep.values * picoamperes, trace, in_picoamperes=True)
+        each_ms = trace.voltage[:: max(1, round(1 / trace.dt))]
+        if not found.stepped or np.abs(np.diff(each_ms)).max(initial=0) > max(2, np.ptp(each_ms) / 2):
+            return False
+        seen |= bool(np.ptp(found.current) > 0)
+    return seen
 
 
 def _is_current(channel: Channel) -> bool:
@@ -137,10 +177,37 @@ def _is_clamped(raw: RawFile, index: int, factor: float) -> bool:
     currents = [k for k, channel in enumerate(raw.channels) if units.to_picoamperes(channel.unit)]
     if raw.clamp == "current" or not currents or not raw.channels_are_simultaneous:
         return False
-    current_first = currents[0] < index
-    if raw.clamp == "voltage" and current_first:
-        return True
-    return (raw.clamp == "voltage" or current_first) and _is_staircase(raw.channels[index], factor)
+    current_first, channel = currents[0] < index, raw.channels[index]
+    labelled = raw.clamp == "voltage"
+    if not ((labelled and current_first) or ((labelled or current_first) and _is_staircase(channel, factor))):
+        return False
+    # Outputs often keep their voltage-clamp labels after the amplifier has been switched.
+    return not (_fires(channel, factor) or _charges_under_steps(raw.channels[currents[0]], channel, factor))
+
+
+def _liveliest(raw: RawFile, tied: list[int], factors: dict[int, float]) -> tuple[int, str]:
+    """Of several cells, the one that fires and is stimulated."""
+    merits = {k: (_fires(raw.channels[k], factors[k]), _is_stimulated(raw.channels[k])) for k in tied}
+    best = max(tied, key=merits.__getitem__)
+    reason = "which fires" if merits[best][0] else "which is stimulated"
+    took = f"channel {best}, {reason}" if len(set(merits.values())) > 1 else "the first"
+    return (
+        best,
+        f"Channels {', '.join(map(str, tied))} all look like a membrane potential; took {took} (--channel).",
+    )
+
+
+def _doubts(channel: Channel, factor: float) -> list[str]:
+    values = _sample(channel) * factor
+    if _OTHER_SIGNAL_NAME.search(channel.name):
+        reason = "is named as another kind of signal"
+    elif len(values) and np.quantile(values, 0.25) > _HIGHEST_REST_MV:
+        reason = (
+            f"rests near {np.median(values):.0f} mV, as EMG, breathing or a trace without its offset would"
+        )
+    else:
+        return []
+    return [f"{channel.name!r} {reason}. It may not be a membrane potential (--channel)."]
 
 
 def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
@@ -148,7 +215,8 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
         raise OptionError(f"{unit!r} is not a unit of voltage. Use V, mV or uV.")
     if channel is not None:
         return _named_channel(raw, channel, unit)
-    signals = {k: c for k, c in enumerate(raw.channels) if c.is_signal and not _GATE_NAME.match(c.name)}
+    signals = {k: c for k, c in enumerate(raw.channels) if c.is_signal}
+    signals = {k: c for k, c in signals.items() if not _GATE_NAME.match(c.name)} or signals
     if not signals or (unit is None or len(signals) > 1):
         signals = {k: c for k, c in signals.items() if not _is_current(c)}
     factors = {k: factor for k, c in signals.items() if (factor := _factor(c, unit))}
@@ -166,6 +234,7 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
         values = _sample(signals[k]) * factors[k]
         lively = len(np.unique(values)) > min(8, len(values) // 4)
         stated = bool(signals[k].unit or _MEMBRANE_NAME.search(signals[k].name))
+        lively = lively and not _OTHER_SIGNAL_NAME.search(signals[k].name)
         if raw.columns_are_sweeps:
             return lively, stated
         return lively, bool(np.median(values) < -10), bool(_MEMBRANE_NAME.search(signals[k].name)), stated
@@ -174,11 +243,9 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
     tied = [k for k in free if evidence(k) == best]
     notes = []
     if len(tied) > 1 and not raw.columns_are_sweeps:
-        notes.append(
-            f"Channels {', '.join(map(str, tied))} all look like a membrane potential; "
-            "took the first (--channel)."
-        )
-        tied = tied[:1]
+        chosen, note = _liveliest(raw, tied, factors)
+        tied, notes = [chosen], [note]
+    notes += _doubts(signals[tied[0]], factors[tied[0]])
     if unit is None and not signals[tied[0]].unit:
         notes.append(
             f"The voltage has no unit; its range suggests {'V' if factors[tied[0]] > 1 else 'mV'} (--unit)."
@@ -186,11 +253,28 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
     return Choice(tied, [factors[k] for k in tied], notes)
 
 
-def find_currents(raw: RawFile, choice: Choice) -> list[Channel | None]:
+def find_monitors(raw: RawFile, choice: Choice) -> list[Channel | None]:
     """For each chosen channel, the recorded current that goes with it."""
     currents = [c for k, c in enumerate(raw.channels) if _is_current(c) and k not in choice.channels]
     if not currents or not raw.channels_are_simultaneous:
-        return [None] * len(choice.channels)
+        return [raw.channels[k].monitor for k in choice.channels]
     if len(currents) == len(choice.channels):
         return list(currents)
+    # Two amplifiers are wired in the same order.
+    cells = [k for k, c in enumerate(raw.channels) if units.to_millivolts(c.unit) and _factor(c, None)]
+    if len(cells) == len(currents) and set(choice.channels) <= set(cells):
+        return [currents[cells.index(k)] for k in choice.channels]
     return [next((c for c in currents if _COMMAND_NAME.search(c.name)), currents[0])] * len(choice.channels)
+
+
+def only_current(raw: RawFile) -> Channel:
+    """Of a file that the user named as the current."""
+    signals = [channel for channel in raw.channels if channel.is_signal]
+    found = [channel for channel in signals if _is_current(channel)] or signals
+    if raw.columns_are_sweeps and len({channel.unit for channel in found}) == 1:
+        return replace(found[0], sweeps=[sweep for channel in found for sweep in channel.sweeps])
+    if len(found) != 1:
+        raise InputError(
+            f"which is the current (channels: {_describe(raw)})? Name it with --current-channel."
+        )
+    return found[0]

@@ -85,7 +85,7 @@ def require_current_and_spikes(traces: Sequence[Trace]) -> None:
     """Without both there is no input-output relation to learn."""
     name, lacks = label(traces[0]) if len(traces) == 1 else traces[0].source, []
     if any(trace.current is None for trace in traces):
-        lacks.append("the injected current is unknown")
+        lacks.append("the injected current is unknown (--current-channel, --current-file)")
     elif selection.is_steady(list(traces)):
         lacks.append("the injected current never changes")
     if not any(len(find_spikes(trace).peaks) for trace in traces):

@@ -19,11 +19,23 @@ class Signal:
 
 
 @dataclass
+class Output:
+    """What a protocol sent to an output that may or may not reach this cell."""
+
+    name: str
+    sweeps: list[np.ndarray | None]
+    is_current: bool  # and then in pA
+
+
+@dataclass
 class Channel:
     name: str
     unit: str
     sweeps: list[Signal]
     is_signal: bool = True  # not a column of times or labels
+    no_command: str | None = None  # why the protocol's command could not be rebuilt
+    other_outputs: list[Output] = field(default_factory=list)
+    monitor: "Channel | None" = None  # where the format says which current goes with this voltage
 
 
 @dataclass
@@ -32,5 +44,7 @@ class RawFile:
     clamp: Literal["current", "voltage"] | None = None
     columns_are_sweeps: bool = False  # in a table, several voltage columns are sweeps of one cell
     channels_are_simultaneous: bool = True
+    names_what_is_left_out: bool = False  # a user's own arrays may each matter
+    has_unequal_stamps: bool = False  # far from even, and in an unknown unit
     missing_step: str = "the file does not hold its sampling step. Give it in ms with --dt."
     notes: list[str] = field(default_factory=list)

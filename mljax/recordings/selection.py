@@ -70,6 +70,27 @@ def _firing_stretch(trace: Trace, spikes: np.ndarray) -> tuple[int, int]:
     return first, _nearest(trace, times[-1] + margin) if resting(slice(spikes[-1], None)) else len(voltage)
 
 
+def _depolarised_stretch(trace: Trace, spikes: np.ndarray) -> tuple[int, int]:
+    """For a cell that fires only at the onset of an unrecorded step: that step, or else everything."""
+    everything, times = (0, len(trace.voltage)), trace.time[spikes]
+    grid = np.arange(trace.start, trace.time[-1])
+    slow = _running_median(np.interp(grid, trace.time, trace.voltage))
+    before, after = slow[grid < times[0] - 10], slow[(grid > times[-1]) & (grid < times[-1] + 100)]
+    if not (len(before) and len(after)) or np.median(after) < np.median(before) + 3:
+        return everything
+    low = grid[slow < (np.median(before) + np.median(after)) / 2]
+    start = low[low < times[0]].max(initial=grid[0])
+    stop = low[low > times[-1] + _SHORTEST_STRETCH_MS / 2].min(initial=grid[-1]) - 5 * _STEP_EDGE_MS
+    long = stop - start >= _SHORTEST_STRETCH_MS
+    return (_nearest(trace, start), _nearest(trace, stop)) if long else everything
+
+
+def _running_median(values: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import median_filter
+
+    return median_filter(values, 9, mode="nearest")
+
+
 def spiking_window(trace: Trace) -> Trace:
     """The part of a sweep in which the cell fires under a steady input; all of it, if in doubt."""
     spikes = find_spikes(trace).peaks
@@ -77,6 +98,8 @@ def spiking_window(trace: Trace) -> Trace:
         return trace
     step = _constant_stretch(trace, spikes)
     first, stop = step or _firing_stretch(trace, spikes)
+    if not step and stop - first < len(trace.voltage) and np.ptp(trace.time[spikes]) < _SHORTEST_STRETCH_MS:
+        first, stop = _depolarised_stretch(trace, spikes)
     if stop - first == len(trace.voltage) or stop - first < MIN_SAMPLES:
         return trace
     chosen = subsample(trace, first, stop)

@@ -1,19 +1,22 @@
 """Finding spikes by their shape, so that an offset or a small amplitude does not hide them."""
 
 import hashlib
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from mljax.recordings import averages
-from mljax.recordings.trace import Trace, typical_step
+from mljax.recordings import averages, lookalikes
+from mljax.recordings.peaks import Peaks, find_peaks
+from mljax.recordings.trace import Trace
 
 _SMALLEST_MV = 15.0
 _ALWAYS_ENOUGH_MV = 40.0
-_WIDTHS_MS = (0.12, 70.0)
-_CONTEXT_MS = 250.0
+_DEPOLARISED_MV = -30.0
 _SHARE_OF_TALLEST = 0.4
+_BRIEF_MS = 0.5
+
+# Unequal steps are searched on an even grid, with at most this many times the samples.
+_MOST_REFINED = 50
 
 
 class Spikes(NamedTuple):
@@ -27,7 +30,8 @@ _REMEMBERED: dict[bytes, Spikes] = {}
 
 def find_spikes(trace: Trace) -> Spikes:
     """Choosing the sweep, the window and the step all ask, often about the same samples."""
-    key = hashlib.sha256(trace.voltage.tobytes() + np.asarray(trace.dt).tobytes()).digest()
+    parts = trace.voltage, trace.dt, trace.current, trace.spike_threshold
+    key = hashlib.sha256(b"|".join(np.asarray(part, float).tobytes() for part in parts)).digest()
     found = _REMEMBERED.get(key) or _search(trace)
     if len(_REMEMBERED) >= _MOST_REMEMBERED:
         _REMEMBERED.clear()
@@ -35,44 +39,86 @@ def find_spikes(trace: Trace) -> Spikes:
     return found
 
 
+def noise_of(voltage: np.ndarray) -> float:
+    """The sd of white noise that would bend the trace as much."""
+    return float(1.4826 * np.median(np.abs(np.diff(voltage, 2))) / np.sqrt(6))
+
+
 def _search(trace: Trace) -> Spikes:
-    """Complete spikes: peaks that stand out on both sides.
-
-    A brief peak needs 15 mV. A slow one needs up to 40 mV, which sets it apart from a synaptic
-    potential or a subthreshold oscillation.
-    """
-    from scipy.signal import find_peaks
-
-    voltage, finite = trace.voltage, np.isfinite(trace.voltage)
+    finite = np.isfinite(trace.voltage)
     if finite.sum() < 3:
         return Spikes(np.zeros(0, int), np.zeros(0))
-    voltage, dt = (
-        np.where(finite, voltage, averages.median(voltage[finite], averages.durations(trace)[finite])),
-        typical_step(trace),
-    )
-    noise = 1.4826 * np.median(np.abs(np.diff(voltage, 2))) / np.sqrt(6)
-    least = max(_SMALLEST_MV, min(12 * noise, _ALWAYS_ENOUGH_MV))
-    context = int(np.clip(_CONTEXT_MS / dt, 5, 2 * len(voltage) + 5))
-    with warnings.catch_warnings():
-        # A plateau longer than the context has no prominence, and is rightly passed over.
-        warnings.filterwarnings("ignore", "some peaks have a")
-        index, shape = find_peaks(voltage, prominence=least, width=0, wlen=context)
-    height, width = shape["prominences"], shape["widths"] * dt
-    if np.ndim(trace.dt):
-        rise, fall = np.interp([shape["left_ips"], shape["right_ips"]], np.arange(len(voltage)), trace.time)
-        width = fall - rise
-    keep = (height >= np.minimum(10 * np.sqrt(width), _ALWAYS_ENOUGH_MV)) & (width >= _WIDTHS_MS[0])
-    keep &= width <= _WIDTHS_MS[1]
-    if keep.any():
-        keep &= height >= _SHARE_OF_TALLEST * height[keep].max()
-    index, width, ends = index[keep], width[keep], shape["right_ips"][keep]
-    # Noise or quantisation can put two equally high peaks on one spike.
-    separate = np.concatenate([[True], index[1:] > ends[:-1]])[: len(index)]
-    return Spikes(index[separate], width[separate])
+    usual = averages.median(trace.voltage[finite], averages.durations(trace)[finite])
+    voltage, time = np.where(finite, trace.voltage, usual), trace.time - trace.start
+    if trace.spike_threshold is not None:
+        return _by_threshold(voltage, averages.durations(trace), trace.spike_threshold)
+    if not np.ndim(trace.dt):
+        return _by_shape(voltage, trace.dt, trace.current, noise_of(voltage))
+    dt = max(np.quantile(trace.dt, 0.1), time[-1] / (_MOST_REFINED * len(time)))
+    even = np.arange(0, time[-1], dt)
+    current = None if trace.current is None else trace.current[np.searchsorted(time, even, "right") - 1]
+    found = _by_shape(np.interp(even, time, voltage), dt, current, noise_of(voltage))
+    near = np.clip(np.searchsorted(time, even[found.peaks])[:, None] + [-2, -1, 0, 1], 0, len(time) - 1)
+    return Spikes(near[np.arange(len(near)), voltage[near].argmax(1)], found.width)
+
+
+def _reset_below(threshold: float, voltage: np.ndarray) -> float:
+    return threshold - max(2.0, 6 * noise_of(voltage))
+
+
+def _by_threshold(voltage: np.ndarray, durations: np.ndarray, threshold: float) -> Spikes:
+    """Each whole excursion above the user's level. Its width is the time spent there."""
+    starts, stops = _excursions(voltage, threshold, _reset_below(threshold, voltage))
+    whole = [slice(a, b) for a, b in zip(starts, stops, strict=True) if a > 0 and b < len(voltage)]
+    peaks = [part.start + voltage[part].argmax() for part in whole]
+    return Spikes(np.array(peaks, int), np.array([durations[p][voltage[p] > threshold].sum() for p in whole]))
+
+
+def _excursions(voltage: np.ndarray, threshold: float, reset: float) -> tuple[np.ndarray, np.ndarray]:
+    """Where the voltage passes `threshold`, and where it is next below `reset`."""
+    decisive = np.flatnonzero((voltage > threshold) | (voltage < reset))
+    changes = np.diff((voltage[decisive] > threshold).astype(int), prepend=0, append=0)
+    return decisive[changes[:-1] > 0], np.append(decisive, len(voltage))[changes < 0]
+
+
+def _by_shape(voltage: np.ndarray, dt: float, current: np.ndarray | None, noise: float) -> Spikes:
+    peaks = find_peaks(voltage, dt, max(_SMALLEST_MV, min(12 * noise, _ALWAYS_ENOUGH_MV)))
+    peaks = peaks.only(~lookalikes.is_passive(voltage, dt, peaks))
+    peaks = peaks.only(~lookalikes.is_edge(voltage, dt, peaks, current))
+    peaks = peaks.only(~lookalikes.is_shock(voltage, dt, peaks))
+    peaks = peaks.only(_tall_enough(voltage, dt, peaks))
+    peaks = peaks.only(_like_the_tallest(voltage, peaks))
+    return Spikes(peaks.sample, peaks.width)
+
+
+def _tall_enough(voltage: np.ndarray, dt: float, peaks: Peaks) -> np.ndarray:
+    """The slower a peak, the more it needs. Less will do where the trace does not wander by itself."""
+    if not len(peaks.sample):
+        return np.zeros(0, bool)
+    lag = int(np.clip(np.median(peaks.width) / dt, 1, len(voltage) - 1))
+    quiet = peaks.height > 8 * np.median(np.abs(voltage[lag:] - voltage[:-lag]))
+    factor = np.where(quiet | (voltage[peaks.sample] > _DEPOLARISED_MV), 6, 10)
+    return peaks.height >= np.minimum(factor * np.sqrt(peaks.width), _ALWAYS_ENOUGH_MV)
+
+
+def _like_the_tallest(voltage: np.ndarray, peaks: Peaks) -> np.ndarray:
+    """A shrunken spike is still brief. It rises far above where the full ones start, or comes in a train."""
+    if not len(peaks.sample):
+        return np.zeros(0, bool)
+    tops, heights = voltage[peaks.sample], peaks.height
+    tallest = heights[tops.argmax()]
+    full = tops >= tops.max() - tallest / 2
+    rise = tops - np.median((tops - heights)[full])
+    beside = np.pad(heights, 1, constant_values=np.inf)
+    in_train = (np.minimum(beside[:-2], beside[2:]) < 2 * heights) & (rise > 10)
+    brief = peaks.width <= 3 * np.median(peaks.width[full])
+    return full | (brief & (in_train | (np.maximum(heights, rise) >= _SHARE_OF_TALLEST * tallest)))
 
 
 def firing_levels(traces: list[Trace], spikes: list[Spikes]) -> tuple[float, float]:
     """A threshold halfway from the median to the tallest spike, and the level that ends a spike."""
+    if (given := traces[0].spike_threshold) is not None:
+        return given, _reset_below(given, traces[0].voltage)
     peaks = np.concatenate([trace.voltage[found.peaks] for trace, found in zip(traces, spikes, strict=True)])
     median = averages.median_voltage(traces)
     half = max(float(peaks.max()) - median, _SMALLEST_MV) / 2 if len(peaks) else _ALWAYS_ENOUGH_MV * 0.75
@@ -83,9 +129,14 @@ def measure_firing(traces: list[Trace], threshold: float, reset: float) -> tuple
     """The spike count, mean peak, time above `threshold` per spike, and median voltage."""
     voltage = np.concatenate([trace.voltage for trace in traces])
     dt = np.concatenate([averages.durations(trace) for trace in traces])
-    decisive = np.flatnonzero((voltage > threshold) | (voltage < reset))
-    above = voltage[decisive] > threshold
-    onsets = decisive[above & ~np.concatenate([[False], above[:-1]])]
-    peak = np.maximum.reduceat(voltage, onsets).mean() if len(onsets) else voltage.max()
-    width = dt[voltage > threshold].sum() / max(len(onsets), 1)
-    return float(len(onsets)), float(peak), float(width), averages.median(voltage, dt)
+    offsets = np.cumsum([0] + [len(trace.voltage) for trace in traces])
+    found = np.concatenate([find_spikes(t).peaks + k for t, k in zip(traces, offsets, strict=False)])
+    tops, times = [], []
+    for start, stop in zip(*_excursions(voltage, threshold, reset), strict=True):
+        above = dt[start:stop][voltage[start:stop] > threshold].sum()
+        # An artefact crosses the threshold too.
+        if above >= _BRIEF_MS or np.searchsorted(found, start) < np.searchsorted(found, stop):
+            tops.append(voltage[start:stop].max())
+            times.append(above)
+    peak, width = (np.mean(tops), np.mean(times)) if tops else (voltage.max(), 0.0)
+    return float(len(tops)), float(peak), float(width), averages.median(voltage, dt)

@@ -14,6 +14,38 @@ def guess_milliseconds(step: float) -> float | None:
     return 1.0 if 0.004 <= step <= 0.999 else None
 
 
+def is_far_from_even(step: Any) -> bool:
+    """As a simulator's variable steps are; a clock's jitter and a few lost samples are not."""
+    if not np.ndim(step) or not np.size(step):
+        return False
+    drift = np.cumsum(step) - np.median(step) * np.arange(1, len(step) + 1)
+    return bool(np.abs(drift).max() > 0.05 * np.sum(step))
+
+
+def guess_for_steps(step: Any) -> float | None:
+    """Variable steps crowd into the spikes, so their mean says more. It can be well over a millisecond."""
+    if not is_far_from_even(step):
+        return guess_milliseconds(float(np.median(step)))
+    mean = float(np.mean(step))
+    if mean <= 3e-3 and np.max(step) < 0.2:
+        return 1e3
+    return 1.0 if 0.01 <= mean <= 20 and np.sum(step) >= 20 else None
+
+
+def superseded(stamps: np.ndarray) -> np.ndarray:
+    """Which samples have a later one at their time, as a simulator writes where an input jumps.
+
+    Even stamps that were rounded repeat too, and are all kept.
+    """
+    repeated = np.append(np.diff(stamps) == 0, False)
+    if repeated.any() and (np.diff(stamps) >= 0).all():
+        try:
+            step_from_stamps(stamps)
+        except InputError:
+            return repeated
+    return np.zeros(len(stamps), bool)
+
+
 def _resolution(stamps: np.ndarray) -> float:
     """The power of ten that the largest stamps were rounded to."""
     largest = stamps[np.abs(stamps) >= 10 ** np.floor(np.log10(np.abs(stamps).max() * 0.999))][-500:]

@@ -10,6 +10,10 @@ from mljax.errors import InputError
 from mljax.limits import STEP_MS
 
 MIN_SAMPLES = 50
+RANGE_MV = (-250.0, 200.0)
+
+_STUCK_MS = 20.0
+_RAIL_MV = 95.0
 
 
 def _numbers(values: Any, what: str) -> np.ndarray:
@@ -27,7 +31,8 @@ class Trace:
 
     For unequal spacing, `dt` holds one step for each interval. `current` has one value for each
     sample, which flows until the next; read from a file, it is in pA where the file names a unit,
-    and `current_unit` then says so.
+    and `current_unit` then says so. With a `spike_threshold` in mV, every excursion above it is a
+    spike; otherwise spikes are found by their shape.
     """
 
     voltage: np.ndarray
@@ -41,6 +46,7 @@ class Trace:
     checksum: str | None = None  # SHA-256 of the file
     notes: tuple[str, ...] = ()  # what was chosen or inferred on the way here
     current_unit: Literal["pA"] | None = None
+    spike_threshold: float | None = None
 
     def __post_init__(self) -> None:
         voltage, dt = _numbers(self.voltage, "voltage"), _numbers(self.dt, "time step")
@@ -58,6 +64,11 @@ class Trace:
         object.__setattr__(self, "dt", dt if dt.ndim else float(dt))
         if self.current_unit not in ("pA", None):
             raise InputError(f"current_unit is 'pA' or None, not {self.current_unit!r}. Convert the current.")
+        if self.spike_threshold is not None:
+            level = _numbers(self.spike_threshold, "spike threshold")
+            if level.ndim or not np.isfinite(level):
+                raise InputError(f"The spike threshold must be one finite number of mV, not {level}.")
+            object.__setattr__(self, "spike_threshold", float(level))
         if self.current is not None:
             current = _numbers(self.current, "current")
             if current.shape != voltage.shape or not np.isfinite(current).all():
@@ -85,8 +96,8 @@ def typical_step(trace: Trace) -> float:
     return float(np.median(trace.dt))
 
 
-def noted(trace: Trace, note: str) -> Trace:
-    return dataclasses.replace(trace, notes=(*trace.notes, note))
+def noted(trace: Trace, *notes: str) -> Trace:
+    return dataclasses.replace(trace, notes=(*trace.notes, *notes))
 
 
 def subsample(trace: Trace, first: int, stop: int, stride: int = 1) -> Trace:
@@ -100,6 +111,19 @@ def subsample(trace: Trace, first: int, stop: int, stride: int = 1) -> Trace:
     return dataclasses.replace(
         trace, voltage=trace.voltage[index], dt=dt, current=current, start=float(time[first])
     )
+
+
+def railed(trace: Trace) -> str | None:
+    """In words, if the amplifier left the range of any cell, or stuck at the end of its own."""
+    voltage = trace.voltage[np.isfinite(trace.voltage)]
+    if not len(voltage):
+        return None
+    extreme = voltage[np.abs(voltage).argmax()]
+    beyond = np.mean((voltage < RANGE_MV[0]) | (voltage > RANGE_MV[1])) > 0.005
+    stuck = abs(extreme) > _RAIL_MV and np.sum(voltage == extreme) * typical_step(trace) > _STUCK_MS
+    # A simulated cell can rest as still as a rail, but only at a negative voltage.
+    stuck = stuck and (extreme > 0 or extreme < 2 * -_RAIL_MV)
+    return f"railed, at {extreme:.0f} mV" if beyond or stuck else None
 
 
 def require_usable(trace: Trace) -> None:
@@ -123,6 +147,8 @@ def require_usable(trace: Trace) -> None:
             f"{name}: the trace holds {len(bad)} NaN or infinite value(s), the first at "
             f"{trace.time[bad[0]]:g} ms. Choose a --window without them."
         )
+    if trace.channel is not None and (fault := railed(trace)):
+        raise InputError(f"{name}: the trace is {fault}. Choose another --sweep or --window, or its --unit.")
     if np.ptp(voltage) == 0:
         raise InputError(
             f"{name}: the trace is constant at {voltage[0]:g} mV. Check the --channel and the --sweep."

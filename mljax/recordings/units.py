@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _WORDS = {"milli": "m", "micro": "u", "nano": "n", "pico": "p"}
 
 
@@ -41,9 +42,15 @@ def is_known(unit: str) -> bool:
     return any(convert(unit) for convert in (to_millivolts, to_picoamperes, to_milliseconds))
 
 
+def step_in_heading(heading: str) -> float | None:
+    """The amplitude in `-50 pA`, `I = 0.1 nA` or `step_150pA`, but not the 1 of `Trace1_pA`."""
+    match = re.search(r"(?<![A-Za-z0-9#.])([+-]?\d+(?:[.,]\d+)?) ?[pn]A(?![A-Za-z])", heading)
+    return float(match[1].replace(",", ".")) if match else None
+
+
 def split_heading(heading: str) -> tuple[str, str]:
     """The name and unit in `Vm (mV)`, `t [s]`, `V_mV`, `time/ms` or a bare `mV`."""
-    heading = heading.strip()
+    heading = heading.translate(_WIDE_BRACKETS).strip()
     match = re.fullmatch(r"(.*?)\s*[(\[{]\s*(?:in )?([^()\[\]{}]*?)\s*[)\]}](.*)", heading)
     # Brackets at the end hold a unit, if only an unknown one, unless they hold a number or a phrase.
     if match and (is_known(match[2]) or not (match[3] or re.search(r"^\d*$|\s", match[2]))):

@@ -9,7 +9,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mljax.errors import InputError
-from mljax.recordings.formats import abf, arrays, igor, neo_formats, nwb, text
+from mljax.recordings.formats import (
+    abf,
+    array_files,
+    hdf5,
+    heka,
+    igor,
+    igor_text,
+    lacking,
+    neo_formats,
+    text,
+    winwcp,
+    workbooks,
+)
 from mljax.recordings.raw import RawFile
 
 
@@ -20,37 +32,49 @@ class Format(NamedTuple):
     read: Callable[[Path], RawFile]
 
 
+_ZIP = b"PK\x03\x04"
+_HDF5 = b"\x89HDF"
 _TEXT = Format("text", (".csv", ".tsv", ".txt", ".dat", ".asc", ".atf"), (), text.read_text)
 _FORMATS = (
+    _TEXT,
     Format("ABF", (".abf",), (b"ABF ", b"ABF2"), abf.read_abf),
-    Format("NWB", (".nwb",), (b"\x89HDF",), nwb.read_nwb),
+    Format("HDF5", (".h5", ".hdf5"), (_HDF5,), hdf5.read_hdf5),
+    Format("NWB", (".nwb",), (_HDF5,), hdf5.read_hdf5),
+    Format("PatchMaster", (".dat",), (b"DAT2\0", b"DAT1\0", b"DATA\0"), heka.read_heka),
     Format("Igor wave", (".ibw", ".bwav"), (), igor.read_igor_wave),
     Format("Igor experiment", (".pxp",), (), igor.read_igor_experiment),
+    Format("Igor text", (".itx", ".awav"), (), igor_text.read_igor_text),
     Format("AxoGraph", (".axgd", ".axgx"), (b"AxGr", b"axgx"), neo_formats.read_axograph),
-    Format("WinWCP", (".wcp",), (b"VER=",), neo_formats.read_winwcp),
+    Format("WinWCP", (".wcp",), (b"VER=",), winwcp.read_winwcp),
     Format("Spike2", (".smr",), (), neo_formats.read_spike2),
-    Format("MATLAB", (".mat",), (b"MATLAB ",), arrays.read_matlab),
-    Format("NumPy", (".npy", ".npz"), (b"\x93NUMPY", b"PK\x03\x04"), arrays.read_numpy),
-    _TEXT,
+    Format("MATLAB", (".mat",), (b"MATLAB ",), array_files.read_matlab),
+    Format(
+        "a workbook",
+        (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
+        (_ZIP, b"\xd0\xcf\x11\xe0"),
+        workbooks.read_workbook,
+    ),
+    Format("NumPy", (".npy", ".npz"), (b"\x93NUMPY", _ZIP), array_files.read_numpy),
 )
 SUFFIXES = frozenset(suffix for known in _FORMATS for suffix in known.suffixes)
 
 
 def _choose(path: Path, head: bytes) -> Format:
-    by_name = next((known for known in _FORMATS if path.suffix.lower() in known.suffixes), None)
-    by_content = next((known for known in _FORMATS if head.startswith(known.signatures)), None)
-    if head.startswith(b"PK\x03\x04") and by_name is not by_content:
-        raise InputError("this is a workbook or a zip archive. Save the sheet as CSV, or unpack the archive.")
-    if by_name and by_content and by_name is not by_content:
+    by_name = [known for known in _FORMATS if path.suffix.lower() in known.suffixes]
+    by_content = [known for known in _FORMATS if head.startswith(known.signatures)]
+    if agreed := [known for known in by_name if known in by_content]:
+        return agreed[0]
+    lacking.refuse(path.suffix.lower(), head)
+    if by_name and by_content:
         raise InputError(
-            f"the extension {path.suffix} is wrong: the content is {by_content.name}. "
-            f"Rename the file to end in {by_content.suffixes[0]}."
+            f"the extension {path.suffix} is wrong: the content is {by_content[0].name}. "
+            f"Rename the file to end in {by_content[0].suffixes[0]}."
         )
-    if by_name and by_name.signatures and not by_content and by_name.name != "MATLAB":
+    if by_name and by_name[0].signatures and by_name[0].name != "MATLAB":
         raise InputError(
-            f"the content is not {by_name.name}. Check the extension, or export the recording again."
+            f"the content is not {by_name[0].name}. Check the extension, or export the recording again."
         )
-    return by_name or by_content or _TEXT
+    return (by_name or by_content or [_TEXT])[0]
 
 
 @contextlib.contextmanager

@@ -1,6 +1,5 @@
 """Axon Binary Format, versions 1 and 2, through pyabf."""
 
-import struct
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +7,12 @@ import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import units
-from mljax.recordings.raw import TRUNCATED, Channel, RawFile, Signal
+from mljax.recordings.formats import abf_protocol
+from mljax.recordings.raw import TRUNCATED, Channel, Output, RawFile, Signal
 
 _ABF1_UNITS_AT = 602
-_ABF1_HOLDING_AT = 1394
+_ABF1_FORMAT_AT = 100
+_VARIABLE_LENGTH = 1
 
 
 def _step(abf: Any) -> float:
@@ -21,66 +22,86 @@ def _step(abf: Any) -> float:
     return float(f"{abf._protocolSection.fADCSequenceInterval / 1000:.7g}")
 
 
-def _mend_version_1(abf: Any, path: Path) -> None:
-    """pyabf drops micro signs, turning microvolts into volts, and takes an epoch for the holding level."""
-    with path.open("rb") as file:
-        header = file.read(2048)
+def _input_units(abf: Any, header: bytes) -> list[str]:
+    """In version 1 pyabf drops micro signs, turning microvolts into volts."""
+    if abf.abfVersion["major"] > 1:
+        return abf.adcUnits
     starts = [_ABF1_UNITS_AT + 8 * k for k in abf._headerV1.nADCSamplingSeq[: abf.channelCount]]
-    abf.adcUnits = [header[start : start + 8].decode("cp1252", "replace") for start in starts]
-    abf.holdingCommand = list(struct.unpack_from("<4f", header, _ABF1_HOLDING_AT))
+    return [header[start : start + 8].decode("cp1252", "replace") for start in starts]
 
 
-def _commands(abf: Any, output: int, factor: float) -> list[np.ndarray | None]:
-    """In pA. A protocol that pyabf cannot rebuild costs the command, not the recording."""
+def _sweep_lengths(abf: Any, path: Path) -> list[int]:
+    """The file's table of sweeps has a start and a length for each."""
+    if abf.abfVersion["major"] == 1:
+        size, at = max(abf._headerV1.lSynchArraySize, 0), 512 * max(abf._headerV1.lSynchArrayPtr, 0)
+        lengths = np.fromfile(path, "<i4", min(2 * size, path.stat().st_size), offset=at)[1::2]
+    else:
+        lengths = np.array(abf._synchArraySection.lLength, int)
+    listed = abf.sweepCount > 1 or abf.nOperationMode == _VARIABLE_LENGTH
+    if listed and len(lengths) and lengths.min() > 0 and lengths.sum() == abf.dataPointCount:
+        return (lengths // abf.channelCount).tolist()
+    if abf.nOperationMode == _VARIABLE_LENGTH and abf.sweepCount > 1:
+        raise InputError(TRUNCATED)
+    return [abf.sweepPointCount] * abf.sweepCount
+
+
+def _output(abf: Any, dac: abf_protocol.Dac, lengths: list[int], path: Path) -> Output | str:
+    """Or the reason why it is unknown. That costs the command, not the recording."""
+    factor = units.to_picoamperes(dac.unit)
     try:
-        if len(set(getattr(getattr(abf, "_synchArraySection", None), "lLength", [0]))) > 1:
-            return [None] * abf.sweepCount
-        stimulus = abf.stimulusByChannel[output]
-        return [factor * np.asarray(stimulus.stimulusWaveform(sweep), float) for sweep in abf.sweepList]
-    except Exception:
-        return [None] * abf.sweepCount
+        sweeps = abf_protocol.sent(abf, dac, lengths, path.parent)
+    except InputError as error:
+        return str(error)
+    return Output(f"output {dac.number} ({dac.unit})", [one * (factor or 1) for one in sweeps], bool(factor))
 
 
-def _sweep_edges(abf: Any) -> np.ndarray:
-    lengths = getattr(getattr(abf, "_synchArraySection", None), "lLength", [])
-    if abf.sweepCount > 1 and len(set(lengths)) > 1:
-        return np.cumsum([0, *lengths]) // abf.channelCount
-    return np.arange(abf.sweepCount + 1) * abf.sweepPointCount
+def _wire(channels: list[Channel], dacs: list[abf_protocol.Dac], outputs: dict[int, Output | str]) -> None:
+    """Amplifiers are wired in order: the first input in volts goes with the first output of current."""
+    cells = [channel for channel in channels if units.to_millivolts(channel.unit)]
+    cells = [channel for channel in cells if channel.unit == "mV"] or cells
+    sources = [dac.number for dac in dacs if units.to_picoamperes(dac.unit)]
+    owned = sources[: len(cells)] if len(cells) > 1 and len(sources) > 1 else sources[:1]
+    for channel in channels:
+        place = next((k for k, cell in enumerate(cells) if cell is channel), 0)
+        own = outputs[owned[min(place, len(owned) - 1)]] if owned else None
+        if isinstance(own, Output):
+            for signal, command in zip(channel.sweeps, own.sweeps, strict=True):
+                signal.command = command
+        others = [one for number, one in outputs.items() if number not in owned]
+        channel.other_outputs = [one for one in others if isinstance(one, Output)]
+        channel.no_command = own if isinstance(own, str) else None
 
 
 def read_abf(path: Path) -> RawFile:
     import pyabf
 
+    with path.open("rb") as file:
+        header = file.read(6144)
+    if header.startswith(b"ABF ") and header[_ABF1_FORMAT_AT : _ABF1_FORMAT_AT + 2] == b"\1\0":
+        raise InputError("ABF 1 with floating-point samples is not supported. Save it in Clampfit as ABF 2.")
     abf = pyabf.ABF(path, loadData=False)
     if abf.dataByteStart + abf.dataPointCount * abf.dataPointByteSize > path.stat().st_size:
         raise InputError(TRUNCATED)
-    abf.setSweep(0)
-    if abf.abfVersion["major"] == 1:
-        _mend_version_1(abf, path)
-    outputs = [unit.strip("\0 ") for unit in abf.dacUnits]
-    currents = {
-        k: factor
-        for k, unit in enumerate(outputs[: abf.channelCount])
-        if (factor := units.to_picoamperes(unit))
-    }
-    commands = {k: _commands(abf, k, factor) for k, factor in currents.items()}
-    edges, dt, channels = _sweep_edges(abf), _step(abf), []
-    for index, unit in enumerate(abf.adcUnits):
-        # With two amplifiers, each input goes with the output of its own number or the one before.
-        output = max((k for k in commands if k <= index), default=None)
-        sweeps = [
-            Signal(
-                str(k),
-                abf.data[index, edges[k] : edges[k + 1]],
-                dt,
-                None if output is None else commands[output][k],
-            )
-            for k in range(len(edges) - 1)
-        ]
-        channels.append(Channel(abf.adcNames[index].strip("\0 "), unit.strip("?\0 "), sweeps))
+    with path.open("rb") as file:
+        abf._loadAndScaleData(file)
+    lengths, dt = _sweep_lengths(abf, path), _step(abf)
+    channels = [
+        Channel(
+            name.strip("\0 "),
+            unit.strip("?\0 "),
+            [Signal(str(k), part, dt) for k, part in enumerate(np.split(values, np.cumsum(lengths))[:-1])],
+        )
+        for name, unit, values in zip(abf.adcNames, _input_units(abf, header), abf.data, strict=True)
+    ]
+    dacs = abf_protocol.read_dacs(abf, path, header)
+    used = [dac for dac in dacs if dac.source > 0 or units.to_picoamperes(dac.unit)]
+    _wire(channels, used, {dac.number: _output(abf, dac, lengths, path) for dac in used})
     # The telegraphed mode is unreliable, so the unit of the first output tells the clamp mode.
-    if 0 in currents:
+    if dacs and units.to_picoamperes(dacs[0].unit):
         return RawFile(channels, "current")
-    return RawFile(
-        channels, "voltage" if outputs and units.to_millivolts(outputs[0]) and not currents else None
+    clamped = (
+        dacs
+        and units.to_millivolts(dacs[0].unit)
+        and not any(units.to_picoamperes(d.unit) for d in dacs[: len(channels)])
     )
+    return RawFile(channels, "voltage" if clamped else None)

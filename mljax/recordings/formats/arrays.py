@@ -1,59 +1,45 @@
-"""MATLAB and NumPy files: named arrays, with a time vector, a step or a rate among them or not."""
+"""Named arrays as channels, with a time vector, a step or a rate among them or not."""
 
 import re
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import timing, units
-from mljax.recordings.formats import columns
+from mljax.recordings.formats import array_exports, columns
+from mljax.recordings.formats.array_exports import Variables
 from mljax.recordings.raw import Channel, RawFile, Signal
 
 _STEP_NAME = re.compile(r"(?i)^(dt|si|step|interval|(time|sampling|sample)_?(step|interval|period))(_\w+)?$")
 _RATE_NAME = re.compile(r"(?i)^(fs|sr|rate|srate|(sampling|sample)_?(rate|freq|frequency))(_?k?hz)?$")
-
-Variables = dict[str, np.ndarray]
-
-
-def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """The arrays inside structs, cells and record arrays."""
-    if hasattr(value, "items"):
-        for key, inner in value.items():
-            if not key.startswith(("__", "#")):
-                yield from _flatten(f"{name}.{key}".lstrip("."), inner)
-    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
-        for index, inner in enumerate(value if isinstance(value, list) else value.ravel()):
-            yield from _flatten(f"{name}{index}", inner)
-    elif (array := np.squeeze(np.asarray(value))).dtype.names:
-        yield from _flatten(name, {key: array[key] for key in array.dtype.names})
-    elif array.dtype.kind in "fiuU":
-        yield name, array
+_MOST_CHANNELS = 16
 
 
 def _leaf(name: str) -> str:
     return name.rpartition(".")[2]
 
 
-def _stated_step(variables: Variables, raw: RawFile) -> float | None:
-    for name, value in variables.items():
-        if value.ndim or value.dtype.kind == "U" or not value > 0:
-            continue
-        name, number = _leaf(name), float(f"{float(value):.7g}")
+def _nearest_first(names: list[str], to: str) -> list[str]:
+    """What stands in the same struct as `to` comes first."""
+
+    def shared(name: str) -> int:
+        scope = name[: len(name) - len(_leaf(name))]
+        return len(scope) if to.startswith(scope) else -1
+
+    return sorted(names, key=lambda name: -shared(name))
+
+
+def _stated_step(variables: Variables, names: list[str], raw: RawFile) -> float | None:
+    for full_name in names:
+        name, number = _leaf(full_name), float(f"{float(variables[full_name]):.7g}")
         if _STEP_NAME.match(name):
             factor = units.to_milliseconds(units.split_heading(name)[1]) or timing.guess_milliseconds(number)
             step = factor and timing.in_milliseconds(number, factor)
-        elif _RATE_NAME.match(name):
-            in_khz = name.lower().endswith("khz")
-            step = (
-                (1 if in_khz else 1e3) / number
-                if in_khz or number >= 500 or name.lower().endswith("hz")
-                else None
-            )
         else:
-            continue
+            in_khz = name.lower().endswith("khz")
+            clear = number >= 500 or name.lower().endswith("hz")
+            step = (1 if in_khz else 1e3) / number if clear else None
         if step:
             raw.notes.append(f"Took the step, {step:g} ms, from {name} = {number:g} (--dt).")
             return step
@@ -61,77 +47,94 @@ def _stated_step(variables: Variables, raw: RawFile) -> float | None:
     return None
 
 
-def _as_columns(array: np.ndarray) -> np.ndarray:
+def _as_rows(array: np.ndarray) -> np.ndarray:
     """Time runs along the longest axis."""
     return np.moveaxis(array, int(np.argmax(array.shape)), -1).reshape(-1, max(array.shape)).astype(float)
 
 
-def _from_variables(variables: Variables) -> RawFile:
-    series = {name: _as_columns(a) for name, a in variables.items() if a.dtype.kind != "U" and a.size > 2}
-    if not series:
+def _tables(variables: Variables) -> dict[str, np.ndarray]:
+    """Sweeps by samples. Of three axes, the one after time holds the channels."""
+    found: dict[str, np.ndarray] = {}
+    for name, array in variables.items():
+        if array.dtype.kind == "U" or array.size <= 2:
+            continue
+        array = np.squeeze(array)
+        if array.ndim == 3 and array.shape[1] <= _MOST_CHANNELS and array.shape[1] < max(array.shape):
+            found |= {f"{name} {k}": _as_rows(array[:, k]) for k in range(array.shape[1])}
+        else:
+            found[name] = _as_rows(array)
+    return found
+
+
+def _has_time_column(table: np.ndarray) -> bool:
+    return len(table) > 1 and columns.looks_like_time(table[0]) and not columns.looks_like_time(table[-1])
+
+
+def _unit(name: str, variables: Variables, alone: bool) -> str:
+    """From its name, or from a `units` that can mean no other array."""
+    stated = [
+        str(a)
+        for key, a in variables.items()
+        if re.search(r"(?i)units?$", key)
+        and not a.ndim
+        and (
+            alone
+            or (
+                "." in key
+                and key.rpartition(".")[0] == name.rpartition(".")[0]
+                and _leaf(name) in ("data", "values")
+            )
+        )
+    ]
+    known = [
+        unit for unit in stated if units.to_millivolts(unit) or (not alone and units.to_picoamperes(unit))
+    ]
+    return units.split_heading(_leaf(name))[1] or "".join(known[:1])
+
+
+def _is_time(name: str, table: np.ndarray) -> bool:
+    unit = units.split_heading(_leaf(name))[1]
+    return columns.looks_like_time(table[0]) and (columns.is_named_time(_leaf(name), unit) or not unit)
+
+
+def _step_for(
+    name: str, tables: dict[str, np.ndarray], clocks: list[str], variables: Variables, raw: RawFile
+) -> Any:
+    clocks = [one for one in clocks if tables[one].shape[1] == tables[name].shape[1]]
+    clocks.sort(key=lambda one: not columns.is_named_time(_leaf(one), ""))
+    for clock in _nearest_first(clocks, name)[:1]:
+        step = columns.step_of((clock, units.split_heading(_leaf(clock))[1], tables[clock][0]), raw)
+        if step is not None:
+            return step
+    stated = [
+        key
+        for key, value in variables.items()
+        if not value.ndim and value.dtype.kind != "U" and value > 0
+        if _STEP_NAME.match(_leaf(key)) or _RATE_NAME.match(_leaf(key))
+    ]
+    return _stated_step(variables, _nearest_first(stated, name), raw)
+
+
+def _loose_arrays(variables: Variables) -> RawFile:
+    raw, tables = RawFile([], columns_are_sweeps=True, names_what_is_left_out=True), _tables(variables)
+    if not tables:
         raise InputError(
             "the file holds no numeric array of samples. Save the voltage as a vector or a matrix."
         )
-    if (
-        len(series) == 1
-        and len(table := next(iter(series.values()))) > 1
-        and columns.looks_like_time(table[0])
-    ):
-        raw = columns.from_columns([("", "", values) for values in table], named=False)
-    else:
-        raw = RawFile([], columns_are_sweeps=True)
-        stated = [str(a) for name, a in variables.items() if re.search(r"(?i)units?$", name) and not a.ndim]
-        stated = [unit for unit in stated if units.to_millivolts(unit)]
-        steps = {}
-        for name, table in series.items():
-            unit = units.split_heading(_leaf(name))[1]
-            is_time = columns.looks_like_time(table[0]) and (
-                columns.is_named_time(_leaf(name), unit) or not unit
-            )
-            if is_time and (table.shape[1] not in steps or columns.is_named_time(_leaf(name), unit)):
-                steps[table.shape[1]] = columns.step_of((name, unit, table[0]), raw)
-            if not unit and not is_time and len(stated) == len(series) == 1:
-                unit = stated[0]
-            sweeps = [
-                Signal(name if len(table) == 1 else f"{name} {k}", row, None) for k, row in enumerate(table)
-            ]
-            raw.channels.append(Channel(name, unit, sweeps, is_signal=not is_time))
-        for channel in raw.channels:
-            for sweep in channel.sweeps:
-                sweep.dt = steps.get(len(sweep.values))
-    untimed = [sweep for channel in raw.channels for sweep in channel.sweeps if sweep.dt is None]
-    step = _stated_step(variables, raw) if untimed else None
-    for sweep in untimed:
-        sweep.dt = step
+    clocks = [name for name, table in tables.items() if _is_time(name, table) and not _has_time_column(table)]
+    for name, table in tables.items():
+        if _has_time_column(table):
+            prefix = f"{name} " * (len(tables) > 1)
+            columns.add_columns(raw, [("", "", values) for values in table], named=False, prefix=prefix)
+            continue
+        step, unit = _step_for(name, tables, clocks, variables, raw), _unit(name, variables, len(tables) == 1)
+        sweeps = [
+            Signal(name if len(table) == 1 else f"{name} {k}", row, step) for k, row in enumerate(table)
+        ]
+        raw.channels.append(Channel(name, unit, sweeps, is_signal=name not in clocks))
     return raw
 
 
-def read_numpy(path: Path) -> RawFile:
-    try:
-        with path.open("rb") as file:
-            stored = np.load(file, allow_pickle=False)
-            content = {"data": stored} if isinstance(stored, np.ndarray) else dict(stored)
-    except ValueError as error:
-        if "pickle" not in str(error):
-            raise
-        raise InputError(
-            "the file holds pickled objects, which are unsafe to load. Save plain arrays."
-        ) from None
-    return _from_variables(dict(_flatten("", content)))
-
-
-def read_matlab(path: Path) -> RawFile:
-    import h5py
-    from scipy.io import loadmat
-
-    if h5py.is_hdf5(path):  # MATLAB's -v7.3
-        with h5py.File(path, "r") as file:
-            found = dict(_flatten("", file))
-            # Text is stored as 16-bit integers, and would pass for samples.
-            text = [
-                name for name in found if file[name.replace(".", "/")].attrs.get("MATLAB_class") == b"char"
-            ]
-            return _from_variables(
-                found | {name: np.array("".join(map(chr, found[name].ravel()))) for name in text}
-            )
-    return _from_variables(dict(_flatten("", loadmat(path, simplify_cells=True))))
+def from_variables(variables: Variables) -> RawFile:
+    layouts = (array_exports.patchmaster, array_exports.spike2, array_exports.abfload)
+    return next((raw for layout in layouts if (raw := layout(variables))), None) or _loose_arrays(variables)

@@ -1,7 +1,6 @@
 """A table of numbers, from text or an array, as channels: find its time column and split its sweeps."""
 
 import re
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -38,7 +37,8 @@ def looks_like_time(values: np.ndarray) -> bool:
 
 
 def _is_counter(values: np.ndarray) -> bool:
-    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
+    """Row numbers, from wherever a slice of them began, and perhaps anew for each sweep."""
+    return bool(values[0] >= 0 and values[0] % 1 == 0 and np.mean(np.append(np.diff(values), 1) == 1) > 0.98)
 
 
 def _find_time(columns: list[Column], named: bool) -> int | None:
@@ -54,7 +54,7 @@ def _find_time(columns: list[Column], named: bool) -> int | None:
         for i, (name, unit, values) in enumerate(columns)
         if not unit and looks_like_time(values) and not (named and name and _LABEL_NAME.match(name))
     ]
-    rising.sort(key=lambda i: _is_counter(columns[i][2]))
+    rising.sort(key=lambda i: (_is_counter(columns[i][2]), (columns[i][2] % 1 == 0).all()))
     return rising[0] if rising and len(columns) > 1 else None
 
 
@@ -67,27 +67,58 @@ def step_of(column: Column, raw: RawFile) -> Any:
     except InputError as error:
         raw.missing_step = str(error)
         return None
-    factor = units.to_milliseconds(unit)
+    factor = units.to_milliseconds(unit) or (None if unit else timing.guess_for_steps(step))
     if factor is None:
-        factor = timing.guess_milliseconds(float(np.median(step)))
-        if factor is None or unit:
-            raw.missing_step = (
-                f"the time column {name!r} advances by {np.median(step):g} in an unknown unit. "
-                "Give the step in ms with --dt, or head the column 'time (ms)' or 'time (s)'."
-            )
-            return None
+        raw.has_unequal_stamps |= timing.is_far_from_even(step)
+        remedy = (
+            "Its steps are unequal, so --dt cannot serve:"
+            if raw.has_unequal_stamps
+            else "Give the step in ms with --dt, or"
+        )
+        raw.missing_step = (
+            f"the time column {name!r} advances by {np.median(step):g} in an unknown unit. "
+            f"{remedy} head the column 'time (ms)' or 'time (s)'."
+        )
+        return None
+    if not unit:
+        flag = "" if timing.is_far_from_even(step) else " (--dt)"
         raw.notes.append(
-            f"The time column has no unit; its step suggests {'s' if factor > 1 else 'ms'} (--dt)."
+            f"The time column has no unit; its step suggests {'s' if factor > 1 else 'ms'}{flag}."
         )
     return timing.in_milliseconds(step, factor)
 
 
-def from_columns(columns: list[Column], *, named: bool) -> RawFile:
-    raw = RawFile([], columns_are_sweeps=True)
+def _rows_of_sweeps(stamps: np.ndarray, raw: RawFile) -> list[np.ndarray]:
+    parts = np.split(np.arange(len(stamps)), _restarts(stamps))
+    kept = [rows[~timing.superseded(stamps[rows])] for rows in parts]
+    if lost := len(stamps) - sum(map(len, kept)):
+        raw.notes.append(f"{lost} time stamp(s) appear twice; the later sample of each is kept.")
+    return kept
+
+
+def _without_step_labels(columns: list[Column], raw: RawFile) -> list[Column]:
+    """A column headed `150 pA` holds the voltage under that step, unless the headings only count channels."""
+    steps = {
+        k: step
+        for k, (name, unit, _) in enumerate(columns)
+        if not units.to_millivolts(unit) and (step := units.step_in_heading(f"{name} {unit}")) is not None
+    }
+    counting = list(steps.values()) in (list(range(len(steps))), list(range(1, len(steps) + 1)))
+    if counting or any(units.to_millivolts(unit) for _, unit, _ in columns):
+        return columns
+    raw.notes.append(
+        "The headings give each step's size but not its timing, so the current is unknown (--current-file)."
+    )
+    return [
+        (f"V at {name}", "", values) if k in steps else (name, unit, values)
+        for k, (name, unit, values) in enumerate(columns)
+    ]
+
+
+def add_columns(raw: RawFile, columns: list[Column], *, named: bool, prefix: str = "") -> None:
+    columns = _without_step_labels(columns, raw)
     time = _find_time(columns, named)
-    rows = len(columns[0][2])
-    edges = [0, rows] if time is None else [0, *_restarts(columns[time][2]), rows]
-    parts = [slice(first, stop) for first, stop in pairwise(edges)]
+    parts = [np.arange(len(columns[0][2]))] if time is None else _rows_of_sweeps(columns[time][2], raw)
 
     def steps_of(index: int) -> list[Any]:
         name, unit, stamps = columns[index]
@@ -109,10 +140,9 @@ def from_columns(columns: list[Column], *, named: bool) -> RawFile:
         )
         if name and not np.isfinite(values).any():
             raw.notes.append(f"The column {name!r} holds no numbers.")
-        name = name or f"column {index}"
+        name = prefix + (name or f"column {index}")
         sweeps = [
             Signal(name if len(parts) == 1 else f"{name} {number}", values[part], step)
             for number, (part, step) in enumerate(zip(parts, steps, strict=True))
         ]
         raw.channels.append(Channel(name, unit, sweeps, is_signal=not label))
-    return raw

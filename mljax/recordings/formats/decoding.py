@@ -40,6 +40,10 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def plain(text: str) -> str:
+    return text.translate(_PLAIN)
+
+
 def decode_lines(data: bytes) -> list[str]:
     """The last line is empty if the text ends in a line break."""
     text = data.decode(_encoding(data), errors="replace").rstrip("\0")
@@ -48,7 +52,7 @@ def decode_lines(data: bytes) -> list[str]:
             "this is neither text nor a recording format that mljax knows. "
             "Export it as ABF, NWB, Igor, MATLAB, NumPy or delimited text."
         )
-    return re.split(r"\r*\n|\r", text.translate(_PLAIN))
+    return re.split(r"\r*\n|\r", plain(text))
 
 
 def read_settings(path: Path) -> str:

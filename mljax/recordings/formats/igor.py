@@ -3,6 +3,9 @@
 neo itself rejects a wave whose time axis has no unit in some versions, and reads no long unit names.
 """
 
+import contextlib
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +14,7 @@ import numpy as np
 from mljax.errors import InputError
 from mljax.files import natural_order
 from mljax.recordings import timing, units
+from mljax.recordings.formats import pairing
 from mljax.recordings.raw import Channel, RawFile, Signal
 
 
@@ -31,20 +35,72 @@ def _channel(wave: dict[str, Any]) -> Channel:
         )
     else:
         step, time_unit = header["hsA"], _text(header["xUnits"])
+    unit = _text(header["dataUnits"]) or _text(wave.get("data_units", b""))
+    return as_channel(_text(header["bname"]), np.asarray(wave["wData"], float), unit, step, time_unit)
+
+
+def as_channel(name: str, data: np.ndarray, unit: str, step: float, time_unit: str) -> Channel:
+    """A wave's columns are its sweeps."""
     factor = units.to_milliseconds(time_unit) or timing.guess_milliseconds(step)
     dt = timing.in_milliseconds(float(f"{step:.7g}"), factor) if factor else None
-    name, data = _text(header["bname"]), np.asarray(wave["wData"], float)
     columns = data.reshape(len(data), -1).T
     sweeps = [
         Signal(name if len(columns) == 1 else f"{name} {k}", values, dt) for k, values in enumerate(columns)
     ]
-    return Channel(name, _text(header["dataUnits"]) or _text(wave.get("data_units", b"")), sweeps)
+    return Channel(name, unit, sweeps)
+
+
+def _is_current_of(voltage: Channel, other: Channel) -> bool:
+    def span(channel: Channel) -> float:
+        return len(channel.sweeps[0].values) * (channel.sweeps[0].dt or 1)
+
+    named = units.to_picoamperes(other.unit) or (not other.unit and pairing.names_a_current(other.name))
+    return bool(named) and abs(span(other) / span(voltage) - 1) < 0.02
+
+
+def _load(path: Path) -> Channel:
+    from igor2 import binarywave
+
+    return _channel(binarywave.load(str(path))["wave"])
+
+
+def current_file(path: Path, voltage: Channel | None = None) -> tuple[Path, Channel] | None:
+    """The wave beside this one that holds its current."""
+    files = {file.stem: file for file in path.parent.iterdir() if file.suffix == path.suffix}
+    for stem in pairing.partners(path.stem, files):
+        # A damaged neighbour must not cost this recording.
+        with contextlib.suppress(Exception):
+            voltage, other = voltage or _load(path), _load(files[stem])
+            if not units.to_picoamperes(voltage.unit) and _is_current_of(voltage, replace(other, name=stem)):
+                return files[stem], replace(other, name=files[stem].name)
+    return None
 
 
 def read_igor_wave(path: Path) -> RawFile:
-    from igor2 import binarywave
+    raw = RawFile([voltage := _load(path)])
+    if found := current_file(path, voltage):
+        voltage.monitor = found[1]
+        raw.notes.append(f"Took the current from {found[0].name} (--current-file).")
+    return raw
 
-    return RawFile([_channel(binarywave.load(str(path))["wave"])])
+
+def from_waves(channels: list[Channel]) -> RawFile:
+    """Each wave of a voltage is a sweep."""
+    channels = [channel for channel in channels if len(channel.sweeps[0].values) > 2]
+    # Folders can hold waves of one name, which are then paired with none.
+    counts = Counter(channel.name for channel in channels)
+    named = {channel.name: channel for channel in channels if counts[channel.name] == 1}
+    if not channels:
+        raise InputError("it holds no numeric wave. Save the trace from Igor as an .ibw file.")
+    currents = [
+        name for name, c in named.items() if units.to_picoamperes(c.unit) or pairing.names_a_current(name)
+    ]
+    for channel in named.values():
+        names = currents if len(named) == 2 else pairing.partners(channel.name, currents)
+        others = (named[name] for name in names if name != channel.name)
+        channel.monitor = next((other for other in others if _is_current_of(channel, other)), None)
+    ordered = sorted(channels, key=lambda channel: natural_order(channel.name))
+    return RawFile(ordered, columns_are_sweeps=True, channels_are_simultaneous=False)
 
 
 def read_igor_experiment(path: Path) -> RawFile:
@@ -52,10 +108,4 @@ def read_igor_experiment(path: Path) -> RawFile:
     from igor2.record.wave import WaveRecord
 
     waves = [record.wave["wave"] for record in packed.load(str(path))[0] if isinstance(record, WaveRecord)]
-    channels = [
-        _channel(wave) for wave in waves if wave["wData"].dtype.kind in "fiu" and wave["wData"].size > 2
-    ]
-    if not channels:
-        raise InputError("the experiment holds no numeric wave. Save the trace from Igor as an .ibw file.")
-    channels.sort(key=lambda channel: natural_order(channel.name))
-    return RawFile(channels, columns_are_sweeps=True, channels_are_simultaneous=False)
+    return from_waves([_channel(w) for w in waves if w["wData"].dtype.kind in "fiu" and w["wData"].size > 2])

@@ -1,4 +1,4 @@
-"""AxoGraph, WinWCP and Spike2 files, through neo."""
+"""AxoGraph and Spike2 files, through neo."""
 
 from pathlib import Path
 from typing import Any
@@ -33,12 +33,6 @@ def read_axograph(path: Path) -> RawFile:
     from neo.rawio import AxographRawIO
 
     return _read(AxographRawIO(str(path)))
-
-
-def read_winwcp(path: Path) -> RawFile:
-    from neo.rawio import WinWcpRawIO
-
-    return _read(WinWcpRawIO(str(path)))
 
 
 def read_spike2(path: Path) -> RawFile:

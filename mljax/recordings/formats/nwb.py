@@ -1,8 +1,9 @@
 """Neurodata Without Borders, through pynwb."""
 
 import re
+from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,16 +12,27 @@ from mljax.files import natural_order
 from mljax.recordings import timing, units
 from mljax.recordings.raw import Channel, RawFile, Signal
 
-
-def _values(series: Any) -> np.ndarray:
-    values = np.asarray(series.data[:], float) * float(series.conversion) + float(series.offset or 0)
-    return values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
+_LARGEST_BIAS_PA = 1e6
 
 
-def _step(series: Any) -> Any:
-    if series.rate:
-        return timing.in_milliseconds(1 / float(series.rate), 1e3)
-    return timing.in_milliseconds(timing.step_from_stamps(np.asarray(series.timestamps[:], float)), 1e3)
+class _Part(NamedTuple):
+    series: Any
+    rows: slice
+
+    def values(self) -> np.ndarray:
+        data = np.asarray(self.series.data[self.rows], float).ravel()
+        return data * float(self.series.conversion) + float(self.series.offset or 0)
+
+    def times(self) -> np.ndarray:
+        """In seconds."""
+        if not self.series.rate:
+            return np.asarray(self.series.timestamps[self.rows], float)
+        index = np.arange(*self.rows.indices(len(self.series.data)))
+        return float(self.series.starting_time or 0) + index / float(self.series.rate)
+
+    def step(self) -> Any:
+        step = 1 / float(self.series.rate) if self.series.rate else timing.step_from_stamps(self.times())
+        return timing.in_milliseconds(step, 1e3)
 
 
 def _electrode(series: Any) -> str:
@@ -28,7 +40,7 @@ def _electrode(series: Any) -> str:
 
 
 def _stimuli(file: Any, responses: list[Any]) -> dict[str, Any]:
-    """Each response's stimulus: by the recordings table, else the sweep number, else the name's numbers."""
+    """Each response's stimulus: by the sweep number, else the name's numbers."""
 
     def by_sweep(series: Any) -> tuple | None:
         number = getattr(series, "sweep_number", None)
@@ -50,21 +62,54 @@ def _stimuli(file: Any, responses: list[Any]) -> dict[str, Any]:
                 found = [s for s in found if s.name.partition("_")[2] == response.name.partition("_")[2]]
             if len(found) == 1:
                 pairs.setdefault(response.name, found[0])
-    table = file.intracellular_recordings
-    if table is not None and len(table):
-        rows = zip(table["responses"]["response"][:], table["stimuli"]["stimulus"][:], strict=True)
-        for response, stimulus in rows:
-            if response.timeseries is not None and any(stimulus.timeseries is series for series in stimuli):
-                pairs[response.timeseries.name] = stimulus.timeseries
     return pairs
 
 
-def _command(response: Any, stimulus: Any) -> np.ndarray | None:
-    if type(response).__name__ == "IZeroClampSeries":
-        return np.zeros(len(response.data))
-    if stimulus is None or stimulus.rate != response.rate:
+def _tabled(file: Any) -> dict[str, list[tuple[_Part, _Part | None]]]:
+    """The recordings table can cut one series into several sweeps, each with its own part of a stimulus."""
+    table, found = file.intracellular_recordings, defaultdict(list)
+    if table is None or not len(table):
+        return {}
+    for row in zip(table["responses"]["response"][:], table["stimuli"]["stimulus"][:], strict=True):
+        response, stimulus = (
+            None
+            if one.timeseries is None or one.idx_start < 0
+            else _Part(one.timeseries, slice(one.idx_start, one.idx_start + one.count))
+            for one in row
+        )
+        if response:
+            is_current = stimulus and units.to_picoamperes(stimulus.series.unit)
+            found[response.series.name].append((response, stimulus if is_current else None))
+    return found
+
+
+def _stimulus_at(times: np.ndarray, stimulus: _Part) -> np.ndarray:
+    """In pA, at `times` in seconds. NaN where it is unknown."""
+    own, values = stimulus.times(), stimulus.values() * (units.to_picoamperes(stimulus.series.unit) or 1.0)
+    if not (len(own) and len(times)):
+        return np.full(len(times), np.nan)
+    slack = 1e-3 * (times[-1] - times[0]) / len(times)
+    # A stimulus that was saved once for many sweeps keeps a clock of its own.
+    if own[0] > times[-1] or own[-1] < times[0]:
+        own = own - own[0] + times[0]
+    index, late = np.searchsorted(own, times + slack, "right") - 1, own[0] > times[0] + 1e3 * slack
+    found = np.where(index < 0, 0.0 if late else values[0], values[index])
+    # One that is cut off in mid-step says nothing of the rest. Stamps alone may mark just the changes.
+    over = times > own[-1] + (own[-1] - own[0]) / max(len(own) - 1, 1) - slack
+    sparse = not stimulus.series.rate and 10 * len(own) < len(times)
+    return np.where(over & ~np.bool_(sparse), 0.0 if late or values[-1] == 0 else np.nan, found)
+
+
+def _command(response: _Part, stimulus: _Part | None, notes: list[str]) -> np.ndarray | None:
+    if type(response.series).__name__ == "IZeroClampSeries":
+        return np.zeros(len(response.times()))
+    if stimulus is None:
         return None
-    return _values(stimulus) * (units.to_picoamperes(stimulus.unit) or 1.0)
+    bias = 1e12 * np.nan_to_num(float(getattr(response.series, "bias_current", None) or 0))
+    if abs(bias) > _LARGEST_BIAS_PA:
+        notes.append("The bias current is far too large to be in amperes, and is left out of the current.")
+        bias = 0
+    return _stimulus_at(response.times(), stimulus) + bias
 
 
 def read_nwb(path: Path) -> RawFile:
@@ -81,15 +126,16 @@ def read_nwb(path: Path) -> RawFile:
             raise InputError("no membrane potential: the file's acquisition holds no intracellular series.")
         responses.sort(key=lambda series: natural_order(series.name))
         responses.sort(key=lambda series: not isinstance(series, CurrentClampSeries))
-        stimuli = _stimuli(file, responses)
+        stimuli, tabled, notes = _stimuli(file, responses), _tabled(file), list[str]()
         channels: dict[tuple[str, str], Channel] = {}
         for series in responses:
             name = _electrode(series) or series.name
-            signal = Signal(
-                series.name, _values(series), _step(series), _command(series, stimuli.get(series.name))
-            )
-            channels.setdefault((name, series.unit), Channel(name, series.unit, [])).sweeps.append(signal)
+            channel = channels.setdefault((name, series.unit), Channel(name, series.unit, []))
+            paired = _Part(stimuli[series.name], slice(None)) if series.name in stimuli else None
+            for part, stimulus in tabled.get(series.name) or [(_Part(series, slice(None)), None)]:
+                command = _command(part, stimulus or paired, notes)
+                channel.sweeps.append(Signal(series.name, part.values(), part.step(), command))
         if not isinstance(responses[0], PatchClampSeries):
             return RawFile(list(channels.values()))
         clamp: Any = "current" if isinstance(responses[0], CurrentClampSeries) else "voltage"
-        return RawFile(list(channels.values()), clamp, channels_are_simultaneous=False)
+        return RawFile(list(channels.values()), clamp, channels_are_simultaneous=False, notes=notes)

@@ -3,13 +3,14 @@
 import math
 import re
 from collections import Counter
+from itertools import pairwise, zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import units
-from mljax.recordings.formats.columns import Column, from_columns
+from mljax.recordings.formats.columns import Column, add_columns
 from mljax.recordings.formats.decoding import decode_lines
 from mljax.recordings.formats.dialect import COMMENT, Dialect, count_numbers, sniff
 from mljax.recordings.formats.headings import find_headings
@@ -17,6 +18,9 @@ from mljax.recordings.raw import Channel, RawFile
 
 _BLANK = re.compile(r'[\s,;|"]*')
 _RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*")
+
+_MOST_SETTINGS = 20
+_PATCHMASTER_TITLE = re.compile(r'\s*"?(Series|Sweep)(_\d+){2,3}\b')
 
 Row = list[float | None]
 
@@ -35,6 +39,10 @@ def _first_data_row(rows: list[Row]) -> int:
         return count_numbers(row) > 0 and text_as_usual and len(row) >= len(usual) - usual[::-1].count(True)
 
     first = next(i for i, row in enumerate(rows) if is_data(row))
+    # So many rows of this width that hold numbers are samples, whatever is wrong with them.
+    alike = [len(row) == len(rows[first]) > 1 and row[0] is not None for row in rows[:first]]
+    if len(alike) >= _MOST_SETTINGS and all(alike[-_MOST_SETTINGS:]):
+        return first - [*alike[::-1], False].index(False)
     # A damaged first row has samples beside its text; a heading at most numbers its sweeps.
     above = rows[max(first - 2, 0) : first]
     if above and len(above[-1]) == len(rows[first]) and not count_numbers(above[0] if len(above) > 1 else []):
@@ -92,7 +100,24 @@ def _refuse_if_cut_off(rows: list[Row], last: tuple[int, str]) -> None:
         )
 
 
-def _read_columns(lines: list[str]) -> tuple[list[Column], bool, list[str]]:
+def _turned(lines: list[str], dialect: Dialect) -> list[str] | None:
+    """A table with a sweep in each row, as one with a sweep in each column. None for any other."""
+    rows = [dialect.split(line) for line in lines] if len(lines) < 2000 else [[]]
+    if max(map(len, rows)) <= max(20, 4 * len(rows)):
+        return None
+    rows = [row for row in rows if len(row) > 20]
+    # R leaves out the corner above its row names.
+    if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1:
+        rows[0].insert(0, "")
+    firsts = [dialect.number(row[0]) for row in rows]
+    counted = len(rows) > 1 and firsts in (list(range(len(rows))), list(range(1, len(rows) + 1)))
+    if counted or any(first is None or math.isnan(first) for first in firsts):
+        for row, first in zip(rows, firsts, strict=True):
+            row[0] = row[0] if first is None or math.isnan(first) else f"sweep {row[0].strip()}"
+    return ["\t".join(cells) for cells in zip_longest(*rows, fillvalue="")] + [""]
+
+
+def _read_columns(lines: list[str], *, turned: bool = False) -> tuple[list[Column], bool, list[str]]:
     numbered = [
         (n, line)
         for n, line in enumerate(lines, 1)
@@ -102,6 +127,8 @@ def _read_columns(lines: list[str]) -> tuple[list[Column], bool, list[str]]:
     if not content:
         raise InputError("the file is empty: it holds no samples. Check that it was saved in full.")
     dialect = sniff([line for _, line in content])
+    if not turned and (upright := _turned([line for _, line in content], dialect)):
+        return _read_columns(upright, turned=True)
     rows = [dialect.numbers(line) for _, line in content]
     first = _first_data_row(rows)
     above = [line for n, line in numbered if n < content[first][0]]
@@ -116,8 +143,6 @@ def _read_columns(lines: list[str]) -> tuple[list[Column], bool, list[str]]:
     filled = width - int(np.argmax(np.isfinite(table).any(0)[::-1]))
     headings = find_headings(above, dialect, width) or find_headings(above, dialect, filled)
     named = headings is not None
-    if not named and table.shape[1] > max(20, 4 * len(table)):
-        table, filled = table.T, len(table)  # one sweep to a row
     headings = (headings or []) + [("", "")] * table.shape[1]
     columns = [(*headings[k], table[:, k]) for k in range(table.shape[1]) if k < filled or headings[k][0]]
     return columns, named, notes
@@ -136,11 +161,34 @@ def _group_signals(raw: RawFile, lines: list[str]) -> RawFile:
     return raw
 
 
+def add_lines(raw: RawFile, lines: list[str], prefix: str = "") -> None:
+    columns, named, notes = _read_columns(lines)
+    add_columns(raw, columns, named=named, prefix=prefix)
+    raw.notes += notes
+
+
+def _patchmaster(lines: list[str], titles: list[int]) -> RawFile:
+    """Its text export has a titled table for each sweep."""
+    raw, channels = RawFile([], columns_are_sweeps=True), dict[tuple[str, str], Channel]()
+    for title, stop in pairwise([*titles, len(lines)]):
+        if not any(line.strip() for line in lines[title + 1 : stop]):
+            continue
+        raw.channels = []
+        # Blank lines in front keep the lines' numbers for any message.
+        add_lines(raw, [""] * (title + 1) + lines[title + 1 : stop] + [""] * (stop < len(lines)))
+        for channel in (one for one in raw.channels if one.is_signal):
+            channel.sweeps[0].name = re.split(r"[,;\t]", lines[title])[0].strip('" ')
+            empty = Channel(channel.name, channel.unit, [])
+            channels.setdefault((channel.name, channel.unit), empty).sweeps += channel.sweeps
+    raw.channels, raw.columns_are_sweeps = list(channels.values()), False
+    return raw
+
+
 def read_text(path: Path) -> RawFile:
     lines = decode_lines(path.read_bytes())
-    is_atf = bool(re.match(r"ATF\s", lines[0]))
+    if any(map(_PATCHMASTER_TITLE.match, lines[:3])) and any(re.match(r'\s*"?Index', x) for x in lines[:20]):
+        return _patchmaster(lines, [k for k, line in enumerate(lines) if _PATCHMASTER_TITLE.match(line)])
+    raw, is_atf = RawFile([], columns_are_sweeps=True), bool(re.match(r"ATF\s", lines[0]))
     # An ATF file's second line counts its records and columns, and would pass for data.
-    columns, named, notes = _read_columns(["", "", *lines[2:]] if is_atf else lines)
-    raw = from_columns(columns, named=named)
-    raw.notes += notes
+    add_lines(raw, ["", "", *lines[2:]] if is_atf else lines)
     return _group_signals(raw, lines) if is_atf else raw

@@ -1,0 +1,47 @@
+"""Excel and OpenDocument workbooks, through calamine. Each sheet is read as the text that it shows."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from mljax.errors import InputError
+from mljax.limits import WORKBOOK_BYTES
+from mljax.recordings.formats import text
+from mljax.recordings.formats.decoding import plain
+from mljax.recordings.raw import RawFile
+from mljax.recordings.trace import MIN_SAMPLES
+
+
+def _line(row: list[Any]) -> str:
+    cells = (f"{cell:.15g}" if isinstance(cell, float) else " ".join(str(cell).split()) for cell in row)
+    return plain("\t".join(cells))
+
+
+def _sheets(path: Path) -> dict[str, list[list[Any]]]:
+    from python_calamine import CalamineWorkbook
+
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > WORKBOOK_BYTES:
+                raise InputError(f"unpacked, it exceeds {WORKBOOK_BYTES:,} bytes. Save the sheet as CSV.")
+    with CalamineWorkbook.from_path(path) as book:
+        sheets = {name: book.get_sheet_by_name(name).to_python() for name in book.sheet_names}
+    return {name: rows for name, rows in sheets.items() if rows}
+
+
+def read_workbook(path: Path) -> RawFile:
+    """The sweeps of all sheets follow one another. A sheet too small for a trace is passed over."""
+    sheets = _sheets(path)
+    long = [name for name, rows in sheets.items() if max(len(rows), len(rows[0])) >= MIN_SAMPLES]
+    long = long or sorted(sheets, key=lambda name: len(sheets[name]))[-1:]
+    if not long:
+        raise InputError("the workbook is empty. Check that it was saved in full.")
+    raw = RawFile([], columns_are_sweeps=True)
+    for name in long:
+        try:
+            text.add_lines(raw, [*map(_line, sheets[name]), ""], prefix=f"{name}: " * (len(long) > 1))
+        except InputError as error:
+            raise InputError(f"sheet {name!r}: {error}") from None
+    if small := [repr(name) for name in sheets if name not in long]:
+        raw.notes.append(f"Left out the sheet(s) {', '.join(small)}, too small to hold a trace.")
+    return raw
