@@ -56,11 +56,15 @@ def lead_error(fit):
     return worst / total
 
 
+def predicts(fit):
+    """A cell that fires evenly can get the totals right, but not the adaptation within each step."""
+    return fit.prediction.grade == "good" and lead_error(fit) < 0.07
+
+
 def test_predicts_unseen_steps_but_not_without_its_slow_channels():
     whole, reduced = fitted(), fitted(without=SLOW)
     assert len(whole.sweeps) == 4 and len(whole.prediction.sweeps) == 8
-    assert whole.prediction.grade == "good" and whole.fires_like_recording and lead_error(whole) < 0.1
-    assert reduced.prediction.grade != "good" and lead_error(reduced) > 0.15
+    assert predicts(whole) and whole.fires_like_recording and not predicts(reduced)
     for one in whole.prediction.sweeps:
         sweep = step_sweeps()[one["sweep"]]
         assert (one["recorded_spikes"], one["current"]) == pytest.approx(
@@ -159,7 +163,7 @@ def test_too_much_to_match_is_refused():
         mljax.fit(step_sweeps() * 3, model="adaptive", pool=True)
 
 
-def test_stages_export_for_cuda_without_host_callbacks():
+def test_stages_export_for_cuda():
     request = make_request(None, None, None, None, 0, {"model": "adaptive"})
     problem = fit_job.prepare(step_sweeps()[::5], request)
 

@@ -117,3 +117,24 @@ def test_a_large_study_is_written_whole_in_bounded_memory(tmp_path):
     )
     np.testing.assert_array_equal([float(row["g_K_se"] or "nan") for row in rows], study.se[:, 2])
     np.testing.assert_array_equal([float(row["I_high"]) for row in rows], study.interval[:, 7, 1])
+
+
+def test_version_2_result_opens_whole(tmp_path):
+    fit, study = mljax.load(STORED / "result-2.json")
+    assert fit.model.name == "adaptive" and fit.traces[0].current_unit == "pA" and "unseen" in str(fit)
+    assert len(fit.prediction.sweeps) == 1 and fit.whole_cell["capacitance_pF"] > 0
+    assert study.model == mljax.neuron("hodgkin-huxley") and "measurement_noise" in study.auxiliary
+    mljax.export(fit, tmp_path / "cell.nml")
+    mljax.save([fit, study], tmp_path / "again.json")
+    old, new = (json.loads(path.read_text()) for path in (STORED / "result-2.json", tmp_path / "again.json"))
+    assert holds(new["result"], old["result"])
+
+
+@pytest.mark.filterwarnings("ignore:.*other code")
+def test_version_2_checkpoint_is_resumed(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "checkpoint-2", tmp_path / "kept")
+    monkeypatch.setattr("mljax.batch.mapping.run_chunk", lambda *_: pytest.fail("it was not used"))
+    design = mljax.Design({"measurement_noise": 0.5}, duration=30)
+    options = {"model": "hodgkin-huxley", "measurement_noise": "fit", "replicates": 2}
+    resumed = mljax.study(design, checkpoint=tmp_path / "kept", **options)
+    np.testing.assert_array_equal(resumed.estimates, mljax.load(STORED / "result-2.json")[1].estimates)
