@@ -76,9 +76,12 @@ def _gate(name: str) -> Gate:
 
 _USUAL = _values(Landmarks(threshold=-45.0, peak=30.0, width=1.0, rest=-67.0, tau=20.0, resistance=0.15))
 
+# The starts are only where a climb begins. Left to itself, a cell needs stronger channels to keep firing.
+_USUAL |= {"g_Na": 10.0, "g_K": 8.0, "g_mAHP": 0.5, "g_sAHP": 0.5}
+
 ADAPTIVE = Neuron(
     name="adaptive",
-    parameters=_USUAL | {"I": 6.0, "C": 1.0, "gamma": 0.3, "sigma": 0.01},
+    parameters=_USUAL | {"I": 4.0, "C": 1.0, "gamma": 0.3, "sigma": 0.01},
     leak=Channel("g_L", "V_L"),
     gates={name: _gate(name) for name in (*_INSTANT, *_OPENED_BY_DEPOLARISATION, *_CLOSED_BY_DEPOLARISATION)},
     channels={
