@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import tempfile
@@ -5,8 +6,9 @@ from importlib import metadata
 
 import pytest
 
-# Before JAX is imported: the command line's settings, with two devices and without the user's cache.
-os.environ["JAX_NUM_CPU_DEVICES"] = "2"
+# Before JAX is imported: the command line's settings, without the user's cache. On one device a single
+# fit and a folder share their compiles; test_processes.py runs on several.
+os.environ["JAX_NUM_CPU_DEVICES"] = "1"
 os.environ["MLJAX_CACHE_DIR"] = ""
 
 # Compiling is most of the tests' time. JAX 0.10 still has an older code generator, which takes half as long.
@@ -27,8 +29,12 @@ runtime.start_jax()
 import jax  # noqa: E402
 
 jax.config.update("jax_compilation_cache_dir", os.environ["MLJAX_TEST_CACHE"])
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+# Tracing makes millions of short-lived objects, and collecting so often would take a tenth of the time.
+gc.set_threshold(100_000, 20, 100)
 
 
 class Outcome:

@@ -12,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cells import HELD, fast_cell, write_csv
+from oracles import FAST
 
 import mljax
 from mljax.cli.cluster import bind_address, own_gpu
@@ -70,6 +72,17 @@ def test_four_devices(start, unbroken):
     assert_same_estimates(
         json.loads(finish(start(*STUDY, "--replicates", 30, devices=4)))["replicates"], unbroken
     )
+
+
+def test_a_folder_of_fits_on_two_devices(start, tmp_path):
+    traces = [fast_cell(seed=seed) for seed in range(3)]
+    for k, trace in enumerate(traces):
+        write_csv(tmp_path / f"{k}.csv", trace)
+    (tmp_path / "start.json").write_text(json.dumps(dict(FAST)))
+    known = ("--params", tmp_path / "start.json", "--start", tmp_path / "start.json")
+    fits = json.loads(finish(start("-m", "mljax", "fit", tmp_path, *known, "--json", devices=2)))["fits"]
+    for fit, alone in zip(fits, mljax.fit(traces, params=HELD), strict=True):
+        assert max(abs(fit["params"][name] - alone.params[name]) / se for name, se in alone.se.items()) < 0.1
 
 
 def cluster():
