@@ -13,6 +13,8 @@ from scipy import optimize
 import mljax
 from mljax.model.library.morris_lecar import PAPER_FREE
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 TRUTH = np.array([mljax.PAPER[name] for name in PAPER_FREE])
 FAR = dict(zip(PAPER_FREE, TRUTH + 0.1, strict=True))
 

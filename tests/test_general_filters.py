@@ -18,6 +18,8 @@ from mljax.filters.particle import ParticleSettings, particle_filter
 from mljax.model.cell import make_cell
 from mljax.model.series import single_sweep
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 DT = 0.04
 TWO_GATES = mljax.Neuron(
     parameters={"gamma": 3.0, "sigma": 0.3},

@@ -139,6 +139,7 @@ def estimated(**options):
 @pytest.mark.parametrize(
     "options", [{"method": "direct"}, {"substeps": 1}], ids=["scalar", "general, by SAEM"]
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_morris_lecar_from_a_file_has_the_built_ins_estimates(options):
     ours, built_in = estimated(model=BY_HAND, **options), estimated(method="direct")
     assert mljax.STATUSES[ours.status] == "ok"
@@ -164,6 +165,7 @@ def test_a_prior_on_a_linear_parameter_gives_the_conjugate_posterior(options):
     assert found.se["I"] == pytest.approx(se / 2**0.5, rel=0.05)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_an_estimate_that_rests_on_its_prior_is_named():
     priors = {"V_L": (-50, 4), "g_K": mljax.Prior(0.4, 1.0, log=True)}
     fit = mljax.fit(papers_cell()[0, :2001], dt=0.1, params=CELL, free=["g_K", "V_L", "I"], priors=priors)
@@ -174,6 +176,7 @@ def test_an_estimate_that_rests_on_its_prior_is_named():
     assert mljax.profile(fit, "V_L")[0].interval == pytest.approx((-50 - 1.96 * 4, -50 + 1.96 * 4), abs=0.3)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_saem_follows_an_optax_schedule():
     """With its gains at 0 from the fourth iteration on, SAEM stands still."""
     gains = optax.piecewise_constant_schedule(1.0, {3: 0.0})

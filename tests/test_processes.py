@@ -32,6 +32,7 @@ def start(tmp_path_factory):
         environment = (
             inherited | {"JAX_NUM_CPU_DEVICES": str(devices), "MLJAX_CACHE_DIR": str(cache)} | variables
         )
+        environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
         command = [sys.executable, *map(str, arguments)]
         started.append(
             subprocess.Popen(

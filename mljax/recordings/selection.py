@@ -137,7 +137,9 @@ def suitable_stride(trace: Trace, spikes: Spikes, *, fine: bool = False) -> int:
     """
     target = _USUAL_STEP_MS
     if len(spikes.width):
-        width = float(np.median(spikes.width))
+        # Shrunken spikes are broader, and the step must suit the full ones.
+        heights = trace.voltage[spikes.peaks] - np.nanmedian(trace.voltage)
+        width = float(np.median(spikes.width[heights >= min(heights.max(), heights.max() / 2)]))
         target = min(target, width / (25 if fine else 6))
         if not fine and not _looks_brownian(trace.voltage):
             target = max(target, width / 30)

@@ -5,12 +5,16 @@ from typing import Any
 
 from mljax.model.cell import Cell
 
+# A slower load imitates a slow channel as readily as a dendrite, and would add a capacitance that no cell has.
+_SLOWEST_DENDRITE_MS = 10.0
+
 
 def whole_cell(cell: Cell) -> Mapping[str, Any]:
     """The gain turns pA into uA/cm2, so it is the reciprocal of the membrane's area."""
     neuron = cell.neuron
     pathways: dict[str, Any] = {**neuron.channels, "leak": neuron.leak, **neuron.loads}
-    dendrites = sum(cell.value(load.conductance) * cell.value(load.tau) for load in neuron.loads.values())
+    loads = [(cell.value(load.conductance), cell.value(load.tau)) for load in neuron.loads.values()]
+    dendrites = sum(conductance * tau for conductance, tau in loads if tau <= _SLOWEST_DENDRITE_MS)
     return {
         "capacitance_pF": (cell["C"] + dendrites) / cell.gain,
         "soma_capacitance_pF": cell["C"] / cell.gain,
