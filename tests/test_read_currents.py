@@ -71,6 +71,13 @@ def test_abf_stimulus_file_is_scaled_and_shifted(tmp_path, chosen, rows):
     np.testing.assert_allclose(currents(path)[0], 2 * I[rows] - 10, atol=0.01)
 
 
+def test_abf_stimulus_file_in_text(tmp_path):
+    header = 'ATF\t1.0\n2\t4\n"SweepStartTimesMS=0,500,1000"\n"Signals="' + '\t"IN 0"' * 3 + '\n"Time (s)"'
+    written(tmp_path, table(header + '\t"Trace (pA)"' * 3, TIME / 1000, *I, sep="\t"), "wave.atf")
+    fields = [("h", 2296, 1), ("h", 2300, 2), ("f", 2708, 0.5), ("256s", 2736, b"wave.atf")]
+    np.testing.assert_allclose(currents(abf(tmp_path, fields))[0], I / 2)
+
+
 def test_abf_step_on_another_output(tmp_path):
     def second(unit):
         return [*abf_epochs(WAIT, (1, 50, 3000), output=1, unit=unit), ("f", 2472, 50)]

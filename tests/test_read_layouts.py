@@ -56,6 +56,10 @@ def test_columns_headed_by_their_steps(tmp_path, header):
     assert "current is unknown" in check(written(tmp_path, table(f"t (ms),{header}", TIME, *V)))
 
 
+def test_a_current_headed_by_its_size_is_still_a_current(tmp_path):
+    check(written(tmp_path, table("t (ms),V,step of 50 pA", TIME, V[0], I[0])), V[:1], I[:1])
+
+
 def test_columns_of_numbered_currents_are_still_voltage_clamp(tmp_path):
     with pytest.raises(mljax.InputError, match="voltage-clamp"):
         mljax.read(written(tmp_path, table("t (ms),IN 0 pA,IN 1 pA", TIME, *(NOISE[:2] - 50))))
@@ -141,6 +145,12 @@ def test_abfload(tmp_path):
     savemat(tmp_path / "a.mat", {"d": data, "h": header})
     check(tmp_path / "a.mat", V, I)
     assert mljax.read(tmp_path / "a.mat").current_unit == "pA"
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2), (2, 1, 0), (2, 0, 1)])
+def test_an_array_of_channels_sweeps_and_samples_in_any_order(tmp_path, axes):
+    np.savez(tmp_path / "a.npz", data=np.stack([V, I]).transpose(axes), dt=0.1)
+    check(tmp_path / "a.npz", V, I)
 
 
 def test_spike2_and_patchmaster_exports(tmp_path):

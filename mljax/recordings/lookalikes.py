@@ -21,7 +21,7 @@ _VERY_SLOW_WIDTH_MS = 70.0
 
 def _around(voltage: np.ndarray, dt: float, samples: np.ndarray, start: float, stop: float) -> np.ndarray:
     """(peaks, samples) from `start` to `stop` ms after each of `samples`."""
-    offsets = np.arange(round(start / dt), round(stop / dt) + 1)
+    offsets = np.unique(np.round(np.linspace(start, stop, 100) / dt)).astype(int)
     return voltage[np.clip(samples[:, None] + offsets, 0, len(voltage) - 1)]
 
 

@@ -106,12 +106,9 @@ def _with_named_current(source: Channel, traces: list[Trace]) -> list[Trace]:
 def _with_own_current(raw: RawFile, choice: channels.Choice, groups: list[list[Trace]]) -> list[Trace]:
     """`groups` holds the sweeps of each chosen channel."""
     chosen, monitors = [raw.channels[k] for k in choice.channels], channels.find_monitors(raw, choice)
-    if (
-        raw.clamp is None
-        and len(chosen) > 1
-        and monitors[0]
-        and len(monitors[0].sweeps) == sum(map(len, groups))
-    ):
+    left = [c for c in raw.channels if c.is_signal and not any(c is used for used in (*chosen, *monitors))]
+    # One array can hold the currents of sweeps that are arrays of their own.
+    if len(chosen) > 1 and monitors[0] and len(monitors[0].sweeps) == sum(map(len, groups)):
         chosen = [replace(chosen[0], sweeps=[sweep for channel in chosen for sweep in channel.sweeps])]
         groups = [[trace for group in groups for trace in group]]
     traces = [
@@ -119,18 +116,17 @@ def _with_own_current(raw: RawFile, choice: channels.Choice, groups: list[list[T
         for channel, monitor, group in zip(chosen, monitors, groups, strict=False)
         for trace in currents.applied(currents.for_channel(channel, monitor, group), group)
     ]
-    if not raw.names_what_is_left_out:
-        return traces
-    used = {id(one) for one in (*(raw.channels[k] for k in choice.channels), *monitors)}
-    left = [channel for channel in raw.channels if channel.is_signal and id(channel) not in used]
-    if not any(monitors) and (found := currents.unnamed(left, traces)):
+    return _accounting_for(left, traces) if raw.names_what_is_left_out else traces
+
+
+def _accounting_for(left: list[Channel], traces: list[Trace]) -> list[Trace]:
+    """Each array that is not used so far either proves to be the current, or is named."""
+    if all(trace.current is None for trace in traces) and (found := currents.unnamed(left, traces)):
         traces, left = currents.applied(found[1], traces), [one for one in left if one is not found[0]]
+    if not left:
+        return traces
     names = ", ".join(repr(channel.name) for channel in left[:12]) + ", ..." * (len(left) > 12)
-    return (
-        [noted(trace, f"Left out {names} (--channel, --current-channel).") for trace in traces]
-        if left
-        else traces
-    )
+    return [noted(trace, f"Left out {names} (--channel, --current-channel).") for trace in traces]
 
 
 def _check_options(dt: float | None, spike_threshold: float | None) -> None:

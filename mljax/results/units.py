@@ -5,7 +5,7 @@ from typing import Any
 
 from mljax.model.cell import Cell
 
-# A slower load imitates a slow channel as readily as a dendrite, and would add a capacitance that no cell has.
+# A slower load can stand in for a slow channel, and would then add a capacitance that no cell has.
 _SLOWEST_DENDRITE_MS = 10.0
 
 

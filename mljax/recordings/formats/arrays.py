@@ -13,7 +13,6 @@ from mljax.recordings.raw import Channel, RawFile, Signal
 
 _STEP_NAME = re.compile(r"(?i)^(dt|si|step|interval|(time|sampling|sample)_?(step|interval|period))(_\w+)?$")
 _RATE_NAME = re.compile(r"(?i)^(fs|sr|rate|srate|(sampling|sample)_?(rate|freq|frequency))(_?k?hz)?$")
-_MOST_CHANNELS = 16
 
 
 def _leaf(name: str) -> str:
@@ -52,15 +51,21 @@ def _as_rows(array: np.ndarray) -> np.ndarray:
     return np.moveaxis(array, int(np.argmax(array.shape)), -1).reshape(-1, max(array.shape)).astype(float)
 
 
+def _channels_of(block: np.ndarray) -> np.ndarray:
+    """Of three axes, as (channels, sweeps, samples). Channels differ in level more than sweeps do."""
+    block = np.moveaxis(block, int(np.argmax(block.shape)), -1).astype(float)
+    levels = np.nanmedian(block, axis=2)
+    return block if np.ptp(levels.mean(1)) >= np.ptp(levels.mean(0)) else block.swapaxes(0, 1)
+
+
 def _tables(variables: Variables) -> dict[str, np.ndarray]:
-    """Sweeps by samples. Of three axes, the one after time holds the channels."""
+    """Sweeps by samples."""
     found: dict[str, np.ndarray] = {}
     for name, array in variables.items():
         if array.dtype.kind == "U" or array.size <= 2:
             continue
-        array = np.squeeze(array)
-        if array.ndim == 3 and array.shape[1] <= _MOST_CHANNELS and array.shape[1] < max(array.shape):
-            found |= {f"{name} {k}": _as_rows(array[:, k]) for k in range(array.shape[1])}
+        if np.squeeze(array).ndim == 3:
+            found |= {f"{name} {k}": table for k, table in enumerate(_channels_of(np.squeeze(array)))}
         else:
             found[name] = _as_rows(array)
     return found
@@ -72,24 +77,13 @@ def _has_time_column(table: np.ndarray) -> bool:
 
 def _unit(name: str, variables: Variables, alone: bool) -> str:
     """From its name, or from a `units` that can mean no other array."""
-    stated = [
-        str(a)
-        for key, a in variables.items()
-        if re.search(r"(?i)units?$", key)
-        and not a.ndim
-        and (
-            alone
-            or (
-                "." in key
-                and key.rpartition(".")[0] == name.rpartition(".")[0]
-                and _leaf(name) in ("data", "values")
-            )
-        )
-    ]
-    known = [
-        unit for unit in stated if units.to_millivolts(unit) or (not alone and units.to_picoamperes(unit))
-    ]
-    return units.split_heading(_leaf(name))[1] or "".join(known[:1])
+    if unit := units.split_heading(_leaf(name))[1]:
+        return unit
+    stated = {key: str(a) for key, a in variables.items() if re.search(r"(?i)units?$", key) and not a.ndim}
+    if alone:
+        return next((unit for unit in stated.values() if units.to_millivolts(unit)), "")
+    beside = name.removesuffix(_leaf(name)) + "units"
+    return stated.get(beside, "") if _leaf(name) in ("data", "values") else ""
 
 
 def _is_time(name: str, table: np.ndarray) -> bool:

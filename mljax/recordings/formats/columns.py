@@ -97,14 +97,15 @@ def _rows_of_sweeps(stamps: np.ndarray, raw: RawFile) -> list[np.ndarray]:
 
 
 def _without_step_labels(columns: list[Column], raw: RawFile) -> list[Column]:
-    """A column headed `150 pA` holds the voltage under that step, unless the headings only count channels."""
+    """A column headed `150 pA` holds the voltage under that step, if no other column could be a voltage."""
     steps = {
         k: step
         for k, (name, unit, _) in enumerate(columns)
         if not units.to_millivolts(unit) and (step := units.step_in_heading(f"{name} {unit}")) is not None
     }
     counting = list(steps.values()) in (list(range(len(steps))), list(range(1, len(steps) + 1)))
-    if counting or any(units.to_millivolts(unit) for _, unit, _ in columns):
+    others = [values for k, (_, _, values) in enumerate(columns) if k not in steps]
+    if counting or any(np.isfinite(values).any() and not looks_like_time(values) for values in others):
         return columns
     raw.notes.append(
         "The headings give each step's size but not its timing, so the current is unknown (--current-file)."
