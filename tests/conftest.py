@@ -36,6 +36,14 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Tracing makes millions of short-lived objects, and collecting so often would take a tenth of the time.
 gc.set_threshold(100_000, 20, 100)
 
+SLOWEST = ("general_fits", "processes", "prediction", "heavy_tails", "project", "estimators", "filters")
+
+
+def pytest_collection_modifyitems(items):
+    """The slow files go first, so that the workers finish together."""
+    places = {f"test_{name}": place for place, name in enumerate(SLOWEST)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
 
 class Outcome:
     def __init__(self, code, out, err):

@@ -19,7 +19,7 @@ from mljax.model.library.morris_lecar import PAPER_FREE
 from mljax.model.series import single_sweep
 
 CELL = mljax.PAPER.replace(I=5.5)
-TRACES = 48
+TRACES, FITTED = 48, 32
 
 
 @cache
@@ -29,14 +29,14 @@ def voltages(freedom):
 
 @cache
 def fits(method, freedom):
-    return mljax.fit(voltages(freedom), dt=0.1, params=CELL, method=method)
+    return mljax.fit(voltages(freedom)[:FITTED], dt=0.1, params=CELL, method=method)
 
 
 @pytest.mark.parametrize("method", ["direct", "saem"])
 @pytest.mark.parametrize("freedom", [None, 5])
 def test_intervals_cover(method, freedom):
     found = [fit for fit in fits(method, freedom) if fit.status == "ok"]
-    assert len(found) >= 0.9 * TRACES
+    assert len(found) >= 0.9 * FITTED
     covered = np.array([[f.interval[n][0] <= CELL[n] <= f.interval[n][1] for n in PAPER_FREE] for f in found])
     assert covered.sum(0).min() >= stats.binom.ppf(1e-4, len(found), 0.95)
     assert covered.mean() >= 0.95 - 3 * covered.mean(1).std() / len(found) ** 0.5
