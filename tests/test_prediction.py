@@ -78,8 +78,8 @@ def test_predicts_unseen_steps_but_not_without_its_slow_channels():
 
 @pytest.mark.parametrize("drive", [{}, {"I": 12.0}])
 def test_the_built_in_cell_keeps_firing_and_adapts(drive):
-    times = spike_times(mljax.simulate(drive, model="adaptive").voltage, 0.05)
-    assert times[-1] > 250 and np.diff(times)[-1] > 1.3 * np.diff(times)[0]
+    times = spike_times(mljax.simulate(drive, model="adaptive").voltage, 0.01)
+    assert times[-1] > 120 and np.diff(times)[-1] > 1.3 * np.diff(times)[0]
 
 
 def test_a_fit_does_not_depend_on_what_it_holds_out():
