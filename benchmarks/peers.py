@@ -12,7 +12,7 @@ import numpy as np
 from launcher import measured
 
 import mljax
-from mljax.cli.runtime import LOOP_FLAG
+from mljax.batch.runtime import xla_flags
 
 WORKERS = Path(__file__).parent / "workers"
 
@@ -71,7 +71,7 @@ def compare(out: Path) -> dict[str, dict[str, Any]]:
     write_data(out / "data.npz")
     settings = {
         "JAX_NUM_CPU_DEVICES": str(os.cpu_count()),
-        "XLA_FLAGS": LOOP_FLAG,
+        "XLA_FLAGS": xla_flags(),
         "OPENBLAS_NUM_THREADS": "1",
     }
     results: dict[str, dict[str, Any]] = {"work": {}, "likelihood": {}, "estimate": {}}

@@ -12,6 +12,7 @@ from mljax.errors import InputError, OptionError
 from mljax.version import __version__
 
 if TYPE_CHECKING:
+    from mljax.api.configuring import configure
     from mljax.api.designs import Design
     from mljax.api.filtering import Filtered, filter
     from mljax.api.fitting import fit
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from mljax.results.storage import load, save
 
 _MODULES = {
+    "api.configuring": ("configure",),
     "api.filtering": ("Filtered", "filter"),
     "api.fitting": ("fit",),
     "api.inspecting": ("figures", "profile", "write_report"),
@@ -89,6 +91,7 @@ __all__ = [
     "Trace",
     "Values",
     "__version__",
+    "configure",
     "estimate",
     "euler_transition",
     "export",

@@ -4,6 +4,7 @@ The source is hashed when the package is imported. Its modules load later, on fi
 speaks for the running code only while the files stay as they were.
 """
 
+import functools
 import hashlib
 import os
 import platform
@@ -28,12 +29,16 @@ def source_digest() -> str | None:
     return _DIGEST if _files() == _FILES_AT_IMPORT else None
 
 
-def library_versions() -> dict[str, str]:
+@functools.cache
+def _libraries() -> dict[str, str]:
     from importlib import metadata
 
-    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "equinox", "numpy")}
+    return {name: metadata.version(name) for name in ("jax", "jaxlib", "equinox", "numpy")}
+
+
+def library_versions() -> dict[str, str]:
     ours = {"mljax": __version__, "source": source_digest() or _THIS_PROCESS}
-    return {**ours, "python": platform.python_version(), **libraries}
+    return {**ours, "python": platform.python_version(), **_libraries()}
 
 
 def differences(theirs: dict[str, str], ours: dict[str, str]) -> str:

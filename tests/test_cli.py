@@ -1,13 +1,18 @@
 import csv
 import json
+import logging
+import re
+import sys
 from functools import cache
 
 import numpy as np
 import pytest
 from cells import HELD, fast_cell, write_csv
 from oracles import FAST
+from typer.main import get_command
 
 import mljax
+from mljax.cli import app, waiting
 
 
 @pytest.fixture
@@ -124,3 +129,29 @@ def test_mistakes_give_one_line(cli, tmp_path, arguments, code, words):
     write_csv(tmp_path / "cell.csv", fast_cell())
     run = cli(*arguments)
     assert run.code == code and words in run.err and run.err.count("\n") == 1
+
+
+@pytest.mark.parametrize("command", ["fit", "study"])
+def test_help_lists_every_option_once_with_the_everyday_ones_first(cli, command):
+    options = [one.opts[0] for one in get_command(app).commands[command].params if one.opts[0][0] == "-"]
+    example, listed = cli(command, "--help").out.split("Everyday options:\n")
+    assert f"  mljax {command} " in example
+    assert sorted(re.findall(r"^  (--[\w-]+)", listed, re.MULTILINE)) == sorted([*options, "--help"])
+    assert "--model" in listed.split("\n\n")[0] and "--particles" not in listed.split("\n\n")[0]
+
+
+def test_a_log_says_what_the_wait_is_for(cli, tmp_path, held):
+    write_csv(tmp_path / "cell.csv", fast_cell())
+    stages = re.findall(r"^\[ *\d+ s\] (.*)\.\.\.$", cli("fit", "cell.csv", *held, "--out", "out").err, re.M)
+    wanted = ["Fitting the voltage", "Checking the firing", "Drawing the report"]
+    assert [stage for stage in dict.fromkeys(stages) if stage in wanted] == wanted
+
+
+def test_a_terminal_shows_the_stage_and_the_count(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    with waiting.shown("Fits") as count:
+        count(1, 3)
+        logging.getLogger("mljax").info("Compiling")
+    assert re.search("Compiling .*Fits: 1 of 3", capsys.readouterr().err)
+    assert not logging.getLogger("mljax").handlers

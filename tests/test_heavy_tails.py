@@ -63,7 +63,7 @@ def test_information_matches_a_finite_difference_hessian():
         space = make_space(Cell(CELL, tail=0.2), free, {}, np.float64)
         truth = np.asarray(space.position(space.held))
         series = jax.vmap(lambda v: single_sweep(v, 0.1))(jnp.asarray(voltages(5)))
-        ours = jax.vmap(lambda one: direct.local_likelihood(truth, space, one, likelihood).information)
+        ours = jax.vmap(lambda one: direct.local_likelihood(truth, space, one, likelihood)[0].information)
         ours = np.asarray(ours(series)).mean(0)
 
         @jax.jit

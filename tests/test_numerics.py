@@ -48,8 +48,8 @@ def test_parallel_recursions_equal_sequential_ones(monkeypatch):
     def run():
         return [
             recursions.affine(a, b),
-            recursions.affine(a, b, reverse=True),
-            recursions.backward_precision(a, b, c),
+            recursions.affine_before(a, b, reverse=True),
+            recursions.later_precision(a, b, c),
         ]
 
     sequential = run()

@@ -127,9 +127,7 @@ def test_command_line_fits_a_folder_resumes_predicts_and_exports(cli, tmp_path, 
     row = next(csv.DictReader((tmp_path / "out" / "fits.csv").read_text().splitlines()))
     assert row["prediction"] == "good" and float(row["Na_nS"]) == fit["params"]["g_Na"] / float(row["gain"])
 
-    monkeypatch.setattr(
-        "mljax.batch.mapping.run_chunk", lambda *_: pytest.fail("the checkpoint was not used")
-    )
+    monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("the checkpoint was not used"))
     assert cli(*command).json["fits"] == [fit]
     again = cli("predict", "out", "lab/<b>.nwb", "--json", "--out", "again").json
     assert again["sweeps"] == fit["prediction"]["sweeps"] and "Left out" in again["notes"][0]

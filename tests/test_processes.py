@@ -163,7 +163,7 @@ def test_code_edited_after_the_import_is_not_cached(start, tmp_path):
         "import mljax, numpy\n"
         "from mljax.batch import mapping\n"
         "if sys.argv[1] == 'edit': print('# later', file=open(mljax.__file__, 'a'), flush=True)\n"
-        "mapping.run_chunk(mapping.Task.of(numpy.ndim), mapping.Layout(1, 1), (numpy.ones(1),))"
+        "mapping.run_one(numpy.ndim, numpy.ones(1))"
     )
     for action, programs in (("edit", 0), ("keep", 1)):
         finish(
@@ -207,3 +207,25 @@ def test_importing_changes_no_global_setting(start):
         "print(before == (dict(jax.config.values), dict(os.environ)))"
     )
     assert finish(start("-c", script)) == "True\n"
+
+
+def test_configure_gives_python_the_cores_and_the_cache(start, tmp_path):
+    script = (
+        "import sys, warnings, mljax\n"
+        "warnings.simplefilter('error')\n"
+        "mljax.configure(cores=3, cache=sys.argv[1])\n"
+        "import jax\n"
+        "mljax.simulate(duration=10)\n"
+        "mljax.configure(cache=sys.argv[1])\n"
+        "print(jax.device_count())\n"
+        "try: mljax.configure(cores=2)\n"
+        "except UserWarning as late: print(late)"
+    )
+    assert finish(start("-c", script, tmp_path / "kept")).startswith("3\nJAX has started already")
+    assert any((tmp_path / "kept").iterdir())
+
+
+@pytest.mark.parametrize("options", [{"cores": 0}, {"cores": 2.5}, {"cores": 10**6}, {"cache": 3}])
+def test_configure_refuses_nonsense(options):
+    with pytest.raises(mljax.OptionError, match=next(iter(options))):
+        mljax.configure(**options)

@@ -19,8 +19,7 @@ from mljax.model.cell import Cell
 from mljax.model.series import single_sweep
 from mljax.model.simulation import simulate_like
 from mljax.recordings import selection, spikes
-from mljax.workflows import stages
-from mljax.workflows.outcomes import Searched
+from mljax.workflows.maxima import Maxima, eligible
 
 
 @pytest.mark.parametrize("width", [0.3, 2, 30])
@@ -105,10 +104,9 @@ def test_a_lower_maximum_is_chosen_only_if_it_fires_has_converged_and_is_nearly_
     rng = np.random.default_rng(0)
     terms = rng.normal(size=(5, 6400))
     terms -= terms.mean(1, keepdims=True) + np.array([0, 0.001, 0.002, 0.003, 0.5])[:, None]
-    converged = jnp.array([True, True, False, True, True])
-    maxima = stages.Maxima(None, None, None, stages.eligible(jnp.asarray(terms), converged))
-    assert Searched(maxima, np.array([3, 2, 0.5, 0.9, 0.1])).chosen == 3
-    assert Searched(maxima, np.array([3, 2, 0.5, 2.0, 0.1])).chosen == 0
+    stand_ins = eligible(terms, np.array([True, True, False, True, True]))
+    assert Maxima(None, None, None, stand_ins, np.array([3, 2, 0.5, 0.9, 0.1])).chosen == 3
+    assert Maxima(None, None, None, stand_ins, np.array([3, 2, 0.5, 2.0, 0.1])).chosen == 0
 
 
 @cache

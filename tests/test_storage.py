@@ -40,9 +40,7 @@ def test_version_1_result_opens_whole(tmp_path):
 
 def test_version_1_checkpoint_is_resumed(tmp_path, monkeypatch):
     shutil.copytree(STORED / "checkpoint-1", tmp_path / "kept")
-    monkeypatch.setattr(
-        "mljax.batch.mapping.run_chunk", lambda *_: pytest.fail("the checkpoint was not used")
-    )
+    monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("the checkpoint was not used"))
     with pytest.warns(UserWarning, match="2 of 2 replicates .* other code .*0.1.0"):
         resumed = mljax.study(replicates=2, checkpoint=tmp_path / "kept")
     assert resumed.versions == {"mljax": "0.1.0"} and "other code" in str(resumed)
@@ -133,7 +131,7 @@ def test_version_2_result_opens_whole(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*other code")
 def test_version_2_checkpoint_is_resumed(tmp_path, monkeypatch):
     shutil.copytree(STORED / "checkpoint-2", tmp_path / "kept")
-    monkeypatch.setattr("mljax.batch.mapping.run_chunk", lambda *_: pytest.fail("it was not used"))
+    monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("it was not used"))
     design = mljax.Design({"measurement_noise": 0.5}, duration=30)
     options = {"model": "hodgkin-huxley", "measurement_noise": "fit", "replicates": 2}
     resumed = mljax.study(design, checkpoint=tmp_path / "kept", **options)

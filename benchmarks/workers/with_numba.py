@@ -11,13 +11,42 @@ from protocol import CELL, DT, FREE, U0, Filter, Fitter, serve
 V_L, V1, V2, V3, V4, SIGMA = (CELL[name] for name in ("V_L", "V1", "V2", "V3", "V4", "sigma"))
 
 
-@njit(fastmath=True)
+# Without NumPy's error model every division is checked for zero, and no loop that divides is vectorised.
+kernel = njit(fastmath=True, error_model="numpy")
+
+
+@kernel
 def shapes(v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     x = (v - V3) / V4
     return (1 + np.tanh((v - V1) / V2)) / 2, (1 + np.tanh(x)) / 2, DT * np.cosh(x / 2)
 
 
-@njit(fastmath=True)
+@kernel
+def weigh(gate: np.ndarray, increment: float, slope: float, precision: float, totals: np.ndarray) -> float:
+    """Leaves the running sum of the weights in `totals`. Returns the logarithm of their mean."""
+    for k in range(len(gate)):
+        totals[k] = -precision * (increment - slope * gate[k]) ** 2
+    highest, mass = totals[0], 0.0
+    for k in range(len(gate)):
+        highest = max(highest, totals[k])
+    for k in range(len(gate)):
+        mass += math.exp(totals[k] - highest)
+        totals[k] = mass
+    return highest + math.log(mass / len(gate))
+
+
+@kernel
+def resample(totals: np.ndarray, uniform: float, parent: np.ndarray) -> None:
+    count = len(totals)
+    spacing, j = totals[-1] / count, np.uintp(0)
+    for k in range(count):
+        point = (k + uniform) * spacing
+        while totals[j] < point and j < count - 1:
+            j += np.uintp(1)
+        parent[k] = j
+
+
+@kernel
 def run_filter(
     v: np.ndarray,
     curves: Any,
@@ -30,32 +59,24 @@ def run_filter(
     """Leaves each step's particles and their ancestors in `gates` and `parents`, if they have the rows."""
     g_l, g_ca, g_k, gamma, v_k, phi, v_ca, current = theta
     calcium, steady, unit_rate = curves
-    gate, moved, weights = np.full(count, U0), np.empty(count), np.empty(count)
-    precision, total, keep = 0.5 / (DT * gamma**2), 0.0, len(gates) > 0
+    gate, chosen, totals, draws = np.full(count, U0), np.empty(count), np.empty(count), np.empty(count)
+    precision, total, parent = 0.5 / (DT * gamma**2), 0.0, np.empty(count, np.uint32)
     for i in range(len(v) - 1):
         increment = v[i + 1] - v[i] - DT * (current - g_ca * calcium[i] * (v[i] - v_ca) - g_l * (v[i] - V_L))
-        slope, highest, mass = -DT * g_k * (v[i] - v_k), -1e300, 0.0
+        total += weigh(gate, increment, -DT * g_k * (v[i] - v_k), precision, totals)
+        resample(totals, rng.random(), parent)
         for k in range(count):
-            weights[k] = -precision * (increment - slope * gate[k]) ** 2
-            highest = max(highest, weights[k])
+            chosen[k] = gate[parent[k]]
+        if len(gates):
+            for k in range(count):
+                gates[i, k], parents[i, k] = chosen[k], parent[k]
         for k in range(count):
-            mass += math.exp(weights[k] - highest)
-            weights[k] = mass
-        total += highest + math.log(mass / count)
-        rate = phi * unit_rate[i]
-        spread, spacing = 2 * SIGMA**2 * rate * steady[i] * (1 - steady[i]), mass / count
-        point, j = rng.random() * spacing, 0
+            draws[k] = rng.standard_normal()
+        rate, target = phi * unit_rate[i], steady[i]
+        spread = 2 * SIGMA**2 * rate * target * (1 - target)
         for k in range(count):
-            while weights[j] < point and j < count - 1:
-                j += 1
-            point += spacing
-            u = gate[j]
-            moved[k] = (
-                u + rate * (steady[i] - u) + math.sqrt(spread * max(u * (1 - u), 0.0)) * rng.standard_normal()
-            )
-            if keep:
-                gates[i, k], parents[i, k] = u, j
-        gate, moved = moved, gate
+            u = chosen[k]
+            gate[k] = u + rate * (target - u) + math.sqrt(spread * max(u * (1 - u), 0.0)) * draws[k]
     return total + (len(v) - 1) * math.log(precision / math.pi) / 2
 
 
@@ -70,7 +91,7 @@ def log_likelihoods(voltages: np.ndarray, theta: np.ndarray, count: int, rngs: A
     return totals
 
 
-@njit(fastmath=True)
+@kernel
 def statistics(v: np.ndarray, curves: Any, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Products of Appendix B's six columns, the column for log(phi), and the response."""
     calcium, steady, unit_rate = curves

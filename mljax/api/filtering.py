@@ -9,7 +9,8 @@ from jax import Array
 
 from mljax import choices, limits
 from mljax.api import checks, models, options
-from mljax.batch.padding import FirstGates, working_dtype
+from mljax.batch.mapping import run_one
+from mljax.batch.padding import FirstGates, roomy, working_dtype
 from mljax.errors import InputError, OptionError
 from mljax.estimation.uncertainty import Z_95
 from mljax.filters import smoothing
@@ -67,18 +68,19 @@ def _require_affordable(settings: ParticleSettings, samples: int, bands: bool, p
     limits.require_memory(max(settings.memory(0), smoother.memory(samples) if runs else 0))
 
 
-@jax.jit(static_argnames=("likelihood", "settings", "rho", "bands", "paths"))
 def _run(
     cell: Cell,
     series: Series,
-    key: Array,
+    seed: Array,
+    *,
     likelihood: Likelihood,
     settings: ParticleSettings,
     rho: float,
     bands: tuple[str, ...],
     paths: int,
 ) -> dict[str, Any]:
-    proposal, keys = make_proposal(cell, series, likelihood, settings.proposal, rho), jax.random.split(key, 4)
+    keys = jax.random.split(noise.stream(jax.random.key(seed), "filter"), 4)
+    proposal = make_proposal(cell, series, likelihood, settings.proposal, rho)
     run, rough = particle_filter(proposal, keys[0], settings), run_filter(cell, series, likelihood, rho)
     found: dict[str, Any] = {
         "log_likelihood": run.log_likelihood,
@@ -98,7 +100,7 @@ def _run(
             )
         found["filtered"] = run.mean, run.variance
     if "smoothed" in bands:
-        found["smoothed"] = smoothing.smooth(proposal, keys[2], smoother)
+        found["smoothed"] = tuple(smoothing.smooth(proposal, keys[2], smoother))
     if paths:
         found["paths"] = smoothing.draw_paths(proposal, keys[3], smoother, paths).swapaxes(0, 1)
     return found
@@ -114,13 +116,16 @@ def filter_cell(
     bands: tuple[str, ...],
     paths: int,
     seed: int,
+    *,
+    share_compile: bool = False,
 ) -> Filtered:
+    """`share_compile` pads further, which is worth it where the filter is quick."""
     preparing.within_limit([trace])
     series, samples = preparing.to_series([trace], u0), len(trace.voltage)
     _require_affordable(settings, len(series.dt) * len(cell.neuron.hidden), "smoothed" in bands, paths)
-    key = noise.stream(jax.random.key(np.uint32(seed)), "filter")
-    found = jax.device_get(
-        _run(cell.astype(working_dtype()), series, key, likelihood, settings, rho, bands, paths)
+    arrays = cell.astype(working_dtype()), roomy(series) if share_compile else series, np.uint32(seed)
+    found = run_one(
+        _run, *arrays, likelihood=likelihood, settings=settings, rho=rho, bands=bands, paths=paths
     )
     if not np.isfinite(found["log_likelihood"]):
         raise InputError(

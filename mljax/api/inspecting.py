@@ -1,17 +1,20 @@
 """Looking further into a finished fit: its profile likelihoods, figures and report."""
 
 import dataclasses
+import logging
 import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from mljax import limits
 from mljax.api import checks
 from mljax.api.filtering import filter_cell
-from mljax.batch.padding import working_dtype
+from mljax.batch.mapping import run_one
+from mljax.batch.padding import roomy, working_dtype
 from mljax.checking.residuals import normal_scores
 from mljax.errors import InputError, OptionError
 from mljax.estimation.profile import profile_side
@@ -20,8 +23,10 @@ from mljax.files import write_atomically
 from mljax.filters.likelihood import Likelihood
 from mljax.filters.particle import THOROUGH
 from mljax.model import equations
+from mljax.model.cell import Cell
 from mljax.model.parts import Prior
-from mljax.model.simulation import simulate_paths
+from mljax.model.series import Series
+from mljax.model.simulation import State, simulate_paths
 from mljax.numerics import noise
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import subsample
@@ -32,6 +37,8 @@ from mljax.workflows import predicting, preparing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_log = logging.getLogger("mljax")
 
 _SIMULATED_PATHS = 3
 _SHOWN_SAMPLES = 40_000
@@ -76,6 +83,7 @@ def profile(
     series, top = preparing.to_series(fit.traces, fit.settings["u0"]), space.position(space.held)
     profiles = []
     for name in names:
+        _log.info("Profiling %s", name)
         k, logged = free.index(name), space.logged[free.index(name)]
         error = fit.se[name] / cell[name] if logged else fit.se[name]
         grids: list[Any] = [
@@ -100,6 +108,12 @@ def profile(
     return profiles
 
 
+def _simulations(cell: Cell, series: Series, seed: Array, *, likelihood: Likelihood, substeps: int) -> State:
+    # A stream of its own, or the paths would replay a recording that was simulated from the same seed.
+    key = noise.stream(jax.random.key(seed), "report")
+    return simulate_paths(cell, likelihood.tail(cell), series, key, _SIMULATED_PATHS, substeps, 0.0)
+
+
 def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     """For the pooled sweep with most spikes, up to a length that a page can show."""
     cell = cell_of(fit)
@@ -110,18 +124,18 @@ def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     )
     trace = subsample(trace, first, min(first + _SHOWN_SAMPLES, len(trace.voltage)))
     u0, samples = None if first else fit.settings["u0"], len(trace.voltage)
-    series, substeps = (
-        preparing.to_series([trace], u0),
-        preparing.substeps_for_check([trace], _likelihood(fit)),
-    )
-    # A stream of its own, or the paths would replay a recording that was simulated from the same seed.
-    key, cast = noise.stream(jax.random.key(np.uint32(fit.seed)), "report"), cell.astype(working_dtype())
-    drawn = simulate_paths(cast, _likelihood(fit).tail(cast), series, key, _SIMULATED_PATHS, substeps, 0.0)
+    likelihood, series = _likelihood(fit), roomy(preparing.to_series([trace], u0))
+    arrays = cell.astype(working_dtype()), series, np.uint32(fit.seed)
+    substeps = preparing.substeps_for_check([trace], likelihood)
+    drawn = run_one(_simulations, *arrays, likelihood=likelihood, substeps=substeps)
     voltages, gates, *_ = (np.asarray(values)[:, :samples] for values in drawn)
     evidence = Evidence(fit, cell, trace, [dataclasses.replace(trace, voltage=v) for v in voltages], gates[0])
     if not with_gate:
         return evidence
-    run = filter_cell(trace, cell, _likelihood(fit), THOROUGH, u0, 0.0, ("smoothed",), 0, fit.seed)
+    quick = likelihood.substeps is None
+    run = filter_cell(
+        trace, cell, likelihood, THOROUGH, u0, 0.0, ("smoothed",), 0, fit.seed, share_compile=quick
+    )
     return evidence._replace(
         hidden=np.moveaxis(np.reshape(np.array(run.smoothed), (3, samples, -1)), -1, 0),
         voltage=run.voltage.mean if run.voltage else None,
@@ -181,6 +195,7 @@ def report_page(
     fits: Sequence[Fit], errors: Sequence[dict[str, Any]] = (), profiles: Sequence[Sequence[Profile]] = ()
 ) -> str:
     """With many fits, each gets only its first figure, so that the page stays small."""
+    _log.info("Drawing the report")
     from mljax.report import page
 
     sections = []

@@ -162,7 +162,7 @@ def estimate(
     space = spaces.simulated_space(held, spaces.with_noise_laws(free, plan.settings, given, {}), given)
     designs.require_feasible(plan, space)
     observed = None if gate is None else jnp.asarray(gate, series.dt.dtype)
-    return _public(_estimate_series(space, series, key, plan, None, observed), space)
+    return _public(_estimate_series(space, core.observe(series, key, gate=observed), plan), space)
 
 
 def replicate(

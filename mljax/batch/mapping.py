@@ -1,28 +1,30 @@
-"""Run a pure function over many inputs: `vmap` within a device, `shard_map` across devices."""
+"""Run a pure function over many inputs: `shard_map` across devices, and `vmap` or a loop within each."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mljax.batch import programs
-
-MIB = 2**20
+from mljax.batch.layouts import Layout
+from mljax.numerics import recursions
 
 # Called with the number of items done, and their total.
 Progress = Callable[[int, int], None]
 
-# Working memory for one device. A CPU is fastest on small chunks, which stay near its caches
-# and wait for few slow climbs.
-_CPU_BUDGET = 18 * MIB
-_ACCELERATOR_BUDGET = 4096 * MIB
+_IN_LANES: set[Callable[..., Any]] = set()
 
-# Few sizes, so that compiles are shared; the larger ones divide round numbers of replicates.
-_LANES = (1, 2, 4, 8, 16, *(25 * 2**k for k in range(14)))
+
+def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Marks a function that even a CPU should `vmap`: one long chain of scalar steps, as in a simulation."""
+    _IN_LANES.add(function)
+    return function
 
 
 @dataclass(frozen=True)
@@ -43,64 +45,6 @@ class Task:
         return f"{self.function.__module__}.{self.function.__name__}{self.static}"
 
 
-@dataclass(frozen=True)
-class Layout:
-    devices: int
-    lanes: int  # items per device and chunk
-
-    @property
-    def chunk(self) -> int:
-        return self.devices * self.lanes
-
-    def chunks(self, count: int) -> Iterator[range]:
-        return (range(first, min(first + self.chunk, count)) for first in range(0, count, self.chunk))
-
-
-def plan_layout(
-    count: int, item_bytes: int, memory_mib: float | None = None, *, wide: bool = False, alone: bool = False
-) -> Layout:
-    """Spread `count` items over all devices, in equal chunks that keep to the memory budget.
-
-    `memory_mib` is the working memory of all of this machine's devices together. `wide` is for
-    work whose every step launches several kernels, which more lanes amortise. `alone` is for work that a
-    CPU does better one item at a time: the general filter, and fits, whose climbs differ in length.
-    """
-    # Every process must take part in every chunk.
-    devices = jax.device_count() if jax.process_count() > 1 else min(jax.device_count(), count)
-    on_cpu = jax.default_backend() == "cpu"
-    budget = _CPU_BUDGET * (4 if wide else 1) if on_cpu else _ACCELERATOR_BUDGET
-    if memory_mib is not None:
-        allowed = int(memory_mib * MIB / jax.local_device_count())
-        budget = min(budget, allowed) if on_cpu else allowed
-    if alone and on_cpu:
-        return Layout(devices, 1)
-    affordable = [lanes for lanes in _LANES if lanes == 1 or lanes * item_bytes <= budget]
-    return Layout(devices, next((lanes for lanes in affordable if lanes * devices >= count), affordable[-1]))
-
-
-@functools.lru_cache(maxsize=64)
-def _program(
-    task: Task, devices: int, structure: Any, shapes: tuple
-) -> tuple[Callable[..., Any], NamedSharding]:
-    """`task` over the first axis of its flattened inputs; every process receives the whole result."""
-    mesh, rows = Mesh(np.array(jax.devices()[:devices]), ("items",)), PartitionSpec("items")
-
-    def on_device(*leaves: jax.Array) -> Any:
-        items = jax.tree.unflatten(structure, leaves)
-        if len(leaves[0]) > 1:
-            return jax.vmap(task)(items)
-        # Alone, an item keeps its branches and early exits, and is quicker to trace.
-        return jax.tree.map(lambda leaf: jax.numpy.expand_dims(leaf, 0), task(take(items, 0)))
-
-    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-    jitted = jax.jit(
-        mapped, out_shardings=NamedSharding(mesh, PartitionSpec()) if jax.process_count() > 1 else None
-    )
-    sharding = NamedSharding(mesh, rows)
-    arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
-    return programs.traced_once(jitted, f"{task} {devices} {structure}", arguments), sharding
-
-
 def stack(items: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
 
@@ -109,11 +53,114 @@ def take(batch: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], batch)
 
 
-def run_chunk(task: Task, layout: Layout, batch: tuple) -> Any:
-    """`batch` holds NumPy arrays with up to `layout.chunk` rows, and so does the result."""
-    count = len(jax.tree.leaves(batch)[0])
-    # Short chunks repeat their last item, so that every chunk has the one compiled shape.
-    leaves, structure = jax.tree.flatten(take(batch, np.minimum(np.arange(layout.chunk), count - 1)))
-    function, sharding = _program(task, layout.devices, structure, tuple((x.shape, x.dtype) for x in leaves))
-    placed = [jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__) for leaf in leaves]
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], function(*placed))
+def _in_turn(task: Task, items: tuple, count: Array) -> Any:
+    """The first `count` items, one after another; zeros for the rest.
+
+    Each keeps its branches and early exits. And XLA makes one kernel of the whole loop, which compiles
+    in half the time that hundreds of small ones take.
+    """
+    one, lanes = jax.jit(lambda item: task(item)), len(jax.tree.leaves(items)[0])
+
+    def item(index: Any) -> tuple:
+        return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), items)
+
+    def fill(index: Array, results: Any) -> Any:
+        return jax.tree.map(
+            lambda *pair: lax.dynamic_update_index_in_dim(*pair, index, 0), results, one(item(index))
+        )
+
+    blank = jax.tree.map(lambda x: jnp.zeros((lanes, *x.shape), x.dtype), one.eval_shape(item(0)))
+    return lax.fori_loop(0, count, fill, blank)
+
+
+@functools.cache
+def _rows(devices: int) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(jax.devices()[:devices]), ("items",)), PartitionSpec("items"))
+
+
+@functools.lru_cache(maxsize=256)
+def _program(task: Task, layout: Layout, structure: Any, shapes: tuple, parallel: bool) -> programs.Program:
+    """It takes a mask of the rows that hold items, then the flattened batch."""
+
+    def on_device(real: Array, *leaves: Array) -> Any:
+        items = jax.tree.unflatten(structure, leaves)
+        if layout.lanes > 1 and (parallel or task.function in _IN_LANES):
+            return jax.vmap(task)(items)
+        return _in_turn(task, items, real.sum(dtype=jnp.int32))
+
+    rows = _rows(layout.devices)
+    mapped = jax.shard_map(
+        on_device, mesh=rows.mesh, in_specs=rows.spec, out_specs=rows.spec, check_vma=False
+    )
+    arguments = [
+        jax.ShapeDtypeStruct((layout.chunk, *shape), dtype, sharding=rows)
+        for shape, dtype in (((), bool), *shapes)
+    ]
+    return programs.start(mapped, f"{task} {layout.devices} {parallel} {structure}", arguments, rows)
+
+
+def program_for(task: Task, layout: Layout, batch: tuple) -> programs.Program:
+    """It compiles in the background, if it is new. Only the shapes of `batch` count, less the first axis."""
+    leaves, structure = jax.tree.flatten(batch)
+    shapes = tuple((x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves)
+    return _program(task, layout, structure, shapes, recursions.parallel_in_time())
+
+
+def place(layout: Layout, count: int, batch: Any) -> Any:
+    """Put `count` rows on the devices. A scalar stands for all rows, and what is there already stays."""
+    # Spare rows repeat an item, so that every chunk has the one compiled shape.
+    index = np.zeros(layout.chunk, int)
+    index[layout.seats(count)] = np.arange(count)
+
+    def put(leaf: Any) -> Array:
+        if isinstance(leaf, Array):
+            return leaf
+        full = leaf[index] if leaf.ndim else np.full(layout.chunk, leaf)
+        return jax.make_array_from_callback(full.shape, _rows(layout.devices), full.__getitem__)
+
+    return jax.tree.map(put, batch)
+
+
+@functools.lru_cache(maxsize=16)
+def _real_rows(layout: Layout, count: int) -> Array:
+    real = np.isin(np.arange(layout.chunk), layout.seats(count))
+    return jax.make_array_from_callback(real.shape, _rows(layout.devices), real.__getitem__)
+
+
+def launch(task: Task, layout: Layout, count: int, batch: tuple) -> Any:
+    """Start the work, and return at once. The result stays on the devices, for `fetch` or another task."""
+    batch = place(layout, count, batch)
+    compiled = program_for(task, layout, batch).compiled.result()
+    return compiled(_real_rows(layout, count), *jax.tree.leaves(batch))
+
+
+def fetch(layout: Layout, count: int, result: Any) -> Any:
+    """As NumPy arrays with `count` rows. Every process receives them all."""
+    if jax.process_count() > 1:
+        from jax.experimental import multihost_utils
+
+        result = multihost_utils.process_allgather(result, tiled=True)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[layout.seats(count)], result)
+
+
+def run_all(task: Task, layout: Layout, items: list[tuple]) -> list[Any]:
+    """The result for each item. Items hold NumPy arrays. All chunks are launched before any is awaited."""
+    chunks = [items[rows.start : rows.stop] for rows in layout.chunks(len(items))]
+    launched = [(len(chunk), launch(task, layout, len(chunk), stack(chunk))) for chunk in chunks]
+    fetched = [(count, fetch(layout, count, result)) for count, result in launched]
+    return [take(result, k) for count, result in fetched for k in range(count)]
+
+
+@functools.lru_cache(maxsize=64)
+def _plain_program(task: Task, structure: Any, shapes: tuple) -> Callable[..., Any]:
+    def flat(*leaves: Array) -> Any:
+        return task(jax.tree.unflatten(structure, leaves))
+
+    return jax.jit(programs.traced(flat, f"{task} {structure}", [jax.ShapeDtypeStruct(*x) for x in shapes]))
+
+
+def run_one(function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
+    """Like a call under `jit`, but the traced program is cached too. Takes and gives NumPy arrays."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((x.shape, x.dtype) for x in leaves)
+    return jax.device_get(_plain_program(Task.of(function, **static), structure, shapes)(*leaves))

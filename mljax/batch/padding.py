@@ -7,9 +7,13 @@ import jax
 import numpy as np
 
 from mljax.model.series import UNKNOWN_GATE, Series
+from mljax.numerics import recursions
 
 # Shapes double from here; 500 ms at 10 kHz just fits the second.
 BLOCK = 2560
+
+# Work that skips padding takes still fewer shapes, before they double again.
+_ROOMY_LENGTHS = (4 * BLOCK, 16 * BLOCK, 64 * BLOCK)
 
 # One value for all gates or one each, as in `Series.u0`; None if unknown.
 FirstGates = float | tuple[float, ...] | None
@@ -22,6 +26,17 @@ def working_dtype() -> np.dtype:
 
 def padded_length(samples: int) -> int:
     return BLOCK * 2 ** max(0, int(np.ceil(np.log2(samples / BLOCK))))
+
+
+def roomy(series: Series) -> Series:
+    """With more padding, which a CPU skips, so that all traces up to a second or so share one compile."""
+    samples = series.dt.shape[-1]
+    if recursions.parallel_in_time() or samples > _ROOMY_LENGTHS[-1]:
+        return series
+    extra = min(length for length in _ROOMY_LENGTHS if length >= samples) - samples
+    widths = [(0, 0)] * (series.dt.ndim - 1) + [(0, extra)]
+    columns: list[Any] = [np.pad(values, widths, "edge") for values in series[:3]]
+    return Series._make([*columns, np.pad(series.linked, widths), series.u0])
 
 
 def join_sweeps(

@@ -1,22 +1,36 @@
-"""A cache of traced programs beside JAX's cache of compiled ones.
+"""Programs compile side by side, in the background. Traced ones are cached beside JAX's compiled ones.
 
 JAX finds a compiled program only after tracing it again, which takes longer than a study runs.
 """
 
+import contextlib
 import hashlib
+import logging
 import os
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import export
 
 from mljax import provenance
+from mljax.batch.runtime import usable_cores
 from mljax.files import write_atomically
 
 _DIGEST_BYTES = 32
 _SETTINGS_THAT_SHAPE_A_TRACE = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
+
+_log = logging.getLogger("mljax")
+
+# Tracing holds Python's lock and needs the caller's JAX settings. Compiling needs neither.
+_compilers = ThreadPoolExecutor(usable_cores(), "mljax-compile")
+
+
+class Program(NamedTuple):
+    compiled: Future[Callable[..., Any]]
+    result_shapes: Any
 
 
 def register(*kinds: type) -> None:
@@ -51,19 +65,21 @@ def _load(path: Path) -> export.Exported | None:
     return export.deserialize(bytearray(content)) if hashlib.sha256(content).digest() == digest else None
 
 
-def traced_once(jitted: Any, description: str, arguments: list[Any]) -> Callable[..., Any]:
-    """`jitted` for these flat `arguments`. `description` must tell its program from every other."""
+def traced(function: Callable[..., Any], description: str, arguments: list[Any]) -> Callable[..., Any]:
+    """`function` for these flat `arguments`. `description` must tell its program from every other."""
     path = _location(f"{description} {[(a.shape, a.dtype) for a in arguments]}")
+    if path and (program := _load(path)):
+        return program.call
+    _log.info("Compiling, which later runs will skip" if path else "Compiling")
     if path is None:
-        return jitted
-    program = _load(path)
-    if program is None:
-        program = export.export(jitted)(*arguments)
-        content = bytes(program.serialize())
-        try:
-            write_atomically(path, hashlib.sha256(content).digest() + content, overwrite=True)
-        except OSError:
-            return jitted
-        # The first run compiles what later runs will load, so that they find it in JAX's cache.
-        program = export.deserialize(bytearray(content))
-    return jax.jit(program.call)
+        return function
+    content = bytes(export.export(jax.jit(function))(*arguments).serialize())
+    with contextlib.suppress(OSError):
+        write_atomically(path, hashlib.sha256(content).digest() + content, overwrite=True)
+    # The first run compiles what later runs will load, so that they find it in JAX's cache.
+    return export.deserialize(bytearray(content)).call
+
+
+def start(function: Callable[..., Any], description: str, arguments: list[Any], sharding: Any) -> Program:
+    lowered = jax.jit(traced(function, description, arguments), out_shardings=sharding).lower(*arguments)
+    return Program(_compilers.submit(lowered.compile), lowered.out_info)

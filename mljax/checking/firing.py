@@ -9,6 +9,7 @@ from jax import Array, lax
 from mljax.model import simulation
 from mljax.model.cell import Cell
 from mljax.model.series import Series
+from mljax.numerics.arrays import namespace
 
 PATHS = 48
 
@@ -120,11 +121,12 @@ def mismatch(simulated: Firing, recorded: Firing) -> Firing:
     The tolerances are 25% of the count (at least one spike), 15 mV of peak, a factor of 2 in width
     and 5 mV of median. A sweep without spikes sets no peak or width.
     """
-    widths = jnp.maximum(simulated.width, 1e-3) / jnp.maximum(recorded.width, 1e-3)
+    xp = namespace(simulated, recorded)
+    widths = xp.maximum(simulated.width, 1e-3) / xp.maximum(recorded.width, 1e-3)
     return Firing(
-        (simulated.spikes - recorded.spikes) / jnp.maximum(1, recorded.spikes / 4),
-        jnp.where(recorded.spikes > 0, (simulated.peak - recorded.peak) / 15, 0),
-        jnp.where(recorded.spikes > 0, jnp.log2(widths), 0),
+        (simulated.spikes - recorded.spikes) / xp.maximum(1, recorded.spikes / 4),
+        xp.where(recorded.spikes > 0, (simulated.peak - recorded.peak) / 15, 0),
+        xp.where(recorded.spikes > 0, xp.log2(widths), 0),
         (simulated.median - recorded.median) / 5,
     )
 

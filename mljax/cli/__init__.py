@@ -6,23 +6,20 @@ from typing import Annotated
 
 import typer
 
-from mljax.cli import filter, fit, info, predict, simulate, study
+from mljax.cli import filter, fit, help, info, predict, simulate, study
 from mljax.errors import InputError, OptionError
 from mljax.version import __version__
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (
-    fit.fit,
-    predict.predict,
-    predict.export,
-    study.study,
-    info.info,
-    filter.filter,
-    simulate.simulate,
-):
-    app.command()(command)
+app.command(cls=help.grouped(help.FIT))(fit.fit)
+app.command()(predict.predict)
+app.command()(predict.export)
+app.command(cls=help.grouped(help.STUDY))(study.study)
+app.command()(info.info)
+app.command()(filter.filter)
+app.command()(simulate.simulate)
 
 
 def _show_version(asked: bool) -> None:

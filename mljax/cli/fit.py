@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 
 from mljax import choices
 from mljax.cli import arguments as arg
-from mljax.cli import cluster, output, runtime
+from mljax.cli import cluster, output, runtime, waiting
 from mljax.cli.folder import RESULT, OutputFolder
 from mljax.errors import OptionError
 from mljax.files import write_atomically
@@ -86,6 +86,12 @@ def fit(
 
     With --model adaptive each file is one cell. It fits a few sweeps, or those of --sweep, and says
     how well it predicts the others.
+
+    \b
+    Examples:
+      mljax fit cell.abf --model adaptive --out report
+      mljax fit cell.abf --sweep 9 --window 150:645
+      mljax fit folder/ --model adaptive --out report
     """
     arguments = dict(locals())
     sweeps, span = arg.parse_sweeps(sweep), arg.parse_window(window)
@@ -95,6 +101,7 @@ def fit(
         import mljax
         from mljax.api import checks, fitting, inspecting
         from mljax.cli.inputs import Inputs
+        from mljax.workflows.fit_job import fit_problems
 
         checks.memory_budget(memory)
         neuron = mljax.neuron(model)
@@ -119,31 +126,22 @@ def fit(
             span = arg.parse_window(window or (None if pool or preset or u0 else "auto"))
             inputs.collect(files, sweeps or ("all" if pool else None), span, pool)
         chunks = checkpoint or (folder.checkpoints if folder else None)
-        fits = _run(inputs, memory, chunks, quiet=not reports)
+        with waiting.shown("Fits", quiet=not reports) as progress:
+            fits = fit_problems(inputs.problems, request, memory, chunks, progress)
     if reports:
-        profiles = [mljax.profile(one, profiled) if profiled and one.status == "ok" else [] for one in fits]
+        with waiting.shown("Fits", quiet=not profiled):
+            profiles = [
+                mljax.profile(one, profiled) if profiled and one.status == "ok" else [] for one in fits
+            ]
         documents = [one.to_dict() for one in fits]
         for document, found in zip(documents, profiles, strict=True):
             document["profile_interval"] = {one.name: one.interval for one in found}
         _print(documents, inputs.errors, json)
         if folder and fits:
-            folder.save(partial(_write, fits, documents, inputs.errors, profiles))
+            with waiting.shown("Fits"):
+                folder.save(partial(_write, fits, documents, inputs.errors, profiles))
             output.remark(f"Saved {', '.join([RESULT, *_FILES])} in {out}.")
     raise Exit(int(bool(inputs.errors)))
-
-
-def _run(inputs: Any, memory: float | None, chunks: Path | None, *, quiet: bool) -> list[Any]:
-    """A job with long stages names each as it begins. Any other shows a bar."""
-    from mljax.workflows.fit_job import fit_problems
-
-    job = partial(fit_problems, inputs.problems, inputs.request, memory, chunks)
-    if quiet:
-        return job(None)
-    if inputs.request.match_firing or inputs.request.settings.likelihood.tracking:
-        stages = output.Stages()
-        return job(stages.count, stages.begin)
-    with output.progress_bar("Traces") as progress:
-        return job(progress)
 
 
 def _print(documents: list[dict[str, Any]], errors: list[dict[str, Any]], json: bool) -> None:

@@ -12,7 +12,7 @@ from typer import Option
 
 from mljax import choices, limits
 from mljax.cli import arguments as arg
-from mljax.cli import cluster, output, runtime
+from mljax.cli import cluster, output, runtime, waiting
 from mljax.cli.folder import RESULT, OutputFolder
 from mljax.files import write_atomically
 
@@ -62,6 +62,10 @@ def study(
     """Simulate and fit many traces; by default, the paper's study.
 
     Several values of --params, --duration or --dt make a grid of designs, run as one batch.
+
+    \b
+    Example:
+      mljax study --replicates 1000 --duration 200,800 --out run
     """
     arguments = dict(locals())
     durations, steps = arg.parse_numbers(duration, "--duration"), arg.parse_numbers(dt, "--dt")
@@ -70,7 +74,10 @@ def study(
     pictures = [f"estimates-{k}.png" for k in range(count)] if count > 1 else ["estimates.png"]
     folder = OutputFolder(arguments, ["estimates.csv", *pictures]) if out else None
     runtime.start_jax()
-    with cluster.shared_work(distributed) as reports, output.progress_bar("Replicates") as progress:
+    with (
+        cluster.shared_work(distributed) as reports,
+        waiting.shown("Replicates", quiet=not reports) as progress,
+    ):
         import mljax
 
         neuron = mljax.neuron(model)
@@ -84,7 +91,7 @@ def study(
             seed=seed,
             memory_mib=memory,
             checkpoint=checkpoint or (folder.checkpoints if folder else None),
-            progress=progress if reports else None,
+            progress=progress,
             **arg.estimator_options(arguments, neuron),
         )
     if not reports:

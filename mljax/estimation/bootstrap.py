@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mljax.estimation import uncertainty
@@ -13,9 +14,14 @@ from mljax.estimation.status import has_complete_spike
 from mljax.filters.likelihood import Likelihood
 from mljax.model.series import Series
 from mljax.model.simulation import simulate_like
+from mljax.numerics import recursions
 
 _CLIMB_STEPS = 30
 MIN_USABLE = 5
+
+# Resamples that are simulated side by side, and the samples that those may have between them.
+_ON_A_CPU, _ON_AN_ACCELERATOR = 8, 64
+_SAMPLES_AT_ONCE = 1_000_000
 
 
 class Corrected(NamedTuple):
@@ -24,31 +30,41 @@ class Corrected(NamedTuple):
     usable: Array  # resamples that spiked and converged; below MIN_USABLE nothing is corrected
 
 
+def at_once(resamples: int, samples: int) -> int:
+    most = _ON_AN_ACCELERATOR if recursions.parallel_in_time() else _ON_A_CPU
+    return max(1, min(resamples, most, _SAMPLES_AT_ONCE // samples))
+
+
 def bootstrap(
     position: Array,
     space: Space,
     series: Series,
-    likelihood: Likelihood,
     key: Array,
+    *,
+    likelihood: Likelihood,
     resamples: int,
     substeps: int,
-    at_once: int | None = None,
 ) -> Corrected:
     """Remove the median bias of the resamples that would have been reported `ok`.
 
     They are refitted by the Gaussian filter, whose maximum SAEM also finds.
     """
 
-    def refit(key: Array) -> Array:
+    def simulate(key: Array) -> Array:
         cell = space.cell(position)
-        voltage = simulate_like(cell, series, key, substeps, tail=likelihood.tail(cell))[0]
+        return simulate_like(cell, series, key, substeps, tail=likelihood.tail(cell))[0]
+
+    def refit(voltage: Array) -> Array:
         resample = series._replace(voltage=voltage)
         spikes = has_complete_spike(resample)
         top = climb(position, space, resample, likelihood, jnp.where(spikes, _CLIMB_STEPS, 0))
         identified = uncertainty.is_identified(uncertainty.covariance(top.local.information, space), space)
         return jnp.where(spikes & top.converged & identified, top.position, jnp.nan)
 
-    draws = lax.map(refit, jax.random.split(key, resamples), batch_size=at_once)
+    size = at_once(resamples, len(series.dt))
+    groups = jax.random.split(key, resamples)[np.resize(np.arange(resamples), (-(-resamples // size), size))]
+    draws = lax.map(lambda keys: recursions.each(refit, jax.vmap(simulate)(keys)), groups)
+    draws = draws.reshape(-1, len(position))[:resamples]
     usable, typical = jnp.isfinite(draws[:, 0]).sum(), jnp.nanmedian(draws, axis=0)
     # A conductance's bias is removed as a ratio, which keeps it positive and its relative error unchanged.
     as_ratio = space.with_role("conductance") & (position > 0) & (typical > 0)

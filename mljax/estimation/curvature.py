@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mljax.estimation.saem import SaemRun, missing_information
 from mljax.estimation.space import Space
 from mljax.filters import innovations
 from mljax.filters.likelihood import Likelihood
@@ -13,7 +14,7 @@ from mljax.filters.smoothing import paths_of_one_run
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
 from mljax.model.steps import Steps
-from mljax.numerics.recursions import previous
+from mljax.numerics.recursions import previous, unrolling
 
 _RUNS = 32
 _FILTER = ParticleSettings("guided", 16, "systematic", 20)
@@ -31,7 +32,7 @@ def complete_log_likelihood(
         shock = jnp.sqrt(step.noise(gate)[0]) * draw
         return step.offset + step.decay * gate + shock, (gate, shock)
 
-    before, shock = lax.scan(advance, jnp.zeros_like(draws[0]), (steps, draws))[1]
+    before, shock = lax.scan(advance, jnp.zeros_like(draws[0]), (steps, draws), unroll=unrolling())[1]
     kernel = innovations.log_kernel(steps.residual(before, shock) ** 2 / steps.variance, tail)
     terms = (
         kernel + innovations.log_constant(tail) + jnp.log(steps.stretch(before) * lax.rsqrt(steps.variance))
@@ -39,11 +40,11 @@ def complete_log_likelihood(
     return jnp.where(steps.observed, terms, 0).sum()
 
 
-def louis_terms(
-    position: Array, space: Space, series: Series, likelihood: Likelihood, key: Array
-) -> tuple[Array, Array]:
-    """The complete-data information, and the scores of many paths, whose variance is the missing one."""
-    cell = space.cell(position)
+def with_exact_hessian(
+    run: SaemRun, space: Space, series: Series, key: Array, *, likelihood: Likelihood
+) -> SaemRun:
+    """Both informations again, from fresh paths at the estimate."""
+    position, cell = run.position, space.cell(run.position)
     steps, tail = discretise(cell, series, likelihood.scheme), likelihood.tail(cell)
     proposal = scalar_proposal(steps, _FILTER.proposal, tail)
 
@@ -57,5 +58,6 @@ def louis_terms(
         gates = paths_of_one_run(proposal, key, _FILTER, _FILTER.particles)
         return jax.jacfwd(score)(position, gates[0]), jax.vmap(score, (None, 0))(position, gates)
 
-    hessians, scores = lax.map(one_run, jax.random.split(key, _RUNS))
-    return -hessians.mean(0), scores.reshape(-1, len(position))
+    hessians, scores = lax.map(one_run, jax.random.split(jax.random.fold_in(key, 0), _RUNS))
+    missing, draws = missing_information(scores.reshape(-1, len(position)))
+    return run._replace(complete_information=-hessians.mean(0), missing_information=missing, draws=draws)

@@ -1,6 +1,7 @@
 """Direct maximisation of the Gaussian filter's likelihood, by damped Fisher scoring."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,16 @@ from jax import Array, lax
 
 from mljax.estimation.space import Space
 from mljax.filters import innovations
-from mljax.filters.likelihood import Likelihood, run_filter
+from mljax.filters.likelihood import (
+    Likelihood,
+    Stretch,
+    blank_state,
+    filter_stretch,
+    log_likelihoods,
+    over_stretches,
+)
 from mljax.model.series import Series
-from mljax.numerics.linalg import dot, newton_step
+from mljax.numerics.linalg import dot, gram, newton_step
 
 # Stop once a step promises less log-likelihood than this: about 0.03 standard errors.
 _TOLERANCE = 5e-4
@@ -25,14 +33,25 @@ class Local(NamedTuple):
     log_likelihoods: Array  # (samples,)
     gradient: Array
     information: Array
-    scores: Array  # (parameters, samples)
-    residuals: Array  # standardised
+
+
+class Evidence(NamedTuple):
+    """What each sample says there."""
+
+    scores: Array  # (stretches, parameters, samples)
+    residuals: Array  # (stretches, samples), standardised
+
+    def joined(self, samples: int) -> tuple[Array, Array]:
+        """(parameters, samples) and (samples,)."""
+        scores = self.scores.swapaxes(0, 1).reshape(self.scores.shape[1], -1)
+        return scores[:, :samples], self.residuals.ravel()[:samples]
 
 
 class Climb(NamedTuple):
     position: Array
     local: Local
     converged: Array
+    evidence: Evidence | None = None
 
 
 def _with_prior(log_likelihoods: Array, position: Array, space: Space) -> Array:
@@ -42,70 +61,120 @@ def _with_prior(log_likelihoods: Array, position: Array, space: Space) -> Array:
 
 def objective(position: Array, space: Space, series: Series, likelihood: Likelihood) -> Array:
     """The terms of what is maximised: (samples,)."""
-    return _with_prior(run_filter(space.cell(position), series, likelihood).log_likelihoods, position, space)
+    return _with_prior(log_likelihoods(space.cell(position), series, likelihood), position, space)
+
+
+def _information(space: Space, tail: Array | None, linked: Array, run: tuple, slopes: tuple) -> Array:
+    """Fisher's, from the innovations and their variances, and the slopes of those."""
+    (innovation, variance), (shift, growth) = run, slopes
+    expected, counted = innovations.information(tail), linked.astype(variance.dtype)
+    # The weights average 1 under the model. Where it is wrong, they keep outliers from counting as evidence.
+    precision = expected.location * innovations.weight(innovation**2 / variance, tail) / variance
+    scale = growth * (counted / variance)[None]
+    information = gram(shift * jnp.sqrt(precision)[None]) + gram(scale) * expected.log_variance
+    if tail is None:
+        return information
+    is_tail = space.among(("tail",)).astype(variance.dtype)
+    joint = jnp.outer(is_tail, dot(scale, counted)) * expected.joint
+    return information + joint + joint.T + counted.sum() * expected.tail * jnp.diag(is_tail)
 
 
 @jax.jit(static_argnames="likelihood")
-def local_likelihood(position: Array, space: Space, series: Series, likelihood: Likelihood) -> Local:
-    def outputs(position: Array) -> tuple[Array, Array, Array]:
-        run = run_filter(space.cell(position), series, likelihood)
-        return run.log_likelihoods, run.innovation, run.innovation_variance
+def local_likelihood(
+    position: Array, space: Space, series: Series, likelihood: Likelihood
+) -> tuple[Local, Evidence]:
+    cell, size = space.cell(position), len(position)
+    values, directions = space.directions(position, space.free, whole_vectors=not likelihood.tracking)
 
-    def push(direction: Array) -> tuple:
-        return jax.jvp(outputs, (position,), (direction,))
+    def run_stretch(carry: tuple[Any, Any], stretch: Stretch) -> tuple[tuple[Any, Any], tuple]:
+        def outputs(values: dict[str, Array], state: Any) -> tuple:
+            run = filter_stretch(cell.replace(**values), state, stretch, likelihood)
+            return run.last, run.log_likelihoods, run.innovation, run.innovation_variance
 
-    directions = jnp.eye(len(position), dtype=position.dtype)
-    (terms, innovation, variance), (scores, shift, growth) = jax.vmap(push, out_axes=(None, 0))(directions)
-    tail = likelihood.tail(space.cell(position))
-    expected = innovations.information(tail)
-    # The weights average 1 under the model. Where it is wrong, they keep outliers from counting as evidence.
-    precision = expected.location * innovations.weight(innovation**2 / variance, tail) / variance
-    location = shift * jnp.sqrt(precision)[None]
-    scale = growth / variance[None] * series.linked.astype(variance.dtype)[None]
-    information = dot(location, location.T) + dot(scale, scale.T) * expected.log_variance
-    if tail is not None:
-        is_tail = space.among(("tail",)).astype(variance.dtype)
-        joint = jnp.outer(is_tail, scale.sum(1)) * expected.joint
-        alone = series.linked.sum(dtype=variance.dtype) * expected.tail
-        information += joint + joint.T + alone * jnp.diag(is_tail)
-    gradient, information = scores.sum(1), likelihood.sample_weight * information
+        def push(*tangents: Any) -> tuple:
+            return jax.jvp(outputs, (values, carry[0]), tangents)
+
+        (state, terms, *run), (slope, *slopes) = jax.vmap(push, out_axes=(None, 0))(directions, carry[1])
+        (scores, *slopes), linked = (x[:size] for x in slopes), stretch.series.linked
+        information = _information(space, likelihood.tail(cell), linked, tuple(run), tuple(slopes))
+        gradient = dot(scores, linked.astype(scores.dtype))
+        return (state, slope), (terms, gradient, information, Evidence(scores, run[0] * lax.rsqrt(run[1])))
+
+    state, count = blank_state(cell, likelihood, position.dtype), len(directions[space.free[0]])
+    first = state, jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), state)
+    terms, gradients, informations, evidence = over_stretches(run_stretch, first, series, likelihood)
+    gradient, information = gradients.sum(0), likelihood.sample_weight * informations.sum(0)
     if space.priors is not None:
         _, slope, curvature = space.prior(position)
         gradient, information = gradient + slope, information + jnp.diag(curvature)
-    return Local(
-        _with_prior(terms, position, space), gradient, information, scores, innovation * lax.rsqrt(variance)
-    )
+    terms = _with_prior(terms.ravel()[: len(series.dt)], position, space)
+    return Local(terms, gradient, information), evidence
 
 
-def step_budget(steps: int, spikes: Array) -> Array:
+def step_budget(steps: int | Array, spikes: Array) -> Array:
     """Without a spike there is no maximum worth finding, and a whole batch would wait for the search."""
-    return jnp.where(spikes, steps, _STEPS_WITHOUT_SPIKE)
+    return jnp.where(spikes, steps, jnp.minimum(steps, _STEPS_WITHOUT_SPIKE))
 
 
-def climb(start: Array, space: Space, series: Series, likelihood: Likelihood, steps: int | Array) -> Climb:
-    """Levenberg-Marquardt ascent from `start`, for at most `steps` evaluations."""
+class _Ascent(NamedTuple):
+    evaluations: Array
+    best: Climb  # its evidence is that of the latest trial
+    trial: Array
+    damping: Array
+    promised: Array
+    latest_is_best: Array
 
-    def attempt(state: tuple) -> tuple:
-        count, best, trial, damping, promised = state
-        local = local_likelihood(trial, space, series, likelihood)
-        # Summing differences keeps small gains visible in float32, however long the series.
-        gain = (local.log_likelihoods - best.local.log_likelihoods).sum()
-        better = (count == 0) | ((gain > 0) & jnp.isfinite(local.information).all())
-        position, local = jax.tree.map(lambda new, old: jnp.where(better, new, old), (trial, local), best[:2])
-        factor = jnp.where(better, jnp.where(gain > promised / 2, 0.2, 1.5), 6).astype(damping.dtype)
-        damping = jnp.maximum(damping * factor, _MIN_DAMPING)
-        step = newton_step(local.information, local.gradient, *space.step_limits(position, 2.0), damping)
-        promised = dot(step, local.gradient - dot(local.information, step) / 2)
-        # Heavy damping alone makes a small promise; it counts only once longer steps have failed.
-        flat = (promised < _TOLERANCE) & ((damping < 1e-5) | ~better)
-        settled = flat | (damping > _MAX_DAMPING)
-        return count + 1, Climb(position, local, settled), space.move(position, step), damping, promised
 
-    def unfinished(state: tuple) -> Array:
-        return (state[0] < steps) & ~state[1].converged
+def _next_trial(state: _Ascent, local: Local, space: Space) -> _Ascent:
+    """`local` is at `state.trial`. Keep the better of that and the best so far, and plan a step from it."""
+    # Summing differences keeps small gains visible in float32, however long the series.
+    gain = (local.log_likelihoods - state.best.local.log_likelihoods).sum()
+    better = (state.evaluations == 0) | ((gain > 0) & jnp.isfinite(local.information).all())
+    position, local = jax.tree.map(partial(jnp.where, better), (state.trial, local), state.best[:2])
+    factor = jnp.where(better, jnp.where(gain > state.promised / 2, 0.2, 1.5), 6).astype(position.dtype)
+    damping = jnp.maximum(state.damping * factor, _MIN_DAMPING)
+    step = newton_step(local.information, local.gradient, *space.step_limits(position, 2.0), damping)
+    promised = dot(step, local.gradient - dot(local.information, step) / 2)
+    # Heavy damping alone makes a small promise; it counts only once longer steps have failed.
+    flat = (promised < _TOLERANCE) & ((damping < 1e-5) | ~better)
+    best = Climb(position, local, flat | (damping > _MAX_DAMPING))
+    return _Ascent(state.evaluations + 1, best, space.move(position, step), damping, promised, better)
 
-    samples = jnp.zeros_like(series.voltage)
-    blank = Local(samples, jnp.zeros_like(start), jnp.outer(start, start), jnp.outer(start, samples), samples)
+
+def climb(
+    start: Array,
+    space: Space,
+    series: Series,
+    likelihood: Likelihood,
+    steps: int | Array,
+    *,
+    with_evidence: bool = False,
+) -> Climb:
+    """Levenberg-Marquardt ascent from `start`, for at most `steps` evaluations.
+
+    `with_evidence` may take one more, at the answer. It is in the same loop, so that it is compiled once.
+    """
+
+    def climbing(state: _Ascent) -> Array:
+        return (state.evaluations < steps) & ~state.best.converged
+
+    def attempt(state: _Ascent) -> _Ascent:
+        if not with_evidence:
+            return _next_trial(state, local_likelihood(state.trial, space, series, likelihood)[0], space)
+        going = climbing(state)
+        at = jnp.where(going, state.trial, state.best.position)
+        local, evidence = local_likelihood(at, space, series, likelihood)
+        later = _next_trial(state, local, space)
+        converged = jnp.where(going, later.best.converged, state.best.converged)
+        best = later.best._replace(converged=converged, evidence=evidence)
+        return later._replace(best=best, latest_is_best=later.latest_is_best | ~going)
+
+    def unfinished(state: _Ascent) -> Array:
+        return climbing(state) | (~state.latest_is_best & with_evidence)
+
+    shapes = local_likelihood.eval_shape(start, space, series, likelihood)
+    local, evidence = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    best = Climb(start, local, jnp.array(False), evidence if with_evidence else None)
     damping = jnp.asarray(1e-3, start.dtype)
-    state = jnp.zeros((), jnp.int32), Climb(start, blank, jnp.array(False)), start, damping, 0 * damping
-    return lax.while_loop(unfinished, attempt, state)[1]
+    first = _Ascent(jnp.zeros((), jnp.int32), best, start, damping, 0 * damping, jnp.array(True))
+    return lax.while_loop(unfinished, attempt, first).best

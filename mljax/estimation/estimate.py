@@ -1,4 +1,4 @@
-"""From a starting point to an estimate with its covariance and status."""
+"""From the end of a climb, or of SAEM, to an estimate with its covariance and status."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mljax.estimation import uncertainty
-from mljax.estimation.direct import Climb, Local, local_likelihood
-from mljax.estimation.saem import saem
-from mljax.estimation.settings import Estimator
+from mljax.estimation.direct import Climb
+from mljax.estimation.saem import SaemRun
 from mljax.estimation.space import Space
 from mljax.estimation.status import status_code
 from mljax.model.series import Series
@@ -31,26 +30,23 @@ class Optimum(NamedTuple):
 
 
 def conclude(
-    start: Climb | Array, space: Space, series: Series, settings: Estimator, key: Array, spikes: Array
-) -> tuple[Optimum, Local]:
-    """Run SAEM, if `settings` asks for it, from the Gaussian filter's maximum or from any position."""
-    if settings.saem is None:
-        assert isinstance(start, Climb)
-        position, local, converged = start
-        matrix = uncertainty.covariance(local.information, space)
-        from_louis, iterates, finite = jnp.array(False), None, jnp.isfinite(position).all()
-    else:
-        first = start.position if isinstance(start, Climb) else start
-        run = saem(first, space, series, settings.likelihood, settings.saem, key)
-        position, iterates, finite = run.position, run.iterates, run.finite
-        local = local_likelihood(position, space, series, settings.likelihood)
-        fallback = uncertainty.covariance(local.information, space)
-        matrix, from_louis = uncertainty.louis_covariance(run, fallback, space)
-        drift = position - iterates[-1 - max(settings.saem.iterations // 4, 1)]
+    end: Climb, run: SaemRun | None, space: Space, series: Series, spikes: Array, *, from_afar: bool
+) -> Optimum:
+    """After SAEM, `end` has the Gaussian filter's likelihood where `run` ended.
+
+    `from_afar` says that SAEM did not start from that filter's maximum.
+    """
+    position, local, converged = end.position, end.local, end.converged
+    matrix = gaussian = uncertainty.covariance(local.information, space)
+    from_louis, iterates, finite = jnp.array(False), None, jnp.isfinite(position).all()
+    if run is not None:
+        iterates, finite = run.iterates, run.finite
+        matrix, from_louis = uncertainty.louis_covariance(run, gaussian, space)
+        drift = position - iterates[-1 - max((len(iterates) - 1) // 4, 1)]
         converged = (drift**2 <= _MAX_DRIFT**2 * jnp.diagonal(matrix)).all()
-        if not isinstance(start, Climb):
+        if from_afar:
             uphill = jnp.where(space.on_bound(position), 0, local.gradient)
-            converged &= dot(uphill, dot(fallback, uphill)) <= _MAX_DISTANCE**2
+            converged &= dot(uphill, dot(gaussian, uphill)) <= _MAX_DISTANCE**2
     status = status_code(
         usable=jnp.isfinite(series.voltage).all(),
         finite=finite & jnp.isfinite(local.log_likelihoods.sum()),
@@ -58,4 +54,4 @@ def conclude(
         converged=converged,
         identified=uncertainty.is_identified(matrix, space),
     )
-    return Optimum(position, matrix, status, from_louis, iterates), local
+    return Optimum(position, matrix, status, from_louis, iterates)

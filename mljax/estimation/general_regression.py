@@ -40,7 +40,7 @@ def at_fixed_shocks(
         )
 
     residual, _, share = outcome(cell)
-    slopes, tilts, _ = derivatives(outcome, cell, space, names)
+    slopes, tilts, _ = derivatives(outcome, position, space, names)
     return summarise(
         residual, slopes, tilts.sum(1), names, space, series, cell["gamma"], likelihood.tail(cell), share
     )
@@ -69,6 +69,6 @@ def at_quiet_gates(position: Array, space: Space, series: Series) -> tuple[Stati
         miss = series.voltage - previous(series.voltage) - series.dt * drift
         return (jnp.where(series.linked, miss * lax.rsqrt(series.dt), 0),)
 
-    (residual,), (slopes,) = outcome(cell), derivatives(outcome, cell, space, names)
+    (residual,), (slopes,) = outcome(cell), derivatives(outcome, position, space, names)
     tilt = jnp.zeros(len(names), residual.dtype)
     return summarise(residual, slopes, tilt, names, space, series, cell["gamma"], None), residual

@@ -18,8 +18,8 @@ from mljax.filters.likelihood import Likelihood
 from mljax.model.cell import Cell
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
-from mljax.numerics.linalg import dot, newton_step
-from mljax.numerics.recursions import affine, previous
+from mljax.numerics.linalg import dot, gram, newton_step, small_dot
+from mljax.numerics.recursions import Pair, affine_before
 
 _RIDGE = 1e-6
 
@@ -38,29 +38,23 @@ class Statistics(NamedTuple):
     tail_score: Array  # the slope along the t law's tail, which has a step of its own
 
 
-def derivatives(function: Callable[[Cell], tuple], cell: Cell, space: Space, names: list[str]) -> tuple:
+def derivatives(function: Callable[[Cell], tuple], position: Array, space: Space, names: list[str]) -> tuple:
     """d function / d position for `names`, on the first axis. Other parameters cost nothing."""
-    position = space.position(cell)
-    index = np.array([space.free.index(name) for name in names], int)
+    cell, (values, directions) = space.cell(position), space.directions(position, names)
 
-    def partly(part: Array) -> tuple:
-        values = space.values(position.at[index].set(part))[index]
-        return function(cell.replace(**dict(zip(names, values, strict=True))))
+    def push(direction: dict[str, Array]) -> tuple:
+        return jax.jvp(lambda values: function(cell.replace(**values)), (values,), (direction,))[1]
 
-    def push(direction: Array) -> tuple:
-        return jax.jvp(partly, (position[index],), (direction,))[1]
-
-    return jax.vmap(push)(jnp.eye(len(names), dtype=position.dtype))
+    return jax.vmap(push, axis_size=len(names))(directions)
 
 
 def statistics(
-    position: Array, space: Space, series: Series, likelihood: Likelihood, gate: Array, *, centred: bool
+    position: Array, space: Space, series: Series, likelihood: Likelihood, path: Pair, *, centred: bool
 ) -> Statistics:
-    """Centred, the path `gate` is the missing datum; otherwise the noise that drove it is."""
+    """`path` is the gate one sample earlier, and now. Centred, it is the missing datum; else its noise is."""
     cell = space.cell(position)
     steps = discretise(cell, series, likelihood.scheme)
-    before = previous(gate)
-    shock = steps.gate_shock(before, gate)
+    before, shock = path[0], steps.gate_shock(*path)
 
     def outcome(cell: Cell, before: Array, shock: Array) -> tuple[Array, Array]:
         varied = discretise(cell, series, likelihood.scheme)
@@ -77,7 +71,7 @@ def statistics(
         _, scale_slope = jax.jvp(lambda u: jnp.sqrt(steps.noise(u)[0]), (before,), (jnp.ones_like(before),))
         new_shock = jnp.sqrt(varied.noise(before)[0]) * draw
         forcing = varied.offset + varied.decay * before + new_shock
-        change = previous(affine(steps.decay + scale_slope * draw, forcing - lax.stop_gradient(forcing)))
+        change = affine_before(steps.decay + scale_slope * draw, forcing - lax.stop_gradient(forcing))
         return outcome(cell, before + change, new_shock + scale_slope * draw * change)
 
     # Split by what they touch, so that the derivatives' many structural zeros are never computed.
@@ -87,7 +81,7 @@ def statistics(
         (at_fixed_noise, [] if centred else [name for name in space.free if name in gating]),
     ]
     residual, _ = at_fixed_path(cell)
-    parts = [derivatives(function, cell, space, names) for function, names in groups if names]
+    parts = [derivatives(function, position, space, names) for function, names in groups if names]
     slopes = jnp.concatenate([*(part[0] for part in parts), jnp.zeros((0, len(residual)), residual.dtype)])
     tilt = jnp.concatenate([*(part[1].sum(1) for part in parts), jnp.zeros(0, position.dtype)])
     order = [name for _, names in groups for name in names]
@@ -114,14 +108,14 @@ def summarise(
         square = (residual / gamma) ** 2
         columns *= jnp.sqrt(innovations.weight(square, tail))[None]
         tail_score = jnp.where(series.linked, innovations.tail_score(square, tail), 0).sum()
-    spread = jnp.array([[a == b for b in names] for a in space.free], residual.dtype)
-    products = dot(columns, columns.T)
+    products, regressed = gram(columns), space.among(tuple(names))
+    row = np.array([names.index(name) if name in names else len(names) for name in space.free])
     return Statistics(
-        gram=dot(dot(spread, products[:-1, :-1]), spread.T),
-        cross=-dot(spread, products[:-1, -1]),
+        gram=jnp.where(np.outer(regressed, regressed), products[row][:, row], 0),
+        cross=jnp.where(regressed, -products[-1][row], 0),
         squares=products[-1, -1] if share is None else dot(share, columns[-1] ** 2),
         samples=jnp.where(series.linked, 1 if share is None else share, 0).sum(dtype=residual.dtype),
-        tilt=dot(spread, tilt),
+        tilt=jnp.append(tilt, jnp.zeros(1, tilt.dtype))[row],
         tail_score=tail_score,
     )
 
@@ -133,11 +127,11 @@ def _squares_after(stats: Statistics, step: Array) -> Array:
 def maximise(stats: Statistics, position: Array, space: Space) -> Array:
     """The M-step: one linear solve, repeated only where it meets a bound, then gamma."""
     variance, is_gamma = space.cell(position)["gamma"] ** 2, space.among(("gamma",))
-    gram, slope = stats.gram, stats.cross + variance * stats.tilt
+    curvature, slope = stats.gram, stats.cross + variance * stats.tilt
     _, pull, stiffness = space.prior(position)
     if space.priors is not None:
-        gram, slope = gram + variance * jnp.diag(stiffness), slope + variance * pull
-    moved = space.move(position, newton_step(gram, slope, *space.step_limits(position), _RIDGE))
+        curvature, slope = curvature + variance * jnp.diag(stiffness), slope + variance * pull
+    moved = space.move(position, newton_step(curvature, slope, *space.step_limits(position), _RIDGE))
     squares = jnp.maximum(_squares_after(stats, space.chord(position, moved)), 1e-6 * stats.squares)
     log_gamma = jnp.log(squares / stats.samples) / 2
     if space.priors is not None:
@@ -150,7 +144,7 @@ def rebase(stats: Statistics, space: Space, start: Array, end: Array) -> Statist
     step = space.chord(start, end)
     basis = jax.jacfwd(space.chord, argnums=1)(start, end)
     return Statistics(
-        gram=dot(basis.T, dot(stats.gram, basis)),
+        gram=small_dot(basis.T, small_dot(stats.gram, basis)),
         cross=dot(stats.cross - dot(stats.gram, step), basis),
         squares=_squares_after(stats, step),
         samples=stats.samples,

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.estimation import complete, general_regression, regression
-from mljax.estimation.curvature import louis_terms
 from mljax.estimation.regression import Statistics
 from mljax.estimation.settings import SaemSettings
 from mljax.estimation.space import Space
 from mljax.filters.likelihood import Likelihood, make_proposal
-from mljax.filters.particle import draw_lineages, trace_paths
+from mljax.filters.particle import sample_paths
 from mljax.model.series import Series
-from mljax.numerics.linalg import dot
+from mljax.numerics.linalg import gram
+from mljax.numerics.recursions import each, previous
 
 # A growing particle count runs in narrower filters while it fits them, so that few slots sit idle.
 _WIDTHS = (32, 64)
@@ -26,7 +26,7 @@ class SaemRun(NamedTuple):
     iterates: Array  # (iterations + 1, parameters), the start first
     complete_information: Array
     missing_information: Array  # Louis: the observed information is the one above less this
-    draws: int  # behind the missing information
+    draws: Array  # behind the missing information
     finite: Array
 
 
@@ -59,29 +59,28 @@ def _draw_paths(
     proposal = make_proposal(space.cell(position), series, likelihood, settings.filter.proposal)
     most = settings.filter.particles
 
-    def lineages(width: int, active: Array | None) -> Array:
-        narrowed = settings.filter.with_particles(width)
-        return draw_lineages(proposal, key, narrowed, settings.paths, active)
+    def paths(width: int, active: Array | None) -> Array:
+        return sample_paths(proposal, key, settings.filter.with_particles(width), settings.paths, active)[1]
 
-    if settings.growing_particles:
-        widths = [*(width for width in _WIDTHS if width < most), most]
-        active = jnp.minimum(m, most)
-        drawn = lax.switch((active > jnp.array(widths)).sum(), [partial(lineages, w) for w in widths], active)
-    else:
-        drawn = lineages(most, None)
-    return trace_paths(proposal, key, settings.filter, drawn)[1]
+    if not settings.growing_particles:
+        return paths(most, None)
+    widths, active = [*(width for width in _WIDTHS if width < most), most], jnp.minimum(m, most)
+    return lax.switch((active > jnp.array(widths)).sum(), [partial(paths, w) for w in widths], active)
 
 
 def saem(
-    start: Array, space: Space, series: Series, likelihood: Likelihood, settings: SaemSettings, key: Array
+    start: Array, space: Space, series: Series, key: Array, *, likelihood: Likelihood, settings: SaemSettings
 ) -> SaemRun:
     printed = settings.phi_step == "printed"
     dtype, size = start.dtype, len(start)
 
-    def path_statistics(position: Array, gate: Array, centred: bool) -> Statistics:
+    def path_statistics(position: Array, gates: Array, centred: bool) -> Statistics:
         if likelihood.substeps is not None:
-            return general_regression.at_fixed_shocks(position, space, series, likelihood, gate)
-        return regression.statistics(position, space, series, likelihood, gate, centred=centred)
+            return each(
+                partial(general_regression.at_fixed_shocks, position, space, series, likelihood), gates
+            )
+        one = partial(regression.statistics, position, space, series, likelihood, centred=centred)
+        return each(one, (jax.vmap(previous)(gates), gates))
 
     def iterate(m: Array, state: _State) -> _State:
         position = state.position
@@ -91,13 +90,13 @@ def saem(
         def approximate(old: Array, drawn: Array) -> Array:
             return old + step_size * (drawn.mean(0) - old)
 
-        drawn = jax.vmap(lambda gate: path_statistics(position, gate, False))(gates)
+        drawn = path_statistics(position, gates, False)
         tail = likelihood.tail(space.cell(position))
         scores, information = jax.vmap(regression.score_and_information, (0, None, None, None))(
             drawn, position, space, tail
         )
         if printed:
-            drawn = jax.vmap(lambda gate: path_statistics(position, gate, True))(gates)
+            drawn = path_statistics(position, gates, True)
         stats = jax.tree.map(approximate, state.stats, drawn)
         moved, gate_sums = regression.maximise(stats, position, space), state.gate_sums
         if printed:
@@ -130,14 +129,13 @@ def saem(
         information=square,
     )
     state = lax.fori_loop(1, settings.iterations + 1, iterate, state)
-    if settings.exact_hessian:
-        information, scores = louis_terms(
-            state.position, space, series, likelihood, jax.random.fold_in(key, 0)
-        )
-    else:
-        settled = min(settings.burn_in + 2, settings.iterations - 2)
-        information, scores = state.information, state.scores[settled:].reshape(-1, size)
-    scores -= scores.mean(0, keepdims=True)
-    missing = dot(scores.T, scores) / (len(scores) - 1)
+    settled = min(settings.burn_in + 2, settings.iterations - 2)
+    missing = missing_information(state.scores[settled:].reshape(-1, size))
     finite = jnp.isfinite(state.stats.gram).all() & jnp.isfinite(state.stats.squares)
-    return SaemRun(state.position, state.iterates, information, missing, len(scores), finite)
+    return SaemRun(state.position, state.iterates, state.information, *missing, finite)
+
+
+def missing_information(scores: Array) -> tuple[Array, Array]:
+    """The variance of the complete-data `scores` of many paths, and their number."""
+    centred = scores - scores.mean(0, keepdims=True)
+    return gram(centred.T) / (len(scores) - 1), jnp.asarray(len(scores), scores.dtype)

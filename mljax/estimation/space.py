@@ -1,6 +1,6 @@
 """The free parameters as a vector within a box."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -13,8 +13,11 @@ from mljax.estimation.priors import Priors, make_priors
 from mljax.model.cell import Cell
 from mljax.model.names import ROLES, ROLES_BY_FACTORS, Role
 from mljax.model.parts import Prior
+from mljax.numerics.arrays import namespace
 
 Limits = Mapping[str, tuple[float, float]]
+
+_VECTOR = 8
 
 
 class Space(eqx.Module):
@@ -59,28 +62,43 @@ class Space(eqx.Module):
         return -(distance**2).sum() / 2, -distance * slope, slope**2
 
     def values(self, position: Array) -> Array:
-        logged = self.logged
-        return jnp.where(logged, jnp.exp(jnp.where(logged, position, 0)), position)
+        xp, logged = namespace(position), self.logged
+        return xp.where(logged, xp.exp(xp.where(logged, position, 0)), position)
 
     def slopes(self, position: Array) -> Array:
         """d values / d position."""
-        return jnp.where(self.logged, self.values(position), 1)
+        return namespace(position).where(self.logged, self.values(position), 1)
+
+    def directions(
+        self, position: Array, names: Sequence[str], *, whole_vectors: bool = False
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The values of `names`, and their slopes along each of those coordinates in turn.
+
+        With `whole_vectors`, idle directions follow: they cost less than the scalar tail of a CPU's loop.
+        """
+        values, slopes, count = self.values(position), self.slopes(position), len(names)
+        idle = -count % _VECTOR if whole_vectors and count > 2 else 0
+        units, index = np.eye(count, count + idle, dtype=position.dtype), list(map(self.free.index, names))
+        return (
+            {name: values[k] for name, k in zip(names, index, strict=True)},
+            {name: slopes[k] * unit for name, k, unit in zip(names, index, units, strict=True)},
+        )
 
     def position_of(self, values: Array) -> Array:
-        logged = self.logged
-        return jnp.where(logged, jnp.log(jnp.where(logged, values, 1)), values)
+        xp, logged = namespace(values), self.logged
+        return xp.where(logged, xp.log(xp.where(logged, values, 1)), values)
 
     def cell(self, position: Array) -> Cell:
         return self.held.replace(**dict(zip(self.free, self.values(position), strict=True)))
 
     def position(self, cell: Cell) -> Array:
-        return self.position_of(jnp.stack([cell[name] for name in self.free]))
+        return self.position_of(namespace(cell).stack([cell[name] for name in self.free]))
 
     def clip(self, position: Array) -> Array:
-        return jnp.clip(position, self.lower, self.upper)
+        return namespace(position, self.lower, self.upper).clip(position, self.lower, self.upper)
 
     def on_bound(self, position: Array) -> Array:
-        slack = 1e-5 * jnp.abs(position) + 1e-7
+        slack = 1e-5 * abs(position) + 1e-7
         return (position <= self.lower + slack) | (position >= self.upper - slack)
 
     def step_limits(self, position: Array, trust: float = 1.0) -> tuple[Array, Array]:

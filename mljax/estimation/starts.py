@@ -1,4 +1,4 @@
-"""Automatic starting values, and the multi-start search built on them."""
+"""Automatic starting values."""
 
 import jax
 import jax.numpy as jnp
@@ -6,16 +6,17 @@ import numpy as np
 from jax import Array, lax
 
 from mljax.estimation import general_regression, regression
-from mljax.estimation.direct import Climb, climb, objective, step_budget
+from mljax.estimation.direct import objective
 from mljax.estimation.settings import SearchSettings
 from mljax.estimation.space import Space
 from mljax.filters.likelihood import Likelihood
 from mljax.model.habits import Levels
 from mljax.model.library import habits_of
-from mljax.model.names import LINEAR, SHAPES
+from mljax.model.names import LINEAR
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
-from mljax.numerics.recursions import affine, previous
+from mljax.numerics import recursions
+from mljax.numerics.recursions import affine_before, previous
 
 _SAMPLES_PER_BATCH = 200_000
 _ROUNDS = 4
@@ -57,9 +58,9 @@ def _regressed(start: Array, linear: Space, series: Series, likelihood: Likeliho
     """The linear parameters and gamma, if the gates ran without noise."""
     if likelihood.substeps is None:
         steps, plain = discretise(linear.held, series, "midpoint"), Likelihood(likelihood.scheme, "gaussian")
-        stats = regression.statistics(
-            start, linear, series, plain, affine(steps.decay, steps.offset), centred=True
-        )
+        before = affine_before(steps.decay, steps.offset)
+        path = before, steps.offset + steps.decay * before
+        stats = regression.statistics(start, linear, series, plain, path, centred=True)
     else:
         stats, _ = general_regression.at_quiet_gates(start, linear, series)
 
@@ -86,10 +87,12 @@ def _with_noise_split(position: Array, space: Space, series: Series) -> Array:
 
 def _complete(candidate: Array, space: Space, series: Series, likelihood: Likelihood) -> tuple[Array, Array]:
     """Fill in what a regression can give, and score the outcome."""
-    index = np.flatnonzero(space.with_role(*LINEAR, "gamma"))
+    is_linear = space.with_role(*LINEAR, "gamma")
+    index = np.flatnonzero(is_linear)
     if len(index):
         linear = space.part(index, space.cell(candidate))
-        candidate = candidate.at[index].set(_regressed(candidate[index], linear, series, likelihood))
+        found = _regressed(candidate[index], linear, series, likelihood)
+        candidate = jnp.where(is_linear, found[np.maximum(is_linear.cumsum() - 1, 0)], candidate)
     if space.held.measurement_noise is not None:
         candidate = _with_noise_split(candidate, space, series)
     score = objective(candidate, space, series, likelihood).sum()
@@ -100,22 +103,11 @@ def starting_values(space: Space, series: Series, likelihood: Likelihood, search
     """The best `search.starts` positions, best first."""
     candidates = _candidates(space, series, search.draws)
     batch = None
-    if space.with_role(*SHAPES).any():
-        batch = 2 ** int(np.log2(np.clip(_SAMPLES_PER_BATCH // len(series.dt), 1, search.draws)))
+    if recursions.parallel_in_time():
+        batch = int(np.clip(_SAMPLES_PER_BATCH // len(series.dt), 1, search.draws))
     positions, scores = lax.map(
         lambda x: _complete(x, space, series, likelihood), candidates, batch_size=batch
     )
+    if search.starts == 1:
+        return positions[jnp.argmax(scores)][None]  # a sort would keep XLA from making one kernel of it all
     return positions[lax.top_k(scores, search.starts)[1]]
-
-
-def multi_start(
-    space: Space, series: Series, likelihood: Likelihood, search: SearchSettings, spikes: Array
-) -> Climb:
-    """The local maxima reached from the best starts, best first, on the first axis."""
-    starts = starting_values(space, series, likelihood, search)
-    climbs = jax.vmap(
-        lambda start: climb(start, space, series, likelihood, step_budget(search.steps, spikes))
-    )(starts)
-    heights = climbs.local.log_likelihoods.sum(1)
-    order = jnp.argsort(-jnp.where(jnp.isnan(heights), -jnp.inf, heights))
-    return jax.tree.map(lambda values: values[order], climbs)

@@ -5,7 +5,8 @@ from jax import Array
 
 from mljax.estimation.saem import SaemRun
 from mljax.estimation.space import Space
-from mljax.numerics.linalg import dot, inverse
+from mljax.numerics.arrays import namespace
+from mljax.numerics.linalg import dot, gram, inverse
 
 Z_95 = 1.959964
 
@@ -66,7 +67,7 @@ def sandwich(bread: Array, scores: Array, linked: Array) -> Array:
     sums = totals - jnp.where((index >= window)[None], totals[:, jnp.maximum(index - window, 0)], 0)
     last = jnp.where(linked, index, 0).max()
     sums = jnp.where((index <= last)[None], sums, 0)
-    return dot(sums, sums.T) / window.astype(scores.dtype)
+    return gram(sums) / window.astype(scores.dtype)
 
 
 def is_identified(matrix: Array, space: Space) -> Array:
@@ -76,7 +77,8 @@ def is_identified(matrix: Array, space: Space) -> Array:
 
 def in_own_units(position: Array, matrix: Array, space: Space) -> tuple[Array, Array, Array]:
     """Values, their covariance, and 95% Wald intervals (parameters, 2), which stop at the bounds."""
-    half_width = Z_95 * jnp.sqrt(jnp.diagonal(matrix))
+    xp = namespace(position, matrix, space)
+    half_width = Z_95 * xp.sqrt(xp.diagonal(matrix))
     slope = space.slopes(position)
     ends = [space.values(space.clip(position + sign * half_width)) for sign in (-1, 1)]
-    return space.values(position), matrix * jnp.outer(slope, slope), jnp.stack(ends, axis=1)
+    return space.values(position), matrix * xp.outer(slope, slope), xp.stack(ends, axis=1)

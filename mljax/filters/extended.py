@@ -28,7 +28,7 @@ def _predict(
 
 @jax.jit(static_argnames=("scheme", "substeps"))
 def extended_filter(
-    cell: Cell, series: Series, scheme: str, substeps: int, tail: Array | None
+    cell: Cell, series: Series, scheme: str, substeps: int, tail: Array | None, first: Pair | None = None
 ) -> GaussianPass:
     """`mean` and `variance` are of the whole state: (samples, 1 + hidden)."""
     measurement = forecast.measurement_variance(cell)
@@ -54,11 +54,12 @@ def extended_filter(
         return (mean, covariance), (*found, mean, jnp.diagonal(covariance))
 
     steps = forecast.intervals(cell, series)
-    first = steps.restart[0], jnp.diag(steps.restart_variance[0])
-    innovation, total, mean, variance = lax.scan(advance, first, steps)[1]
+    first = first or (steps.restart[0], jnp.diag(steps.restart_variance[0]))
+    last, found = lax.scan(advance, first, steps)
+    innovation, total, mean, variance = found
     terms = (
         innovations.log_kernel(innovation**2 / total, tail)
         + innovations.log_constant(tail)
         - jnp.log(total) / 2
     )
-    return GaussianPass(jnp.where(series.linked, terms, 0), innovation, total, mean, variance)
+    return GaussianPass(jnp.where(series.linked, terms, 0), innovation, total, mean, variance, last=last)

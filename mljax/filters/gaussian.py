@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from mljax.filters import innovations
 from mljax.model.steps import Steps
-from mljax.numerics.recursions import Pair, previous, unrolling
+from mljax.numerics.recursions import Pair, unrolling
 
 
 class GaussianPass(NamedTuple):
@@ -19,6 +19,8 @@ class GaussianPass(NamedTuple):
     innovation_variance: Array
     mean: Array
     variance: Array
+    mean_before: Array | None = None  # of the scalar filter: the mean one sample earlier
+    last: Pair | None = None  # the state from which the filter would go on
 
     def standardised(self) -> Array:
         return self.innovation * lax.rsqrt(self.innovation_variance)
@@ -44,15 +46,14 @@ def _update(step: Steps, mean: Array, variance: Array, tail: Array | None) -> tu
 
 
 @jax.jit
-def gaussian_filter(steps: Steps, tail: Array | None = None) -> GaussianPass:
+def gaussian_filter(steps: Steps, tail: Array | None = None, first: Pair | None = None) -> GaussianPass:
     def advance(state: Pair, step: Steps) -> tuple[Pair, tuple[Array, ...]]:
         outcome = _update(step, state[0], state[1], tail)
-        return (outcome[0], outcome[1]), outcome
+        return (outcome[0], outcome[1]), (*outcome, state[0])
 
     zero = jnp.zeros_like(steps.increment[0])
-    mean, variance, innovation, total = lax.scan(advance, (zero, zero), steps, unroll=unrolling())[1]
+    last, found = lax.scan(advance, first or (zero, zero), steps, unroll=unrolling())
+    mean, variance, innovation, total, before = found
     kernel = innovations.log_kernel(innovation**2 / total, tail)
-    terms = (
-        kernel + innovations.log_constant(tail) + jnp.log(steps.stretch(previous(mean)) * lax.rsqrt(total))
-    )
-    return GaussianPass(jnp.where(steps.observed, terms, 0), innovation, total, mean, variance)
+    terms = kernel + innovations.log_constant(tail) + jnp.log(steps.stretch(before) * lax.rsqrt(total))
+    return GaussianPass(jnp.where(steps.observed, terms, 0), innovation, total, mean, variance, before, last)

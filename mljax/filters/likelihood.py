@@ -1,7 +1,10 @@
 """The one interface to the scalar and the general filters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from mljax.filters.extended import extended_filter
@@ -13,6 +16,7 @@ from mljax.filters.tracking import SAMPLE_WEIGHT, tracking_filter
 from mljax.model.cell import Cell
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
+from mljax.numerics import recursions
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,59 @@ def run_filter(cell: Cell, series: Series, likelihood: Likelihood, rho: float = 
     if likelihood.substeps is None:
         return gaussian_filter(discretise(cell, series, likelihood.scheme, rho), likelihood.tail(cell))
     return extended_filter(cell, series, likelihood.scheme, likelihood.substeps, likelihood.tail(cell))
+
+
+class Stretch(NamedTuple):
+    """A part of a series."""
+
+    series: Series
+    before: Array  # the voltage one sample earlier
+
+
+def blank_state(cell: Cell, likelihood: Likelihood, dtype: Any) -> recursions.Pair | None:
+    """Any finite state will do, since the first sample starts the filter afresh."""
+    if likelihood.tracking:
+        return None
+    shape = () if likelihood.substeps is None else (1 + len(cell.neuron.hidden),)
+    return jnp.zeros(shape, dtype), jnp.zeros(2 * shape, dtype)
+
+
+def filter_stretch(
+    cell: Cell, state: recursions.Pair | None, stretch: Stretch, likelihood: Likelihood
+) -> GaussianPass:
+    """`run_filter`, going on from `state`."""
+    series, tail = stretch.series, likelihood.tail(cell)
+    if likelihood.tracking:
+        return tracking_filter(cell, series, tail)
+    if likelihood.substeps is None:
+        return gaussian_filter(discretise(cell, series, likelihood.scheme, 0.0, stretch.before), tail, state)
+    return extended_filter(cell, series, likelihood.scheme, likelihood.substeps, tail, state)
+
+
+def over_stretches(
+    run: Callable[[Any, Stretch], tuple[Any, Any]], state: Any, series: Series, likelihood: Likelihood
+) -> Any:
+    """Scan `run` along the series. Its outputs gain a first axis, and are zero where all is padding."""
+
+    def run_columns(state: Any, columns: tuple[Array, ...]) -> tuple[Any, Any]:
+        voltage, dt, current, linked, before = columns
+        return run(state, Stretch(Series(voltage, dt, current, linked, series.u0), before))
+
+    columns = (*series[:4], recursions.previous(series.voltage))
+    if likelihood.tracking:  # it skips padding by itself
+        return recursions.one_stretch(run_columns, state, columns)[1]
+    return recursions.scan_stretches(run_columns, state, columns, series.linked)[1]
+
+
+def log_likelihoods(cell: Cell, series: Series, likelihood: Likelihood) -> Array:
+    """Those of `run_filter`, without the work on padding."""
+
+    def run(state: Any, stretch: Stretch) -> tuple[Any, Array]:
+        found = filter_stretch(cell, state, stretch, likelihood)
+        return found.last, found.log_likelihoods
+
+    first = blank_state(cell, likelihood, series.dt.dtype)
+    return over_stretches(run, first, series, likelihood).ravel()[: len(series.dt)]
 
 
 def make_proposal(

@@ -1,7 +1,7 @@
 """Algorithm 1 of Ditlevsen & Samson (2014), resampling once per block of steps.
 
-Particles are never stored. A run keeps one ancestor index per particle and block, and a path is
-rebuilt from those and the counter-based noise.
+A run keeps one ancestor index per particle and block. Paths are read from the stored particles where those
+are few, and are otherwise rebuilt from the ancestors and the counter-based noise.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from mljax.filters import innovations
 from mljax.filters.resampling import Uniforms, resample
-from mljax.numerics import noise
+from mljax.numerics import noise, recursions
 from mljax.numerics.recursions import Pair, unrolling
 
 # The noise counter's column holds the particle and the coordinate; resampling has columns of its own.
@@ -22,6 +22,7 @@ _COLUMNS_PER_COORDINATE = 2**23
 _RESAMPLING_COLUMNS = 2**30
 
 _VECTOR = 8
+_MOST_STORED_BYTES = 2**25
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,11 @@ class ParticleSettings:
     def memory(self, samples: int) -> int:
         """In bytes: the ancestors of every block, and one block's draws."""
         return 4 * self.particles * (samples // self.resample_every + self.resample_every)
+
+    def stored_bytes(self, samples: int, coordinates: int) -> int:
+        """Of the particles, if they are few enough to store; else 0."""
+        size = 4 * self.particles * samples * coordinates
+        return size if size <= _MOST_STORED_BYTES else 0
 
 
 # For one precise log-likelihood, or the gates of a report.
@@ -73,6 +79,8 @@ class ParticlePass(NamedTuple):
     ess: Array  # (samples,)
     mean: Array  # of the weighted particles: the filtered state, unless the proposal is guided
     variance: Array
+    states: Array  # (samples, ..., particles)
+    missing: Array  # likewise
 
 
 def _in_blocks(plan: Any, period: int) -> Any:
@@ -109,11 +117,11 @@ def particle_filter(
 
     def advance(carry: Pair, inputs: tuple[Any, Array, Array]) -> tuple[Pair, tuple[Array, ...]]:
         plan, draws, sample = inputs
-        states, log_weights, _ = proposal.move(plan, carry[0], draws)
+        states, log_weights, missing = proposal.move(plan, carry[0], draws)
         if samples % period:
             log_weights = jnp.where(sample < samples, log_weights, 0)
         carry = states, carry[1] + log_weights
-        return carry, _summary(*carry)
+        return carry, (*_summary(*carry), states, missing)
 
     def run_block(carry: Pair, inputs: tuple[Array, Array, Any]) -> tuple[Pair, tuple[Any, ...]]:
         block, common, plans = inputs
@@ -146,13 +154,8 @@ def particle_filter(
     return ParticlePass(log_likelihood, ancestors, *(x.reshape(-1, *x.shape[2:])[:samples] for x in summary))
 
 
-def trace_paths(proposal: Proposal, key: Array, settings: ParticleSettings, lineages: Array) -> Pair:
-    """Rebuild the particles that sat in slot `lineages[path, block]` of each block.
-
-    Returns their states and missing data, each with the axes (paths, samples, ...).
-    """
-    samples = len(proposal.observed)
-    slots = jnp.repeat(lineages.T, settings.resample_every, axis=0)[:samples]
+def _rebuild_paths(proposal: Proposal, key: Array, slots: Array) -> Pair:
+    samples, slots = len(proposal.observed), slots.T
     draws = proposal.draws(key, jnp.arange(samples)[:, None], slots)
 
     def advance(states: Array, inputs: tuple[Any, Array]) -> tuple[Array, Pair]:
@@ -160,27 +163,46 @@ def trace_paths(proposal: Proposal, key: Array, settings: ParticleSettings, line
         return states, (states, missing)
 
     unroll = 1 if proposal.first.ndim else unrolling()
-    found = lax.scan(advance, proposal.start(len(lineages)), (proposal.plan, draws), unroll=unroll)[1]
+    found = lax.scan(advance, proposal.start(slots.shape[1]), (proposal.plan, draws), unroll=unroll)[1]
     return jnp.moveaxis(found[0], -1, 0), jnp.moveaxis(found[1], -1, 0)
 
 
-def trace_lineages(ancestors: Array, survivors: Array) -> Array:
+def _trace_lineages(ancestors: Array, survivors: Array) -> Array:
     """Follow `survivors`, slots after the last resampling, back in time: (survivors, blocks)."""
+
+    def compose(later: Array, earlier: Array) -> Array:
+        return jnp.take_along_axis(earlier, later, axis=1, mode="promise_in_bounds")
 
     def step_back(slots: Array, parents: Array) -> tuple[Array, Array]:
         slots = parents.at[slots].get(mode="promise_in_bounds").astype(jnp.int32)
         return slots, slots
 
-    return lax.scan(step_back, survivors.astype(jnp.int32), ancestors, reverse=True)[1].T
+    if recursions.parallel_in_time():
+        return lax.associative_scan(compose, ancestors, reverse=True)[:, survivors].astype(jnp.int32).T
+    return lax.scan(step_back, survivors, ancestors, reverse=True)[1].T
 
 
-def draw_lineages(
+def sample_paths(
     proposal: Proposal, key: Array, settings: ParticleSettings, paths: int, active: Array | None = None
-) -> Array:
-    """Run the filter, and trace the lineages of `paths` evenly spaced survivors."""
-    run = particle_filter(proposal, key, settings, active)
+) -> Pair:
+    """Run the filter, and follow `paths` evenly spaced survivors back.
+
+    Returns their states and missing data, each with the axes (paths, samples, ...).
+    """
+    run, samples = particle_filter(proposal, key, settings, active), len(proposal.observed)
     dtype = run.log_likelihood.dtype
     count = jnp.asarray(settings.particles if active is None else active, dtype)
     offset = noise.uniform(key, len(run.ancestors), _RESAMPLING_COLUMNS, dtype)
     survivors = jnp.minimum((jnp.arange(paths, dtype=dtype) + offset) * count / paths, count - 1)
-    return trace_lineages(run.ancestors, survivors)
+    lineages = _trace_lineages(run.ancestors, survivors.astype(jnp.int32))
+    slots = jnp.repeat(lineages, settings.resample_every, axis=1)[:, :samples]
+    if not settings.stored_bytes(samples, proposal.first.size):
+        return _rebuild_paths(proposal, key, slots)
+
+    def read(particles: Array) -> Array:
+        def one(row: Array, slot: Array) -> Array:
+            return lax.dynamic_index_in_dim(row, slot, row.ndim - 1, False, allow_negative_indices=False)
+
+        return jax.vmap(jax.vmap(one), (None, 0))(particles, slots)
+
+    return read(run.states), read(run.missing)

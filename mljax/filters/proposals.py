@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.filters import innovations
-from mljax.filters.gaussian import gaussian_filter
+from mljax.filters.gaussian import GaussianPass, gaussian_filter
 from mljax.filters.particle import Proposal
 from mljax.model.steps import Steps
-from mljax.numerics.recursions import affine, backward_precision, following, previous
+from mljax.numerics.recursions import affine_before, later_precision
 
 
 class Twist(NamedTuple):
@@ -59,20 +59,21 @@ def _condition(step: Steps, gate: Array, weight: Array | None) -> _Conditional:
     return _Conditional(innovation, total, lead * share, mean + lead * share * innovation, rest * share)
 
 
-def _twist(steps: Steps, centre: Array, weight: Array | None) -> tuple[Twist, Twist]:
-    """A backward information filter, with the gate's variance frozen at `centre`."""
-    before = previous(centre)
+def _twist(steps: Steps, rough: GaussianPass, weight: Array | None) -> tuple[Twist, Twist]:
+    """A backward information filter, with the gate's variance frozen at the Gaussian filter's mean."""
+    before, centre = rough.mean_before, rough.mean
+    assert before is not None
     given = _condition(steps, before, weight)
     decay = steps.decay - given.regression * steps.loading
     gain = steps.loading / given.innovation_variance
-    precision_before = backward_precision(gain * steps.loading, decay, given.variance)
-    precision = following(precision_before)
+    precision = later_precision(gain * steps.loading, decay, given.variance)
     carry = decay / (1 + precision * given.variance)
     pull = gain * given.innovation - carry * precision * (given.mean - centre)
     if steps.jacobian_slope is not None:
         pull += steps.jacobian_slope / jnp.maximum(steps.stretch(before), 0.5)
-    slope_before = affine(carry, pull, reverse=True)
-    return Twist(before, precision_before, slope_before), Twist(centre, precision, following(slope_before))
+    slope = affine_before(carry, pull, reverse=True)
+    earlier = Twist(before, gain * steps.loading + decay * carry * precision, carry * slope + pull)
+    return earlier, Twist(centre, precision, slope)
 
 
 def make_plan(steps: Steps, proposal: str, tail: Array | None) -> Plan:
@@ -82,7 +83,7 @@ def make_plan(steps: Steps, proposal: str, tail: Array | None) -> Plan:
     weight = None if tail is None else innovations.guide_weight(rough.standardised() ** 2, tail)
     if proposal == "conditional":
         return Plan(steps, weight)
-    return Plan(steps, weight, *_twist(steps, rough.mean, weight))
+    return Plan(steps, weight, *_twist(steps, rough, weight))
 
 
 def _log_observation(step: Steps, gate: Array, shock: Array) -> tuple[Array, Array]:

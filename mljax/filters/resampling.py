@@ -16,6 +16,7 @@ from mljax.numerics import recursions
 from mljax.numerics.linalg import dot
 
 _BLOCK = 8
+_FEW = 32
 
 
 class Uniforms(NamedTuple):
@@ -79,4 +80,8 @@ _SCHEMES = {
 def resample(scheme: str, weights: Array, count: Array, uniforms: Uniforms) -> Array:
     """Sorted ancestors for the first `count` slots. Later slots hold valid indices of no meaning."""
     totals = _SCHEMES[scheme](weights, count.astype(weights.dtype), uniforms).astype(jnp.int32)
-    return jnp.minimum(running_sum(_histogram(totals, weights)).astype(jnp.int32), count - 1)
+    if len(weights) <= _FEW:
+        passed = (totals[None] <= jnp.arange(len(weights), dtype=jnp.int32)[:, None]).sum(1, dtype=jnp.int32)
+    else:
+        passed = running_sum(_histogram(totals, weights)).astype(jnp.int32)
+    return jnp.minimum(passed, count - 1)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.filters.particle import ParticleSettings, Proposal, draw_lineages, trace_paths
+from mljax.filters.particle import ParticleSettings, Proposal, sample_paths
 
 # One run's lineages may have merged into one, so spread must come from separate runs.
 RUNS = 32
@@ -19,7 +19,7 @@ class Moments(NamedTuple):
 
 
 def paths_of_one_run(proposal: Proposal, key: Array, settings: ParticleSettings, count: int) -> Array:
-    return trace_paths(proposal, key, settings, draw_lineages(proposal, key, settings, count))[0]
+    return sample_paths(proposal, key, settings, count)[0]
 
 
 def draw_paths(proposal: Proposal, key: Array, settings: ParticleSettings, count: int) -> Array:

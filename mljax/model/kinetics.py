@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+
+from mljax.numerics.arrays import namespace, sigmoid
 
 Quantity = float | str
 Lookup = Callable[[Quantity], Array]
@@ -20,19 +20,20 @@ _MAX_EXPONENT = 18.0
 
 
 def _exp(x: Array, limit: float = _MAX_EXPONENT) -> Array:
-    return jnp.exp(jnp.clip(x, -limit, limit))
+    xp = namespace(x)
+    return xp.exp(xp.clip(x, -limit, limit))
 
 
 def exponential_linear(x: Array) -> Array:
     """x / (1 - exp(-x)), with a series where that is 0 / 0."""
-    near = jnp.abs(x) < 0.4
+    xp, near = namespace(x), abs(x) < 0.4
     series = 1 + x / 2 + x**2 * (1 / 12 - x**2 * (1 / 720 - x**2 / 30240))
-    return jnp.where(near, series, x / jnp.where(near, 1, 1 - _exp(-x)))
+    return xp.where(near, series, x / xp.where(near, 1, 1 - _exp(-x)))
 
 
 RATE_SHAPES: dict[str, Callable[[Array], Array]] = {
     "exponential": _exp,
-    "sigmoid": jax.nn.sigmoid,
+    "sigmoid": sigmoid,
     "exponential-linear": exponential_linear,
 }
 
@@ -68,7 +69,7 @@ class RateGate:
     def relaxation(self, value: Lookup, voltage: Array) -> tuple[Array, Array]:
         """The steady state, and the rate at which the gate approaches it."""
         if self._is_mirrored:
-            share = jax.nn.sigmoid((voltage - value(self.opening.midpoint)) / value(self.opening.scale))
+            share = sigmoid((voltage - value(self.opening.midpoint)) / value(self.opening.scale))
             opening, closing = value(self.opening.rate) * share, value(self.closing.rate) * (1 - share)
         else:
             opening, closing = self.opening.at(value, voltage), self.closing.at(value, voltage)
@@ -97,11 +98,11 @@ class SigmoidGate:
         return self.tau is None
 
     def steady(self, value: Lookup, voltage: Array) -> Array:
-        return jax.nn.sigmoid((voltage - value(self.midpoint)) / value(self.scale))
+        return sigmoid((voltage - value(self.midpoint)) / value(self.scale))
 
     def relaxation(self, value: Lookup, voltage: Array) -> tuple[Array, Array]:
         assert self.tau is not None
-        return self.steady(value, voltage), jnp.ones_like(voltage) / value(self.tau)
+        return self.steady(value, voltage), namespace(voltage).ones_like(voltage) / value(self.tau)
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,8 @@ class MorrisLecarGate:
         return self.rate is None
 
     def steady(self, value: Lookup, voltage: Array) -> Array:
-        return 0.5 + 0.5 * jnp.tanh((voltage - value(self.midpoint)) / value(self.scale))
+        x = (voltage - value(self.midpoint)) / value(self.scale)
+        return 0.5 + 0.5 * namespace(x).tanh(x)
 
     def relaxation(self, value: Lookup, voltage: Array) -> tuple[Array, Array]:
         assert self.rate is not None

@@ -76,11 +76,15 @@ _SCHEMES: dict[str, Callable[..., Terms]] = {
 
 
 @jax.jit(static_argnames=("scheme", "rho"))
-def discretise(cell: Cell, series: Series, scheme: str, rho: float = 0.0) -> Steps:
-    """One step for each sample. `rho` is the off-diagonal noise loading of the paper's Appendix A."""
-    terms = _SCHEMES[scheme](
-        cell, previous(series.voltage), series.voltage, series.dt, cell.gain * series.current
-    )
+def discretise(
+    cell: Cell, series: Series, scheme: str, rho: float = 0.0, before: Array | None = None
+) -> Steps:
+    """One step for each sample. `rho` is the off-diagonal noise loading of the paper's Appendix A.
+
+    `before` is the voltage one sample earlier, where `series` is a part of a longer one.
+    """
+    before = previous(series.voltage) if before is None else before
+    terms = _SCHEMES[scheme](cell, before, series.voltage, series.dt, cell.gain * series.current)
     terms["variance"] = cell["gamma"] ** 2 * series.dt
     terms["base_variance"] = jnp.full_like(series.dt, TINY_VARIANCE)
     if rho:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics import noise
+from mljax.numerics import noise, recursions
 
 MAX_SUBSTEP_MS = 0.01
 
@@ -109,6 +109,7 @@ def observe(
 ) -> tuple[Notes, State]:
     """The true path at the times of `series`; and `watch(notes, voltage, dt)`, folded over every substep."""
     draws, series = 1 + len(cell.neuron.dynamic_gates), behind_electrode(cell, series)
+    unroll = recursions.unrolling()
 
     def interval(carry: tuple[Notes, State], inputs: tuple[Array, ...]) -> tuple[tuple[Notes, State], State]:
         sample, dt, injected, linked, *restart = inputs
@@ -124,7 +125,7 @@ def observe(
             return (watch(carry[0], state[0], length), state), None
 
         strength = 1.0 if tail is None else noise.student_scale(key, sample, _STRENGTH_COLUMN, tail)
-        (notes, state), _ = lax.scan(advance, carry, jnp.arange(0, draws * substeps, draws))
+        (notes, state), _ = lax.scan(advance, carry, jnp.arange(0, draws * substeps, draws), unroll=unroll)
         state = tuple(jnp.where(linked, x, fresh) for x, fresh in zip(state, restart, strict=True))
         return (notes, state), state
 
@@ -135,8 +136,10 @@ def observe(
         cell.gain * series.current,
         series.linked,
     )
-    (notes, _), path = lax.scan(interval, (notes, tuple(x[0] for x in restarts)), (*timing, *restarts))
-    return notes, path
+    run = partial(lax.scan, interval, unroll=max(1, unroll // substeps))
+    first = notes, tuple(x[0] for x in restarts)
+    (notes, _), path = recursions.scan_stretches(run, first, (*timing, *restarts), series.linked)
+    return notes, tuple(x.ravel()[: len(series.dt)] for x in path)
 
 
 def behind_electrode(cell: Cell, series: Series) -> Series:

@@ -3,12 +3,22 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mljax.numerics import recursions
+
 _ACTIVE_SET_PASSES = 5
+_FEW_ROWS = 24
 
 
 def dot(a: Array, b: Array) -> Array:
     """A matrix product in full precision; GPUs would otherwise round float32 to 10 bits."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def gram(rows: Array) -> Array:
+    """rows @ rows.T. With a few long rows, a CPU is several times faster at one row at a time."""
+    if recursions.parallel_in_time() or len(rows) > _FEW_ROWS:
+        return dot(rows, rows.T)
+    return lax.map(lambda row: dot(rows, row), rows)
 
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
@@ -31,7 +41,8 @@ def solve_positive(matrix: Array, right: Array) -> Array:
         row = table[i] / jnp.where(pivot > 0, pivot, jnp.nan)
         return jnp.where((rows == i)[:, None], row[None], table - jnp.outer(table[:, i], row))
 
-    return lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, right]))[:, len(matrix) :]
+    table = lax.fori_loop(0, len(rows), eliminate, jnp.hstack([matrix, right]), unroll=recursions.unrolling())
+    return table[:, len(rows) :]
 
 
 def inverse(matrix: Array) -> Array:

@@ -1,4 +1,7 @@
-"""First-order recursions over time: sequential on a CPU, of logarithmic depth on an accelerator."""
+"""Loops, each in the form that suits the device: plain on a CPU, and short on an accelerator."""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +9,11 @@ from jax import Array, lax
 
 Pair = tuple[Array, Array]
 
-_ACCELERATOR_UNROLLING = 10
+_ACCELERATOR_UNROLLING = 20
+
+# With its derivatives, a stretch of this many samples stays in a CPU's cache.
+_STRETCH = 512
+_SHORT_SERIES = 2048
 
 
 def parallel_in_time() -> bool:
@@ -19,23 +26,33 @@ def unrolling() -> int:
     return _ACCELERATOR_UNROLLING if parallel_in_time() else 1
 
 
-def affine(slope: Array, shift: Array, *, reverse: bool = False) -> Array:
-    """x[i] = slope[i] * x[i - 1] + shift[i] from x[-1] = 0, or the same from the other end."""
+def each(function: Callable[[Any], Any], items: Any) -> Any:
+    """`vmap`, but on a CPU one item after another: each then stays in cache, and stops when it is done."""
+    return jax.vmap(function)(items) if parallel_in_time() else lax.map(function, items)
+
+
+def affine_before(slope: Array, shift: Array, *, reverse: bool = False) -> Array:
+    """x[i - 1], where x[i] = slope[i] * x[i - 1] + shift[i] from x[-1] = 0; or from the other end."""
 
     def compose(first: Pair, second: Pair) -> Pair:
         return second[0] * first[0], second[0] * first[1] + second[1]
 
     def step(x: Array, pair: Pair) -> Pair:
-        x = pair[0] * x + pair[1]
-        return x, x
+        return pair[0] * x + pair[1], x
 
     if parallel_in_time():
-        return lax.associative_scan(compose, (slope, shift), reverse=reverse)[1]
+        after = lax.associative_scan(compose, (slope, shift), reverse=reverse)[1]
+        return following(after) if reverse else following(after[::-1])[::-1]
     return lax.scan(step, jnp.zeros_like(shift[0]), (slope, shift), reverse=reverse)[1]
 
 
-def backward_precision(gained: Array, slope: Array, variance: Array) -> Array:
-    """a[i] = gained[i] + slope[i]**2 * a[i + 1] / (1 + variance[i] * a[i + 1]), from a[n] = 0."""
+def affine(slope: Array, shift: Array) -> Array:
+    """x[i] of `affine_before`."""
+    return slope * affine_before(slope, shift) + shift
+
+
+def later_precision(gained: Array, slope: Array, variance: Array) -> Array:
+    """a[i + 1], where a[i] = gained[i] + slope[i]**2 / (1 / a[i + 1] + variance[i]) from a[n] = 0."""
     Triple = tuple[Array, Array, Array]
 
     def compose(later: Triple, earlier: Triple) -> Triple:
@@ -48,16 +65,52 @@ def backward_precision(gained: Array, slope: Array, variance: Array) -> Array:
         )
 
     def step(a: Array, x: Triple) -> Pair:
-        a = x[0] + x[1] ** 2 * a / (1 + x[2] * a)
-        return a, a
+        return x[0] + x[1] ** 2 * a / (1 + x[2] * a), a
 
     if parallel_in_time():
-        return lax.associative_scan(compose, (gained, slope, variance), reverse=True)[0]
+        return following(lax.associative_scan(compose, (gained, slope, variance), reverse=True)[0])
     return lax.scan(step, jnp.zeros_like(gained[0]), (gained, slope, variance), reverse=True)[1]
 
 
+def scan_used(run: Callable[[Any, Any], tuple[Any, Any]], carry: Any, blocks: Any, used: Array) -> Any:
+    """`lax.scan`, except that a block which is not `used`, such as padding, is skipped and gives zeros."""
+    run = jax.jit(run)  # so that it is traced once, not twice
+    shapes = jax.eval_shape(run, carry, jax.tree.map(lambda x: x[0], blocks))[1]
+
+    def skip(carry: Any, _: Any) -> tuple[Any, Any]:
+        return carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    return lax.scan(lambda carry, x: lax.cond(x[0], run, skip, carry, x[1]), carry, (used, blocks))
+
+
+def scan_stretches(
+    run: Callable[[Any, Any], tuple[Any, Any]], carry: Any, columns: Any, linked: Array
+) -> Any:
+    """`scan_used` along the `columns` of a series, a stretch at a time. A short series is a single stretch.
+
+    So padding costs a CPU next to nothing, and traces of very different lengths can share a compiled program.
+    """
+    if len(linked) <= _SHORT_SERIES or parallel_in_time():
+        return one_stretch(run, carry, columns)
+
+    def cut(values: Array) -> Array:
+        mode = "constant" if values.dtype == bool else "edge"
+        return jnp.pad(values, (0, -len(values) % _STRETCH), mode).reshape(-1, _STRETCH)
+
+    # A sweep's first sample is not linked, but it sets the state for the next.
+    return scan_used(run, carry, jax.tree.map(cut, columns), cut(linked | following(linked)).any(1))
+
+
+def one_stretch(run: Callable[[Any, Any], tuple[Any, Any]], carry: Any, columns: Any) -> Any:
+    carry, found = run(carry, columns)
+    return carry, jax.tree.map(lambda x: x[None], found)
+
+
 def previous(values: Array) -> Array:
-    """Shift one step later in time; the first entry repeats."""
+    """Shift one step later in time; the first entry repeats.
+
+    On a CPU, arithmetic that XLA fuses with a shift is not vectorised. A loop should give what came before.
+    """
     return jnp.concatenate([values[:1], values[:-1]])
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.numerics.linalg import dot
+from mljax.numerics.recursions import scan_used
 
 _BLOCK = 160
 
@@ -70,12 +71,6 @@ def recurse(step: Step, parameters: Any, state: Any, inputs: Any, used: Array) -
     Blocks in which no step is `used`, such as padding, are skipped, and give zeros.
     """
     size = math.gcd(len(used), _BLOCK)
-    blocks = jax.tree.map(lambda x: x.reshape(-1, size), (inputs, used))
-    run = partial(_run_block, step, parameters)
-    shapes = jax.eval_shape(run, state, jax.tree.map(lambda x: x[0], blocks[0]))[1]
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-
-    def advance(state: Any, block: tuple[Any, Array]) -> tuple[Any, Any]:
-        return lax.cond(block[1].any(), run, lambda state, _: (state, zeros), state, block[0])
-
-    return jax.tree.map(jnp.ravel, lax.scan(advance, state, blocks)[1])
+    blocks = jax.tree.map(lambda x: x.reshape(-1, size), inputs)
+    found = scan_used(partial(_run_block, step, parameters), state, blocks, used.reshape(-1, size).any(1))[1]
+    return jax.tree.map(jnp.ravel, found)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from mljax.batch.mapping import take
@@ -21,16 +20,11 @@ from mljax.results import messages
 from mljax.results.records import Fit
 from mljax.results.tables import FEATURES
 from mljax.workflows import spaces
-from mljax.workflows.outcomes import FitOutcome, Searched
+from mljax.workflows.maxima import Maxima
+from mljax.workflows.outcomes import FitOutcome
 from mljax.workflows.preparing import FitProblem, FitRequest, checksum
 
 _FEATURE_WORDS = ("spike count", "peak", "width", "median voltage")
-
-# One compile, where running them eagerly would compile each operation.
-_in_own_units = jax.jit(uncertainty.in_own_units)
-_values, _on_bound = jax.jit(Space.values), jax.jit(Space.on_bound)
-_each_value = jax.jit(jax.vmap(Space.values, (None, 0)))
-_mismatch = jax.jit(mismatch)
 
 
 def _named(space: Space, values: Any) -> dict[str, Any]:
@@ -53,7 +47,7 @@ def _features(firing: Firing) -> dict[str, float]:
 def _agreement(check: Check, problem: FitProblem) -> np.ndarray:
     """(features, sweeps): where the model is within tolerance of the recording."""
     sweeps = take(check.sweeps, slice(len(problem.traces)))
-    within = np.abs(_mismatch(sweeps, problem.target.firing)) <= 1
+    within = np.abs(mismatch(sweeps, problem.target.firing)) <= 1
     # The peak and width of a model that does not fire mean nothing, so it is the count that is wrong.
     silent = (sweeps.spikes == 0) & (problem.target.firing.spikes > 0)
     within[0] &= ~silent
@@ -99,7 +93,7 @@ class _Uncertainty(NamedTuple):
 def _residual_tests(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> dict[str, Any]:
     if outcome.finished.residuals is None:
         return {}
-    residuals = np.asarray(outcome.finished.residuals)[problem.series.linked]
+    residuals = np.asarray(outcome.finished.residuals)[np.flatnonzero(problem.series.linked)]
     tail = (request.held | _named(problem.space, outcome.finished.point.position)).get("tail")
     return check_residuals(normal_scores(residuals, tail)) if np.isfinite(residuals).all() else {}
 
@@ -107,9 +101,9 @@ def _residual_tests(problem: FitProblem, outcome: FitOutcome, request: FitReques
 def _uncertainty(space: Space, outcome: FitOutcome, *, robust: bool) -> _Uncertainty:
     point, corrected = outcome.finished.point, outcome.corrected
     matrix = outcome.finished.robust_covariance if robust else point.covariance
-    values, covariance, interval = _in_own_units(point.position, matrix, space)
+    values, covariance, interval = uncertainty.in_own_units(point.position, matrix, space)
     if corrected is not None:
-        interval = _in_own_units(corrected.position, matrix * corrected.stretch, space)[2]
+        interval = uncertainty.in_own_units(corrected.position, matrix * corrected.stretch, space)[2]
     se = np.sqrt(np.diagonal(covariance))
     method = "sandwich" if robust else "louis" if point.from_louis else "information"
     return _Uncertainty(
@@ -158,10 +152,8 @@ def _settings(problem: FitProblem, request: FitRequest) -> dict[str, Any]:
     return settings | ({"landmarks": problem.predictive.landmarks._asdict()} if problem.predictive else {})
 
 
-def _search_notes(searched: Searched | None) -> list[str]:
-    shortfall = (
-        float(searched.maxima.heights[0] - searched.maxima.heights[searched.chosen]) if searched else 0.0
-    )
+def _search_notes(maxima: Maxima | None) -> list[str]:
+    shortfall = float(maxima.heights[0] - maxima.heights[maxima.chosen]) if maxima else 0.0
     note = (
         f"Went on from a local maximum {shortfall:.1f} below the highest log-likelihood found: the data "
         "cannot tell the two apart (Vuong's test), and in the search this one fired like the recording."
@@ -182,16 +174,17 @@ def _with_warnings(fit: Fit, outcome: FitOutcome, misses: list[str]) -> Fit:
     return dataclasses.replace(fit, warnings=warnings)
 
 
+@np.errstate(all="ignore")  # a failed fit has NaN and infinities, and its status says so
 def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> Fit:
     space, point, other = problem.space, outcome.finished.point, outcome.alternative
     tests = _residual_tests(problem, outcome, request)
     top = _uncertainty(space, outcome, robust=bool(tests.get("rejected")))
-    values = top.values if other is None else _named(space, _values(space, other.position))
+    values = top.values if other is None else _named(space, space.values(other.position))
     check = outcome.check if other is None else other.check
     misses, sde = _misses(check, problem), ~space.among(AUXILIARY)
     name, message = messages.explain(int(point.status))
     priors = problem.predictive.priors if problem.predictive else spaces.priors_of(request.given, space.free)
-    bound = _named(space, _on_bound(space, point.position))
+    bound = _named(space, space.on_bound(point.position))
     fit = Fit(
         source=" + ".join(dict.fromkeys(trace.source for trace in problem.traces)),
         sweeps=[trace.sweep for trace in problem.traces],
@@ -219,8 +212,8 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         seed=request.seed,
         checksums=[checksum(trace) for trace in problem.traces],
         versions=library_versions(),
-        local_maxima=outcome.searched.maxima.heights.tolist() if outcome.searched else [],
-        iterates=None if point.iterates is None else np.asarray(_each_value(space, point.iterates))[:, sde],
+        local_maxima=outcome.searched.heights.tolist() if outcome.searched else [],
+        iterates=None if point.iterates is None else np.asarray(space.values(point.iterates))[:, sde],
         traces=problem.traces,
         model=space.held.neuron,
         priors=as_data(priors),

@@ -1,13 +1,15 @@
 """Fit many problems: grouped by shape, in chunks over all devices, with checkpoints."""
 
 import dataclasses
+import logging
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mljax import provenance
-from mljax.batch import checkpoints, mapping
+from mljax.batch import checkpoints
+from mljax.batch.layouts import plan_layout
 from mljax.batch.mapping import Progress
 from mljax.errors import InputError
 from mljax.recordings import protocols
@@ -25,6 +27,8 @@ from mljax.workflows import (
 from mljax.workflows.describing import make_fit
 from mljax.workflows.outcomes import Runner
 from mljax.workflows.preparing import FitProblem, FitRequest
+
+_log = logging.getLogger("mljax")
 
 
 def _restore(path: Path) -> Fit | None:
@@ -57,10 +61,23 @@ def prepare_held_out(sweeps: Sequence[Trace], request: FitRequest) -> FitProblem
     return prepare([noted(trace, note) for trace in fitted], request, unseen)
 
 
+def _runner(first: FitProblem, count: int, seed: int, memory_mib: float | None) -> Runner:
+    """For `count` problems of the shape of `first`."""
+    # A predictive neuron's match fills a device with one cell.
+    memory, starts = 0 if first.predictive else memory_mib, first.settings.search.starts
+    return Runner(
+        plan_layout(count, first.working_bytes, memory, alone=True),
+        plan_layout(count * starts, first.working_bytes // starts, memory, alone=True),
+        seed,
+    )
+
+
 def _fit_chunk(problems: list[FitProblem], request: FitRequest, run: Runner) -> Iterator[Fit]:
-    outcomes = (fitting_predictive if problems[0].predictive else fitting).solve(problems, request, run)
+    solve = (fitting_predictive if problems[0].predictive else fitting).solve
+    solve(problems[:1], request, dataclasses.replace(run, rehearsal=True))
+    outcomes = solve(problems, request, run)
     if any(problem.unseen for problem in problems):
-        run.announce("predicting the unseen sweeps")
+        _log.info("Predicting the unseen sweeps")
     for problem, outcome in zip(problems, outcomes, strict=True):
         fit = make_fit(problem, outcome, request)
         if problem.unseen and fit.status != "failed":
@@ -74,7 +91,6 @@ def fit_problems(
     memory_mib: float | None,
     checkpoint: Path | None,
     progress: Progress | None,
-    announce: Callable[[str], None] = lambda _: None,
 ) -> list[Fit]:
     paths = (
         [checkpoint / checkpoint_names.of_fit(problem, request) for problem in problems] if checkpoint else []
@@ -85,12 +101,9 @@ def fit_problems(
         by_shape[problem.shape].append(k)
     for members in by_shape.values():
         # Planned for all members, so that a resumed job repeats the arithmetic of an unbroken one.
-        first = problems[members[0]]
-        # A predictive neuron's match fills a device with one cell.
-        memory = 0 if first.predictive else memory_mib
-        layout = mapping.plan_layout(len(members), first.working_bytes, memory, alone=True)
-        waiting, run = [k for k in members if k not in fits], Runner(layout, request.seed, announce)
-        for rows in layout.chunks(len(waiting)):
+        run = _runner(problems[members[0]], len(members), request.seed, memory_mib)
+        waiting = [k for k in members if k not in fits]
+        for rows in run.layout.chunks(len(waiting)):
             chunk = [waiting[row] for row in rows]
             for k, fit in zip(chunk, _fit_chunk([problems[k] for k in chunk], request, run), strict=True):
                 fits[k] = fit

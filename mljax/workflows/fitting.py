@@ -1,26 +1,32 @@
 """Run the stages of a fit over problems of one shape, a chunk at a time."""
 
 from collections.abc import Sequence
+from itertools import islice
+from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from mljax.batch.padding import roomy
 from mljax.checking.firing import Check
 from mljax.checking.matching import Attempt, match_features
 from mljax.estimation import status
-from mljax.estimation.bootstrap import Corrected, bootstrap
+from mljax.estimation.bootstrap import bootstrap
+from mljax.estimation.direct import Climb
+from mljax.estimation.saem import SaemRun
 from mljax.workflows import stages
+from mljax.workflows.maxima import Maxima, ranked
 from mljax.workflows.outcomes import (
     Alternative,
     FitOutcome,
     Runner,
-    Searched,
     cell_at,
     log_likelihoods,
     start_of,
 )
 from mljax.workflows.preparing import FitProblem, FitRequest
+from mljax.workflows.replicate import saem_stages
 
 # Successive attempts to match the firing: from the maximum or from its rival, and how far to reach.
 _ATTEMPTS = (("top", 0.03), ("top", 0.15), ("rival", 0.15), ("top", 0.5))
@@ -29,15 +35,21 @@ _ROUNDS = 12
 # A mismatch, in tolerances, that another simulation of the same model will not push past 1.
 _SAFE_MATCH = 0.8
 _SAME_HEIGHT = 5.0
-_RESAMPLES_AT_ONCE = 8
-_LONG_SERIES = 50_000
+_FINISHING_STEPS = 200
 
 
 def _checks(
     problems: Sequence[FitProblem], positions: Sequence[ArrayLike], key: np.ndarray, run: Runner
 ) -> list[Check]:
-    items = [(cell_at(p, position), p.target, key) for p, position in zip(problems, positions, strict=True)]
-    return run(stages.check, items, heavy_tails=_has_tails(problems[0]), substeps=problems[0].substeps)
+    targets = [p.target._replace(sweeps=roomy(p.target.sweeps)) for p in problems]
+    items = [(cell_at(p, x), target, key) for p, x, target in zip(problems, positions, targets, strict=True)]
+    sizes = {"heavy_tails": _has_tails(problems[0]), "substeps": problems[0].substeps}
+    return _widest(run, problems[0])(stages.check, items, saying="Checking the firing", **sizes)
+
+
+def _widest(run: Runner, problem: FitProblem) -> Runner:
+    """A short series is its own excerpt, and shares its programs with the search."""
+    return run.searching if problem.excerpt is problem.series else run
 
 
 def _has_tails(problem: FitProblem) -> bool:
@@ -46,11 +58,10 @@ def _has_tails(problem: FitProblem) -> bool:
 
 def _origin(outcome: FitOutcome, which: str) -> tuple[ArrayLike, ArrayLike]:
     """A position and its information. The rival is the other maximum that fires most like the recording."""
-    if which == "rival" and (searched := outcome.searched):
-        maxima = searched.maxima
-        distinct = np.flatnonzero(np.abs(maxima.heights - maxima.heights[searched.chosen]) > _SAME_HEIGHT)
+    if which == "rival" and (maxima := outcome.searched):
+        distinct = np.flatnonzero(np.abs(maxima.heights - maxima.heights[maxima.chosen]) > _SAME_HEIGHT)
         if len(distinct):
-            rival = distinct[np.argsort(searched.mismatches[distinct], stable=True)[0]]
+            rival = distinct[np.argsort(maxima.mismatches[distinct], stable=True)[0]]
             return maxima.positions[rival], maxima.informations[rival]
     return outcome.finished.point.position, outcome.finished.information
 
@@ -78,50 +89,117 @@ def _match(problems: Sequence[FitProblem], outcomes: list[FitOutcome], run: Runn
             )
             for p, outcome, count in zip(problems, outcomes, rounds, strict=True)
         ]
-        found = run(match_features, items, heavy_tails=heavy_tails, substeps=problems[0].substeps // 2)
+        sizes = {"heavy_tails": heavy_tails, "substeps": problems[0].substeps // 2}
+        found = run(match_features, items, saying="Matching the firing", **sizes)
         for k, (position, mismatch) in enumerate(found):
             if worst[k] > _SAFE_MATCH and mismatch < worst[k]:
                 best[k], worst[k] = position, mismatch
     return best
 
 
-_bootstrap = jax.jit(bootstrap, static_argnames=("likelihood", "resamples", "substeps", "at_once"))
+def _corrected(
+    problems: Sequence[FitProblem], outcomes: list[FitOutcome], resamples: int, run: Runner
+) -> list[FitOutcome]:
+    items = {
+        k: (one.finished.point.position, p.space, p.series, run.key("bootstrap"))
+        for k, (p, one) in enumerate(zip(problems, outcomes, strict=True))
+        if _has_model(one)
+    }
+    sizes = {"likelihood": problems[0].settings.likelihood, "substeps": problems[0].substeps}
+    found = run(bootstrap, list(items.values()), saying="Refitting resamples", resamples=resamples, **sizes)
+    by_problem = dict(zip(items, found, strict=True))
+    return [one._replace(corrected=by_problem.get(k)) for k, one in enumerate(outcomes)]
 
 
-def _corrected(problem: FitProblem, outcome: FitOutcome, resamples: int, run: Runner) -> Corrected:
-    found = _bootstrap(
-        outcome.finished.point.position,
-        problem.space,
-        problem.series,
-        problem.settings.likelihood,
-        run.key("bootstrap"),
-        resamples,
-        problem.substeps,
-        None if len(problem.series.dt) > _LONG_SERIES else _RESAMPLES_AT_ONCE,
+def _with_mismatches(
+    problems: Sequence[FitProblem], found: list[Maxima], everyone: bool, run: Runner
+) -> None:
+    """Fill in how the maxima fire, where that could change the choice. A match's rival needs `everyone`."""
+    wanted = [
+        (k, start)
+        for k, maxima in enumerate(found)
+        for start, eligible in enumerate(maxima.eligible)
+        if everyone or (eligible and maxima.eligible[1:].any())
+    ]
+    if wanted:
+        positions = [found[k].positions[start] for k, start in wanted]
+        checks = _checks([problems[k] for k, _ in wanted], positions, run.key("search"), run)
+        for (k, start), check in zip(wanted, checks, strict=True):
+            found[k].mismatches[start] = check.mismatch
+
+
+def _search(problems: Sequence[FitProblem], request: FitRequest, run: Runner) -> list[Maxima]:
+    likelihood, search = problems[0].settings.likelihood, problems[0].settings.search
+    items = [(p.space, roomy(p.excerpt)) for p in problems]
+    starts = run.searching(
+        stages.starts, items, saying="Fitting the voltage", likelihood=likelihood, search=search
     )
-    return jax.device_get(found)
+    each_start = [
+        (start, *item, np.int32(search.steps), p.has_spike)
+        for p, item, own in zip(problems, items, starts, strict=True)
+        for start in own
+    ]
+    climbs = iter(
+        run.searching(stages.climbed, each_start, saying="Fitting the voltage", likelihood=likelihood)
+    )
+    found = [ranked(list(islice(climbs, search.starts)), np.asarray(p.excerpt.linked)) for p in problems]
+    if search.prefer_firing:
+        _with_mismatches(problems, found, request.match_firing, run)
+    return found
 
 
-def _search(problems: Sequence[FitProblem], run: Runner) -> list[Searched]:
+def _climb(problems: Sequence[FitProblem], starts: Sequence[Any], steps: int, run: Runner) -> list[Climb]:
+    items = [
+        (start, p.space, roomy(p.series), np.int32(steps), p.has_spike)
+        for p, start in zip(problems, starts, strict=True)
+    ]
+    likelihood = problems[0].settings.likelihood
+    return _widest(run, problems[0])(
+        stages.climbed, items, saying="Fitting the voltage", likelihood=likelihood
+    )
+
+
+def _saem(problems: Sequence[FitProblem], starts: Sequence[Any], key: Any, run: Runner) -> list[SaemRun]:
+    def on_columns(stage: Any, *columns: Sequence[Any], **static: Any) -> list[Any]:
+        return run(stage, list(zip(*columns, strict=True)), saying="Running SAEM", **static)
+
+    spaces, series = [p.space for p in problems], [p.series for p in problems]
+    return saem_stages(starts, spaces, series, [key] * len(problems), problems[0].settings, on_columns)
+
+
+def _examine(
+    problems: Sequence[FitProblem], ends: list[Climb], runs: Sequence[SaemRun | None], run: Runner
+) -> list[stages.Examined]:
+    items = [
+        (end, one, p.space, roomy(p.series), p.has_spike)
+        for p, end, one in zip(problems, ends, runs, strict=True)
+    ]
+    return _widest(run, problems[0])(stages.examine, items, from_afar=not problems[0].settings.climb_first)
+
+
+def _finish(problems: Sequence[FitProblem], starts: Sequence[Any], run: Runner) -> list[stages.Examined]:
+    """Climb on the whole series, and run SAEM if asked. The log-likelihood is then the particle filter's."""
     settings = problems[0].settings
-    found = run(stages.search, [(p.space, p.excerpt, p.has_spike) for p in problems], settings=settings)
-    mismatches = np.full((len(problems), settings.search.starts), np.inf)
-    for start in range(settings.search.starts if settings.search.prefer_firing else 0):
-        checks = _checks(problems, [maxima.positions[start] for maxima in found], run.key("search"), run)
-        mismatches[:, start] = [check.mismatch for check in checks]
-    return list(map(Searched, found, mismatches))
+    if settings.climb_first:
+        tops = _climb(problems, starts, _FINISHING_STEPS, run)
+        starts = [top.position for top in tops]
+    if settings.saem is None:
+        return _examine(problems, tops, [None] * len(problems), run)
+    saem_key, arbiter_key = jax.random.split(run.key("finish"))
+    runs = _saem(problems, starts, saem_key, run)
+    examined = _examine(problems, _climb(problems, [one.position for one in runs], 1, run), runs, run)
+    items = [(cell_at(p, one.position), p.series, arbiter_key) for p, one in zip(problems, runs, strict=True)]
+    heights = run(stages.particle_log_likelihood, items, likelihood=settings.likelihood)
+    return [one._replace(log_likelihood=height) for one, height in zip(examined, heights, strict=True)]
 
 
 def _maximise(problems: Sequence[FitProblem], request: FitRequest, run: Runner) -> list[FitOutcome]:
-    searches = _search(problems, run) if request.start is None else [None] * len(problems)
+    searches = _search(problems, request, run) if request.start is None else [None] * len(problems)
     starts = [
-        start_of(problem, request) if one is None else one.maxima.positions[one.chosen]
-        for problem, one in zip(problems, searches, strict=True)
+        start_of(problem, request) if maxima is None else maxima.positions[maxima.chosen]
+        for problem, maxima in zip(problems, searches, strict=True)
     ]
-    items = [
-        (x, p.space, p.series, p.has_spike, run.key("finish")) for x, p in zip(starts, problems, strict=True)
-    ]
-    finished = run(stages.finish, items, settings=problems[0].settings)
+    finished = _finish(problems, starts, run)
     checks = _checks(problems, [one.point.position for one in finished], run.key("check"), run)
     return list(map(FitOutcome, searches, finished, checks))
 
@@ -141,16 +219,11 @@ def _with_alternatives(
 
 
 def solve(problems: Sequence[FitProblem], request: FitRequest, run: Runner) -> list[FitOutcome]:
-    run.announce("fitting the voltage")
     outcomes = _maximise(problems, request, run)
     if request.match_firing:
-        run.announce("matching the firing")
         return _with_alternatives(problems, outcomes, _match(problems, outcomes, run), run)
     if resamples := request.given.get("bootstrap"):
-        outcomes = [
-            one._replace(corrected=_corrected(problem, one, resamples, run)) if _has_model(one) else one
-            for problem, one in zip(problems, outcomes, strict=True)
-        ]
+        outcomes = _corrected(problems, outcomes, resamples, run)
         positions = [(one.corrected or one.finished.point).position for one in outcomes]
         return _with_alternatives(problems, outcomes, positions, run)
     return outcomes

@@ -35,7 +35,12 @@ def _match(
             )
             for (point, information), problem, aim, go in zip(tops, problems, aims, waiting, strict=True)
         ]
-        found = run(match_trains, items, style=aims[0].style)
+        found = run(
+            match_trains,
+            items,
+            saying=f"{'Matching' if wanted else 'Checking'} the firing",
+            style=aims[0].style,
+        )
         best = [
             new if go and new.cost < old.cost else old
             for old, new, go in zip(best or found, found, waiting, strict=True)
@@ -49,10 +54,8 @@ def _match(
 
 
 def solve(problems: Sequence[FitProblem], request: FitRequest, run: Runner) -> list[FitOutcome]:
-    run.announce("fitting the voltage")
     items = [(start_of(problem, request), problem.space, problem.series) for problem in problems]
-    tops = run(stages.track, items, settings=request.settings)
-    run.announce("matching the firing" if request.match_firing else "checking the firing")
+    tops = run(stages.track, items, saying="Fitting the voltage", settings=request.settings)
     matches = _match(problems, tops, request.match_firing, run)
     before = log_likelihoods(problems, [point.position for point, _ in tops], run)
     after = log_likelihoods(problems, [match.position for match in matches], run)

@@ -1,7 +1,8 @@
 """What the stages of a fit find, and the runner that maps a stage over a chunk of problems."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,42 +10,34 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mljax.batch import mapping, programs
+from mljax.batch import mapping, padding, programs
+from mljax.batch.layouts import Layout
 from mljax.checking.firing import Check, Firing
 from mljax.checking.matching import Matched
 from mljax.checking.trains import Repeated
 from mljax.estimation.bootstrap import Corrected
-from mljax.estimation.estimate import Optimum
-from mljax.estimation.space import Space
 from mljax.model.cell import Cell
 from mljax.workflows import stages
+from mljax.workflows.maxima import Maxima
 from mljax.workflows.preparing import FitProblem, FitRequest
 
 _STREAMS = ("search", "finish", "check", "bootstrap", "match")
 
-programs.register(Check, Firing, Optimum, Matched, Repeated, stages.Examined, stages.Maxima)
+programs.register(Check, Firing, Matched, Repeated, stages.Examined)
+
+_log = logging.getLogger("mljax")
 
 
 class Alternative(NamedTuple):
     """A model other than the likelihood's maximum."""
 
-    position: np.ndarray
+    position: Any
     check: Check
     log_likelihood_lost: float
 
 
-class Searched(NamedTuple):
-    maxima: stages.Maxima
-    mismatches: np.ndarray  # of their firing; infinite where it was not simulated
-
-    @property
-    def chosen(self) -> int:
-        """The highest, unless it does not fire like the recording and one that is as good does."""
-        return int(np.argmax(self.maxima.eligible & (self.mismatches <= 1)))
-
-
 class FitOutcome(NamedTuple):
-    searched: Searched | None
+    searched: Maxima | None
     finished: stages.Examined
     check: Check
     corrected: Corrected | None = None
@@ -53,13 +46,30 @@ class FitOutcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Runner:
-    layout: mapping.Layout
+    layout: Layout
+    search_layout: Layout  # for the several starts of each problem
     seed: int
-    announce: Callable[[str], None]  # told as each stage begins
+    # A rehearsal runs nothing and finds zeros. It sets all the stages compiling, side by side.
+    rehearsal: bool = False
 
-    def __call__(self, function: Any, items: list[tuple], **static: Any) -> list[Any]:
-        result = mapping.run_chunk(mapping.Task.of(function, **static), self.layout, mapping.stack(items))
-        return [mapping.take(result, k) for k in range(len(items))]
+    def __call__(self, function: Any, items: list[tuple], *, saying: str = "", **static: Any) -> list[Any]:
+        """`saying` tells the user what is going on, once the stage has been compiled."""
+        task = mapping.Task.of(function, **static)
+        if not items:
+            return []
+        program = mapping.program_for(task, self.layout, mapping.stack(items[:1]))
+        if self.rehearsal:
+            return [jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), program.result_shapes)] * len(
+                items
+            )
+        program.compiled.result()
+        if saying:
+            _log.info(saying)
+        return mapping.run_all(task, self.layout, items)
+
+    @property
+    def searching(self) -> "Runner":
+        return replace(self, layout=self.search_layout)
 
     def key(self, stream: str, attempt: int = 0) -> np.ndarray:
         """The same for every trace, so that a fit does not depend on its place in a batch."""
@@ -74,15 +84,13 @@ def start_of(problem: FitProblem, request: FitRequest) -> Array:
     return space.clip(space.position(space.held.replace(**given).astype(problem.series.dt.dtype)))
 
 
-# One compile, where running it eagerly would compile each operation.
-_cell = jax.jit(Space.cell)
-
-
-def cell_at(problem: FitProblem, position: ArrayLike) -> Cell:
-    return jax.device_get(_cell(problem.space, position))
+def cell_at(problem: FitProblem, position: Any) -> Cell:
+    with np.errstate(over="ignore"):
+        return problem.space.cell(position)
 
 
 def log_likelihoods(problems: Sequence[FitProblem], positions: Sequence[ArrayLike], run: Runner) -> list:
     """Each sample's, by the Gaussian or the tracking filter."""
-    items = [(cell_at(p, position), p.series) for p, position in zip(problems, positions, strict=True)]
+    series = [p.series if p.predictive else padding.roomy(p.series) for p in problems]
+    items = list(zip(map(cell_at, problems, positions), series, strict=True))
     return run(stages.log_likelihoods, items, likelihood=problems[0].settings.likelihood)

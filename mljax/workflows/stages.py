@@ -2,55 +2,33 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mljax.checking.firing import Check, Target, check_firing
 from mljax.estimation import status, uncertainty
-from mljax.estimation.direct import climb, step_budget
+from mljax.estimation.direct import Climb, climb, step_budget
 from mljax.estimation.estimate import Optimum, conclude
-from mljax.estimation.settings import Estimator
+from mljax.estimation.saem import SaemRun
+from mljax.estimation.settings import Estimator, SearchSettings
 from mljax.estimation.space import Space
-from mljax.estimation.starts import multi_start
-from mljax.filters.likelihood import Likelihood, make_proposal, run_filter
+from mljax.estimation.starts import starting_values
+from mljax.filters import likelihood as filters
+from mljax.filters.likelihood import Likelihood
 from mljax.filters.particle import THOROUGH, particle_filter
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 
-_FINISHING_STEPS = 200
 
-# A lower maximum is as good as the highest if it falls short by fewer standard errors than this.
-_VUONG_LIMIT = 2.0
-_VUONG_BLOCK = 64
+def starts(space: Space, series: Series, *, likelihood: Likelihood, search: SearchSettings) -> Array:
+    return starting_values(space, series, likelihood, search)
 
 
-class Maxima(NamedTuple):
-    """Local maxima, highest first."""
-
-    positions: Array
-    heights: Array
-    informations: Array  # for one sample
-    eligible: Array  # see `eligible`
-
-
-def _as_good_as_first(terms: Array) -> Array:
-    """Vuong's test of each row of log-likelihood terms against the first, on sums over blocks."""
-    blocks = (terms[:1] - terms)[:, : terms.shape[1] // _VUONG_BLOCK * _VUONG_BLOCK]
-    blocks = blocks.reshape(len(terms), -1, _VUONG_BLOCK).sum(2)
-    return blocks.sum(1) <= _VUONG_LIMIT * jnp.sqrt(blocks.shape[1] * blocks.var(1))
-
-
-def eligible(terms: Array, converged: Array) -> Array:
-    """The climbs that could stand in for the first. An unfinished one would only move on from there."""
-    return converged & _as_good_as_first(terms)
-
-
-def search(space: Space, series: Series, spikes: Array, *, settings: Estimator) -> Maxima:
-    climbs = multi_start(space, series, settings.likelihood, settings.search, spikes)
-    terms, samples = climbs.local.log_likelihoods, series.linked.sum(dtype=series.dt.dtype)
-    informations = climbs.local.information / samples
-    return Maxima(climbs.position, terms.sum(1), informations, eligible(terms, climbs.converged))
+def climbed(
+    start: Array, space: Space, series: Series, steps: Array, spikes: Array, *, likelihood: Likelihood
+) -> Climb:
+    """One program for the search, the finish, and the likelihood where SAEM ended."""
+    return climb(start, space, series, likelihood, step_budget(steps, spikes), with_evidence=True)
 
 
 class Examined(NamedTuple):
@@ -61,25 +39,22 @@ class Examined(NamedTuple):
     information: Array  # for one sample
 
 
-def finish(
-    start: Array, space: Space, series: Series, spikes: Array, key: Array, *, settings: Estimator
+def examine(
+    end: Climb, run: SaemRun | None, space: Space, series: Series, spikes: Array, *, from_afar: bool
 ) -> Examined:
-    """Climb on the whole series, run SAEM if asked, and gather what the model check needs."""
-    likelihood = settings.likelihood
-    saem_key, arbiter_key = jax.random.split(key)
-    steps = step_budget(_FINISHING_STEPS, spikes)
-    top = climb(start, space, series, likelihood, steps) if settings.climb_first else None
-    point, local = conclude(start if top is None else top, space, series, settings, saem_key, spikes)
-    robust = uncertainty.robust_covariance(
-        local.information, local.scores, series.linked, point.position, space
-    )
-    if settings.saem is None:
-        log_likelihood = local.log_likelihoods.sum() - space.prior(point.position)[0]
-    else:
-        proposal = make_proposal(space.cell(point.position), series, likelihood, THOROUGH.proposal)
-        log_likelihood = particle_filter(proposal, arbiter_key, THOROUGH).log_likelihood
+    """Gather what the model check needs. The log-likelihood is the Gaussian filter's."""
+    assert end.evidence is not None
+    point, local = conclude(end, run, space, series, spikes, from_afar=from_afar), end.local
+    scores, residuals = end.evidence.joined(len(series.dt))
+    robust = uncertainty.robust_covariance(local.information, scores, series.linked, point.position, space)
+    log_likelihood = local.log_likelihoods.sum() - space.prior(point.position)[0]
     information = local.information / series.linked.sum(dtype=robust.dtype)
-    return Examined(point, robust, local.residuals, log_likelihood, information)
+    return Examined(point, robust, residuals, log_likelihood, information)
+
+
+def particle_log_likelihood(cell: Cell, series: Series, key: Array, *, likelihood: Likelihood) -> Array:
+    proposal = filters.make_proposal(cell, series, likelihood, THOROUGH.proposal)
+    return particle_filter(proposal, key, THOROUGH).log_likelihood
 
 
 def check(cell: Cell, target: Target, key: Array, *, heavy_tails: bool, substeps: int) -> Check:
@@ -92,7 +67,7 @@ def track(start: Array, space: Space, series: Series, *, settings: Estimator) ->
 
     The climb is cut short: its last hundreds of steps would creep along ridges, and predict no better.
     """
-    position, local, _ = climb(start, space, series, settings.likelihood, settings.search.steps)
+    position, local, *_ = climb(start, space, series, settings.likelihood, settings.search.steps)
     matrix = uncertainty.covariance(local.information, space)
     finite = jnp.isfinite(local.log_likelihoods.sum()) & jnp.isfinite(matrix).all()
     point = Optimum(position, matrix, jnp.where(finite, status.OK, status.FAILED), jnp.array(False), None)
@@ -101,4 +76,4 @@ def track(start: Array, space: Space, series: Series, *, settings: Estimator) ->
 
 
 def log_likelihoods(cell: Cell, series: Series, *, likelihood: Likelihood) -> Array:
-    return run_filter(cell, series, likelihood).log_likelihoods
+    return filters.log_likelihoods(cell, series, likelihood)

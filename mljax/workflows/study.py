@@ -1,19 +1,33 @@
 """A simulation study in chunks, over all devices, with checkpoints."""
 
+import logging
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from mljax.batch import checkpoints, mapping, programs
+from mljax.batch.layouts import Layout, plan_layout
+from mljax.batch.mapping import Task
+from mljax.estimation import bootstrap
 from mljax.estimation.settings import climb_bytes, particle_bytes
+from mljax.model.series import Series
+from mljax.numerics import recursions
 from mljax.provenance import library_versions
-from mljax.workflows import checkpoint_names
-from mljax.workflows.replicate import Replicate, Scenario, StudyPlan, replicate
+from mljax.workflows import checkpoint_names, replicate
+from mljax.workflows.replicate import Observed, Replicate, Scenario, Simulator, StudyPlan
 
-programs.register(Replicate)
+programs.register(Observed, Replicate, Series)
+
+_log = logging.getLogger("mljax")
+
+# Launched before the first is awaited, so that no device waits for another, or for Python.
+_CHUNKS_AHEAD = 2
 
 
 class Rows(NamedTuple):
@@ -27,9 +41,36 @@ class Rows(NamedTuple):
     maker: np.ndarray  # an index into the list of codes that computed them
 
 
-def numbered_replicate(scenario: Scenario, seed: Array, index: Array, *, plan: StudyPlan) -> Replicate:
+@mapping.in_lanes
+def _simulate(scenario: Scenario, seed: Array, index: Array, *, simulator: Simulator) -> Observed:
     """The random stream depends on the seed and the index alone, not on chunks or devices."""
-    return replicate(scenario, jax.random.fold_in(jax.random.key(seed), index), plan=plan)
+    found = replicate.simulate(scenario, jax.random.fold_in(jax.random.key(seed), index), simulator)
+    fit_key, bootstrap_key = map(jax.random.key_data, (found.fit_key, found.bootstrap_key))
+    return found._replace(fit_key=fit_key, bootstrap_key=bootstrap_key)
+
+
+def _compile(plan: StudyPlan, layout: Layout, batch: tuple) -> None:
+    def run(stage: Callable[..., Any], *shapes: Any, **static: Any) -> Any:
+        return mapping.program_for(Task.of(stage, **static), layout, shapes).result_shapes
+
+    space, observed = batch[0].space, run(_simulate, *batch, simulator=Simulator.of(plan))
+    if plan.settings.saem is not None:  # it takes longest, so it goes first
+        replicate.saem_stages(space.lower, space, observed.series, observed.fit_key, plan.settings, run)
+    replicate.estimate_series(space, observed, plan, run)
+
+
+def _launch(plan: StudyPlan, layout: Layout, batch: tuple) -> Callable[[], Replicate]:
+    """Start on up to a chunk of replicates. Returns the function that waits for them."""
+    count = len(batch[1])
+
+    def run(stage: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
+        return mapping.launch(Task.of(stage, **static), layout, count, arrays)
+
+    batch = mapping.place(layout, count, batch)
+    observed = run(_simulate, *batch, simulator=Simulator.of(plan))
+    return partial(
+        mapping.fetch, layout, count, replicate.estimate_series(batch[0].space, observed, plan, run)
+    )
 
 
 def bytes_per_replicate(plan: StudyPlan, parameters: int, hidden: int) -> int:
@@ -38,18 +79,59 @@ def bytes_per_replicate(plan: StudyPlan, parameters: int, hidden: int) -> int:
     return climbing * plan.samples + particle_bytes(plan.settings, plan.samples, hidden)
 
 
-def _restored_or_computed(
-    plan: StudyPlan, layout: mapping.Layout, batch: tuple, folder: Path | None, versions: dict[str, str]
-) -> checkpoints.Chunk:
-    path = folder and folder / checkpoint_names.of_chunk(plan, batch)
-    stored = checkpoints.load_chunk(path) if path else None
-    if path and checkpoints.agreed(stored is not None) and stored is not None:
-        return stored
-    found = mapping.run_chunk(mapping.Task.of(numbered_replicate, plan=plan), layout, batch)._asdict()
-    chunk = checkpoints.Chunk({name: value for name, value in found.items() if value is not None}, versions)
-    if path:
-        checkpoints.save_chunk(path, chunk)
-    return chunk
+def _layouts(
+    plan: StudyPlan, scenario: Scenario, total: int, memory_mib: float | None
+) -> tuple[Layout, Layout]:
+    """Of a checkpoint, and of the work on it. That may take several goes on an accelerator."""
+    saem, general = plan.settings.saem, plan.settings.likelihood.substeps is not None
+    parameters, hidden = len(scenario.space.free), len(scenario.space.held.neuron.hidden)
+    needed = bytes_per_replicate(plan, parameters, hidden)
+    wide = saem is not None and saem.filter.resample_every == 1
+    stored = plan_layout(total, needed, memory_mib, wide=wide, alone=general)
+    if not recursions.parallel_in_time():
+        return stored, stored
+    needed += saem.filter.stored_bytes(plan.samples, 1 + hidden * general) if saem else 0
+    resamples = bootstrap.at_once(plan.resamples, plan.samples)
+    needed = max(needed, resamples * climb_bytes(parameters) * plan.samples)
+    return stored, plan_layout(min(total, stored.chunk), needed, memory_mib)
+
+
+class _Chunks:
+    """Restores each chunk, or computes it and keeps it."""
+
+    def __init__(self, plan: StudyPlan, layout: Layout, folder: Path | None) -> None:
+        self._plan, self._layout, self._folder = plan, layout, folder
+        self.versions, self._begun = library_versions(), False
+
+    def start(self, batch: tuple) -> Callable[[], checkpoints.Chunk]:
+        """Returns the function that waits for the chunk."""
+        path = self._folder and self._folder / checkpoint_names.of_chunk(self._plan, batch)
+        stored = checkpoints.load_chunk(path) if path else None
+        if path and checkpoints.agreed(stored is not None) and stored is not None:
+            return lambda: stored
+        if not self._begun:
+            _compile(self._plan, self._layout, batch)
+        parts = [mapping.take(batch, rows) for rows in self._layout.chunks(len(batch[1]))]
+        launched = [_launch(self._plan, self._layout, part) for part in parts]
+        if not self._begun:
+            self._begun = True
+            _log.info("Simulating and fitting")
+        return partial(self._finish, launched, path)
+
+    def _finish(self, launched: list[Callable[[], Replicate]], path: Path | None) -> checkpoints.Chunk:
+        found = jax.tree.map(lambda *parts: np.concatenate(parts), *(wait() for wait in launched))._asdict()
+        chunk = checkpoints.Chunk({name: x for name, x in found.items() if x is not None}, self.versions)
+        if path:
+            checkpoints.save_chunk(path, chunk)
+        return chunk
+
+    def in_order(self, batches: Iterator[tuple]) -> Iterator[checkpoints.Chunk]:
+        waiting = deque[Callable[[], checkpoints.Chunk]]()
+        for batch in batches:
+            waiting.append(self.start(batch))
+            if len(waiting) > _CHUNKS_AHEAD * (not recursions.parallel_in_time()):
+                yield waiting.popleft()()
+        yield from (wait() for wait in waiting)
 
 
 def _as_rows(arrays: dict[str, np.ndarray], maker: int) -> Rows:
@@ -70,23 +152,17 @@ def run_study(
 ) -> tuple[Rows, list[dict[str, str]]]:
     """The rows, and the versions of each code that computed some. The running code comes first."""
     total, table = len(scenarios) * replicates, mapping.stack(scenarios)
-    space = scenarios[0].space
-    saem, item_bytes = (
-        plan.settings.saem,
-        bytes_per_replicate(plan, len(space.free), len(space.held.neuron.hidden)),
-    )
-    layout = mapping.plan_layout(
-        total,
-        item_bytes,
-        memory_mib,
-        wide=saem is not None and saem.filter.resample_every == 1,
-        alone=plan.settings.likelihood.substeps is not None,
-    )
-    makers, done = [library_versions()], None
-    for rows in layout.chunks(total):
+    stored, working = _layouts(plan, scenarios[0], total, memory_mib)
+
+    def batch_of(rows: range) -> tuple:
         design, index = np.divmod(rows, replicates)
-        batch = mapping.take(table, design), np.full(len(rows), seed, np.uint32), index.astype(np.uint32)
-        chunk = _restored_or_computed(plan, layout, batch, checkpoint, makers[0])
+        return mapping.take(table, design), np.full(len(rows), seed, np.uint32), index.astype(np.uint32)
+
+    chunks = _Chunks(plan, working, checkpoint)
+    makers, done = [chunks.versions], None
+    for rows, chunk in zip(
+        stored.chunks(total), chunks.in_order(map(batch_of, stored.chunks(total))), strict=True
+    ):
         if chunk.versions not in makers:
             makers.append(chunk.versions)
         found = _as_rows(chunk.arrays, makers.index(chunk.versions))

@@ -1,6 +1,7 @@
-"""Where the command line keeps compiled programs, and the repair of damaged ones."""
+"""Where compiled programs are kept, and the repair of damaged ones."""
 
 import contextlib
+import functools
 import os
 import re
 import warnings
@@ -10,11 +11,12 @@ from typing import Any
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([^']*)'"
 
 
-def _folder() -> Path | None:
+def usable_folder(chosen: str | os.PathLike[str] | None) -> Path | None:
     """None if caching is switched off, or the folder cannot be written."""
     from platformdirs import user_cache_path
 
-    chosen = os.environ.get("MLJAX_CACHE_DIR", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+    if chosen is None:
+        chosen = os.environ.get("MLJAX_CACHE_DIR", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
     if chosen == "":
         return None
     folder = Path(chosen) if chosen else user_cache_path("mljax")
@@ -41,7 +43,8 @@ def _remove_damaged(folder: Path, program: str) -> bool:
     return bool(damaged)
 
 
-def _repair_when_jax_complains(folder: Path) -> None:
+@functools.cache
+def repair_when_jax_complains(folder: Path) -> None:
     """JAX warns, compiles, and stores the result unless an entry exists. So the warning is the moment."""
     show = warnings.showwarning
 
@@ -52,14 +55,3 @@ def _repair_when_jax_complains(folder: Path) -> None:
 
     warnings.filterwarnings("always", _UNREADABLE)
     warnings.showwarning = repair_or_show
-
-
-def configure() -> None:
-    """Call it before JAX is imported."""
-    folder = _folder()
-    if folder is None:
-        os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
-        return
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    _repair_when_jax_complains(folder)

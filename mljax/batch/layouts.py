@@ -1,0 +1,58 @@
+"""How many items each device takes at a time.
+
+A study's chunks are also its checkpoints, so a change here must leave those of earlier releases to be found.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+MIB = 2**20
+
+# Working memory for one device. A CPU gains nothing from large chunks.
+_CPU_BUDGET = 18 * MIB
+_ACCELERATOR_BUDGET = 4096 * MIB
+
+# Few sizes, so that compiles are shared; the larger ones divide round numbers of replicates.
+_LANES = (1, 2, 4, 8, 16, *(25 * 2**k for k in range(14)))
+
+
+@dataclass(frozen=True)
+class Layout:
+    devices: int
+    lanes: int  # items per device and chunk
+
+    @property
+    def chunk(self) -> int:
+        return self.devices * self.lanes
+
+    def chunks(self, count: int) -> Iterator[range]:
+        return (range(first, min(first + self.chunk, count)) for first in range(0, count, self.chunk))
+
+    def seats(self, count: int) -> np.ndarray:
+        """The row of a chunk for each of `count` items, dealt out so that every device has its share."""
+        lane, device = np.divmod(np.arange(count), self.devices)
+        return device * self.lanes + lane
+
+
+def plan_layout(
+    count: int, item_bytes: int, memory_mib: float | None = None, *, wide: bool = False, alone: bool = False
+) -> Layout:
+    """Spread `count` items over all devices, in equal chunks that keep to the memory budget.
+
+    `memory_mib` is the working memory of all of this machine's devices together. On a CPU, `wide` makes
+    larger chunks, and `alone` gives each device one item: for slow ones, such as fits and the general filter.
+    """
+    # Every process must take part in every chunk.
+    devices = jax.device_count() if jax.process_count() > 1 else min(jax.device_count(), count)
+    on_cpu = jax.default_backend() == "cpu"
+    budget = _CPU_BUDGET * (4 if wide else 1) if on_cpu else _ACCELERATOR_BUDGET
+    if memory_mib is not None:
+        allowed = int(memory_mib * MIB / jax.local_device_count())
+        budget = min(budget, allowed) if on_cpu else allowed
+    if alone and on_cpu:
+        return Layout(devices, 1)
+    affordable = [lanes for lanes in _LANES if lanes == 1 or lanes * item_bytes <= budget]
+    return Layout(devices, next((lanes for lanes in affordable if lanes * devices >= count), affordable[-1]))

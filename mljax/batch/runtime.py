@@ -1,0 +1,61 @@
+"""Process-wide JAX settings, made only when they are asked for: by the command line, or `mljax.configure`."""
+
+import os
+from importlib import metadata
+from pathlib import Path
+
+from mljax.batch import cache
+
+# XLA ignores an extra option that it does not know.
+_LOOP_OPTIONS = (
+    # Compile a whole loop into one kernel, instead of dispatching each step's.
+    "xla_cpu_small_while_loop_byte_threshold=100000000000",
+    # LLVM would unroll a short loop before it tries to vectorise it, and leave it scalar.
+    "xla_cpu_disable_loop_unrolling=true",
+)
+
+# It aborts on a flag that it does not know, so these go only to the versions that they were tried on.
+_TRIED_ON = ("0.10.", "0.11.", "0.12.")
+_FLAGS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # a call to that library would split a loop's kernel
+    "xla_cpu_multi_thread_eigen": "false",  # each core has a device already
+    "xla_cpu_prefer_vector_width": "512",
+}
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def xla_flags(given: str = "") -> str:
+    """The user's own flags, and ours where they set no other value."""
+    ours = {"xla_backend_extra_options": ",".join(_LOOP_OPTIONS)}
+    ours |= _FLAGS if metadata.version("jaxlib").startswith(_TRIED_ON) else {}
+    return " ".join([given, *(f"--{name}={x}" for name, x in ours.items() if name not in given)]).strip()
+
+
+def start_devices(cores: int | None = None) -> None:
+    """One device for each core. It must come before JAX's first computation."""
+    os.environ["XLA_FLAGS"] = flags = xla_flags(os.environ.get("XLA_FLAGS", ""))
+    # The small products of NumPy and LAPACK lose more to threads than they gain.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    import jax
+
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "xla_force_host_platform_device_count" in flags
+    if cores or not chosen:
+        jax.config.update("jax_num_cpu_devices", cores or usable_cores())
+
+
+def start_cache(chosen: str | os.PathLike[str] | None = None) -> Path | None:
+    """Keep compiled programs between runs. Returns their folder, or None if there is none."""
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    folder = cache.usable_folder(chosen)
+    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+    compilation_cache.reset_cache()
+    if folder:
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        cache.repair_when_jax_complains(folder)
+    return folder

@@ -1,0 +1,43 @@
+"""A command's many options, under headings with the everyday ones first."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from typer.core import TyperCommand
+
+_ESTIMATION = {
+    "The estimator": "method preset scheme substeps innovations start starts",
+    "With --method saem": (
+        "iterations burn_in gain_exponent phi_step proposal particles resampler resample_every iterates"
+    ),
+    "Large jobs": "seed memory checkpoint distributed",
+}
+
+FIT = {
+    "Arguments": "files",
+    "Everyday options": "model out sweep window pool measurement_noise json overwrite help",
+    "Reading the recordings": "channel dt unit current_file current_channel spike_threshold thin",
+    "Parameters": "params free bound prior u0",
+    "Checking and correcting": "match_firing profile bootstrap",
+    **_ESTIMATION,
+}
+
+STUDY = {
+    "Everyday options": "replicates model out bootstrap json overwrite help",
+    "The design": "params duration dt measurement_noise",
+    "Parameters": "held free bound prior u0",
+    **_ESTIMATION,
+}
+
+
+def grouped(headings: Mapping[str, str]) -> type[TyperCommand]:
+    """Each heading names parameters of the command's function."""
+
+    class Grouped(TyperCommand):
+        def format_options(self, context: Any, formatter: Any) -> None:
+            records = {one.name: one.get_help_record(context) for one in self.get_params(context)}
+            for title, names in headings.items():
+                with formatter.section(title):
+                    formatter.write_dl([records[name] for name in names.split() if name in records])
+
+    return Grouped
