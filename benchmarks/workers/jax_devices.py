@@ -8,12 +8,14 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 
-def over_devices(function: Callable[..., Any]) -> Callable[..., np.ndarray]:
-    """From `function(key, *rows)` to a function of `(seed, *arrays)`."""
+def over_devices(function: Callable[..., Any], *, in_turn: bool = False) -> Callable[..., np.ndarray]:
+    """From `function(key, *rows)` to a function of `(seed, *arrays)`. A device's rows go in lanes, or in turn."""
+
+    def on_device(*arrays: Any) -> Any:
+        return jax.lax.map(lambda row: function(*row), arrays) if in_turn else jax.vmap(function)(*arrays)
+
     mesh, rows = Mesh(np.array(jax.devices()), ("traces",)), PartitionSpec("traces")
-    mapped = jax.jit(
-        jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-    )
+    mapped = jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False))
 
     def run(seed: int, *arrays: np.ndarray) -> np.ndarray:
         count = len(arrays[0])

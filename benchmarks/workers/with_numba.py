@@ -37,13 +37,14 @@ def weigh(gate: np.ndarray, increment: float, slope: float, precision: float, to
 
 @kernel
 def resample(totals: np.ndarray, uniform: float, parent: np.ndarray) -> None:
+    """Systematic. Each particle marks where its offspring end, which spares a search's branches."""
     count = len(totals)
-    spacing, j = totals[-1] / count, np.uintp(0)
-    for k in range(count):
-        point = (k + uniform) * spacing
-        while totals[j] < point and j < count - 1:
-            j += np.uintp(1)
-        parent[k] = j
+    scale = count / totals[-1]
+    parent[:] = 0
+    for k in range(count - 1):
+        parent[np.uint32(totals[k] * scale + uniform)] = k + 1
+    for k in range(1, count):
+        parent[k] = max(parent[k], parent[k - 1])
 
 
 @kernel
@@ -60,7 +61,7 @@ def run_filter(
     g_l, g_ca, g_k, gamma, v_k, phi, v_ca, current = theta
     calcium, steady, unit_rate = curves
     gate, chosen, totals, draws = np.full(count, U0), np.empty(count), np.empty(count), np.empty(count)
-    precision, total, parent = 0.5 / (DT * gamma**2), 0.0, np.empty(count, np.uint32)
+    precision, total, parent = 0.5 / (DT * gamma**2), 0.0, np.empty(count + 2, np.uint32)
     for i in range(len(v) - 1):
         increment = v[i + 1] - v[i] - DT * (current - g_ca * calcium[i] * (v[i] - v_ca) - g_l * (v[i] - V_L))
         total += weigh(gate, increment, -DT * g_k * (v[i] - v_k), precision, totals)

@@ -14,14 +14,14 @@ from jax import Array, lax
 
 from mljax.filters import innovations
 from mljax.filters.resampling import Uniforms, resample
-from mljax.numerics import noise, recursions
+from mljax.numerics import noise, recursions, tallies
 from mljax.numerics.recursions import Pair, unrolling
+from mljax.numerics.tallies import VECTOR
 
 # The noise counter's column holds the particle and the coordinate; resampling has columns of its own.
 _COLUMNS_PER_COORDINATE = 2**23
 _RESAMPLING_COLUMNS = 2**30
 
-_VECTOR = 8
 _MOST_STORED_BYTES = 2**25
 
 
@@ -108,7 +108,7 @@ def particle_filter(
     Under `jit`, outputs that the caller leaves unused cost nothing.
     """
     # A few idle slots cost less than the scalar tail of a vectorised loop.
-    width = settings.particles + (-settings.particles % _VECTOR if settings.particles > _VECTOR else 0)
+    width = settings.particles + (-settings.particles % VECTOR if settings.particles > VECTOR else 0)
     period, slots = settings.resample_every, jnp.arange(width, dtype=jnp.int32)
     samples, dtype = len(proposal.observed), proposal.first.dtype
     count = jnp.asarray(settings.particles if active is None else active, jnp.int32)
@@ -134,13 +134,18 @@ def particle_filter(
         (states, log_weights), summary = lax.scan(
             advance, (states, equal_weights), (plans, draws, numbers), unroll=unroll
         )
-        highest = log_weights.max()
+        highest = tallies.highest(log_weights)
         weights = jnp.exp(log_weights - highest)
         uniforms = Uniforms(
             common, lambda index: noise.uniform(key, block, _RESAMPLING_COLUMNS + index, dtype)
         )
         ancestors = resample(settings.resampler, weights, count, uniforms)
-        return (states, ancestors), (highest, weights.sum(), ancestors.astype(index_type), summary)
+        return (states, ancestors), (
+            highest,
+            tallies.running_sum(weights)[-1],
+            ancestors.astype(index_type),
+            summary,
+        )
 
     indices = jnp.arange(-(-samples // period))
     inputs = (
