@@ -92,7 +92,9 @@ def weigh(gate: np.ndarray, increment: float32, slope: float32, weights: np.ndar
 
 
 @kernel
-def resample(gate: np.ndarray, weights: np.ndarray, shift: float32, marks: np.ndarray, out: np.ndarray) -> float:
+def resample(
+    gate: np.ndarray, weights: np.ndarray, shift: float32, marks: np.ndarray, out: np.ndarray
+) -> float:
     """Systematic, without a branch. Returns the mean weight."""
     count, mass = len(weights), weights.sum()
     scale, total, parent = float32(count) / mass, shift, uint32(0)

@@ -12,20 +12,21 @@ from mljax.cli.output import remark
 # In a log, a stage that comes round again gets a line only after this many seconds of silence.
 _PATIENCE = 10.0
 
+_BEGAN = time.monotonic()
+
 
 class _Lines(logging.Handler):
     """For a log: a line for each stage, and for each tenth of the work."""
 
     def __init__(self, noun: str) -> None:
         super().__init__()
-        self._noun, self._began = noun, time.monotonic()
-        self._last, self._said = self._began, set[str | int]()
+        self._noun, self._last, self._said = noun, time.monotonic(), set[str | int]()
 
     def _say(self, topic: str | int, text: str) -> None:
         if topic not in self._said or time.monotonic() > self._last + _PATIENCE:
             self._said.add(topic)
             self._last = time.monotonic()
-            remark(f"[{self._last - self._began:3.0f} s] {text}")
+            remark(f"[{self._last - _BEGAN:3.0f} s] {text}")
 
     def emit(self, record: logging.LogRecord) -> None:
         self._say(record.getMessage(), f"{record.getMessage()}...")

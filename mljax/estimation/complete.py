@@ -36,7 +36,9 @@ def fit_complete(start: Array, space: Space, series: Series, gate: Array) -> tup
     """The estimate and its information. The free parameters are among the paper's eight."""
 
     def statistics(position: Array) -> regression.Statistics:
-        return regression.statistics(position, space, series, _EULER, (previous(gate), gate), centred=True)
+        return regression.path_statistics(position, space, series, _EULER, centred=True)(
+            (previous(gate), gate)
+        )
 
     # The first round is the solution; the others mend float32 rounding and settle any bounds.
     position = lax.fori_loop(0, 4, lambda _, x: regression.maximise(statistics(x), x, space), start)

@@ -4,8 +4,9 @@ For the Euler scheme with V1-V4 held, these are the sufficient statistics of the
 Appendix B and `maximise` is its closed-form M-step. Other parameters join by linearisation.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ from mljax.filters.likelihood import Likelihood
 from mljax.model.cell import Cell
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
-from mljax.numerics.linalg import dot, gram, newton_step, small_dot
+from mljax.model.steps import Steps
+from mljax.numerics.linalg import dot, gram, newton_step, small_dot, stacked
 from mljax.numerics.recursions import Pair, affine_before
 
 _RIDGE = 1e-6
@@ -38,7 +40,7 @@ class Statistics(NamedTuple):
     tail_score: Array  # the slope along the t law's tail, which has a step of its own
 
 
-def derivatives(function: Callable[[Cell], tuple], position: Array, space: Space, names: list[str]) -> tuple:
+def derivatives(function: Callable[[Cell], tuple], position: Array, space: Space, names: list[str]) -> Any:
     """d function / d position for `names`, on the first axis. Other parameters cost nothing."""
     cell, (values, directions) = space.cell(position), space.directions(position, names)
 
@@ -48,49 +50,67 @@ def derivatives(function: Callable[[Cell], tuple], position: Array, space: Space
     return jax.vmap(push, axis_size=len(names))(directions)
 
 
-def statistics(
-    position: Array, space: Space, series: Series, likelihood: Likelihood, path: Pair, *, centred: bool
-) -> Statistics:
-    """`path` is the gate one sample earlier, and now. Centred, it is the missing datum; else its noise is."""
-    cell = space.cell(position)
-    steps = discretise(cell, series, likelihood.scheme)
-    before, shock = path[0], steps.gate_shock(*path)
+def _outcome(steps: Steps, dt: Array, before: Array, shock: Array) -> Pair:
+    """The voltage's residual, and the logarithm of the scheme's Jacobian."""
+    stretch = jnp.log(steps.stretch(before)) + jnp.zeros_like(before)
+    return steps.residual(before, shock) * lax.rsqrt(dt), stretch
 
-    def outcome(cell: Cell, before: Array, shock: Array) -> tuple[Array, Array]:
-        varied = discretise(cell, series, likelihood.scheme)
-        stretch = jnp.log(varied.stretch(before)) + jnp.zeros_like(before)
-        return varied.residual(before, shock) * lax.rsqrt(series.dt), stretch
 
-    def at_fixed_path(cell: Cell) -> tuple[Array, Array]:
-        return outcome(cell, before, shock)
+def _at_fixed_noise(steps: Steps, dt: Array, before: Array, shock: Array, change: Steps) -> Pair:
+    """The slopes of `_outcome` along a `change` of the steps. The path follows, by a linear recursion."""
+    draw = shock * lax.rsqrt(steps.noise(before)[0])
 
-    def at_fixed_noise(cell: Cell) -> tuple[Array, Array]:
-        """Right to first order, which is all that is used: the path's change obeys a linear recursion."""
-        varied = discretise(cell, series, likelihood.scheme)
-        draw = shock * lax.rsqrt(steps.noise(before)[0])
-        _, scale_slope = jax.jvp(lambda u: jnp.sqrt(steps.noise(u)[0]), (before,), (jnp.ones_like(before),))
-        new_shock = jnp.sqrt(varied.noise(before)[0]) * draw
-        forcing = varied.offset + varied.decay * before + new_shock
-        change = affine_before(steps.decay + scale_slope * draw, forcing - lax.stop_gradient(forcing))
-        return outcome(cell, before + change, new_shock + scale_slope * draw * change)
+    def shock_of(steps: Steps, before: Array) -> Array:
+        return jnp.sqrt(steps.noise(before)[0]) * draw
 
+    by_gate = jax.jvp(partial(shock_of, steps), (before,), (jnp.ones_like(before),))[1]
+    by_steps = jax.jvp(lambda varied: shock_of(varied, before), (steps,), (change,))[1]
+    moved = affine_before(steps.decay + by_gate, change.offset + change.decay * before + by_steps)
+    changes = change, moved, by_steps + by_gate * moved
+    return jax.jvp(lambda varied, *path: _outcome(varied, dt, *path), (steps, before, shock), changes)[1]
+
+
+def path_statistics(
+    position: Array, space: Space, series: Series, likelihood: Likelihood, *, centred: bool
+) -> Callable[[Pair], Statistics]:
+    """For a path: the gate one sample earlier, and now. Centred, that is the missing datum; else its noise is.
+
+    All that does not depend on the path is computed here, once.
+    """
+
+    def coefficients(cell: Cell) -> Steps:
+        return discretise(cell, series, likelihood.scheme)._replace(observed=jnp.zeros_like(series.dt))
+
+    cell, counted = space.cell(position), series.linked.astype(position.dtype)
     # Split by what they touch, so that the derivatives' many structural zeros are never computed.
-    gating = cell.neuron.gate_parameters
-    groups = [
-        (at_fixed_path, [name for name in space.free if name not in (*gating, "gamma", "tail")]),
-        (at_fixed_noise, [] if centred else [name for name in space.free if name in gating]),
-    ]
-    residual, _ = at_fixed_path(cell)
-    parts = [derivatives(function, position, space, names) for function, names in groups if names]
-    slopes = jnp.concatenate([*(part[0] for part in parts), jnp.zeros((0, len(residual)), residual.dtype)])
-    tilt = jnp.concatenate([*(part[1].sum(1) for part in parts), jnp.zeros(0, position.dtype)])
-    order = [name for _, names in groups for name in names]
-    return summarise(residual, slopes, tilt, order, space, series, cell["gamma"], likelihood.tail(cell))
+    direct = [name for name in space.free if name not in (*cell.neuron.gate_parameters, "gamma", "tail")]
+    gating = [name for name in space.free if name in cell.neuron.gate_parameters and not centred]
+    # Each sample has its own copy of a parameter, so one pass backwards gives all samples' slopes.
+    copies = [jnp.broadcast_to(cell[name], counted.shape) for name in direct]
+    steps, to_copies = jax.vjp(
+        lambda x: coefficients(cell.replace(**dict(zip(direct, x, strict=True)))), copies
+    )
+    by_gating = derivatives(coefficients, position, space, gating) if gating else None
+    scales = dict(zip(space.free, space.slopes(position), strict=True))
+
+    def along_direct(given: tuple[Array, ...], part: int) -> list[Array]:
+        pulled = jax.grad(lambda varied: _outcome(varied, *given)[part].sum())(steps)
+        return [scales[name] * row for name, row in zip(direct, to_copies(pulled)[0], strict=True)]
+
+    def statistics(path: Pair) -> Statistics:
+        given = series.dt, path[0], steps.gate_shock(*path)
+        gated = jax.vmap(partial(_at_fixed_noise, steps, *given))(by_gating) if gating else ([], [])
+        slopes, stretches = ([*along_direct(given, k), *gated[k]] for k in (0, 1))
+        tilt = jnp.array([dot(row, counted) for row in stretches], counted.dtype)
+        residual, tail = _outcome(steps, *given)[0], likelihood.tail(cell)
+        return summarise(residual, slopes, tilt, direct + gating, space, series, cell["gamma"], tail)
+
+    return statistics
 
 
 def summarise(
     residual: Array,
-    slopes: Array,
+    slopes: Sequence[Array],
     tilt: Array,
     names: list[str],
     space: Space,
@@ -103,7 +123,7 @@ def summarise(
 
     `share` is the part of each residual's variance that grows with gamma, where that is not all of it.
     """
-    columns, tail_score = jnp.concatenate([slopes, residual[None]]), jnp.zeros((), residual.dtype)
+    columns, tail_score = stacked([*slopes, residual]), jnp.zeros((), residual.dtype)
     if tail is not None:
         square = (residual / gamma) ** 2
         columns *= jnp.sqrt(innovations.weight(square, tail))[None]

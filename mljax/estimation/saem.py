@@ -1,5 +1,6 @@
 """Algorithm 2 of Ditlevsen & Samson (2014), with standard errors by Louis' identity."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +13,9 @@ from mljax.estimation.regression import Statistics
 from mljax.estimation.settings import SaemSettings
 from mljax.estimation.space import Space
 from mljax.filters.likelihood import Likelihood, make_proposal
-from mljax.filters.particle import sample_paths
+from mljax.filters.particle import Proposal, sample_paths
+from mljax.filters.proposals import scalar_proposal
+from mljax.model.schemes import discretise
 from mljax.model.series import Series
 from mljax.numerics.linalg import gram
 from mljax.numerics.recursions import each, previous
@@ -46,17 +49,29 @@ def gain(iteration: Array, settings: SaemSettings) -> Array:
     return jnp.maximum(iteration - settings.burn_in, 1) ** -settings.gain_exponent
 
 
-def _draw_paths(
-    position: Array,
-    space: Space,
-    series: Series,
-    likelihood: Likelihood,
-    settings: SaemSettings,
-    key: Array,
-    m: Array,
-) -> Array:
+def _proposals(
+    start: Array, space: Space, series: Series, likelihood: Likelihood, kind: str, from_afar: bool
+) -> Callable[[Array], Proposal]:
+    """By position. From the Gaussian filter's maximum SAEM hardly moves, and keeps the guide that it had there."""
+
+    def afresh(position: Array) -> Proposal:
+        return make_proposal(space.cell(position), series, likelihood, kind)
+
+    if from_afar or likelihood.substeps is not None:
+        return afresh
+    guide = afresh(start).plan
+
+    def guided_as_before(position: Array) -> Proposal:
+        cell = space.cell(position)
+        return scalar_proposal(
+            discretise(cell, series, likelihood.scheme), kind, likelihood.tail(cell), guide
+        )
+
+    return guided_as_before
+
+
+def _draw_paths(proposal: Proposal, settings: SaemSettings, key: Array, m: Array) -> Array:
     """The S-step of iteration `m`: the missing data, with the paths on the first axis."""
-    proposal = make_proposal(space.cell(position), series, likelihood, settings.filter.proposal)
     most = settings.filter.particles
 
     def paths(width: int, active: Array | None) -> Array:
@@ -69,22 +84,30 @@ def _draw_paths(
 
 
 def saem(
-    start: Array, space: Space, series: Series, key: Array, *, likelihood: Likelihood, settings: SaemSettings
+    start: Array,
+    space: Space,
+    series: Series,
+    key: Array,
+    *,
+    likelihood: Likelihood,
+    settings: SaemSettings,
+    from_afar: bool,
 ) -> SaemRun:
     printed = settings.phi_step == "printed"
     dtype, size = start.dtype, len(start)
+    proposal_at = _proposals(start, space, series, likelihood, settings.filter.proposal, from_afar)
 
     def path_statistics(position: Array, gates: Array, centred: bool) -> Statistics:
         if likelihood.substeps is not None:
             return each(
                 partial(general_regression.at_fixed_shocks, position, space, series, likelihood), gates
             )
-        one = partial(regression.statistics, position, space, series, likelihood, centred=centred)
+        one = regression.path_statistics(position, space, series, likelihood, centred=centred)
         return each(one, (jax.vmap(previous)(gates), gates))
 
     def iterate(m: Array, state: _State) -> _State:
         position = state.position
-        gates = _draw_paths(position, space, series, likelihood, settings, jax.random.fold_in(key, m), m)
+        gates = _draw_paths(proposal_at(position), settings, jax.random.fold_in(key, m), m)
         step_size = gain(m.astype(dtype), settings)
 
         def approximate(old: Array, drawn: Array) -> Array:

@@ -16,7 +16,7 @@ from mljax.model.names import LINEAR
 from mljax.model.schemes import discretise
 from mljax.model.series import Series
 from mljax.numerics import recursions
-from mljax.numerics.recursions import affine_before, previous
+from mljax.numerics.recursions import VECTOR, affine_before, previous
 
 _SAMPLES_PER_BATCH = 200_000
 _ROUNDS = 4
@@ -60,7 +60,7 @@ def _regressed(start: Array, linear: Space, series: Series, likelihood: Likeliho
         steps, plain = discretise(linear.held, series, "midpoint"), Likelihood(likelihood.scheme, "gaussian")
         before = affine_before(steps.decay, steps.offset)
         path = before, steps.offset + steps.decay * before
-        stats = regression.statistics(start, linear, series, plain, path, centred=True)
+        stats = regression.path_statistics(start, linear, series, plain, centred=True)(path)
     else:
         stats, _ = general_regression.at_quiet_gates(start, linear, series)
 
@@ -85,8 +85,8 @@ def _with_noise_split(position: Array, space: Space, series: Series) -> Array:
     )
 
 
-def _complete(candidate: Array, space: Space, series: Series, likelihood: Likelihood) -> tuple[Array, Array]:
-    """Fill in what a regression can give, and score the outcome."""
+def _complete(candidate: Array, space: Space, series: Series, likelihood: Likelihood) -> Array:
+    """Fill in what a regression can give."""
     is_linear = space.with_role(*LINEAR, "gamma")
     index = np.flatnonzero(is_linear)
     if len(index):
@@ -95,19 +95,19 @@ def _complete(candidate: Array, space: Space, series: Series, likelihood: Likeli
         candidate = jnp.where(is_linear, found[np.maximum(is_linear.cumsum() - 1, 0)], candidate)
     if space.held.measurement_noise is not None:
         candidate = _with_noise_split(candidate, space, series)
-    score = objective(candidate, space, series, likelihood).sum()
-    return candidate, jnp.where(jnp.isnan(score), -jnp.inf, score)
+    return candidate
 
 
 def starting_values(space: Space, series: Series, likelihood: Likelihood, search: SearchSettings) -> Array:
     """The best `search.starts` positions, best first."""
     candidates = _candidates(space, series, search.draws)
-    batch = None
-    if recursions.parallel_in_time():
-        batch = int(np.clip(_SAMPLES_PER_BATCH // len(series.dt), 1, search.draws))
-    positions, scores = lax.map(
-        lambda x: _complete(x, space, series, likelihood), candidates, batch_size=batch
-    )
+    batch = int(np.clip(_SAMPLES_PER_BATCH // len(series.dt), 1, search.draws))
+    in_lanes = batch if recursions.parallel_in_time() else None
+    positions = lax.map(lambda x: _complete(x, space, series, likelihood), candidates, batch_size=in_lanes)
+    if likelihood.substeps is None:  # each step of this filter waits for the last, so even a CPU has room
+        in_lanes = in_lanes or min(search.draws, VECTOR)
+    scores = lax.map(lambda x: objective(x, space, series, likelihood).sum(), positions, batch_size=in_lanes)
+    scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
     if search.starts == 1:
         return positions[jnp.argmax(scores)][None]  # a sort would keep XLA from making one kernel of it all
     return positions[lax.top_k(scores, search.starts)[1]]

@@ -14,9 +14,21 @@ def log_constant(tail: Array | None) -> Array | float:
     return normal if tail is None else normal - tail / 4 + tail**3 / 24 - tail**5 / 20
 
 
+@jax.custom_jvp
+def _log1p(x: Array) -> Array:
+    """For x >= 0. On a CPU, XLA's own is not vectorised, and slows all that is fused with it eightfold."""
+    if jnp.result_type(x) != jnp.float32:
+        return jnp.log1p(x)
+    series = x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x / 6)))))
+    return jnp.where(x < 1 / 16, series, jnp.log(1 + x))
+
+
+_log1p.defjvps(lambda change, _, x: change / (1 + x))
+
+
 def log_kernel(square: Array, tail: Array | None) -> Array:
     """The log density less `log_constant`, at a squared standardised residual."""
-    return -square / 2 if tail is None else -(1 + tail) / (2 * tail) * jnp.log1p(tail * square)
+    return -square / 2 if tail is None else -(1 + tail) / (2 * tail) * _log1p(tail * square)
 
 
 def weight(square: Array, tail: Array | None) -> Array | float:

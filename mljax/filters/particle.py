@@ -6,6 +6,7 @@ are few, and are otherwise rebuilt from the ancestors and the counter-based nois
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +16,7 @@ from jax import Array, lax
 from mljax.filters import innovations
 from mljax.filters.resampling import Uniforms, resample
 from mljax.numerics import noise, recursions, tallies
-from mljax.numerics.recursions import Pair, unrolling
-from mljax.numerics.tallies import VECTOR
+from mljax.numerics.recursions import VECTOR, Pair, unrolling
 
 # The noise counter's column holds the particle and the coordinate; resampling has columns of its own.
 _COLUMNS_PER_COORDINATE = 2**23
@@ -69,6 +69,14 @@ class Proposal(NamedTuple):
             samples, slots = samples[:, None], slots[:, None] + coordinates[None, :, None]
         return noise.normal(key, samples, slots, self.first.dtype)
 
+    def block_of_draws(self, key: Array, first: Array, samples: int, particles: int) -> Array:
+        """The same for all particles from sample `first` on, in one row, which fills a CPU's vectors."""
+        index = jnp.arange(samples * self.first.size * particles, dtype=jnp.uint32)
+        row, slot = jnp.divmod(index, jnp.uint32(particles))
+        sample, coordinate = jnp.divmod(row, jnp.uint32(self.first.size))
+        columns = slot + coordinate * _COLUMNS_PER_COORDINATE
+        return noise.normal(key, first.astype(jnp.uint32) + sample, columns, self.first.dtype)
+
     def start(self, particles: int) -> Array:
         return jnp.repeat(self.first[..., None], particles, axis=-1)
 
@@ -79,18 +87,12 @@ class ParticlePass(NamedTuple):
     ess: Array  # (samples,)
     mean: Array  # of the weighted particles: the filtered state, unless the proposal is guided
     variance: Array
-    states: Array  # (samples, ..., particles)
+    states: Array  # (blocks, samples of a block, ..., particles)
     missing: Array  # likewise
 
 
-def _in_blocks(plan: Any, period: int) -> Any:
-    """Reshape to (blocks, period), filling up with the first step, which the filter does not weigh there."""
-
-    def fold(values: Array) -> Array:
-        filled = jnp.concatenate([values, jnp.repeat(values[:1], -len(values) % period, axis=0)])
-        return filled.reshape(-1, period, *values.shape[1:])
-
-    return jax.tree.map(fold, plan)
+def _joined(blocks: Array, samples: int) -> Array:
+    return blocks.reshape(-1, *blocks.shape[2:])[:samples]
 
 
 def _summary(states: Array, log_weights: Array) -> tuple[Array, Array, Array]:
@@ -115,24 +117,31 @@ def particle_filter(
     equal_weights = jnp.where(slots < count, 0, -jnp.inf).astype(dtype)
     index_type = jnp.uint8 if width <= 256 else jnp.int32
 
-    def advance(carry: Pair, inputs: tuple[Any, Array, Array]) -> tuple[Pair, tuple[Array, ...]]:
-        plan, draws, sample = inputs
-        states, log_weights, missing = proposal.move(plan, carry[0], draws)
+    def advance(first: Array, all_draws: Array, carry: Pair, step: Array) -> tuple[Pair, tuple[Array, ...]]:
+        sample, size = first + step, carry[0].size
+        draws = lax.dynamic_slice_in_dim(all_draws, step * size, size, allow_negative_indices=False).reshape(
+            carry[0].shape
+        )
+        # A last block that is not full repeats the last step, and does not weigh it again.
+        row = partial(lax.dynamic_index_in_dim, index=sample, keepdims=False, allow_negative_indices=False)
+        states, log_weights, missing = proposal.move(jax.tree.map(row, proposal.plan), carry[0], draws)
         if samples % period:
             log_weights = jnp.where(sample < samples, log_weights, 0)
         carry = states, carry[1] + log_weights
         return carry, (*_summary(*carry), states, missing)
 
-    def run_block(carry: Pair, inputs: tuple[Array, Array, Any]) -> tuple[Pair, tuple[Any, ...]]:
-        block, common, plans = inputs
+    def run_block(carry: Pair, inputs: Pair) -> tuple[Pair, tuple[Any, ...]]:
+        block, common = inputs
         # Survivors are picked here, not at the end of the last block: there XLA would fuse the whole
         # move into the gather, and run it unvectorised.
         states = carry[0].at[..., carry[1]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        numbers = block * period + jnp.arange(period)
-        draws = proposal.draws(key, numbers[:, None], slots[None])
+        draws = proposal.block_of_draws(key, block * period, period, width)
         unroll = period == 1 or (1 if proposal.first.ndim else unrolling())
         (states, log_weights), summary = lax.scan(
-            advance, (states, equal_weights), (plans, draws, numbers), unroll=unroll
+            partial(advance, block * period, draws),
+            (states, equal_weights),
+            jnp.arange(period),
+            unroll=unroll,
         )
         highest = tallies.highest(log_weights)
         weights = jnp.exp(log_weights - highest)
@@ -148,15 +157,12 @@ def particle_filter(
         )
 
     indices = jnp.arange(-(-samples // period))
-    inputs = (
-        indices,
-        noise.uniform(key, indices, _RESAMPLING_COLUMNS, dtype),
-        _in_blocks(proposal.plan, period),
-    )
+    inputs = indices, noise.uniform(key, indices, _RESAMPLING_COLUMNS, dtype)
     highest, mass, ancestors, summary = lax.scan(run_block, (proposal.start(width), slots), inputs)[1]
     constant = proposal.observed.sum(dtype=dtype) * innovations.log_constant(proposal.tail)
     log_likelihood = (highest + jnp.log(mass / count.astype(dtype))).sum() + constant
-    return ParticlePass(log_likelihood, ancestors, *(x.reshape(-1, *x.shape[2:])[:samples] for x in summary))
+    by_sample = (_joined(values, samples) for values in summary[:3])
+    return ParticlePass(log_likelihood, ancestors, *by_sample, *summary[3:])
 
 
 def _rebuild_paths(proposal: Proposal, key: Array, slots: Array) -> Pair:
@@ -200,14 +206,15 @@ def sample_paths(
     offset = noise.uniform(key, len(run.ancestors), _RESAMPLING_COLUMNS, dtype)
     survivors = jnp.minimum((jnp.arange(paths, dtype=dtype) + offset) * count / paths, count - 1)
     lineages = _trace_lineages(run.ancestors, survivors.astype(jnp.int32))
-    slots = jnp.repeat(lineages, settings.resample_every, axis=1)[:, :samples]
     if not settings.stored_bytes(samples, proposal.first.size):
-        return _rebuild_paths(proposal, key, slots)
+        return _rebuild_paths(
+            proposal, key, jnp.repeat(lineages, settings.resample_every, axis=1)[:, :samples]
+        )
+
+    def pick(block: Array, slot: Array) -> Array:
+        return lax.dynamic_index_in_dim(block, slot, block.ndim - 1, False, allow_negative_indices=False)
 
     def read(particles: Array) -> Array:
-        def one(row: Array, slot: Array) -> Array:
-            return lax.dynamic_index_in_dim(row, slot, row.ndim - 1, False, allow_negative_indices=False)
-
-        return jax.vmap(jax.vmap(one), (None, 0))(particles, slots)
+        return jax.vmap(lambda lineage: _joined(jax.vmap(pick)(particles, lineage), samples))(lineages)
 
     return read(run.states), read(run.missing)

@@ -19,13 +19,16 @@ from mljax.numerics.recursions import affine_before, later_precision
 class Twist(NamedTuple):
     """log psi(u) = slope * d - precision * d**2 / 2 with d = u - centre; centring spares float32."""
 
-    centre: Array
-    precision: Array
-    slope: Array
+    centre: Array | float
+    precision: Array | float
+    slope: Array | float
 
     def log(self, gate: Array) -> Array:
         distance = gate - self.centre
         return distance * (self.slope - self.precision * distance / 2)
+
+
+_NO_TWIST = Twist(0.0, 0.0, 0.0)
 
 
 class Plan(NamedTuple):
@@ -105,28 +108,33 @@ def move(plan: Plan, gate: Array, draw: Array, proposal: str, tail: Array | None
     step = plan.step
     if proposal == "transition":
         return _move_blindly(step, gate, draw, tail)
-    innovation, total, _, mean, variance = _condition(step, gate, plan.weight)
-    log_weight = -(innovation**2) / (2 * total)
-    if plan.twist is not None and plan.twist_before is not None:
-        centre, precision, slope = plan.twist
-        widening = 1 + precision * variance
-        shrink = 1 / widening
-        log_weight += (plan.twist.log(mean) + slope**2 * variance / 2) * shrink - plan.twist_before.log(gate)
-        variance *= shrink
-        mean += variance * (slope - precision * (mean - centre))
-        total *= widening
-    moved = mean + jnp.sqrt(variance) * draw
-    log_weight += jnp.log(step.stretch(gate) ** 2 / total) / 2
+    variance, lead, rest = step.noise(gate)
+    lead, rest = 0.0 if lead is None else lead, rest if plan.weight is None else rest / plan.weight
+    mean, innovation = step.offset + step.decay * gate, step.increment - step.loading * gate
+    twist, earlier = plan.twist or _NO_TWIST, plan.twist_before or _NO_TWIST
+    # The gate's step, the voltage and the twist are three normal factors. One division serves them all.
+    total, slope = rest + lead**2 * variance, twist.slope - twist.precision * (mean - twist.centre)
+    scale = 1 / (total + twist.precision * rest * variance)
+    moved = (
+        mean
+        + variance * scale * (lead * innovation + rest * slope)
+        + jnp.sqrt(variance * rest * scale) * draw
+    )
+    gained = total * twist.log(mean) + variance * (rest * twist.slope**2 / 2 + lead * innovation * slope)
+    lost = innovation**2 * (1 + twist.precision * variance) / 2
+    log_weight = (gained - lost) * scale + jnp.log(step.stretch(gate) ** 2 * scale) / 2 - earlier.log(gate)
     if plan.weight is not None:
         square, _ = _log_observation(step, gate, step.gate_shock(gate, moved))
         log_weight += innovations.log_kernel(square, tail) + (plan.weight * square - jnp.log(plan.weight)) / 2
     return moved, log_weight
 
 
-def scalar_proposal(steps: Steps, proposal: str, tail: Array | None) -> Proposal:
+def scalar_proposal(steps: Steps, proposal: str, tail: Array | None, guide: Plan | None = None) -> Proposal:
+    """The `guide` of nearby parameters saves making one. The weights correct for any guide exactly."""
+
     def move_all(plan: Plan, gates: Array, draws: Array) -> tuple[Array, Array, Array]:
         moved, log_weights = move(plan, gates, draws, proposal, tail)
         return moved, log_weights, moved
 
-    first = jnp.zeros_like(steps.increment[0])
-    return Proposal(make_plan(steps, proposal, tail), move_all, first, steps.observed, tail)
+    plan = make_plan(steps, proposal, tail) if guide is None else guide._replace(step=steps)
+    return Proposal(plan, move_all, jnp.zeros_like(steps.increment[0]), steps.observed, tail)

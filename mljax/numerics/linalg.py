@@ -1,5 +1,7 @@
 """Small dense problems, kept accurate in float32."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +14,14 @@ _FEW_ROWS = 24
 def dot(a: Array, b: Array) -> Array:
     """A matrix product in full precision; GPUs would otherwise round float32 to 10 bits."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def stacked(rows: Sequence[Array]) -> Array:
+    """`jnp.stack` for long rows. A CPU does not vectorise what XLA fuses into a concatenation."""
+    matrix = jnp.zeros((len(rows), *rows[0].shape), rows[0].dtype)
+    for k, row in enumerate(rows):
+        matrix = lax.dynamic_update_index_in_dim(matrix, row, k, 0)
+    return matrix
 
 
 def gram(rows: Array) -> Array:

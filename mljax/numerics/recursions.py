@@ -9,6 +9,8 @@ from jax import Array, lax
 
 Pair = tuple[Array, Array]
 
+VECTOR = 16  # float32 values in a CPU's widest registers
+
 _ACCELERATOR_UNROLLING = 20
 
 # With its derivatives, a stretch of this many samples stays in a CPU's cache.
@@ -31,19 +33,31 @@ def each(function: Callable[[Any], Any], items: Any) -> Any:
     return jax.vmap(function)(items) if parallel_in_time() else lax.map(function, items)
 
 
-def affine_before(slope: Array, shift: Array, *, reverse: bool = False) -> Array:
-    """x[i - 1], where x[i] = slope[i] * x[i - 1] + shift[i] from x[-1] = 0; or from the other end."""
+def _compose_affine(first: Pair, second: Pair) -> Pair:
+    return second[0] * first[0], second[0] * first[1] + second[1]
 
-    def compose(first: Pair, second: Pair) -> Pair:
-        return second[0] * first[0], second[0] * first[1] + second[1]
 
+def _affine_in_turn(slope: Array, shift: Array, reverse: bool = False) -> Array:
     def step(x: Array, pair: Pair) -> Pair:
         return pair[0] * x + pair[1], x
 
-    if parallel_in_time():
-        after = lax.associative_scan(compose, (slope, shift), reverse=reverse)[1]
-        return following(after) if reverse else following(after[::-1])[::-1]
     return lax.scan(step, jnp.zeros_like(shift[0]), (slope, shift), reverse=reverse)[1]
+
+
+def _affine_in_parts(slope: Array, shift: Array) -> Array:
+    """A vector's worth of parts go side by side, each as a function of its own first value."""
+    parts = tuple(jnp.pad(x, (0, -len(x) % VECTOR)).reshape(VECTOR, -1).T for x in (slope, shift))
+    identity = jnp.ones(VECTOR, shift.dtype), jnp.zeros(VECTOR, shift.dtype)
+    whole, so_far = lax.scan(lambda done, step: (_compose_affine(done, step), done), identity, parts)
+    return (so_far[0] * _affine_in_turn(*whole)[None] + so_far[1]).T.ravel()[: len(shift)]
+
+
+def affine_before(slope: Array, shift: Array, *, reverse: bool = False) -> Array:
+    """x[i - 1], where x[i] = slope[i] * x[i - 1] + shift[i] from x[-1] = 0; or from the other end."""
+    if parallel_in_time():
+        after = lax.associative_scan(_compose_affine, (slope, shift), reverse=reverse)[1]
+        return following(after) if reverse else following(after[::-1])[::-1]
+    return _affine_in_turn(slope, shift, True) if reverse else _affine_in_parts(slope, shift)
 
 
 def affine(slope: Array, shift: Array) -> Array:

@@ -11,8 +11,7 @@ from jax import Array, lax
 
 from mljax.numerics import recursions
 from mljax.numerics.linalg import dot
-
-VECTOR = 16  # float32 values in the widest registers
+from mljax.numerics.recursions import VECTOR
 
 _BYTES_IN_A_VECTOR = 4 * VECTOR
 _LARGEST_BYTE = 255

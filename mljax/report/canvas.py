@@ -3,6 +3,7 @@
 import io
 from typing import Any
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 RECORDED, MODEL, SECOND, GUIDE = "#222222", "#0072b2", "#d55e00", "#888888"
@@ -28,5 +29,7 @@ def grid_for(count: int) -> tuple[Figure, list[Any]]:
 
 def to_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    figure.set_dpi(110)
+    # `savefig` would draw everything twice.
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})
     return buffer.getvalue()

@@ -120,7 +120,12 @@ def _highest_climb(
 
 def saem_stages(start: Any, space: Any, series: Any, key: Any, settings: Estimator, run: Run) -> Any:
     assert settings.saem is not None
-    found = run(saem, start, space, series, key, likelihood=settings.likelihood, settings=settings.saem)
+    static = {
+        "likelihood": settings.likelihood,
+        "settings": settings.saem,
+        "from_afar": not settings.climb_first,
+    }
+    found = run(saem, start, space, series, key, **static)
     if settings.saem.exact_hessian:
         return run(with_exact_hessian, found, space, series, key, likelihood=settings.likelihood)
     return found

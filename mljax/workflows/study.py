@@ -4,6 +4,7 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,7 +28,8 @@ programs.register(Observed, Replicate, Series)
 _log = logging.getLogger("mljax")
 
 # Launched before the first is awaited, so that no device waits for another, or for Python.
-_CHUNKS_AHEAD = 2
+_LAUNCHES_AHEAD = 2
+_CHUNKS_A_LAUNCH = 4
 
 
 class Rows(NamedTuple):
@@ -82,18 +84,24 @@ def bytes_per_replicate(plan: StudyPlan, parameters: int, hidden: int) -> int:
 def _layouts(
     plan: StudyPlan, scenario: Scenario, total: int, memory_mib: float | None
 ) -> tuple[Layout, Layout]:
-    """Of a checkpoint, and of the work on it. That may take several goes on an accelerator."""
+    """Of a checkpoint, and of the work that is launched at once."""
     saem, general = plan.settings.saem, plan.settings.likelihood.substeps is not None
     parameters, hidden = len(scenario.space.free), len(scenario.space.held.neuron.hidden)
     needed = bytes_per_replicate(plan, parameters, hidden)
     wide = saem is not None and saem.filter.resample_every == 1
     stored = plan_layout(total, needed, memory_mib, wide=wide, alone=general)
     if not recursions.parallel_in_time():
-        return stored, stored
+        # It works on one replicate at a time, so a larger launch costs little memory, and saves Python's time.
+        quick = not (general or wide or memory_mib)
+        return stored, Layout(stored.devices, stored.lanes * (_CHUNKS_A_LAUNCH if quick else 1))
     needed += saem.filter.stored_bytes(plan.samples, 1 + hidden * general) if saem else 0
     resamples = bootstrap.at_once(plan.resamples, plan.samples)
     needed = max(needed, resamples * climb_bytes(parameters) * plan.samples)
     return stored, plan_layout(min(total, stored.chunk), needed, memory_mib)
+
+
+def _joined(batches: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
 
 
 class _Chunks:
@@ -103,12 +111,23 @@ class _Chunks:
         self._plan, self._layout, self._folder = plan, layout, folder
         self.versions, self._begun = library_versions(), False
 
-    def start(self, batch: tuple) -> Callable[[], checkpoints.Chunk]:
-        """Returns the function that waits for the chunk."""
-        path = self._folder and self._folder / checkpoint_names.of_chunk(self._plan, batch)
+    def _path(self, batch: tuple) -> Path | None:
+        return self._folder and self._folder / checkpoint_names.of_chunk(self._plan, batch)
+
+    def _restore(self, batch: tuple) -> checkpoints.Chunk | None:
+        path = self._path(batch)
         stored = checkpoints.load_chunk(path) if path else None
-        if path and checkpoints.agreed(stored is not None) and stored is not None:
-            return lambda: stored
+        return stored if path and checkpoints.agreed(stored is not None) else None
+
+    def _keep(self, batch: tuple, found: Replicate) -> checkpoints.Chunk:
+        chunk = checkpoints.Chunk(
+            {name: x for name, x in found._asdict().items() if x is not None}, self.versions
+        )
+        if path := self._path(batch):
+            checkpoints.save_chunk(path, chunk)
+        return chunk
+
+    def _launch(self, batch: tuple) -> list[Callable[[], Replicate]]:
         if not self._begun:
             _compile(self._plan, self._layout, batch)
         parts = [mapping.take(batch, rows) for rows in self._layout.chunks(len(batch[1]))]
@@ -116,22 +135,31 @@ class _Chunks:
         if not self._begun:
             self._begun = True
             _log.info("Simulating and fitting")
-        return partial(self._finish, launched, path)
+        return launched
 
-    def _finish(self, launched: list[Callable[[], Replicate]], path: Path | None) -> checkpoints.Chunk:
-        found = jax.tree.map(lambda *parts: np.concatenate(parts), *(wait() for wait in launched))._asdict()
-        chunk = checkpoints.Chunk({name: x for name, x in found.items() if x is not None}, self.versions)
-        if path:
-            checkpoints.save_chunk(path, chunk)
-        return chunk
+    def _start(self, batches: list[tuple]) -> Iterator[checkpoints.Chunk]:
+        """Sets the work going at once. The iterator waits for it."""
+        restored = list(map(self._restore, batches))
+        missing = [batch for batch, chunk in zip(batches, restored, strict=True) if chunk is None]
+        launched = self._launch(_joined(missing)) if missing else []
 
-    def in_order(self, batches: Iterator[tuple]) -> Iterator[checkpoints.Chunk]:
-        waiting = deque[Callable[[], checkpoints.Chunk]]()
-        for batch in batches:
-            waiting.append(self.start(batch))
-            if len(waiting) > _CHUNKS_AHEAD * (not recursions.parallel_in_time()):
-                yield waiting.popleft()()
-        yield from (wait() for wait in waiting)
+        def finish() -> Iterator[checkpoints.Chunk]:
+            found, first = _joined([wait() for wait in launched]) if launched else None, 0
+            for batch, chunk in zip(batches, restored, strict=True):
+                if chunk is None:
+                    rows = slice(first, first + len(batch[1]))
+                    chunk, first = self._keep(batch, mapping.take(found, rows)), rows.stop
+                yield chunk
+
+        return finish()
+
+    def in_order(self, batches: Iterator[tuple], together: int) -> Iterator[checkpoints.Chunk]:
+        waiting = deque[Iterator[checkpoints.Chunk]]()
+        while group := list(islice(batches, together)):
+            waiting.append(self._start(group))
+            if len(waiting) > _LAUNCHES_AHEAD * (not recursions.parallel_in_time()):
+                yield from waiting.popleft()
+        yield from chain(*waiting)
 
 
 def _as_rows(arrays: dict[str, np.ndarray], maker: int) -> Rows:
@@ -160,9 +188,8 @@ def run_study(
 
     chunks = _Chunks(plan, working, checkpoint)
     makers, done = [chunks.versions], None
-    for rows, chunk in zip(
-        stored.chunks(total), chunks.in_order(map(batch_of, stored.chunks(total))), strict=True
-    ):
+    finished = chunks.in_order(map(batch_of, stored.chunks(total)), max(1, working.chunk // stored.chunk))
+    for rows, chunk in zip(stored.chunks(total), finished, strict=True):
         if chunk.versions not in makers:
             makers.append(chunk.versions)
         found = _as_rows(chunk.arrays, makers.index(chunk.versions))
