@@ -9,7 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 
 def over_devices(function: Callable[..., Any], *, in_turn: bool = False) -> Callable[..., np.ndarray]:
-    """From `function(key, *rows)` to a function of `(seed, *arrays)`. A device's rows go in lanes, or in turn."""
+    """From `function(key, *rows)` to one of `(seed, *arrays)`. A device's rows go in lanes, or in turn."""
 
     def on_device(*arrays: Any) -> Any:
         return jax.lax.map(lambda row: function(*row), arrays) if in_turn else jax.vmap(function)(*arrays)

@@ -28,7 +28,7 @@ def euler_step(p: dict[str, Any], state: Any) -> Any:
 
 
 def log_likelihood(p: dict[str, Any], voltage: Any) -> Any:
-    """Of the later samples, given the first. dynamax begins with an update, so the first step is taken here."""
+    """Of the later samples, given the first. dynamax begins with an update, so one step is taken here."""
     first = jnp.array([voltage[0], *FIRST_GATES.values()])
     noise = jnp.diag(jnp.array([p["gamma"] ** 2 * DT, TINY, TINY, TINY]))
     moved = jax.jacfwd(euler_step, 1)(p, first)[:, 0] * NOISE_MV

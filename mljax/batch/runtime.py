@@ -17,7 +17,7 @@ _LOOP_OPTIONS = (
 # It aborts on a flag that it does not know, so these go only to the versions that they were tried on.
 _TRIED_ON = ("0.10.", "0.11.", "0.12.")
 _FLAGS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",  # a call to that library would split a loop's kernel
+    "xla_cpu_experimental_ynn_fusion_type": "dot",  # its other calls would split a loop's kernel
     "xla_cpu_multi_thread_eigen": "false",  # each core has a device already
     "xla_cpu_prefer_vector_width": "512",
 }

@@ -73,7 +73,7 @@ def _at_fixed_noise(steps: Steps, dt: Array, before: Array, shock: Array, change
 def path_statistics(
     position: Array, space: Space, series: Series, likelihood: Likelihood, *, centred: bool
 ) -> Callable[[Pair], Statistics]:
-    """For a path: the gate one sample earlier, and now. Centred, that is the missing datum; else its noise is.
+    """For a path: the gate one sample earlier, and now. Centred, it is the missing datum; else its noise is.
 
     All that does not depend on the path is computed here, once.
     """
@@ -90,7 +90,7 @@ def path_statistics(
     steps, to_copies = jax.vjp(
         lambda x: coefficients(cell.replace(**dict(zip(direct, x, strict=True)))), copies
     )
-    by_gating = derivatives(coefficients, position, space, gating) if gating else None
+    by_gating: Any = derivatives(coefficients, position, space, gating) if gating else None
     scales = dict(zip(space.free, space.slopes(position), strict=True))
 
     def along_direct(given: tuple[Array, ...], part: int) -> list[Array]:
@@ -99,7 +99,7 @@ def path_statistics(
 
     def statistics(path: Pair) -> Statistics:
         given = series.dt, path[0], steps.gate_shock(*path)
-        gated = jax.vmap(partial(_at_fixed_noise, steps, *given))(by_gating) if gating else ([], [])
+        gated: Any = jax.vmap(partial(_at_fixed_noise, steps, *given))(by_gating) if gating else ([], [])
         slopes, stretches = ([*along_direct(given, k), *gated[k]] for k in (0, 1))
         tilt = jnp.array([dot(row, counted) for row in stretches], counted.dtype)
         residual, tail = _outcome(steps, *given)[0], likelihood.tail(cell)

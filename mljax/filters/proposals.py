@@ -108,8 +108,8 @@ def move(plan: Plan, gate: Array, draw: Array, proposal: str, tail: Array | None
     step = plan.step
     if proposal == "transition":
         return _move_blindly(step, gate, draw, tail)
-    variance, lead, rest = step.noise(gate)
-    lead, rest = 0.0 if lead is None else lead, rest if plan.weight is None else rest / plan.weight
+    variance, shared, rest = step.noise(gate)
+    lead, rest = 0.0 if shared is None else shared, rest if plan.weight is None else rest / plan.weight
     mean, innovation = step.offset + step.decay * gate, step.increment - step.loading * gate
     twist, earlier = plan.twist or _NO_TWIST, plan.twist_before or _NO_TWIST
     # The gate's step, the voltage and the twist are three normal factors. One division serves them all.

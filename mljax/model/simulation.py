@@ -198,4 +198,5 @@ def simulate_paths(
         path_key = jax.random.fold_in(key, index)
         return simulate_like(cell, series, path_key, substeps, rho, tail=tail, quiet_gates=quiet_gates)
 
-    return jax.vmap(one)(jnp.arange(paths))
+    lanes = recursions.lanes_for(paths, len(series.dt))
+    return tuple(x[:paths] for x in lax.optimization_barrier(jax.vmap(one)(jnp.arange(lanes))))

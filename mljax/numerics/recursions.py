@@ -10,6 +10,7 @@ from jax import Array, lax
 Pair = tuple[Array, Array]
 
 VECTOR = 16  # float32 values in a CPU's widest registers
+_FEWEST_IN_LANES, _MOST_VALUES_IN_LANES = 4, 20_000_000
 
 _ACCELERATOR_UNROLLING = 20
 
@@ -26,6 +27,13 @@ def parallel_in_time() -> bool:
 def unrolling() -> int:
     """Steps per loop trip for a recursion that is not linear. On an accelerator XLA may then fuse them."""
     return _ACCELERATOR_UNROLLING if parallel_in_time() else 1
+
+
+def lanes_for(items: int, samples: int) -> int:
+    """How many to `vmap` over. A CPU is several times faster on whole vectors, even with lanes to spare."""
+    filled = items + -items % VECTOR
+    worth_it = items >= _FEWEST_IN_LANES and filled * samples <= _MOST_VALUES_IN_LANES
+    return filled if worth_it and not parallel_in_time() else items
 
 
 def each(function: Callable[[Any], Any], items: Any) -> Any:
@@ -46,7 +54,7 @@ def _affine_in_turn(slope: Array, shift: Array, reverse: bool = False) -> Array:
 
 def _affine_in_parts(slope: Array, shift: Array) -> Array:
     """A vector's worth of parts go side by side, each as a function of its own first value."""
-    parts = tuple(jnp.pad(x, (0, -len(x) % VECTOR)).reshape(VECTOR, -1).T for x in (slope, shift))
+    parts: Any = tuple(jnp.pad(x, (0, -len(x) % VECTOR)).reshape(VECTOR, -1).T for x in (slope, shift))
     identity = jnp.ones(VECTOR, shift.dtype), jnp.zeros(VECTOR, shift.dtype)
     whole, so_far = lax.scan(lambda done, step: (_compose_affine(done, step), done), identity, parts)
     return (so_far[0] * _affine_in_turn(*whole)[None] + so_far[1]).T.ravel()[: len(shift)]

@@ -42,7 +42,9 @@ def running_sum(values: Array) -> Array:
     if len(ends) > VECTOR:
         before = running_sum(ends) - ends
     else:
-        before = sum(end * (jnp.arange(len(ends)) > k).astype(end.dtype) for k, end in enumerate(ends))
+        before = functools.reduce(
+            jnp.add, (end * (jnp.arange(len(ends)) > k).astype(end.dtype) for k, end in enumerate(ends))
+        )
     return (within + before[:, None]).ravel()[: len(values)]
 
 

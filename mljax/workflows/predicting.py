@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from mljax import limits
-from mljax.batch import padding
+from mljax.batch import mapping, padding
 from mljax.checking import scores
 from mljax.errors import InputError
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.model.simulation import simulate_paths
-from mljax.numerics import noise
+from mljax.numerics import noise, recursions
 from mljax.recordings import protocols, selection
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import MIN_SAMPLES, Trace, label
@@ -41,14 +41,9 @@ class _Outcome(NamedTuple):
     voltage_error: float
 
 
-@jax.jit(static_argnames=("paths", "substeps", "quiet_gates"))
-def _voltages(
-    cell: Cell, tail: Array | None, sweeps: Series, keys: Array, paths: int, substeps: int, quiet_gates: bool
-) -> Array:
-    def one(sweep: Series, key: Array) -> Array:
-        return simulate_paths(cell, tail, sweep, key, paths, substeps, quiet_gates=quiet_gates)[0]
-
-    return jax.vmap(one)(sweeps, keys)
+def _voltages(cell: Cell, tail: Array | None, sweeps: Series, keys: Array, **sizes: Any) -> Array:
+    """(sweeps, paths, samples)."""
+    return recursions.each(lambda one: simulate_paths(cell, tail, *one, **sizes)[0], (sweeps, keys))
 
 
 def _simulate(fit: Fit, traces: Sequence[Trace], paths: int, seed: int) -> Iterator[np.ndarray]:
@@ -61,23 +56,19 @@ def _simulate(fit: Fit, traces: Sequence[Trace], paths: int, seed: int) -> Itera
     limits.require_within(
         paths * longest * substeps, limits.SIMULATOR_STEPS, "steps of the simulator", "Use a --window"
     )
-    size = (
-        _SWEEPS_AT_ONCE
-        if len(traces) > 1 and _SWEEPS_AT_ONCE * paths * longest <= _MOST_VALUES_AT_ONCE
-        else 1
-    )
+    together = recursions.parallel_in_time() and _SWEEPS_AT_ONCE * paths * longest <= _MOST_VALUES_AT_ONCE
+    size = _SWEEPS_AT_ONCE if together and len(traces) > 1 else 1
     keys = jax.random.split(noise.stream(jax.random.key(np.uint32(seed)), "predict"), len(traces))
     blind = [
         (np.full(len(t.voltage), t.voltage[0]), t.dt, 0.0 if t.current is None else t.current[:-1])
         for t in traces
     ]
     tail = cell.tail if "tail" in fit.auxiliary else None
+    sizes = {"paths": paths, "substeps": substeps, "quiet_gates": bool(cell["sigma"] == 0)}
     for first in range(0, len(traces), size):
         rows = np.minimum(np.arange(first, first + size), len(traces) - 1)
         sweeps = padding.side_by_side([blind[row] for row in rows], None)
-        voltages = np.asarray(
-            _voltages(cell, tail, sweeps, keys[rows], paths, substeps, bool(cell["sigma"] == 0))
-        )
+        voltages = mapping.run_one(_voltages, cell, tail, sweeps, keys[rows], **sizes)
         for trace, voltage in zip(traces[first : first + size], voltages, strict=False):
             if not np.isfinite(voltage).all():
                 raise InputError(f"{label(trace)}: the model's voltage ran away. Check the current's unit.")

@@ -91,7 +91,7 @@ def _layouts(
     wide = saem is not None and saem.filter.resample_every == 1
     stored = plan_layout(total, needed, memory_mib, wide=wide, alone=general)
     if not recursions.parallel_in_time():
-        # It works on one replicate at a time, so a larger launch costs little memory, and saves Python's time.
+        # A CPU takes one replicate at a time, so a larger launch costs little memory, and saves time.
         quick = not (general or wide or memory_mib)
         return stored, Layout(stored.devices, stored.lanes * (_CHUNKS_A_LAUNCH if quick else 1))
     needed += saem.filter.stored_bytes(plan.samples, 1 + hidden * general) if saem else 0
