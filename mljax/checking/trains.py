@@ -1,16 +1,18 @@
 """Move from the tracking filter's maximum to a nearby model that, running free, repeats the spike trains."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mljax.checking import ensemble
 from mljax.checking.firing import Check, Detector, Firing, cautious_mismatch, median_voltage
 from mljax.checking.sketch import BIN_MS, Drive, Totals, sketch, totals_at
 from mljax.estimation.space import Space
 from mljax.filters.tracking import SAMPLE_WEIGHT
+from mljax.numerics import recursions
 from mljax.numerics.linalg import dot
 
 # Totals are read after every tick, and slow quantities compared over blocks of ticks.
@@ -63,18 +65,26 @@ class Repeated(NamedTuple):
     after: Check
 
 
-def _run(space: Space, positions: Array, noises: Array, goal: Goal, key: Array) -> Totals:
-    """(members, runs, ticks)."""
-    (runs, bins), members = goal.current.shape, len(positions)
-    run = jnp.repeat(jnp.arange(runs, dtype=jnp.int32), members)
-    drive = Drive(
-        goal.current, run, goal.first_voltage[run], goal.duration[run], jnp.tile(noises, runs) + members * run
-    )
-    cells = jax.vmap(space.cell)(jnp.tile(positions, (runs, 1)))
+def _run_together(
+    space: Space, positions: Array, noises: Array, goal: Goal, key: Array, runs: Array
+) -> Totals:
+    """(runs * members, ticks)."""
+    members, bins = len(positions), goal.current.shape[1]
+    run = jnp.repeat(runs, members)
+    noises = jnp.tile(noises, len(runs)) + members * run
+    drive = Drive(goal.current, run, goal.first_voltage[run], goal.duration[run], noises)
+    cells = jax.vmap(space.cell)(jnp.tile(positions, (len(runs), 1)))
     ticks = TICK_MS * jnp.arange(1, round(bins * BIN_MS / TICK_MS) + 1, dtype=positions.dtype)
     times = jnp.minimum(ticks[None], drive.duration[:, None])
-    totals = jax.vmap(totals_at, (1, 0))(sketch(cells, drive, goal.detector, goal.onset, key), times)
-    return jax.tree.map(lambda x: x.reshape(runs, members, -1).swapaxes(0, 1), totals)
+    return jax.vmap(totals_at, (1, 0))(sketch(cells, drive, goal.detector, goal.onset, key), times)
+
+
+def _run(space: Space, positions: Array, noises: Array, goal: Goal, key: Array) -> Totals:
+    """(members, runs, ticks). A CPU takes a run at a time, which stays in cache and stops when it is done."""
+    runs = len(goal.current)
+    groups = jnp.arange(runs, dtype=jnp.int32).reshape(1 if recursions.parallel_in_time() else runs, -1)
+    totals = lax.map(partial(_run_together, space, positions, noises, goal, key), groups)
+    return jax.tree.map(lambda x: x.reshape(runs, len(positions), -1).swapaxes(0, 1), totals)
 
 
 def _blocks_used(goal: Goal) -> Array:
