@@ -36,7 +36,16 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Tracing makes millions of short-lived objects, and collecting so often would take a tenth of the time.
 gc.set_threshold(100_000, 20, 100)
 
-SLOWEST = ("general_fits", "processes", "prediction", "heavy_tails", "project", "estimators", "filters")
+SLOWEST = (
+    "general_fits",
+    "processes",
+    "prediction",
+    "heavy_tails",
+    "code_paths",
+    "project",
+    "estimators",
+    "filters",
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -104,7 +104,8 @@ def test_profile_and_covariance_agree_with_the_standard_errors():
 
 
 def test_bootstrap_corrects_the_schemes_bias():
-    fit = mljax.fit(fast_cell(), params=HELD, bootstrap=24)
+    """The bias is about 1.6 mV. The median of the resamples must be surer than that: here to 0.16 mV."""
+    fit = mljax.fit(fast_cell(), params=HELD, bootstrap=400)
     assert fit.maximum_likelihood["params"] == plain_fit().params.to_dict()
     assert fit.params.V_Ca > plain_fit().params.V_Ca + 1
     assert fit.interval["V_Ca"][0] < FAST.V_Ca < fit.interval["V_Ca"][1]

@@ -79,6 +79,16 @@ def test_damaged_or_foreign_checkpoints_are_not_used(tmp_path):
     assert not np.allclose(mljax.study(replicates=32, seed=1, checkpoint=tmp_path).estimates, first.estimates)
 
 
+def test_chunks_launched_together_may_be_restored_in_part(tmp_path):
+    whole = mljax.study(replicates=64, checkpoint=tmp_path)
+    chunks = sorted(tmp_path.iterdir())
+    assert len(chunks) >= 4
+    for path in chunks[::2]:
+        path.unlink()
+    np.testing.assert_array_equal(mljax.study(replicates=64, checkpoint=tmp_path).estimates, whole.estimates)
+    assert sorted(tmp_path.iterdir()) == chunks
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

@@ -21,6 +21,8 @@ from mljax.model.neuron import Neuron
 from mljax.model.parts import Prior
 from mljax.workflows.spaces import neuron_of
 
+SCALAR_SEARCH_STEPS = 25
+
 
 class Options(TypedDict, total=False):
     """Keyword options of `fit`, `study`, `estimate` and `replicate`. None stands for the default."""
@@ -235,7 +237,7 @@ def _search(chosen: Mapping[str, Any], free: tuple[str, ...], recorded: bool, sc
     usual = (12 if recorded else 4) if rugged else 3 if recorded and searched else 1
     starts = checks.whole_number(chosen.get("starts", usual), "The number of starts", 1, limits.STARTS)
     draws = max((256 if recorded else 64) if rugged else 12, 4 * starts) if searched else starts
-    steps = 100 if rugged or recorded else 25 if scalar else 60
+    steps = 100 if rugged or recorded else SCALAR_SEARCH_STEPS if scalar else 60
     return SearchSettings(draws, starts, steps, prefer_firing=recorded and rugged)
 
 

@@ -16,7 +16,7 @@ from mljax.model.series import Series
 from mljax.model.simulation import simulate_like
 from mljax.numerics import recursions
 
-_CLIMB_STEPS = 30
+CLIMB_STEPS = 30
 MIN_USABLE = 5
 
 # Resamples that are simulated side by side, and the samples that those may have between them.
@@ -57,7 +57,7 @@ def bootstrap(
     def refit(voltage: Array) -> Array:
         resample = series._replace(voltage=voltage)
         spikes = has_complete_spike(resample)
-        top = climb(position, space, resample, likelihood, jnp.where(spikes, _CLIMB_STEPS, 0))
+        top = climb(position, space, resample, likelihood, jnp.where(spikes, CLIMB_STEPS, 0))
         identified = uncertainty.is_identified(uncertainty.covariance(top.local.information, space), space)
         return jnp.where(spikes & top.converged & identified, top.position, jnp.nan)
 

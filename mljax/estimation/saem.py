@@ -52,7 +52,7 @@ def gain(iteration: Array, settings: SaemSettings) -> Array:
 def _proposals(
     start: Array, space: Space, series: Series, likelihood: Likelihood, kind: str, from_afar: bool
 ) -> Callable[[Array], Proposal]:
-    """By position. From the Gaussian filter's maximum SAEM hardly moves, so it keeps its first guide."""
+    """By position. From the Gaussian filter's maximum SAEM hardly moves, so it only updates its guide."""
 
     def afresh(position: Array) -> Proposal:
         return make_proposal(space.cell(position), series, likelihood, kind)

@@ -4,16 +4,16 @@ The guided proposal is a twisted particle filter. It draws from the model times 
 psi at the likelihood of all later voltages, and its weights correct for the guess exactly.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.filters import innovations
-from mljax.filters.gaussian import GaussianPass, gaussian_filter
+from mljax.filters.gaussian import gaussian_filter
 from mljax.filters.particle import Proposal
 from mljax.model.steps import Steps
-from mljax.numerics.recursions import affine_before, later_precision
+from mljax.numerics.recursions import Pair, affine_before, later_precision
 
 
 class Twist(NamedTuple):
@@ -62,21 +62,25 @@ def _condition(step: Steps, gate: Array, weight: Array | None) -> _Conditional:
     return _Conditional(innovation, total, lead * share, mean + lead * share * innovation, rest * share)
 
 
-def _twist(steps: Steps, rough: GaussianPass, weight: Array | None) -> tuple[Twist, Twist]:
-    """A backward information filter, with the gate's variance frozen at the Gaussian filter's mean."""
-    before, centre = rough.mean_before, rough.mean
-    assert before is not None
+def _twist(
+    steps: Steps, before: Array, centre: Array, weight: Array | None, precisions: Pair | None = None
+) -> tuple[Twist, Twist]:
+    """A backward information filter, with the gate's variance frozen at the Gaussian filter's means.
+
+    The first twist is the second one a sample earlier, or the weights would not be exact. So `precisions`
+    that are known come as a pair too.
+    """
     given = _condition(steps, before, weight)
     decay = steps.decay - given.regression * steps.loading
     gain = steps.loading / given.innovation_variance
-    precision = later_precision(gain * steps.loading, decay, given.variance)
+    precision = precisions[1] if precisions else later_precision(gain * steps.loading, decay, given.variance)
     carry = decay / (1 + precision * given.variance)
     pull = gain * given.innovation - carry * precision * (given.mean - centre)
     if steps.jacobian_slope is not None:
         pull += steps.jacobian_slope / jnp.maximum(steps.stretch(before), 0.5)
     slope = affine_before(carry, pull, reverse=True)
-    earlier = Twist(before, gain * steps.loading + decay * carry * precision, carry * slope + pull)
-    return earlier, Twist(centre, precision, slope)
+    earlier = precisions[0] if precisions else gain * steps.loading + decay * carry * precision
+    return Twist(before, earlier, carry * slope + pull), Twist(centre, precision, slope)
 
 
 def make_plan(steps: Steps, proposal: str, tail: Array | None) -> Plan:
@@ -86,7 +90,19 @@ def make_plan(steps: Steps, proposal: str, tail: Array | None) -> Plan:
     weight = None if tail is None else innovations.guide_weight(rough.standardised() ** 2, tail)
     if proposal == "conditional":
         return Plan(steps, weight)
-    return Plan(steps, weight, *_twist(steps, rough, weight))
+    assert rough.mean_before is not None
+    return Plan(steps, weight, *_twist(steps, rough.mean_before, rough.mean, weight))
+
+
+def _updated_plan(steps: Steps, nearby: Plan) -> Plan:
+    """The centres and precisions take slow recursions, and change little. The slopes must follow the
+    parameters: where the voltage pins the gate down, stale ones would steer it many deviations astray.
+    """
+    if nearby.twist is None or nearby.twist_before is None:
+        return nearby._replace(step=steps)
+    twists: Any = nearby.twist_before, nearby.twist
+    (before, centre), precisions, _ = zip(*twists, strict=True)
+    return Plan(steps, nearby.weight, *_twist(steps, before, centre, nearby.weight, precisions))
 
 
 def _log_observation(step: Steps, gate: Array, shock: Array) -> tuple[Array, Array]:
@@ -130,11 +146,11 @@ def move(plan: Plan, gate: Array, draw: Array, proposal: str, tail: Array | None
 
 
 def scalar_proposal(steps: Steps, proposal: str, tail: Array | None, guide: Plan | None = None) -> Proposal:
-    """The `guide` of nearby parameters saves making one. The weights correct for any guide exactly."""
+    """The `guide` of nearby parameters saves most of the work. The weights correct for any guide exactly."""
 
     def move_all(plan: Plan, gates: Array, draws: Array) -> tuple[Array, Array, Array]:
         moved, log_weights = move(plan, gates, draws, proposal, tail)
         return moved, log_weights, moved
 
-    plan = make_plan(steps, proposal, tail) if guide is None else guide._replace(step=steps)
+    plan = make_plan(steps, proposal, tail) if guide is None else _updated_plan(steps, guide)
     return Proposal(plan, move_all, jnp.zeros_like(steps.increment[0]), steps.observed, tail)

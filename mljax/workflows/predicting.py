@@ -1,6 +1,6 @@
 """Simulate a fit under the currents of other sweeps, and score what it predicts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -188,8 +188,14 @@ def score(
     fit: Fit, traces: Sequence[Trace], starts: Sequence[float], paths: int, window: float, seed: int
 ) -> Prediction:
     """Each sweep is simulated whole, and scored from its time in `starts` on."""
+    return score_voltages(_simulate(fit, traces, paths, seed), traces, starts, window)
+
+
+def score_voltages(
+    voltages: Iterable[np.ndarray], traces: Sequence[Trace], starts: Sequence[float], window: float
+) -> Prediction:
+    """`voltages` holds any model's (paths, samples) for each trace."""
     timed = protocols.fluctuates(traces)
-    voltages = _simulate(fit, traces, paths, seed)
     outcomes = [
         _outcome(*one, span=21 if timed else 101) for one in zip(traces, starts, voltages, strict=True)
     ]
