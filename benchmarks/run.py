@@ -1,123 +1,26 @@
-"""Run every benchmark: `python benchmarks/run.py`. It prints tables, and saves them with a plot.
+"""Run the benchmarks: `python benchmarks/run.py [PART...]`. It prints tables, and saves them with a plot.
 
 The peers are installed under the output folder on first use. On a GPU the command is the same.
 """
 
-import argparse
-import json
 import os
-import platform
-import re
 import shutil
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 # The workers are other processes, and need the GPU's memory too.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
-import jax
+import commands
+import depth
+import growth
+import pages
 import peers
-import scaling
 from matplotlib.figure import Figure
+from pages import table
 
-PAPER_STUDY_PARTICLE_STEPS = 100 * 2000 * sum(min(m, 100) for m in range(1, 201))
-
-
-def hardware() -> str:
-    info = Path("/proc/cpuinfo")
-    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return (
-        f"{name[1] if name else platform.processor()}, {os.cpu_count()} cores; JAX {jax.__version__} on "
-        f"{jax.devices()[0].device_kind}; Python {platform.python_version()}"
-    )
-
-
-def table(title: str, headings: list[str], rows: list[list[Any]]) -> str:
-    def cell(value: Any) -> str:
-        return f"{float(f'{value:.3g}'):,g}" if isinstance(value, float) else str(value)
-
-    lines = [headings, ["---"] * len(headings), *rows]
-    return f"### {title}\n\n" + "".join(f"| {' | '.join(map(cell, line))} |\n" for line in lines)
-
-
-def targets(found: dict[str, Any]) -> list[list[Any]]:
-    work = {name: one["ns_per_particle_step"] for name, one in found["work"].items()}
-    precise = {name: one["seconds"] for name, one in found["likelihood"].items()}
-    runs, numba_study = found["commands"], work["Numba"] * PAPER_STUDY_PARTICLE_STEPS / 1e9
-    seconds = {name: one["seconds"] for name, one in runs.items()}
-    at_least = [
-        ("Identical work: pypomp / mljax", work["pypomp"] / work["mljax"], 5),
-        ("Identical work: cuthbert / mljax", work["cuthbert"] / work["mljax"], 2.5),
-        ("Identical work: Numba / mljax", work["Numba"] / work["mljax"], 1),
-        (
-            "Likelihood to sd 0.05: fastest peer / mljax",
-            min(v for k, v in precise.items() if k != "mljax") / precise["mljax"],
-            50,
-        ),
-    ]
-    at_most = [
-        (f"`study` / T, where T = {numba_study:.1f} s", seconds["study"] / numba_study, 0.25),
-        ("`study --preset paper` / T", seconds["study --preset paper"] / numba_study, 2),
-        (
-            "10,000 / 1,000 replicates",
-            seconds["study --replicates 10000"] / seconds["study --replicates 1000"],
-            12,
-        ),
-        ("600,000 / 60,000 samples", seconds["fit, 600,000 samples"] / seconds["fit, 60,000 samples"], 12),
-        ("Greatest peak memory, GiB", max(one["peak_mib"] for one in runs.values()) / 1024, 2),
-        ("`--help`, s", seconds["--help"], 0.5),
-    ]
-    return [
-        [name, value, f"at least {goal}", "yes" if value >= goal else "no"] for name, value, goal in at_least
-    ] + [[name, value, f"at most {goal}", "yes" if value <= goal else "no"] for name, value, goal in at_most]
-
-
-def tables(found: dict[str, Any]) -> str:
-    def rows(task: str, *keys: str) -> list[list[Any]]:
-        return [[name, *(one.get(key, "") for key in keys)] for name, one in found[task].items()]
-
-    growth = [
-        [name, "; ".join(f"{size:,}: {1e3 * s:.3g}" for size, s in one.items())]
-        for name, one in found["growth"].items()
-    ]
-    parts = [
-        f"Hardware: {found['hardware']}.\n",
-        table("Targets", ["Measure", "Measured", "Target", "Met"], targets(found)),
-        table(
-            "Identical work",
-            ["", "ns per particle-step", "First call's extra, s", "Peak MiB", "Likelihood / exact", "its se"],
-            rows(
-                "work",
-                "ns_per_particle_step",
-                "compile_s",
-                "peak_mib",
-                "likelihood_ratio",
-                "likelihood_ratio_se",
-            ),
-        ),
-        table(
-            "A log-likelihood with sd 0.05",
-            ["", "Seconds each", "Particles", "Measured sd"],
-            rows("likelihood", "seconds", "particles", "sd"),
-        ),
-        table(
-            "An estimate within 0.1 standard errors",
-            ["", "Seconds each", "Effort", "Error reached, se"],
-            rows("estimate", "seconds", "effort", "error_se"),
-        ),
-        table(
-            "Whole commands",
-            ["`mljax`", "Warm, s", "Cold, s", "Peak MiB, warm"],
-            rows("commands", "seconds", "cold_seconds", "peak_mib"),
-        ),
-        table("Growth", ["One trace, compiled", "Size: ms"], growth),
-        table(
-            "Sequential depth of one SAEM iteration",
-            ["Settings, code path", "Loop trips"],
-            [*map(list, found["depth"].items())],
-        ),
-    ]
-    return "\n".join(parts)
+FIRST_RELEASE = "aeece4a"
 
 
 def plot(found: dict[str, Any]) -> Figure:
@@ -137,32 +40,101 @@ def plot(found: dict[str, Any]) -> Figure:
         axis.set_xlim(ranked[-1][1][key] / 3, ranked[0][1][key] * 6)
         axis.set_title(title, fontsize="medium")
         axis.spines[["top", "right"]].set_visible(False)
-    figure.supxlabel(f"Shorter is faster. {found['hardware']}", fontsize="small")
+    figure.supxlabel(f"Shorter is faster. {pages.hardware()}", fontsize="small")
     return figure
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
-    parser.add_argument("--docs", action="store_true", help="also rewrite the figures in docs/benchmarks.md")
-    options = parser.parse_args()
-    out = options.out
-    out.mkdir(parents=True, exist_ok=True)
-    found = {"hardware": hardware(), **peers.compare(out), "commands": scaling.commands()}
-    found |= {"growth": scaling.growth(), "depth": scaling.sequential_depth()}
-    (out / "benchmarks.json").write_text(json.dumps(found, indent=1))
-    (out / "benchmarks.md").write_text(tables(found))
-    plot(found).savefig(out / "benchmarks.png", dpi=110)
-    print(tables(found))
+def particle_filters(options: Namespace) -> str:
+    found = peers.particle_filters(options.out)
+    plot(found).savefig(options.out / "benchmarks.png", dpi=110)
     if options.docs:
-        page = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-        before, _, after = re.split(
-            r"(?s)(<!-- measured -->.*<!-- end -->)", page.read_text(encoding="utf-8")
-        )
-        page.write_text(
-            f"{before}<!-- measured -->\n\n{tables(found)}\n<!-- end -->{after}", encoding="utf-8"
-        )
-        shutil.copy(out / "benchmarks.png", page.parent / "figures")
+        shutil.copy(options.out / "benchmarks.png", pages.PAGE.parent / "figures")
+
+    def compared(task: str, columns: dict[str, str]) -> str:
+        """The first column is the time."""
+        first, *rest = columns.values()
+        rows = [
+            [name, one[first], one[first] / found[task]["mljax"][first], *(one[key] for key in rest)]
+            for name, one in found[task].items()
+        ]
+        title, *headings = columns
+        return table(["", title, "Over mljax's", *headings], rows)
+
+    work = {
+        "Identical work: ns a particle-step": "ns_per_particle_step",
+        "First call's extra, s": "compile_s",
+    }
+    work |= {
+        "Peak MiB": "peak_mib",
+        "Likelihood / exact": "likelihood_ratio",
+        "its se": "likelihood_ratio_se",
+    }
+    precise = {"A log-likelihood with sd 0.05: s": "seconds", "Particles": "particles", "Measured sd": "sd"}
+    estimate = {
+        "An estimate within 0.1 se: s": "seconds",
+        "Effort": "effort",
+        "Error reached, se": "error_se",
+    }
+    return "\n".join(map(compared, found, (work, precise, estimate)))
+
+
+def gaussian_filters(options: Namespace) -> str:
+    ours, theirs = (list(one.values()) for one in peers.gaussian_filters(options.out).values())
+    ratios = [other / own for own, other in zip(ours, theirs, strict=True)]
+    rows = [["mljax", *ours], ["dynamax", *theirs], ["dynamax / mljax", *ratios]]
+    return table(["", "Filter, ns a sample", "With its gradient, ns", "Peak MiB"], rows)
+
+
+def beside_release(options: Namespace) -> str:
+    rows = commands.beside_release(options.release, options.recording, options.rounds)
+    return table(["`mljax`", "Seconds", f"At `{options.release}`", "Faster by", "Peak MiB"], rows)
+
+
+def other_commands(_: Namespace) -> str:
+    return table(["`mljax`", "Empty cache, s", "Again, s", "Peak MiB"], commands.others())
+
+
+def tenfold(_: Namespace) -> str:
+    headings = ["Neuron", "What grows, and from", "Seconds", "At 10x", "Ratio", "Peak MiB", "At 10x"]
+    return table(headings, growth.measure())
+
+
+def loop_trips(_: Namespace) -> str:
+    settings: dict[str, dict[str, Any]] = {
+        "Default": {},
+        "`--bootstrap 40`": {"bootstrap": 40},
+        "`--method direct`": {"method": "direct"},
+        "`--preset paper`": {"preset": "paper"},
+    }
+    rows = [
+        [name, *(depth.of_replicate(accelerator=path, **options) for path in (True, False))]
+        for name, options in settings.items()
+    ]
+    return table(["A whole replicate", "Accelerator's path", "CPU's path"], rows)
+
+
+PARTS = {
+    "release": beside_release,
+    "commands": other_commands,
+    "particles": particle_filters,
+    "gaussian": gaussian_filters,
+    "growth": tenfold,
+    "depth": loop_trips,
+}
+
+
+def main() -> None:
+    parser = pages.parser(__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--release", default=FIRST_RELEASE, help="the commit to compare with")
+    parser.add_argument("--recording", type=Path, help="for it to fit; by default a simulated trace")
+    parser.add_argument("--rounds", type=int, default=3, help="of that comparison")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}. Choose from {', '.join(PARTS)}.")
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in options.parts or PARTS:
+        pages.publish(name, PARTS[name](options), options)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,94 @@
+"""Whole commands, with an empty cache and again, in turn with an earlier release."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from launcher import measured
+
+import mljax
+
+ROOT = Path(__file__).parents[1]
+
+_LARGE_SAVE = """
+import dataclasses, sys, numpy, mljax, mljax.cli
+small = mljax.load(sys.argv[1])
+grown = {name: numpy.repeat(getattr(small, name), 2000, 0) for name in ("estimates", "se", "interval")}
+grown |= {name: [one for one in getattr(small, name) for _ in range(2000)] for name in ("status", "reason")}
+mljax.study = lambda *_, **__: [dataclasses.replace(small, **grown)]
+mljax.cli.main(["study", "--out", sys.argv[2]])
+"""
+
+
+def _unpack(commit: str, folder: Path) -> Path:
+    archive = subprocess.run(
+        ["git", "archive", commit, "mljax"], cwd=ROOT, check=True, stdout=subprocess.PIPE
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+def _recording(folder: Path, samples: int) -> Path:
+    path = folder / f"{samples}.npy"
+    run = mljax.simulate(mljax.TURTLE.replace(I=-64.0), duration=samples / 10, v0=-56.0, u0=0.12)
+    np.save(path, np.c_[run.time, run.voltage][:samples])
+    return path
+
+
+def _command(source: Path, arguments: list[Any], cache: Path) -> dict[str, float]:
+    """A last `--out` gets an empty folder."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-P", "-m", "mljax", *arguments, *[out] * (arguments[-1] == "--out")]
+        return measured(command, os.environ | {"MLJAX_CACHE_DIR": str(cache), "PYTHONPATH": str(source)})[1]
+
+
+def beside_release(commit: str, recording: Path | None, rounds: int) -> list[list[Any]]:
+    """Medians over the rounds: our seconds, the release's, their ratio, and our peak memory."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, fit = Path(scratch), f"`fit {recording.name if recording else 'SIMULATED'} --out DIR`"
+        sources, recording = (ROOT, _unpack(commit, folder)), recording or _recording(folder, 5000)
+        runs = {
+            "`study`, empty cache": ["study"],
+            "`study` again": ["study"],
+            "`study --replicates 5000`": ["study", "--replicates", "5000"],
+            "`study --preset paper`, its first run": ["study", "--preset", "paper"],
+            f"{fit}, empty cache": ["fit", recording, "--out"],
+            f"{fit} again": ["fit", recording, "--out"],
+        }
+        found: dict[str, list[list[float]]] = {name: [] for name in runs}
+        for number in range(rounds):
+            for name, arguments in runs.items():
+                ours, theirs = (
+                    _command(source, arguments, folder / f"{arguments[0]}-{number}-{k}")
+                    for k, source in enumerate(sources)
+                )
+                seconds = ours["seconds"], theirs["seconds"]
+                found[name].append([*seconds, seconds[1] / seconds[0], ours["peak_mib"]])
+                print(name, found[name][-1], file=sys.stderr)
+    return [[name, *np.median(rows, axis=0).tolist()] for name, rows in found.items()]
+
+
+def others() -> list[list[Any]]:
+    """Seconds with an empty cache and again, and the peak memory of the second run."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, rows = Path(scratch), []
+        runs = {
+            "`--help`": ["--help"],
+            "`study --model hodgkin-huxley`": ["study", "--model", "hodgkin-huxley"],
+            "`fit`, 600,000 samples": ["fit", _recording(folder, 600_000)],
+        }
+        for name, arguments in runs.items():
+            first, again = (_command(ROOT, arguments, folder / "cache") for _ in range(2))
+            rows.append([name, first["seconds"], *again.values()])
+        mljax.save(mljax.study(), folder / "small.json")
+        cost = measured(
+            [sys.executable, "-c", _LARGE_SAVE, folder / "small.json", folder / "out"], os.environ
+        )[1]
+    return [*rows, ["`study --out`, only saving 200,000 replicates", "", *cost.values()]]

@@ -1,0 +1,79 @@
+"""Time and memory at one size and at ten times that, for each built-in neuron.
+
+`python growth.py MODEL WHAT FACTOR` makes one measurement, in a process of its own, and prints the seconds.
+"""
+
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from launcher import measured
+
+import mljax
+
+
+class Usual(NamedTuple):
+    duration: float  # ms of a fitted trace
+    replicates: int
+
+
+USUAL = {"morris-lecar": Usual(500, 100), "hodgkin-huxley": Usual(50, 20), "adaptive": Usual(800, 2)}
+CELLS = 2
+
+
+def _trace(model: str, duration: float, seed: int) -> mljax.Trace:
+    if model == "morris-lecar":
+        cell = mljax.TURTLE.replace(I=-64.0)
+        return mljax.Trace(mljax.simulate(cell, duration=duration, v0=-56.0, u0=0.12, seed=seed).voltage, 0.1)
+    if model == "hodgkin-huxley":
+        return mljax.Trace(mljax.simulate(model=model, duration=duration, dt=0.025, seed=seed).voltage, 0.025)
+    stairs = np.array([0.0, -100, 300, 500])[np.arange(round(duration * 10) + 1) // 2000 % 4]
+    cell = {"I": 0.0, "gain": 0.01}
+    run = mljax.simulate(cell, model=model, duration=duration, dt=0.1, current=stairs, seed=seed)
+    return mljax.Trace(run.voltage, 0.1, stairs)
+
+
+def _work(model: str, what: str, factor: int) -> Callable[[], Any]:
+    usual = USUAL[model]
+    if what == "replicates":
+        return lambda: mljax.study(model=model, replicates=usual.replicates * factor)
+    if what == "cells":
+        traces = [_trace(model, usual.duration, seed) for seed in range(CELLS * factor)]
+    else:
+        traces = [_trace(model, usual.duration * factor, 0)]
+    return lambda: mljax.fit(traces, model=model)
+
+
+def _seconds(model: str, what: str, factor: int) -> float:
+    """Without compiling. More replicates or cells take the same programs, but a longer trace may not."""
+    mljax.configure()
+    _work(model, what, factor if what == "length" else 1)()
+    work, begin = _work(model, what, factor), time.perf_counter()
+    work()
+    return time.perf_counter() - begin
+
+
+def measure() -> list[list[Any]]:
+    """For each neuron and size: the seconds at 1x and at 10x, their ratio, and both peaks of memory."""
+    rows = []
+    for model, usual in USUAL.items():
+        sizes = {"length": f"{usual.duration} ms", "replicates": usual.replicates, "cells": CELLS}
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"MLJAX_CACHE_DIR": cache}
+            for what, size in sizes.items():
+                runs = [
+                    measured([sys.executable, __file__, model, what, x], environment) for x in ("1", "10")
+                ]
+                seconds, peaks = [float(run[0]) for run in runs], [run[1]["peak_mib"] for run in runs]
+                figures = (*seconds, seconds[1] / seconds[0], *peaks)
+                rows.append([f"`{model}`", f"{what}, {size}", *figures])
+                print(rows[-1], file=sys.stderr)
+    return rows
+
+
+if __name__ == "__main__":
+    print(_seconds(sys.argv[1], sys.argv[2], int(sys.argv[3])))
