@@ -19,9 +19,14 @@ import mljax
 class Usual(NamedTuple):
     duration: float  # ms of a fitted trace
     replicates: int
+    replicate_ms: float
 
 
-USUAL = {"morris-lecar": Usual(500, 100), "hodgkin-huxley": Usual(50, 20), "adaptive": Usual(800, 2)}
+USUAL = {
+    "morris-lecar": Usual(500, 100, 200),
+    "hodgkin-huxley": Usual(50, 20, 150),
+    "adaptive": Usual(800, 2, 30),
+}
 CELLS = 2
 
 
@@ -37,15 +42,17 @@ def _trace(model: str, duration: float, seed: int) -> mljax.Trace:
     return mljax.Trace(run.voltage, 0.1, stairs)
 
 
-def _work(model: str, what: str, factor: int) -> Callable[[], Any]:
+def _work(model: str, what: str, factor: int) -> Callable[[], list[str]]:
+    """It gives each estimate's status."""
     usual = USUAL[model]
     if what == "replicates":
-        return lambda: mljax.study(model=model, replicates=usual.replicates * factor)
+        design = mljax.Design(duration=usual.replicate_ms)
+        return lambda: mljax.study(design, model=model, replicates=usual.replicates * factor).status
     if what == "cells":
         traces = [_trace(model, usual.duration, seed) for seed in range(CELLS * factor)]
     else:
         traces = [_trace(model, usual.duration * factor, 0)]
-    return lambda: mljax.fit(traces, model=model)
+    return lambda: [fit.status for fit in mljax.fit(traces, model=model)]
 
 
 def _seconds(model: str, what: str, factor: int) -> float:
@@ -53,7 +60,8 @@ def _seconds(model: str, what: str, factor: int) -> float:
     mljax.configure()
     _work(model, what, factor if what == "length" else 1)()
     work, begin = _work(model, what, factor), time.perf_counter()
-    work()
+    statuses = work()
+    assert "ok" in statuses, f"Giving up is quick, and no measure: {statuses}"
     return time.perf_counter() - begin
 
 
@@ -61,7 +69,11 @@ def measure() -> list[list[Any]]:
     """For each neuron and size: the seconds at 1x and at 10x, their ratio, and both peaks of memory."""
     rows = []
     for model, usual in USUAL.items():
-        sizes = {"length": f"{usual.duration} ms", "replicates": usual.replicates, "cells": CELLS}
+        sizes = {
+            "length": f"{usual.duration} ms",
+            "replicates": f"{usual.replicates} of {usual.replicate_ms} ms",
+            "cells": CELLS,
+        }
         with tempfile.TemporaryDirectory() as cache:
             environment = os.environ | {"MLJAX_CACHE_DIR": cache}
             for what, size in sizes.items():

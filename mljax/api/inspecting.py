@@ -13,7 +13,7 @@ from jax import Array
 from mljax import limits
 from mljax.api import checks
 from mljax.api.filtering import filter_cell
-from mljax.batch.mapping import run_one
+from mljax.batch.mapping import start_one
 from mljax.batch.padding import roomy, working_dtype
 from mljax.checking.residuals import normal_scores
 from mljax.errors import InputError, OptionError
@@ -127,15 +127,16 @@ def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     likelihood, series = _likelihood(fit), roomy(preparing.to_series([trace], u0))
     arrays = cell.astype(working_dtype()), series, np.uint32(fit.seed)
     substeps = preparing.substeps_for_check([trace], likelihood)
-    drawn = run_one(_simulations, *arrays, likelihood=likelihood, substeps=substeps)
-    voltages, gates, *_ = (np.asarray(values)[:, :samples] for values in drawn)
+    simulations = start_one(_simulations, *arrays, likelihood=likelihood, substeps=substeps)
+    quick, run = likelihood.substeps is None, None
+    if with_gate:
+        run = filter_cell(
+            trace, cell, likelihood, THOROUGH, u0, 0.0, ("smoothed",), 0, fit.seed, share_compile=quick
+        )
+    voltages, gates, *_ = (values[:, :samples] for values in simulations())
     evidence = Evidence(fit, cell, trace, [dataclasses.replace(trace, voltage=v) for v in voltages], gates[0])
-    if not with_gate:
+    if run is None:
         return evidence
-    quick = likelihood.substeps is None
-    run = filter_cell(
-        trace, cell, likelihood, THOROUGH, u0, 0.0, ("smoothed",), 0, fit.seed, share_compile=quick
-    )
     return evidence._replace(
         hidden=np.moveaxis(np.reshape(np.array(run.smoothed), (3, samples, -1)), -1, 0),
         voltage=run.voltage.mean if run.voltage else None,

@@ -152,15 +152,21 @@ def run_all(task: Task, layout: Layout, items: list[tuple]) -> list[Any]:
 
 
 @functools.lru_cache(maxsize=64)
-def _plain_program(task: Task, structure: Any, shapes: tuple) -> Callable[..., Any]:
+def _plain_program(task: Task, structure: Any, shapes: tuple) -> programs.Program:
     def flat(*leaves: Array) -> Any:
         return task(jax.tree.unflatten(structure, leaves))
 
-    return jax.jit(programs.traced(flat, f"{task} {structure}", [jax.ShapeDtypeStruct(*x) for x in shapes]))
+    return programs.start(flat, f"{task} {structure}", [jax.ShapeDtypeStruct(*x) for x in shapes], None)
+
+
+def start_one(function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Callable[[], Any]:
+    """Compile in the background. Returns the function that finishes `run_one`."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((x.shape, x.dtype) for x in leaves)
+    compiled = _plain_program(Task.of(function, **static), structure, shapes).compiled
+    return lambda: jax.device_get(compiled.result()(*leaves))
 
 
 def run_one(function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
     """Like a call under `jit`, but the traced program is cached too. Takes and gives NumPy arrays."""
-    leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((x.shape, x.dtype) for x in leaves)
-    return jax.device_get(_plain_program(Task.of(function, **static), structure, shapes)(*leaves))
+    return start_one(function, *arguments, **static)()
