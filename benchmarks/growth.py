@@ -1,6 +1,6 @@
 """Time and memory at one size and at ten times that, for each built-in neuron.
 
-`python growth.py MODEL WHAT FACTOR` makes one measurement, in a process of its own, and prints the seconds.
+`python growth.py MODEL WHAT FACTOR [fill]` prints the seconds of one measurement, or only fills the cache.
 """
 
 import os
@@ -55,37 +55,44 @@ def _work(model: str, what: str, factor: int) -> Callable[[], list[str]]:
     return lambda: [fit.status for fit in mljax.fit(traces, model=model)]
 
 
-def _seconds(model: str, what: str, factor: int) -> float:
-    """Without compiling. More replicates or cells take the same programs, but a longer trace may not."""
+def _seconds(model: str, what: str, factor: int, *, only_fill: bool) -> float:
+    """Without loading programs. More replicates or cells take the same ones, but a longer trace may not."""
     mljax.configure()
     _work(model, what, factor if what == "length" else 1)()
+    if only_fill:
+        return 0.0
     work, begin = _work(model, what, factor), time.perf_counter()
     statuses = work()
     assert "ok" in statuses, f"Giving up is quick, and no measure: {statuses}"
     return time.perf_counter() - begin
 
 
+def _cost(model: str, what: str, factor: int, cache: str) -> tuple[float, float]:
+    """Seconds and peak MiB. Compiling takes more memory than the work, so another process does that first."""
+    command = [sys.executable, __file__, model, what, str(factor)]
+    environment = os.environ | {"MLJAX_CACHE_DIR": cache}
+    if factor == 1 or what == "length":
+        measured([*command, "fill"], environment)
+    printed, cost = measured(command, environment)
+    return float(printed), cost["peak_mib"]
+
+
 def measure() -> list[list[Any]]:
     """For each neuron and size: the seconds at 1x and at 10x, their ratio, and both peaks of memory."""
     rows = []
-    for model, usual in USUAL.items():
-        sizes = {
-            "length": f"{usual.duration} ms",
-            "replicates": f"{usual.replicates} of {usual.replicate_ms} ms",
-            "cells": CELLS,
-        }
-        with tempfile.TemporaryDirectory() as cache:
-            environment = os.environ | {"MLJAX_CACHE_DIR": cache}
-            for what, size in sizes.items():
-                runs = [
-                    measured([sys.executable, __file__, model, what, x], environment) for x in ("1", "10")
-                ]
-                seconds, peaks = [float(run[0]) for run in runs], [run[1]["peak_mib"] for run in runs]
-                figures = (*seconds, seconds[1] / seconds[0], *peaks)
-                rows.append([f"`{model}`", f"{what}, {size}", *figures])
+    with tempfile.TemporaryDirectory() as cache:
+        for model, usual in USUAL.items():
+            replicates = f"{usual.replicates} of {usual.replicate_ms} ms"
+            for what, size in {
+                "length": f"{usual.duration} ms",
+                "replicates": replicates,
+                "cells": CELLS,
+            }.items():
+                seconds, peaks = zip(*(_cost(model, what, factor, cache) for factor in (1, 10)), strict=True)
+                rows.append([f"`{model}`", f"{what}, {size}", *seconds, seconds[1] / seconds[0], *peaks])
                 print(rows[-1], file=sys.stderr)
     return rows
 
 
 if __name__ == "__main__":
-    print(_seconds(sys.argv[1], sys.argv[2], int(sys.argv[3])))
+    print(_seconds(sys.argv[1], sys.argv[2], int(sys.argv[3]), only_fill="fill" in sys.argv[4:]))
