@@ -20,12 +20,13 @@ class Usual(NamedTuple):
     duration: float  # ms of a fitted trace
     replicates: int
     replicate_ms: float
+    method: Any = "saem"
 
 
 USUAL = {
     "morris-lecar": Usual(500, 100, 200),
     "hodgkin-huxley": Usual(50, 20, 150),
-    "adaptive": Usual(800, 2, 30),
+    "adaptive": Usual(800, 2, 30, "direct"),
 }
 CELLS = 2
 
@@ -46,8 +47,8 @@ def _work(model: str, what: str, factor: int) -> Callable[[], list[str]]:
     """It gives each estimate's status."""
     usual = USUAL[model]
     if what == "replicates":
-        design = mljax.Design(duration=usual.replicate_ms)
-        return lambda: mljax.study(design, model=model, replicates=usual.replicates * factor).status
+        design, count = mljax.Design(duration=usual.replicate_ms), usual.replicates * factor
+        return lambda: mljax.study(design, model=model, replicates=count, method=usual.method).status
     if what == "cells":
         traces = [_trace(model, usual.duration, seed) for seed in range(CELLS * factor)]
     else:
