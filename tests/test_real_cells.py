@@ -13,6 +13,7 @@ from scipy import signal
 
 import mljax
 from mljax.checking import firing
+from mljax.checking.matching import Matched
 from mljax.checking.residuals import check_residuals
 from mljax.estimation import uncertainty
 from mljax.model.cell import Cell
@@ -176,6 +177,15 @@ def test_match_mends_each_sweep():
     assert fit.fires_like_recording and not fit.maximum_likelihood["fires_like_recording"]
     for sweep in fit.firing["sweeps"]:
         assert sweep["model"]["spikes"] == pytest.approx(sweep["recording"]["spikes"], rel=0.25, abs=1)
+
+
+def test_match_keeps_a_gain_that_whole_spike_counts_hide():
+    failing, passing = Matched(0, mismatch=2.0, misses=0.5), Matched(0, mismatch=1.0, misses=0.3)
+    assert failing._replace(misses=0.35).improves_on(failing)
+    assert passing.improves_on(failing._replace(misses=0.2))
+    assert not failing.improves_on(failing)
+    assert not Matched(0, mismatch=np.nan, misses=0.0).improves_on(failing)
+    assert not passing._replace(misses=0.1).improves_on(passing), "A model that matches stays where it is"
 
 
 def crowded_at_spikes(trace):

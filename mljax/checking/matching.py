@@ -1,10 +1,11 @@
 """Move from the likelihood's maximum to a nearby model that has the recording's four features of firing."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from mljax.checking import ensemble
 from mljax.checking.firing import Firing, Target, cautious_mismatch, distances, simulated_firing
@@ -22,8 +23,14 @@ class Attempt(NamedTuple):
 
 
 class Matched(NamedTuple):
-    position: Array
-    mismatch: Array  # the worst, in tolerances
+    position: ArrayLike
+    mismatch: Any  # the worst, in tolerances
+    misses: Any  # the share of paths that are over a tolerance off
+
+    def improves_on(self, other: "Matched") -> bool:
+        """Counts are whole numbers, so two models that both fail often do so by the same mismatch."""
+        closer = self.mismatch == other.mismatch > 1 and self.misses < other.misses
+        return bool(self.mismatch < other.mismatch or closer)
 
 
 def _precision(start: Array, space: Space, information: Array, reach: Array) -> Array:
@@ -64,4 +71,6 @@ def match_features(
 
     found = ensemble.minimise(evaluate, jnp.zeros_like(start), attempt.rounds, key, steadiness=_STEADINESS)
     laws = (jax.tree.map(lambda x, first=first: x[first::2], found.last) for first in (0, 1))
-    return Matched(position(found.z), jnp.maximum(*(cautious_mismatch(one, target.firing) for one in laws)))
+    mismatch = jnp.maximum(*(cautious_mismatch(one, target.firing) for one in laws))
+    misses = (jnp.abs(distances(found.last, target.firing)) > 1).any((1, 2)).mean()
+    return Matched(position(found.z), mismatch, misses)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from mljax.batch.padding import roomy
 from mljax.checking.firing import Check
-from mljax.checking.matching import Attempt, match_features
+from mljax.checking.matching import Attempt, Matched, match_features
 from mljax.estimation import status
 from mljax.estimation.bootstrap import bootstrap
 from mljax.estimation.direct import Climb
@@ -72,13 +72,13 @@ def _has_model(outcome: FitOutcome) -> bool:
 
 def _match(problems: Sequence[FitProblem], outcomes: list[FitOutcome], run: Runner) -> list[ArrayLike]:
     """An attempt of no rounds comes first, and leaves a model that matches where it is."""
-    best: list[ArrayLike] = [outcome.finished.point.position for outcome in outcomes]
-    worst = np.where([_has_model(outcome) for outcome in outcomes], np.inf, 0)
+    best = [Matched(one.finished.point.position, np.inf if _has_model(one) else 0, 1) for one in outcomes]
     heavy_tails, dtype = _has_tails(problems[0]), problems[0].series.dt.dtype
     for number, (which, reach) in enumerate([_ATTEMPTS[0], *_ATTEMPTS]):
-        if (worst <= _SAFE_MATCH).all():
+        waiting = np.array([one.mismatch > _SAFE_MATCH for one in best])
+        if not waiting.any():
             break
-        rounds = np.where(worst > _SAFE_MATCH, _ROUNDS * bool(number), 0).astype(np.int32)
+        rounds = np.where(waiting, _ROUNDS * bool(number), 0).astype(np.int32)
         items = [
             (
                 *_origin(outcome, which),
@@ -91,10 +91,10 @@ def _match(problems: Sequence[FitProblem], outcomes: list[FitOutcome], run: Runn
         ]
         sizes = {"heavy_tails": heavy_tails, "substeps": problems[0].substeps // 2}
         found = run(match_features, items, saying="Matching the firing", **sizes)
-        for k, (position, mismatch) in enumerate(found):
-            if worst[k] > _SAFE_MATCH and mismatch < worst[k]:
-                best[k], worst[k] = position, mismatch
-    return best
+        for k, matched in enumerate(found):
+            if waiting[k] and matched.improves_on(best[k]):
+                best[k] = matched
+    return [one.position for one in best]
 
 
 def _corrected(
