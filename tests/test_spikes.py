@@ -6,7 +6,7 @@ from cells import spike_train, stepped_cell, write_csv
 from scipy import signal
 
 import mljax
-from mljax.recordings import quality, selection
+from mljax.recordings import peaks, quality, selection
 from mljax.recordings.spikes import find_spikes, firing_levels, measure_firing
 
 TIME = 0.1 * np.arange(5000)
@@ -149,3 +149,13 @@ def test_an_onset_doublet_is_fitted_with_its_whole_step(plateau):
     voltage = -68 + plateau * charged(STEP) + 70 * (bump(TIME, 120, 1) + bump(TIME, 125, 1)) + NOISE
     window = selection.spiking_window(mljax.Trace(voltage, 0.1))
     assert (window.start, window.time[-1]) == pytest.approx((105, 390) if plateau else (0, 500), abs=8)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_shortcuts_past_ripples_lose_no_prominent_peak(seed):
+    rng = np.random.default_rng(seed)
+    voltage = np.cumsum(rng.normal(0, 1, 3000)) + rng.normal(0, rng.uniform(0, 5), 3000)
+    voltage = voltage.round(seed % 2 * 6)  # whole numbers make ties and plateaus
+    expected = signal.find_peaks(voltage, prominence=15)[0]
+    assert len(expected) > 0
+    np.testing.assert_array_equal(peaks._candidates(voltage, 0.1, 15), expected)

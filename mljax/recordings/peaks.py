@@ -11,6 +11,7 @@ import numpy as np
 _SPANS_MS = (12.0, 50.0, 250.0, 1000.0, 3000.0)
 _USUAL_SPAN = 2
 _SPAN_IN_WIDTHS = 2.5
+_SIFTING_ROUNDS = 8
 
 
 class Peaks(NamedTuple):
@@ -37,15 +38,27 @@ def _samples(span: float, dt: float, voltage: np.ndarray) -> int:
     return int(np.clip(span / dt, 5, 2 * len(voltage) + 5))
 
 
+def _without_ripples(voltage: np.ndarray, samples: np.ndarray, least: float) -> np.ndarray:
+    """Drop peaks from which a higher one is reached before the voltage has fallen by `least`."""
+    for _ in range(_SIFTING_ROUNDS):
+        if len(samples) < 2:
+            break
+        left, right = voltage[samples[:-1]], voltage[samples[1:]]
+        shallow = np.minimum(left, right) - np.minimum.reduceat(voltage, samples)[:-1] < least
+        samples = samples[~(np.r_[shallow & (left < right), False] | np.r_[False, shallow & (right < left)])]
+    return samples
+
+
 def _candidates(voltage: np.ndarray, dt: float, least: float) -> np.ndarray:
     from scipy.ndimage import minimum_filter1d
     from scipy.signal import find_peaks, peak_prominences
 
     samples, span = find_peaks(voltage)[0], _samples(_SPANS_MS[-1], dt, voltage)
-    # Quick, and spares the search for prominences the countless ripples on a ramp.
+    # Two quick tests spare the search for prominences the countless ripples on a ramp or a plateau.
     reach = span // 4
     lows = [minimum_filter1d(voltage, 2 * reach + 1, origin=side, mode="nearest") for side in (reach, -reach)]
     samples = samples[voltage[samples] - np.maximum(*lows)[samples] >= least]
+    samples = _without_ripples(voltage, samples, least)
     return samples[peak_prominences(voltage, samples, span)[0] >= least]
 
 
