@@ -4,6 +4,8 @@ import dataclasses
 import logging
 import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -130,9 +132,12 @@ def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     simulations = start_one(_simulations, *arrays, likelihood=likelihood, substeps=substeps)
     quick, run = likelihood.substeps is None, None
     if with_gate:
-        run = filter_cell(
-            trace, cell, likelihood, THOROUGH, u0, 0.0, ("smoothed",), 0, fit.seed, share_compile=quick
-        )
+        # The filter leaves a core idle for about as long as matplotlib takes to load.
+        with ThreadPoolExecutor(1) as beside:
+            beside.submit(import_module, "matplotlib.figure")
+            run = filter_cell(
+                trace, cell, likelihood, THOROUGH, u0, 0.0, ("smoothed",), 0, fit.seed, share_compile=quick
+            )
     voltages, gates, *_ = (values[:, :samples] for values in simulations())
     evidence = Evidence(fit, cell, trace, [dataclasses.replace(trace, voltage=v) for v in voltages], gates[0])
     if run is None:
@@ -163,11 +168,12 @@ def _channel_figure(fit: Fit) -> "Figure":
 
 def _fit_figures(fit: Fit, *, full: bool) -> "dict[str, Figure]":
     """Unless `full`, only the first."""
+    evidence = None if fit.settings.get("tracking") else _evidence(fit, with_gate=full)
     from mljax.report import fit_figures, prediction_figures
 
     drawn = prediction_figures.draw(fit.prediction) if fit.prediction else {}
-    if not fit.settings.get("tracking"):
-        return drawn | fit_figures.draw(_evidence(fit, with_gate=full))
+    if evidence:
+        return drawn | fit_figures.draw(evidence)
     if not drawn:
         starts = [trace.start for trace in fit.traces]
         own = predicting.score(fit, fit.traces, starts, predicting.PATHS, predicting.COINCIDENCE_MS, fit.seed)
@@ -192,23 +198,27 @@ def figures(result: Fit | Prediction | Study | Sequence[Profile]) -> "dict[str, 
     )
 
 
+def _section(fit: Fit, profiles: Sequence[Profile], *, full: bool) -> dict[str, Any]:
+    try:
+        drawn, problem = _fit_figures(fit, full=full), None
+    except InputError as error:
+        drawn, problem = {}, str(error)
+    from mljax.report import page
+
+    return page.section(fit.to_dict(), drawn | (figures(profiles) if profiles else {}), problem)
+
+
 def report_page(
     fits: Sequence[Fit], errors: Sequence[dict[str, Any]] = (), profiles: Sequence[Sequence[Profile]] = ()
 ) -> str:
     """With many fits, each gets only its first figure, so that the page stays small."""
     _log.info("Drawing the report")
+    sections = [
+        _section(fit, profiles[k] if k < len(profiles) else (), full=len(fits) <= _FULL_REPORTS)
+        for k, fit in enumerate(fits)
+    ]
     from mljax.report import page
 
-    sections = []
-    for k, fit in enumerate(fits):
-        drawn: dict[str, Figure] = {}
-        problem = None
-        try:
-            drawn = _fit_figures(fit, full=len(fits) <= _FULL_REPORTS)
-        except InputError as error:
-            problem = str(error)
-        drawn |= figures(profiles[k]) if k < len(profiles) and profiles[k] else {}
-        sections.append(page.section(fit.to_dict(), drawn, problem))
     return page.render(sections, errors)
 
 

@@ -30,6 +30,6 @@ def grid_for(count: int) -> tuple[Figure, list[Any]]:
 def to_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.set_dpi(110)
-    # `savefig` would draw everything twice.
-    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})
+    # `savefig` would draw everything twice. Pillow's usual compression is half as fast, and saves 2%.
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
