@@ -1,7 +1,9 @@
 """Whole commands, with an empty cache and again, in turn with an earlier release."""
 
+import compileall
 import io
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -26,12 +28,16 @@ mljax.cli.main(["study", "--out", sys.argv[2]])
 """
 
 
-def _unpack(commit: str, folder: Path) -> Path:
-    archive = subprocess.run(
-        ["git", "archive", commit, "mljax"], cwd=ROOT, check=True, stdout=subprocess.PIPE
-    )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
+def _installed(commit: str | None, folder: Path) -> Path:
+    """The package at `commit`, or as it is now, with its byte code compiled as pip would leave it."""
+    if commit is None:
+        shutil.copytree(ROOT / "mljax", folder / "mljax")
+    else:
+        command = ["git", "archive", commit, "mljax"]
+        archive = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE)
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+    compileall.compile_dir(folder, quiet=1)
     return folder
 
 
@@ -53,7 +59,8 @@ def beside_release(commit: str, recording: Path | None, rounds: int) -> list[lis
     """Medians over the rounds: our seconds, the release's, their ratio, and our peak memory."""
     with tempfile.TemporaryDirectory() as scratch:
         folder, fit = Path(scratch), f"`fit {recording.name if recording else 'SIMULATED'} --out DIR`"
-        sources, recording = (ROOT, _unpack(commit, folder)), recording or _recording(folder, 5000)
+        sources = _installed(None, folder / "now"), _installed(commit, folder / "then")
+        recording = recording or _recording(folder, 5000)
         runs = {
             "`study`, empty cache": ["study"],
             "`study` again": ["study"],
