@@ -147,6 +147,7 @@ def _convergence(evidence: Evidence) -> Figure:
     starts = np.arange(1, len(heights) + 1)
     axis.plot(starts, heights[0] - heights, "o", color=MODEL, clip_on=False)
     axis.set_yscale("symlog")
+    axis.yaxis.set_major_formatter("{x:,.0f}")  # powers of ten would load the slow typesetter of formulas
     axis.set(
         xlabel="start, best first",
         ylabel="log-likelihood\nbelow the best",
