@@ -125,7 +125,7 @@ def test_tallies_are_numpys(size):
 
 
 @pytest.mark.parametrize("size", [1, 15, 16, 333])
-def test_an_affine_recursion_in_parts_is_the_plain_loop(size):
+def test_an_unrolled_affine_recursion_is_the_plain_loop(size):
     (slope, shift), plain = np.random.default_rng(size).uniform(-1, 1, (2, size)).astype("f"), [0.0]
     for a, b in zip(slope, shift, strict=True):
         plain.append(a * plain[-1] + b)

@@ -98,16 +98,25 @@ def _complete(candidate: Array, space: Space, series: Series, likelihood: Likeli
     return candidate
 
 
+def _scores(
+    positions: Array, space: Space, series: Series, likelihood: Likelihood, in_lanes: int | None
+) -> Array:
+    count = len(positions)
+    # Each step of the scalar filter waits for the last, so even a CPU has room for a whole vector of them.
+    if likelihood.substeps is None and in_lanes is None:
+        in_lanes = min(recursions.lanes_for(count, len(series.dt)), VECTOR)
+        positions = jnp.pad(positions, ((0, -count % in_lanes), (0, 0)), "edge")
+    scores = lax.map(lambda x: objective(x, space, series, likelihood).sum(), positions, batch_size=in_lanes)
+    return jnp.where(jnp.isnan(scores), -jnp.inf, scores)[:count]
+
+
 def starting_values(space: Space, series: Series, likelihood: Likelihood, search: SearchSettings) -> Array:
     """The best `search.starts` positions, best first."""
     candidates = _candidates(space, series, search.draws)
     batch = int(np.clip(_SAMPLES_PER_BATCH // len(series.dt), 1, search.draws))
     in_lanes = batch if recursions.parallel_in_time() else None
     positions = lax.map(lambda x: _complete(x, space, series, likelihood), candidates, batch_size=in_lanes)
-    if likelihood.substeps is None:  # each step of this filter waits for the last, so even a CPU has room
-        in_lanes = in_lanes or min(search.draws, VECTOR)
-    scores = lax.map(lambda x: objective(x, space, series, likelihood).sum(), positions, batch_size=in_lanes)
-    scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
+    scores = _scores(positions, space, series, likelihood, in_lanes)
     if search.starts == 1:
         return positions[jnp.argmax(scores)][None]  # a sort would keep XLA from making one kernel of it all
     return positions[lax.top_k(scores, search.starts)[1]]

@@ -56,13 +56,19 @@ def uniform(key: Array, row: ArrayLike, column: ArrayLike, dtype: DTypeLike) -> 
     )
 
 
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[0])
+    for term in coefficients[1:]:
+        total = total * x + term
+    return total
+
+
 def normal_quantile(probability: Array) -> Array:
     """Within 1e-5 on the values that `uniform` gives. Unlike `erf_inv`, it evaluates only one branch."""
     distance = jnp.sqrt(3 - jnp.log(4 * probability * (1 - probability))) - 3
-    total = jnp.zeros_like(distance)
-    for term in _QUANTILE:
-        total = total * distance + term
-    return (2 * probability - 1) * total
+    # Two short chains of products, which a CPU runs side by side.
+    even, odd = (_polynomial(_QUANTILE[first::2], distance**2) for first in (0, 1))
+    return (2 * probability - 1) * (even + distance * odd)
 
 
 def normal(key: Array, row: ArrayLike, column: ArrayLike, dtype: DTypeLike) -> Array:

@@ -45,27 +45,16 @@ def _compose_affine(first: Pair, second: Pair) -> Pair:
     return second[0] * first[0], second[0] * first[1] + second[1]
 
 
-def _affine_in_turn(slope: Array, shift: Array, reverse: bool = False) -> Array:
+def affine_before(slope: Array, shift: Array, *, reverse: bool = False) -> Array:
+    """x[i - 1], where x[i] = slope[i] * x[i - 1] + shift[i] from x[-1] = 0; or from the other end."""
+
     def step(x: Array, pair: Pair) -> Pair:
         return pair[0] * x + pair[1], x
 
-    return lax.scan(step, jnp.zeros_like(shift[0]), (slope, shift), reverse=reverse)[1]
-
-
-def _affine_in_parts(slope: Array, shift: Array) -> Array:
-    """A vector's worth of parts go side by side, each as a function of its own first value."""
-    parts: Any = tuple(jnp.pad(x, (0, -len(x) % VECTOR)).reshape(VECTOR, -1).T for x in (slope, shift))
-    identity = jnp.ones(VECTOR, shift.dtype), jnp.zeros(VECTOR, shift.dtype)
-    whole, so_far = lax.scan(lambda done, step: (_compose_affine(done, step), done), identity, parts)
-    return (so_far[0] * _affine_in_turn(*whole)[None] + so_far[1]).T.ravel()[: len(shift)]
-
-
-def affine_before(slope: Array, shift: Array, *, reverse: bool = False) -> Array:
-    """x[i - 1], where x[i] = slope[i] * x[i - 1] + shift[i] from x[-1] = 0; or from the other end."""
     if parallel_in_time():
         after = lax.associative_scan(_compose_affine, (slope, shift), reverse=reverse)[1]
         return following(after) if reverse else following(after[::-1])[::-1]
-    return _affine_in_turn(slope, shift, True) if reverse else _affine_in_parts(slope, shift)
+    return lax.scan(step, jnp.zeros_like(shift[0]), (slope, shift), reverse=reverse, unroll=4)[1]
 
 
 def affine(slope: Array, shift: Array) -> Array:
