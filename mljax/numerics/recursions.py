@@ -15,7 +15,7 @@ _FEWEST_IN_LANES, _MOST_VALUES_IN_LANES = 4, 20_000_000
 _ACCELERATOR_UNROLLING = 20
 
 # With its derivatives, a stretch of this many samples stays in a CPU's cache.
-_STRETCH = 512
+_STRETCH = 256
 _SHORT_SERIES = 2048
 
 
