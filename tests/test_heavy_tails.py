@@ -56,6 +56,20 @@ def test_information_of_the_t_law_is_the_variance_of_its_score(tail):
     np.testing.assert_allclose(innovations.information(tail), exact[[0, 1, 1, 2], [0, 1, 2, 2]], rtol=2e-3)
 
 
+@pytest.mark.parametrize("scheme", ["midpoint", "trapezoid", "euler"])
+def test_each_samples_score_matches_a_finite_difference(scheme, unoptimised):
+    likelihood, free = Likelihood(scheme, "student"), (*PAPER_FREE, "V1", "V2", "V3", "V4", "sigma", "tail")
+    with jax.enable_x64():
+        space = make_space(Cell(CELL, tail=0.2), free, {}, np.float64)
+        at, series = space.position(space.held), single_sweep(jnp.asarray(voltages(5)[0]), 0.1)
+        local, evidence = direct.local_likelihood(at, space, series, likelihood)
+        terms = jax.jit(lambda x: run_filter(space.cell(x), series, likelihood).log_likelihoods)
+        exact = np.array([terms(at + d) - terms(at - d) for d in 1e-6 * np.eye(len(at))]) / 2e-6
+        scale = np.linalg.norm(exact, axis=1)
+        assert (np.linalg.norm(evidence.joined(len(series.dt))[0] - exact, axis=1) < 1e-5 * scale).all()
+        assert (np.abs(local.gradient - exact.sum(1)) < 1e-4 * scale).all()
+
+
 def test_information_matches_a_finite_difference_hessian():
     """Averaged over traces, since one trace's Hessian is the information only in expectation."""
     likelihood, free = Likelihood("midpoint", "student"), (*PAPER_FREE, "tail")

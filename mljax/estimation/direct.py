@@ -14,11 +14,13 @@ from mljax.filters.likelihood import (
     Stretch,
     blank_state,
     filter_stretch,
+    jacobian_scores,
     log_likelihoods,
     over_stretches,
 )
 from mljax.model.series import Series
-from mljax.numerics.linalg import dot, gram, newton_step
+from mljax.numerics.linalg import dot, gram, newton_step, stacked
+from mljax.numerics.recursions import each
 
 # Stop once a step promises less log-likelihood than this: about 0.03 standard errors.
 _TOLERANCE = 5e-4
@@ -85,18 +87,25 @@ def local_likelihood(
 ) -> tuple[Local, Evidence]:
     cell, size = space.cell(position), len(position)
     values, directions = space.directions(position, space.free, whole_vectors=not likelihood.tracking)
+    scales = dict(zip(space.free, space.slopes(position), strict=True))
 
     def run_stretch(carry: tuple[Any, Any], stretch: Stretch) -> tuple[tuple[Any, Any], tuple]:
         def outputs(values: dict[str, Array], state: Any) -> tuple:
-            run = filter_stretch(cell.replace(**values), state, stretch, likelihood)
-            return run.last, run.log_likelihoods, run.innovation, run.innovation_variance
+            run = filter_stretch(cell.replace(**values), state, stretch, likelihood, jacobian_apart=True)
+            return (run.last, run.log_likelihoods, run.innovation, run.innovation_variance), run.mean_before
 
         def push(*tangents: Any) -> tuple:
-            return jax.jvp(outputs, (values, carry[0]), tangents)
+            return jax.jvp(outputs, (values, carry[0]), tangents, has_aux=True)
 
-        (state, terms, *run), (slope, *slopes) = jax.vmap(push, out_axes=(None, 0))(directions, carry[1])
+        pushed = jax.vmap(push, out_axes=(None, 0, None))(directions, carry[1])
+        (state, terms, *run), (slope, *slopes), gates = pushed
         (scores, *slopes), linked = (x[:size] for x in slopes), stretch.series.linked
         information = _information(space, likelihood.tail(cell), linked, tuple(run), tuple(slopes))
+        if likelihood.is_scalar_and_implicit:
+            rows = jacobian_scores(cell, values, stretch, gates, likelihood.scheme)
+            rest = stacked([rows[name] * scale for name, scale in scales.items()])
+            # Added in one piece, the stack would be fused, and each row would compute all the others.
+            scores = each(sum, (scores, rest))
         gradient = dot(scores, linked.astype(scores.dtype))
         return (state, slope), (terms, gradient, information, Evidence(scores, run[0] * lax.rsqrt(run[1])))
 

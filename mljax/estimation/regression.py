@@ -101,7 +101,7 @@ def path_statistics(
         given = series.dt, path[0], steps.gate_shock(*path)
         gated: Any = jax.vmap(partial(_at_fixed_noise, steps, *given))(by_gating) if gating else ([], [])
         slopes, stretches = ([*along_direct(given, k), *gated[k]] for k in (0, 1))
-        tilt = jnp.array([dot(row, counted) for row in stretches], counted.dtype)
+        tilt = dot(stacked(stretches), counted) if stretches else counted[:0]
         residual, tail = _outcome(steps, *given)[0], likelihood.tail(cell)
         return summarise(residual, slopes, tilt, direct + gating, space, series, cell["gamma"], tail)
 

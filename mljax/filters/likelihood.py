@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mljax.filters.extended import extended_filter
 from mljax.filters.gaussian import GaussianPass, gaussian_filter
@@ -28,6 +29,10 @@ class Likelihood:
 
     def tail(self, cell: Cell) -> Array | None:
         return cell.tail if self.innovations == "student" else None
+
+    @property
+    def is_scalar_and_implicit(self) -> bool:
+        return self.substeps is None and not self.tracking and self.scheme != "euler"
 
     @property
     def sample_weight(self) -> float:
@@ -59,15 +64,40 @@ def blank_state(cell: Cell, likelihood: Likelihood, dtype: Any) -> recursions.Pa
 
 
 def filter_stretch(
-    cell: Cell, state: recursions.Pair | None, stretch: Stretch, likelihood: Likelihood
+    cell: Cell,
+    state: recursions.Pair | None,
+    stretch: Stretch,
+    likelihood: Likelihood,
+    *,
+    jacobian_apart: bool = False,
 ) -> GaussianPass:
-    """`run_filter`, going on from `state`."""
+    """`run_filter`, going on from `state`. With `jacobian_apart`, its slopes lack the `jacobian_scores`."""
     series, tail = stretch.series, likelihood.tail(cell)
     if likelihood.tracking:
         return tracking_filter(cell, series, tail)
     if likelihood.substeps is None:
-        return gaussian_filter(discretise(cell, series, likelihood.scheme, 0.0, stretch.before), tail, state)
+        steps = discretise(cell, series, likelihood.scheme, 0.0, stretch.before)
+        if jacobian_apart:
+            jacobian, slope = lax.stop_gradient((steps.jacobian, steps.jacobian_slope))
+            steps = steps._replace(jacobian=jacobian, jacobian_slope=slope)
+        return gaussian_filter(steps, tail, state)
     return extended_filter(cell, series, likelihood.scheme, likelihood.substeps, tail, state)
+
+
+def jacobian_scores(
+    cell: Cell, values: dict[str, Array], stretch: Stretch, gates: Array, scheme: str
+) -> dict[str, Array]:
+    """Each sample's slopes of the scalar scheme's log Jacobian in `values`, with the `gates` before it held.
+
+    They are second derivatives of the model, and dear. Each sample has its own copy of a parameter, so that
+    one pass backwards gives them all.
+    """
+
+    def log_jacobian(copies: dict[str, Array]) -> Array:
+        steps = discretise(cell.replace(**copies), stretch.series, scheme, 0.0, stretch.before)
+        return jnp.log(steps.stretch(gates)).sum()
+
+    return jax.grad(log_jacobian)({name: jnp.broadcast_to(x, gates.shape) for name, x in values.items()})
 
 
 def over_stretches(

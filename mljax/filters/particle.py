@@ -69,13 +69,13 @@ class Proposal(NamedTuple):
             samples, slots = samples[:, None], slots[:, None] + coordinates[None, :, None]
         return noise.normal(key, samples, slots, self.first.dtype)
 
-    def block_of_draws(self, key: Array, first: Array, samples: int, particles: int) -> Array:
-        """The same for all particles from sample `first` on, in one row, which fills a CPU's vectors."""
+    def block_of_uniforms(self, key: Array, first: Array, samples: int, particles: int) -> Array:
+        """Those behind all particles' `draws` from sample `first` on. One row fills a CPU's vectors."""
         index = jnp.arange(samples * self.first.size * particles, dtype=jnp.uint32)
         row, slot = jnp.divmod(index, jnp.uint32(particles))
         sample, coordinate = jnp.divmod(row, jnp.uint32(self.first.size))
         columns = slot + coordinate * _COLUMNS_PER_COORDINATE
-        return noise.normal(key, first.astype(jnp.uint32) + sample, columns, self.first.dtype)
+        return noise.uniform(key, first.astype(jnp.uint32) + sample, columns, self.first.dtype)
 
     def start(self, particles: int) -> Array:
         return jnp.repeat(self.first[..., None], particles, axis=-1)
@@ -130,12 +130,16 @@ def particle_filter(
         carry = states, carry[1] + log_weights
         return carry, (*_summary(*carry), states, missing)
 
-    def run_block(carry: Pair, inputs: Pair) -> tuple[Pair, tuple[Any, ...]]:
-        block, common = inputs
+    def uniforms_of(block: Array) -> Array:
+        """Made a block ahead: fused with their quantile, they are too long a chain for a CPU."""
+        return proposal.block_of_uniforms(key, block * period, period, width)
+
+    def run_block(carry: tuple[Array, ...], inputs: Pair) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
+        (moved, parents, own_uniforms), (block, common) = carry, inputs
         # Survivors are picked here, not at the end of the last block: there XLA would fuse the whole
         # move into the gather, and run it unvectorised.
-        states = carry[0].at[..., carry[1]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        draws = proposal.block_of_draws(key, block * period, period, width)
+        states = moved.at[..., parents].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        draws = noise.normal_quantile(own_uniforms)
         unroll = period == 1 or (1 if proposal.first.ndim else unrolling())
         (states, log_weights), summary = lax.scan(
             partial(advance, block * period, draws),
@@ -149,7 +153,7 @@ def particle_filter(
             common, lambda index: noise.uniform(key, block, _RESAMPLING_COLUMNS + index, dtype)
         )
         ancestors = resample(settings.resampler, weights, count, uniforms)
-        return (states, ancestors), (
+        return (states, ancestors, uniforms_of(block + 1)), (
             highest,
             tallies.running_sum(weights)[-1],
             ancestors.astype(index_type),
@@ -158,7 +162,8 @@ def particle_filter(
 
     indices = jnp.arange(-(-samples // period))
     inputs = indices, noise.uniform(key, indices, _RESAMPLING_COLUMNS, dtype)
-    highest, mass, ancestors, summary = lax.scan(run_block, (proposal.start(width), slots), inputs)[1]
+    first: tuple[Array, ...] = proposal.start(width), slots, uniforms_of(indices[0])
+    highest, mass, ancestors, summary = lax.scan(run_block, first, inputs)[1]
     constant = proposal.observed.sum(dtype=dtype) * innovations.log_constant(proposal.tail)
     log_likelihood = (highest + jnp.log(mass / count.astype(dtype))).sum() + constant
     by_sample = (_joined(values, samples) for values in summary[:3])

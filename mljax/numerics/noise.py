@@ -4,6 +4,7 @@
 Written inline it fuses, and any single draw can be made again without being stored.
 """
 
+import math
 import zlib
 
 import jax
@@ -25,6 +26,10 @@ _QUANTILE = (
     *(0.0010769449, -0.00165256315, -0.00519437539, 0.0126007911, 0.00113445582),
     *(-0.0345103015, 0.0564735186, -0.0346137334, -0.0560556087, 1.69475634, 3.23349475),
 )
+# Likewise for log(1 + x) / x, where 1 + x is within a factor of sqrt(2) of 1.
+_LOGARITHM = (0.11449083, -0.18779208, 0.20673835, -0.2489812, 0.33298955, -0.50001447, 1.0000041)
+_FRACTION_BITS = 23
+_BITS_OF_ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
 
 
 def threefry(words: Array, row: Array, column: Array, rounds: int) -> Array:
@@ -56,19 +61,30 @@ def uniform(key: Array, row: ArrayLike, column: ArrayLike, dtype: DTypeLike) -> 
     )
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
     total = jnp.full_like(x, coefficients[0])
     for term in coefficients[1:]:
         total = total * x + term
     return total
 
 
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Of even degree. Its two short chains of products run side by side on a CPU."""
+    return _horner(coefficients[::2], x**2) + x * _horner(coefficients[1::2], x**2)
+
+
+def _rough_log(x: Array) -> Array:
+    """Within 1e-6 for what `normal_quantile` asks. XLA's own also handles zero and NaN, and is slower."""
+    bits = x.astype(jnp.float32).view(jnp.int32)
+    exponent = (bits - _BITS_OF_ROOT_HALF) >> _FRACTION_BITS
+    excess = (bits - (exponent << _FRACTION_BITS)).view(jnp.float32).astype(x.dtype) - 1
+    return exponent.astype(x.dtype) * math.log(2) + excess * _polynomial(_LOGARITHM, excess)
+
+
 def normal_quantile(probability: Array) -> Array:
     """Within 1e-5 on the values that `uniform` gives. Unlike `erf_inv`, it evaluates only one branch."""
-    distance = jnp.sqrt(3 - jnp.log(4 * probability * (1 - probability))) - 3
-    # Two short chains of products, which a CPU runs side by side.
-    even, odd = (_polynomial(_QUANTILE[first::2], distance**2) for first in (0, 1))
-    return (2 * probability - 1) * (even + distance * odd)
+    distance = jnp.sqrt(3 - _rough_log(4 * probability * (1 - probability))) - 3
+    return (2 * probability - 1) * _polynomial(_QUANTILE, distance)
 
 
 def normal(key: Array, row: ArrayLike, column: ArrayLike, dtype: DTypeLike) -> Array:
