@@ -13,14 +13,19 @@ from pathlib import Path
 from mljax.version import __version__
 
 
-def _files() -> list[tuple[Path, int, int]]:
+def _files() -> list[tuple[str, int, int]]:
     """Each source file, with its size and the time of its last change."""
-    stats = ((path, path.stat()) for path in sorted(Path(__file__).parent.rglob("*.py")) if path.is_file())
+    # Every program asks for this, and `Path.rglob` would take three times as long.
+    folders = os.walk(os.path.dirname(__file__))
+    paths = (
+        os.path.join(folder, name) for folder, _, names in folders for name in names if name.endswith(".py")
+    )
+    stats = ((path, os.stat(path)) for path in sorted(paths) if os.path.isfile(path))
     return [(path, stat.st_size, stat.st_ctime_ns + stat.st_mtime_ns) for path, stat in stats]
 
 
 _FILES_AT_IMPORT = _files()
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path, *_ in _FILES_AT_IMPORT)).hexdigest()[:16]
+_DIGEST = hashlib.sha256(b"".join(Path(path).read_bytes() for path, *_ in _FILES_AT_IMPORT)).hexdigest()[:16]
 _THIS_PROCESS = f"edited-{os.urandom(4).hex()}"
 
 
