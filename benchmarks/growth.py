@@ -1,6 +1,6 @@
 """Time and memory at one size and at ten times that, for each built-in neuron.
 
-`python growth.py MODEL WHAT FACTOR [fill]` prints the seconds of one measurement, or only fills the cache.
+`python growth.py MODEL WHAT` prints the seconds at both sizes. With a FACTOR after it, that size runs once.
 """
 
 import os
@@ -57,26 +57,35 @@ def _work(model: str, what: str, factor: int) -> Callable[[], list[str]]:
     return lambda: [fit.status for fit in mljax.fit(traces, model=model)]
 
 
-def _seconds(model: str, what: str, factor: int, *, only_fill: bool) -> float:
-    """Without loading programs. More replicates or cells take the same ones, but a longer trace may not."""
-    mljax.configure()
-    _work(model, what, factor if what == "length" else 1)()
-    if only_fill:
-        return 0.0
-    work, begin = _work(model, what, factor), time.perf_counter()
+def _seconds(work: Callable[[], list[str]]) -> float:
+    begin = time.perf_counter()
     statuses = work()
     assert "ok" in statuses, f"Giving up is quick, and no measure: {statuses}"
     return time.perf_counter() - begin
 
 
-def _cost(model: str, what: str, factor: int, cache: str) -> tuple[float, float]:
-    """Seconds and peak MiB. Compiling takes more memory than the work, so another process does that first."""
-    command = [sys.executable, __file__, model, what, str(factor)]
-    environment = os.environ | {"MLJAX_CACHE_DIR": cache}
-    if factor == 1 or what == "length":
-        measured([*command, "fill"], environment)
-    printed, cost = measured(command, environment)
-    return float(printed), cost["peak_mib"]
+def _seconds_at_both_sizes(model: str, what: str) -> tuple[float, float]:
+    """The usual job runs five times before the large one and five times after, so that drift hits both."""
+    usual, large = _work(model, what, 1), _work(model, what, 10)
+    # Load the programs first. More replicates or cells take the same ones, but a longer trace may not.
+    usual()
+    if what == "length":
+        large()
+    before = sum(_seconds(usual) for _ in range(5))
+    tenfold = _seconds(large)
+    after = sum(_seconds(usual) for _ in range(5))
+    return (before + after) / 10, tenfold
+
+
+def _costs(model: str, what: str, cache: str) -> list[float]:
+    """Compiling takes more memory than the work, so other processes do that first."""
+    command, environment = [sys.executable, __file__, model, what], os.environ | {"MLJAX_CACHE_DIR": cache}
+    for factor in ("1", "10") if what == "length" else ("1",):
+        measured([*command, factor], environment)
+    usual_cost = measured([*command, "1"], environment)[1]
+    printed, large_cost = measured(command, environment)
+    usual, tenfold = map(float, printed.split())
+    return [usual, tenfold, tenfold / usual, usual_cost["peak_mib"], large_cost["peak_mib"]]
 
 
 def measure() -> list[list[Any]]:
@@ -90,11 +99,14 @@ def measure() -> list[list[Any]]:
                 "replicates": replicates,
                 "cells": CELLS,
             }.items():
-                seconds, peaks = zip(*(_cost(model, what, factor, cache) for factor in (1, 10)), strict=True)
-                rows.append([f"`{model}`", f"{what}, {size}", *seconds, seconds[1] / seconds[0], *peaks])
+                rows.append([f"`{model}`", f"{what}, {size}", *_costs(model, what, cache)])
                 print(rows[-1], file=sys.stderr)
     return rows
 
 
 if __name__ == "__main__":
-    print(_seconds(sys.argv[1], sys.argv[2], int(sys.argv[3]), only_fill="fill" in sys.argv[4:]))
+    mljax.configure()
+    if len(sys.argv) > 3:
+        _work(sys.argv[1], sys.argv[2], int(sys.argv[3]))()
+    else:
+        print(*_seconds_at_both_sizes(sys.argv[1], sys.argv[2]))
