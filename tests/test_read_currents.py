@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from cells import stepped_cell
 from scipy import signal
+from scipy.io import savemat
 from test_read_text import table, written
-from writers import abf_epochs, write_abf, write_igor, write_nwb
+from writers import abf_epochs, write_abf, write_heka, write_igor, write_nwb
 
 import mljax
 from mljax.recordings import monitors
@@ -230,3 +231,73 @@ def test_the_current_can_come_from_any_file_or_channel(cli, tmp_path):
     assert "must last as long" in cli("info", path, "--current-file", short).err
     assert "holds no signal" in cli("info", path, "--current-channel", 9).err
     assert "missing.csv: cannot open" in cli("info", path, "--current-file", "missing.csv").err
+
+
+def test_abf_skips_an_epoch_of_no_duration(tmp_path):
+    found, _ = currents(abf(tmp_path, abf_epochs(WAIT, (1, 900, 0), (3, 150, 3000, 1000, 990))))
+    assert set(found[0]) == {0, 150}
+
+
+def test_abf_begins_no_cycle_that_it_cannot_finish(tmp_path):
+    (found, *_), _ = currents(abf(tmp_path, abf_epochs(WAIT, (5, 100, 2500, 1000, 0))))
+    assert found[1000:3000].max() > 99 and not found[3000:].any()
+
+
+def test_abf_outputs_that_alternate(tmp_path):
+    played = I * [[1], [0], [1]]
+    found, notes = currents(abf(tmp_path, [*LADDER, ("h", 5876, 1)], stepped_cell((50, 0, 150))[0]))
+    assert np.array_equal(found, played) and "alternates" in notes
+
+
+def test_a_heka_sweep_keeps_its_step_when_another_is_deleted(tmp_path):
+    voltage, expected = stepped_cell((-50, 50, 100))
+    segments = [(0.1, 0, 0), (0.3, -0.05, 0.05), (0.1, 0, 0)]
+    path = write_heka(tmp_path / "a.dat", voltage, 1e-4, segments, numbers=(1, 3, 4))
+    np.testing.assert_allclose(currents(path)[0], expected, atol=1e-6)
+
+
+def test_a_command_that_the_voltage_does_not_follow_is_no_input(tmp_path):
+    found, notes = currents(abf(tmp_path, LADDER, -65 + 0.1 * NOISE))
+    assert found == [None] * 3 and "another cell's" in notes
+
+
+def test_a_coupled_cell_is_not_given_its_neighbours_command(tmp_path):
+    coupled = -68 + 0.05 * (np.minimum(V, -50) + 68) + 0.02 * NOISE
+    channels = [("Vm1", "mV", coupled, 0.01, 0), ("Vm2", "mV", V, 0.01, 1)]
+    path = write_abf(tmp_path / "a.abf", channels, 100.0, fields=LADDER)
+    assert currents(path, channel=0)[0] == [None] * 3
+    np.testing.assert_array_equal(currents(path)[0], I)
+
+
+def test_the_clamp_current_of_another_cell_is_no_input(tmp_path):
+    voltage = stepped_cell((0, 0, 0))[0]
+    voltage[:, 2000:2020] += 85 * np.hanning(20)
+    clamp = -40 - signal.lfilter([150], [1, -0.98], np.arange(5000) % 900 == 300) + NOISE
+    path = written(tmp_path, table("t (ms),Amp1 (mV),Amp2 (pA)", TIME, voltage[0], clamp[0]))
+    found, notes = currents(path)
+    assert found == [None] and "does not follow 'Amp2'" in notes
+
+
+def test_a_monitor_that_starts_late_is_aligned(tmp_path):
+    def channel(title, unit, values, start):
+        return {"title": title, "units": unit, "interval": 1e-4, "start": start, "values": values[:, None]}
+
+    channels = {"Ch1": channel("Vm", "mV", V[2], 0.0), "Ch2": channel("Im", "pA", I[2, 100:], 0.01)}
+    savemat(tmp_path / "a.mat", channels)
+    np.testing.assert_allclose(mljax.read(tmp_path / "a.mat").current, I[2], atol=0.01)
+
+
+def test_an_nwb_stimulus_that_is_a_monitor_does_not_give_the_spikes_away(tmp_path):
+    measured = I[2] + 3 * NOISE[0] + 40 * np.gradient(V[2])
+    series = [response(data=V[2] / 1000)], [stimulus(measured, rate=1e4, starting_time=60.0)]
+    trace = mljax.read(write_nwb(tmp_path / "a.nwb", *series))
+    assert np.abs(measured - I[2]).max() > 300 and np.abs(trace.current - I[2]).max() < 3
+    assert "picks up the spikes" in " ".join(trace.notes)
+
+
+def test_a_current_without_a_unit_takes_the_one_given(cli, tmp_path):
+    path = written(tmp_path, table('"Time (ms)","1 Vm","2 Im"', TIME, V[2], I[2] / 1000))
+    assert mljax.read(path).current_unit is None and mljax.read(path).current.max() == 0.15
+    trace = mljax.read(path, current_unit="nA")
+    assert trace.current_unit == "pA" and trace.current == pytest.approx(I[2])
+    assert "not a unit of current" in cli("info", path, "--current-unit", "mV").err

@@ -1,17 +1,22 @@
 """Files as rigs, simulators and other programs lay them out."""
 
+from datetime import UTC, datetime
+
 import h5py
 import numpy as np
 import openpyxl
+import pynwb
 import pytest
 from cells import stepped_cell
 from matplotlib.image import imread
 from scipy.io import savemat
 from test_read_text import table, written
-from writers import abf_epochs, write_abf, write_heka, write_igor, write_winwcp
+from writers import abf_epochs, write_abf, write_axograph, write_heka, write_igor, write_winwcp
 
 import mljax
 from mljax.cli.inputs import Inputs
+from mljax.recordings.folders import Source
+from mljax.recordings.options import ReadOptions
 
 V, I = stepped_cell()
 TIME = 0.1 * np.arange(5000)
@@ -28,7 +33,7 @@ def check(path, voltages=V, currents=None, **how):
 
 
 def inputs():
-    return Inputs(None, dict.fromkeys(["current_file"]))
+    return Inputs(None, ReadOptions())
 
 
 @pytest.mark.parametrize("rail", [327.0, -327.0, 150.0])
@@ -39,21 +44,15 @@ def test_a_railed_sweep_is_flagged_and_the_others_are_kept(cli, tmp_path, rail):
     assert [one["railed"] for one in run.json["sweeps"]] == [False] * 3 + [True] and "3 is railed" in run.err
     assert mljax.read(path).sweep == 2
     collected = inputs()
-    assert [trace.sweep for trace in collected.read(path, "all", None)] == [0, 1, 2]
+    assert [trace.sweep for trace in collected.read(Source([path]), "all", None)] == [0, 1, 2]
     assert [(one["sweep"], "railed" in one["message"]) for one in collected.errors] == [(3, True)]
 
 
-@pytest.mark.parametrize("sweeps", [V, stepped_cell((-40, -20, 30))[0]], ids=["fires", "silent"])
-def test_current_clamp_with_outputs_in_millivolts(tmp_path, sweeps):
-    channels = [("Im", "pA", I + NOISE, 0.1, 0), ("Vm", "mV", sweeps, 0.01, 1)]
-    check(write_abf(tmp_path / "a.abf", channels, 100.0, output="mV"), sweeps, I)
-
-
-@pytest.mark.parametrize(
-    "header", ["-50 pA,0 pA,50 pA", "I=10pA,I=20pA,I=30pA", "step_0.1nA,step_0.2nA,step_0.3nA"]
-)
-def test_columns_headed_by_their_steps(tmp_path, header):
-    assert "current is unknown" in check(written(tmp_path, table(f"t (ms),{header}", TIME, *V)))
+@pytest.mark.parametrize("levels", [(50, 100, 150), (-40, -20, 30)], ids=["fires", "silent"])
+def test_current_clamp_with_outputs_in_millivolts(tmp_path, levels):
+    sweeps, currents = stepped_cell(levels)
+    channels = [("Im", "pA", currents + NOISE, 0.1, 0), ("Vm", "mV", sweeps, 0.01, 1)]
+    check(write_abf(tmp_path / "a.abf", channels, 100.0, output="mV"), sweeps, currents)
 
 
 def test_a_current_headed_by_its_size_is_still_a_current(tmp_path):
@@ -275,7 +274,7 @@ def test_a_format_that_we_lack_is_named(cli, tmp_path, name, content, words):
 def test_a_folder_of_igor_pairs_lists_only_the_voltages(tmp_path):
     voltage = write_igor(tmp_path / "c_ch1_5.ibw", V[0], "mV", 1e-4, "s")
     write_igor(tmp_path / "c_ch0_5.ibw", I[0], "pA", 1e-4, "s")
-    assert list(inputs().files([tmp_path])) == [voltage]
+    assert list(inputs().sources([tmp_path])) == [Source([voltage])]
 
 
 def test_info_draws_what_was_read(cli, tmp_path):
@@ -287,3 +286,56 @@ def test_info_draws_what_was_read(cli, tmp_path):
         for name in ("a$^$.abf.png", "quiet.png")
     ]
     assert marked == [True, False] and cli("info", path, "b.abf").code == 2
+
+
+def igor_text(waves, unit="mV"):
+    blocks = (
+        f"WAVES {name}\nBEGIN\n{table('', values)}END\n"
+        f'X SetScale/P x 0,0.1,"ms", {name}; SetScale y 0,0,"{unit}", {name}\n'
+        for name, values in waves
+    )
+    return "IGOR\n" + "".join(blocks)
+
+
+def test_igor_waves_of_one_name_in_two_data_folders(tmp_path):
+    check(written(tmp_path, igor_text([("Vm", V[0]), ("Vm", V[1])]), "a.itx"), V[:2])
+
+
+def test_neuromatic_letters_are_channels_and_its_results_are_no_sweeps(tmp_path):
+    waves = [(f"Record{letter}{k}", rows[k]) for letter, rows in (("A", V), ("B", I)) for k in range(3)]
+    path = written(tmp_path, igor_text([*waves, ("ST_Peak", V.max(1))], unit=""), "a.itx")
+    assert "ST_Peak" in check(path, V, I)
+
+
+def test_a_hidden_sheet_is_no_sweep(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [("t (ms)", "V (mV)"), *zip(TIME, V[0], strict=True)]:
+        book.active.append(row)
+    book.copy_worksheet(book.active).sheet_state = "hidden"
+    book.save(tmp_path / "a.xlsx")
+    assert "hidden" in check(tmp_path / "a.xlsx", V[:1])
+
+
+def test_axograph_episodes_without_groups(tmp_path):
+    check(write_axograph(tmp_path / "a.axgx", 1e-4, [("Membrane Voltage (V)", row / 1000) for row in V]))
+
+
+def test_nwb_channel_conversion(tmp_path):
+    file = pynwb.NWBFile("test", "test", datetime(2020, 1, 1, tzinfo=UTC))
+    group = file.create_electrode_group("group", "", "cortex", file.create_device(name="rig"))
+    file.add_electrode(group=group, location="cortex")
+    electrodes = file.create_electrode_table_region([0], "one")
+    scales = {"rate": 1e4, "conversion": 1e-3, "channel_conversion": [2.0]}
+    file.add_acquisition(
+        pynwb.ecephys.ElectricalSeries(name="Vm", data=V[0, :, None] / 2, electrodes=electrodes, **scales)
+    )
+    with pynwb.NWBHDF5IO(tmp_path / "a.nwb", "w") as io:
+        io.write(file)
+    check(tmp_path / "a.nwb", V[:1])
+
+
+def test_the_peaks_of_an_integrate_and_fire_cell_are_spikes(cli, tmp_path):
+    voltage = -50 - 15 * np.exp(-(TIME % 40) / 10) + 0.05 * NOISE[0]
+    voltage[399::400] = 20
+    run = cli("info", written(tmp_path, table("t (ms),V (mV)", TIME, voltage)), "--json")
+    assert run.json["sweeps"][0]["spikes"] == 12

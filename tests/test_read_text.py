@@ -7,7 +7,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import mljax
-from mljax.recordings.opening import open_recording
+from mljax.recordings.folders import open_recording
+from mljax.recordings.options import ReadOptions
 from mljax.recordings.reading import describe
 
 V = spike_train().voltage[:400].round(3)
@@ -180,7 +181,7 @@ def test_mangled_text_is_read_or_refused_in_one_line(tmp_path, base, edits, dt):
         at %= len(base) + 1
         base = base[:at] + inserted + base[at + removed :]
     try:
-        found, _ = describe(open_recording(written(tmp_path, base), None, dt, None), None, None)
+        found, _ = describe(open_recording(written(tmp_path, base), ReadOptions(dt=dt)), None, None)
     except mljax.InputError as error:
         assert "\n" not in str(error)
     else:

@@ -163,10 +163,10 @@ def _tree(sizes, root):
     return b"eerT" + struct.pack(f"<{len(sizes) + 1}i", len(sizes), *sizes) + node(*root)
 
 
-def write_heka(path, sweeps, step_s, segments, holding=0.0, relative=True, block=0, mode=4):
+def write_heka(path, sweeps, step_s, segments, holding=0.0, relative=True, block=0, mode=4, numbers=None):
     """One series of voltages in mV. `segments` are (seconds, nA, nA more in each sweep)."""
     data, nodes = b"", []
-    for voltage in sweeps:
+    for voltage, number in zip(sweeps, numbers or range(1, len(sweeps) + 1), strict=True):
         counts, at = np.round(voltage * 100).astype("<i2").tobytes(), 256 + len(data)
         data += (
             b"".join(counts[k : k + block] + bytes(block) for k in range(0, len(counts), block))
@@ -176,16 +176,14 @@ def write_heka(path, sweeps, step_s, segments, holding=0.0, relative=True, block
         fields = (4, "32s", b"V-mon"), (40, "i", at), (44, "i", len(voltage)), (64, "h", 1), (68, "b", mode)
         scales = (72, "d", 1e-5), (96, "8s", b"V"), (104, "d", step_s), (216, "i", 1)
         trace = _record(300, *fields, *scales, (292, "i", block), (296, "i", 2 * block))
-        nodes.append((_record(48, (40, "i", 1)), [(trace,)]))
+        nodes.append((_record(48, (40, "i", 1), (44, "i", number)), [(trace,)]))
     pulses = _tree([8, 8, 40, 48, 300], (bytes(8), [(bytes(8), [(_record(40, (4, "32s", b"IV")), nodes)])]))
     parts = [
         (_record(80, (5, "b", 1), (8, "d", level), (28, "d", more), (36, "d", seconds)),)
         for seconds, level, more in segments
     ]
     output = _record(80, (40, "8s", b"A"), (48, "d", holding), (76, "h", 1 + 2 * relative))
-    stimuli = _tree(
-        [8, 148, 80, 80], (bytes(8), [(_record(148, (144, "i", len(sweeps))), [(output, parts)])])
-    )
+    stimuli = _tree([8, 148, 80, 80], (bytes(8), [(_record(148, (144, "i", number)), [(output, parts)])]))
     items = (256, len(data), b".dat"), (256 + len(data), len(pulses), b".pul")
     items += ((256 + len(data) + len(pulses), len(stimuli), b".pgf"),)
     header = _record(64, (0, "8s", b"DAT2"), (52, "b", 1)) + b"".join(

@@ -2,12 +2,15 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from mljax import choices
 from mljax.errors import InputError, OptionError
+
+if TYPE_CHECKING:
+    from mljax.recordings.options import ReadOptions
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
 Seed = Annotated[int, Option(help="Seed of the random numbers.")]
@@ -26,6 +29,19 @@ Unit = Annotated[
 CurrentFile = Annotated[Path | None, Option(metavar="FILE", help="Take the injected current from this file.")]
 CurrentChannel = Annotated[
     int | None, Option(metavar="N", help="Channel of the injected current. [default: found]")
+]
+CurrentUnit = Annotated[
+    str | None, Option(metavar="UNIT", help="Unit of the current (A, nA, pA), where the file lacks it.")
+]
+Steps = Annotated[
+    str | None,
+    Option(
+        metavar="FIRST:INCREMENT",
+        help="Current steps in pA, such as --steps=-150:50; or a list, such as -150,-100,0.",
+    ),
+]
+StepTimes = Annotated[
+    str | None, Option(metavar="START:STOP", help="When the step is on, in ms. [default: from the voltage]")
 ]
 SpikeThreshold = Annotated[
     float | None,
@@ -149,10 +165,11 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def reading_options(arguments: dict[str, Any]) -> dict[str, Any]:
+def reading_options(arguments: dict[str, Any]) -> "ReadOptions":
     """How to open a recording, from a command's arguments."""
-    names = ("channel", "dt", "unit", "current_file", "current_channel", "spike_threshold")
-    return {name: arguments[name] for name in names}
+    from mljax.recordings.options import ReadOptions
+
+    return ReadOptions(**{name: arguments[name] for name in ReadOptions.__annotations__})
 
 
 def estimator_options(arguments: dict[str, Any], neuron: Any) -> Any:

@@ -38,6 +38,9 @@ def filter(
     unit: arg.Unit = None,
     current_file: arg.CurrentFile = None,
     current_channel: arg.CurrentChannel = None,
+    current_unit: arg.CurrentUnit = None,
+    steps: arg.Steps = None,
+    step_times: arg.StepTimes = None,
     spike_threshold: arg.SpikeThreshold = None,
     seed: arg.Seed = 0,
     overwrite: arg.Overwrite = False,
@@ -54,7 +57,7 @@ def filter(
     runtime.start_jax()
     import mljax
 
-    found = mljax.read(file, sweep=arg.parse_sweeps(sweep), window=arg.parse_window(window), **how)
+    found = mljax.read(file, sweep=arg.parse_sweeps(sweep), window=arg.parse_window(window), **vars(how))
     neuron = mljax.neuron(model)
     traces, values = found if isinstance(found, list) else [found], arg.read_params(params, neuron)
     chosen: dict[str, Any] = {"scheme": scheme, "proposal": proposal, "resampler": resampler}

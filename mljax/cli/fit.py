@@ -31,6 +31,9 @@ def fit(
     unit: arg.Unit = None,
     current_file: arg.CurrentFile = None,
     current_channel: arg.CurrentChannel = None,
+    current_unit: arg.CurrentUnit = None,
+    steps: arg.Steps = None,
+    step_times: arg.StepTimes = None,
     spike_threshold: arg.SpikeThreshold = None,
     thin: Annotated[
         int | None, Option(metavar="N", help="Keep every N-th sample. [default: to suit the spikes]")

@@ -16,7 +16,8 @@ _ESTIMATION = {
 FIT = {
     "Arguments": "files",
     "Everyday options": "model out sweep window pool measurement_noise json overwrite help",
-    "Reading the recordings": "channel dt unit current_file current_channel spike_threshold thin",
+    "Reading the recordings": "channel dt unit spike_threshold thin",
+    "The injected current": "steps step_times current_file current_channel current_unit",
     "Parameters": "params free bound prior u0",
     "Checking and correcting": "match_firing profile bootstrap",
     **_ESTIMATION,

@@ -30,24 +30,27 @@ def info(
     unit: arg.Unit = None,
     current_file: arg.CurrentFile = None,
     current_channel: arg.CurrentChannel = None,
+    current_unit: arg.CurrentUnit = None,
+    steps: arg.Steps = None,
+    step_times: arg.StepTimes = None,
     spike_threshold: arg.SpikeThreshold = None,
     overwrite: arg.Overwrite = False,
     json: arg.Json = False,
 ) -> None:
     """Show a recording's channels and sweeps, as mljax reads them."""
     how = arg.reading_options(locals())
-    from mljax.recordings.opening import open_recording
+    from mljax.recordings.folders import open_recording
     from mljax.recordings.reading import apply_window, describe, pick_sweeps
 
     if picture and file.suffix.lower() in _PICTURES:  # as in `info --plot cell.png cell.abf`
         file, picture = picture, file
     if picture and not (plot and picture.suffix.lower() in _PICTURES):
         raise OptionError(f"info takes one recording. After --plot, name a {', '.join(_PICTURES)} file.")
-    picture = picture or Path(f"{file.name}.png")
+    picture = picture or Path(f"{file.resolve().name if file.is_dir() else file.name}.png")
     if plot and not overwrite:
         refuse_existing(picture)
     sweeps, span = arg.parse_sweeps(sweep), arg.parse_window(window)
-    recording = open_recording(file, **how)
+    recording = open_recording(file, how)
     found, notes = describe(recording, sweeps, span)
     if json:
         output.print_json(found)

@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mljax.api.checks import as_trace
 from mljax.cli import output
-from mljax.cli.folder import is_own_table
+from mljax.cli.sources import each_once, recordings_in
 from mljax.errors import InputError, OptionError
-from mljax.files import natural_order
-from mljax.recordings.formats import SUFFIXES
-from mljax.recordings.formats.igor import current_file
-from mljax.recordings.opening import open_recording
+from mljax.recordings.folders import Source, sources
+from mljax.recordings.options import ReadOptions
 from mljax.recordings.reading import Sweeps, Window, apply_window, pick_sweeps
-from mljax.recordings.trace import Trace, railed
+from mljax.recordings.trace import Trace, railed, require_usable
 from mljax.workflows.fit_job import prepare, prepare_held_out
 from mljax.workflows.preparing import FitProblem, FitRequest
 
@@ -23,9 +20,8 @@ from mljax.workflows.preparing import FitProblem, FitRequest
 class Inputs:
     """Collects what can be fitted. One bad file or sweep never stops the others."""
 
-    def __init__(self, request: FitRequest, how: dict[str, Any]) -> None:
-        """`how` holds the options for opening a recording."""
-        self.request, self.how = request, how
+    def __init__(self, request: FitRequest, options: ReadOptions) -> None:
+        self.request, self.options = request, options
         self.problems: list[FitProblem] = []
         self.errors: list[dict[str, Any]] = []
 
@@ -46,30 +42,23 @@ class Inputs:
         output.complain(message)
         return None
 
-    def files(self, paths: list[Path]) -> Iterator[Path]:
-        """Each file once, however often it is named."""
-        seen = {Path(named).resolve() for named in [self.how["current_file"]] if named}
-        seen -= {path.resolve() for path in paths}
-        for path in paths:
-            for file in (self._attempt(path, None, _recordings_in, path) or []) if path.is_dir() else [path]:
-                if file.resolve() not in seen:
-                    seen.add(file.resolve())
-                    yield file
+    def sources(self, paths: list[Path]) -> Iterator[Source]:
+        found = (file for path in paths for file in self._attempt(path, None, recordings_in, path) or [])
+        return sources(each_once(found, paths, self.options), self.options)
 
-    def read(self, file: Path, sweeps: Sweeps, window: Window) -> list[Trace]:
-        picked = (
-            self._attempt(file, None, lambda: pick_sweeps(open_recording(file, **self.how), sweeps)) or []
-        )
-        cropped = (self._attempt(file, trace.sweep, apply_window, trace, window) for trace in picked)
+    def _is_usable(self, trace: Trace) -> bool:
+        refused = len(self.errors)
+        self._attempt(trace.source, trace.sweep, require_usable, trace)
+        return len(self.errors) == refused
+
+    def read(self, source: Source, sweeps: Sweeps, window: Window) -> list[Trace]:
+        picked = self._attempt(source.path, None, lambda: pick_sweeps(source.open(self.options), sweeps))
+        cropped = (self._attempt(source.path, one.sweep, apply_window, one, window) for one in picked or [])
         # A railed sweep is reported here, so that it does not spoil those that it would be pooled with.
-        return [
-            trace
-            for trace in cropped
-            if trace and (not railed(trace) or self._attempt(file, trace.sweep, as_trace, trace, None, None))
-        ]
+        return [trace for trace in cropped if trace and (not railed(trace) or self._is_usable(trace))]
 
     def collect(self, paths: list[Path], sweeps: Sweeps, window: Window, pool: bool) -> None:
-        traces = (trace for file in self.files(paths) for trace in self.read(file, sweeps, window))
+        traces = (trace for source in self.sources(paths) for trace in self.read(source, sweeps, window))
         for group in filter(None, [list(traces)]) if pool else ([trace] for trace in traces):
             self.add(group)
 
@@ -78,10 +67,6 @@ class Inputs:
         sweep = traces[0].sweep if len(traces) == 1 else None
         if problem := self._attempt(traces[0].source, sweep, prepare, traces, self.request):
             self.problems.append(problem)
-
-    def _usable(self, file: Path, window: Window) -> list[Trace]:
-        traces = self.read(file, "all", window)
-        return [trace for trace in traces if self._attempt(file, trace.sweep, as_trace, trace, None, None)]
 
     def _cell(self, traces: list[Trace], sweeps: Sweeps) -> FitProblem:
         if sweeps is None:
@@ -97,31 +82,7 @@ class Inputs:
 
     def collect_cells(self, paths: list[Path], sweeps: Sweeps, window: Window, pool: bool) -> None:
         """Each file is a cell, or with `pool` all are one. The sweeps that are not fitted are predicted."""
-        files = (self._usable(file, window) for file in self.files(paths))
+        files = (list(filter(self._is_usable, self.read(one, "all", window))) for one in self.sources(paths))
         for traces in filter(None, [[trace for one in files for trace in one]] if pool else files):
             if problem := self._attempt(traces[0].source, None, self._cell, traces, sweeps):
                 self.problems.append(problem)
-
-
-def _recordings_in(folder: Path) -> list[Path]:
-    """At any depth, leaving out hidden files, mljax's own results, and waves that hold another's current."""
-    visible = [
-        file
-        for file in sorted(folder.rglob("*"), key=lambda file: natural_order(str(file)))
-        if not file.is_dir()
-        and not any(part.startswith((".", "~$")) for part in file.relative_to(folder).parts)
-    ]
-    files = [file for file in visible if file.suffix.lower() in SUFFIXES and not is_own_table(file)]
-    if not files:
-        raise InputError(
-            f"{folder}: the folder holds no recording. "
-            f"Files must end in one of: {' '.join(sorted(SUFFIXES))}."
-        )
-    if others := sorted({file.suffix or file.name for file in set(visible) - set(files)}):
-        output.remark(
-            f"Note: {folder}: passed over {len(visible) - len(files)} file(s) that are no recordings "
-            f"({' '.join(others[:8])})."
-        )
-    waves = (current_file(file) for file in files if file.suffix.lower() in (".ibw", ".bwav"))
-    currents = {found[0] for found in waves if found}
-    return [file for file in files if file not in currents]

@@ -46,6 +46,9 @@ def predict(
     unit: arg.Unit = None,
     current_file: arg.CurrentFile = None,
     current_channel: arg.CurrentChannel = None,
+    current_unit: arg.CurrentUnit = None,
+    steps: arg.Steps = None,
+    step_times: arg.StepTimes = None,
     spike_threshold: arg.SpikeThreshold = None,
     paths: Annotated[int, Option(help="Runs of the model for each sweep.")] = 12,
     coincidence_ms: Annotated[float, Option(help="How near two spikes must be to coincide.")] = 4.0,
@@ -66,8 +69,11 @@ def predict(
     from mljax.report.spreadsheets import prediction_csv
     from mljax.results import terminal
 
-    how |= {"sweep": sweeps, "window": span}
-    traces = [trace for file in dict.fromkeys(files) for trace in mljax.read(file, **how)]
+    traces = [
+        trace
+        for file in dict.fromkeys(files)
+        for trace in mljax.read(file, sweep=sweeps, window=span, **vars(how))
+    ]
     fit = _saved_fit(result, which, traces[0].checksum)
     for note in dict.fromkeys(note for trace in traces for note in trace.notes):
         output.remark(f"Note: {note}")

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mljax.errors import InputError, OptionError
-from mljax.recordings import monitors, units
+from mljax.errors import InputError, OptionError, listed
+from mljax.recordings import monitors, response, units
 from mljax.recordings.raw import Channel, RawFile, Signal
 from mljax.recordings.spikes import find_spikes
-from mljax.recordings.trace import RANGE_MV, Trace
+from mljax.recordings.trace import MIN_SAMPLES, RANGE_MV, Trace
 
 _MEMBRANE_NAME = re.compile(r"(?i)(?<![a-z])(v|vm|vmem|em|mv)(?![a-z])|^vm|memb|volt|potential|soma")
 _COMMAND_NAME = re.compile(r"(?i)cmd|command|stim|ttl|trig|sync|piez|laser|light|holding|temp(?!o|s)")
-_CURRENT_NAME = re.compile(r"(?i)^i(?![a-z])|^i(inj|stim|cmd|app|ext|m$)|curr|inject")
+# Spike2 puts a channel's number before its name.
+_CURRENT_NAME = re.compile(r"(?i)^(\d+\s+)?(i(?![a-z])|i(inj|stim|cmd|app|ext|m$))|curr|inject")
 _OTHER_SIGNAL_NAME = re.compile(
     r"(?i)(?<![a-z])(emg|ecg|ekg|eeg|eog|eng|lfp|resp|resp(ir|_).*|breath.*|pleth.*|(air)?flow|force|pressure"
     r"|nerve|field|extracell.*)(?![a-z])"
@@ -29,6 +30,11 @@ class Choice(NamedTuple):
     channels: list[int]  # several where each is a sweep
     factors: list[float]  # to mV
     notes: list[str]
+    other_cells: tuple[tuple[int, float], ...] = ()  # each one's channel and factor
+
+
+class NoVoltageError(InputError):
+    """The file is sound, but holds no membrane potential."""
 
 
 def _evenly(sweep: Signal) -> np.ndarray:
@@ -122,6 +128,15 @@ def _is_staircase(channel: Channel, factor: float) -> bool:
     return True
 
 
+def _jumps(channel: Channel, factor: float) -> bool:
+    """From one level straight to another, as a current does, or the voltage under a clamp."""
+    values = _sample(channel) * factor
+    levels = np.median(values[: len(values) // 5 * 5].reshape(-1, 5), axis=1)
+    if len(levels) < 10 or np.ptp(levels) < 10:
+        return False
+    return bool(np.abs(levels[2:] - levels[:-2]).max() > 0.8 * np.ptp(levels)) and not _fires(channel, factor)
+
+
 def _describe(raw: RawFile) -> str:
     def one(index: int, channel: Channel) -> str:
         values = _sample(channel)
@@ -153,7 +168,17 @@ def _refusal(raw: RawFile, clamped: bool) -> InputError:
     else:
         cause = "no channel has the unit and range of one"
         remedy = "Name the channel with --channel, and its true unit with --unit"
-    return InputError(f"no membrane potential: {cause} (channels: {_describe(raw) or 'none'}). {remedy}.")
+    return NoVoltageError(f"no membrane potential: {cause} (channels: {_describe(raw) or 'none'}). {remedy}.")
+
+
+def _other_cells(raw: RawFile, index: int) -> tuple[tuple[int, float], ...]:
+    others = [
+        (k, channel)
+        for k, channel in enumerate(raw.channels)
+        if k != index and units.to_millivolts(channel.unit) and not _COMMAND_NAME.search(channel.name)
+    ]
+    found = [] if raw.columns_are_sweeps else [(k, channel, _factor(channel, None)) for k, channel in others]
+    return tuple((k, factor) for k, channel, factor in found if factor and not _jumps(channel, factor))
 
 
 def _named_channel(raw: RawFile, index: int, unit: str | None) -> Choice:
@@ -169,7 +194,7 @@ def _named_channel(raw: RawFile, index: int, unit: str | None) -> Choice:
             f"in {channel.unit or 'no stated unit'}) does not have the unit and "
             "range of a membrane potential. Choose another --channel, or give its true unit with --unit."
         )
-    return Choice([index], [factor], [])
+    return Choice([index], [factor], [], _other_cells(raw, index))
 
 
 def _is_clamped(raw: RawFile, index: int, factor: float) -> bool:
@@ -185,9 +210,49 @@ def _is_clamped(raw: RawFile, index: int, factor: float) -> bool:
     return not (_fires(channel, factor) or _charges_under_steps(raw.channels[currents[0]], channel, factor))
 
 
+def _answer(raw: RawFile, index: int, factor: float) -> float:
+    """The clearest response of this voltage to its command or to any of the file's currents, or 0."""
+    channel, traces = raw.channels[index], list(_traces(raw.channels[index], factor))
+    monitors = [one for one in (channel.monitor, *raw.channels) if one and _is_current(one)]
+    rivals: list[response.Waveforms] = [[s.command for s in channel.sweeps]]
+    rivals += [[s.values for s in one.sweeps] for one in monitors]
+    found = [
+        response.response(
+            [
+                c if c is not None and c.shape == t.voltage.shape else None
+                for c, t in zip(rival, traces, strict=True)
+            ],
+            traces,
+        )
+        for rival in rivals
+        if len(rival) == len(traces)
+    ]
+    return max((one.slope for one in found if one.is_clear), default=0.0)
+
+
+def _are_sweeps(raw: RawFile, tied: list[int], factors: dict[int, float]) -> list[int]:
+    """Beside its sweeps a file can hold their currents without a unit, and a few measurements of each."""
+
+    def family(k: int) -> str:
+        return re.sub(r"[\d\s]", "", raw.channels[k].name)
+
+    def is_whole(k: int) -> bool:
+        return any(len(s.values) >= MIN_SAMPLES and s.dt is not None for s in raw.channels[k].sweeps)
+
+    whole = [
+        k for k in tied if is_whole(k) and (raw.channels[k].unit or not _jumps(raw.channels[k], factors[k]))
+    ]
+    families = set(map(family, whole))
+    return [k for k in tied if family(k) in families] or tied
+
+
 def _liveliest(raw: RawFile, tied: list[int], factors: dict[int, float]) -> tuple[int, str]:
-    """Of several cells, the one that fires and is stimulated."""
-    merits = {k: (_fires(raw.channels[k], factors[k]), _is_stimulated(raw.channels[k])) for k in tied}
+    """Of several cells, the one that fires, follows a current, and has a command."""
+    answers = {k: _answer(raw, k, factors[k]) for k in tied}
+    strong = {k: answer > max(answers.values()) / 5 for k, answer in answers.items()}
+    merits = {
+        k: (_fires(raw.channels[k], factors[k]), strong[k], _is_stimulated(raw.channels[k])) for k in tied
+    }
     best = max(tied, key=merits.__getitem__)
     reason = "which fires" if merits[best][0] else "which is stimulated"
     took = f"channel {best}, {reason}" if len(set(merits.values())) > 1 else "the first"
@@ -245,18 +310,26 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
     if len(tied) > 1 and not raw.columns_are_sweeps:
         chosen, note = _liveliest(raw, tied, factors)
         tied, notes = [chosen], [note]
+    elif len(tied) > 1 and (sweeps := _are_sweeps(raw, tied, factors)) != tied:
+        others = [signals[k].name for k in tied if k not in sweeps]
+        tied, notes = sweeps, [f"Left out {listed(others)}: no sweep of a voltage (--channel)."]
     notes += _doubts(signals[tied[0]], factors[tied[0]])
     if unit is None and not signals[tied[0]].unit:
         notes.append(
             f"The voltage has no unit; its range suggests {'V' if factors[tied[0]] > 1 else 'mV'} (--unit)."
         )
-    return Choice(tied, [factors[k] for k in tied], notes)
+    return Choice(tied, [factors[k] for k in tied], notes, _other_cells(raw, tied[0]))
+
+
+def recorded_currents(raw: RawFile, choice: Choice) -> list[Channel]:
+    """Those that were recorded along with the chosen channels."""
+    currents = [c for k, c in enumerate(raw.channels) if _is_current(c) and k not in choice.channels]
+    return currents if raw.channels_are_simultaneous else []
 
 
 def find_monitors(raw: RawFile, choice: Choice) -> list[Channel | None]:
     """For each chosen channel, the recorded current that goes with it."""
-    currents = [c for k, c in enumerate(raw.channels) if _is_current(c) and k not in choice.channels]
-    if not currents or not raw.channels_are_simultaneous:
+    if not (currents := recorded_currents(raw, choice)):
         return [raw.channels[k].monitor for k in choice.channels]
     if len(currents) == len(choice.channels):
         return list(currents)

@@ -6,30 +6,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mljax.recordings import monitors, units
+from mljax.recordings import monitors, response, units
 from mljax.recordings.raw import Channel, Output, Signal
+from mljax.recordings.response import FOLLOWS, Waveforms
 from mljax.recordings.trace import Trace, noted, typical_step
 
 # A command may end this share of the sweep early; its last value then carries on.
 _SHORT_COMMAND = 0.02
 
-# The correlation with a current at which a voltage is said to follow it.
-_FOLLOWS = 0.3
+# A monitor may begin this share of the sweep late; its first value then reaches back.
+_LATE_MONITOR = 0.25
+
 _SURELY_FOLLOWS = 0.6
-_MEMBRANE_TIMES_MS = (0.5, 10.0)
+
+# A cell that is only coupled to the stimulated one answers at least this many times more weakly.
+_COUPLED = 5.0
 
 _GAIN_TOLERANCE = 0.1
 _MONITOR_TOLERANCE_PA = 2.0
 
-REMEDY = "Name its source with --current-channel or --current-file."
-
-Waveforms = Sequence[np.ndarray | None]
+REMEDY = "Name its source with --current-channel or --current-file, or give --steps."
+_ECHOES = "picks up the spikes; their echoes were taken out."
 
 
 class Current(NamedTuple):
     sweeps: Waveforms
     in_picoamperes: bool = True
     notes: tuple[str, ...] = ()
+    name: str = "the protocol's command"
 
     @property
     def varies(self) -> bool:
@@ -37,6 +41,13 @@ class Current(NamedTuple):
 
     def saying(self, note: str) -> "Current":
         return self._replace(notes=(*self.notes, note))
+
+
+class Neighbour(NamedTuple):
+    """Another cell in the same file, with the current that seems to go with it."""
+
+    traces: Sequence[Trace]
+    current: Current
 
 
 def _unknown(traces: Sequence[Trace], reason: str) -> Current:
@@ -59,29 +70,19 @@ def _fitted(waveforms: Waveforms, traces: Sequence[Trace]) -> Waveforms:
 
 
 def _at_times_of(trace: Trace, signal: Signal) -> np.ndarray | None:
-    """A signal that began with the trace, perhaps at another rate. Each value holds until the next."""
+    """`signal.start` counts from the trace's first sample. Each value holds until the next."""
     step: Any = signal.dt
-    if step is None or np.ndim(step) or step == typical_step(trace):
+    if signal.start > _LATE_MONITOR * typical_step(trace) * len(trace.voltage):
+        return None
+    if step is None or np.ndim(step) or (step == typical_step(trace) and not signal.start):
         same = step is None or np.array_equal(np.ravel(step)[: np.size(trace.dt)], np.ravel(trace.dt))
         return signal.values if same else None
-    samples = np.floor(trace.time / step + 1e-6).astype(int)
+    samples = np.floor(np.maximum(trace.time - signal.start, 0) / step + 1e-6).astype(int)
     return signal.values[samples[samples < len(signal.values)]]
 
 
 def following(current: Current, traces: Sequence[Trace]) -> float:
-    """The correlation of the voltage with the current, as a quick or a slow membrane would smooth it."""
-    from scipy.signal import lfilter
-
-    sums = np.zeros((len(_MEMBRANE_TIMES_MS), 3))
-    for values, trace in zip(current.sweeps, traces, strict=True):
-        if values is None or not np.isfinite(trace.voltage).all():
-            continue
-        voltage = trace.voltage - trace.voltage.mean()
-        for k, decay in enumerate(np.exp(-typical_step(trace) / np.array(_MEMBRANE_TIMES_MS))):
-            drive = lfilter([1 - decay], [1, -decay], values - values[0])
-            drive -= drive.mean()
-            sums[k] += drive @ voltage, drive @ drive, voltage @ voltage
-    return float((sums[:, 0] / np.maximum(np.sqrt(sums[:, 1] * sums[:, 2]), 1e-300)).max())
+    return response.correlation(current.sweeps, traces)
 
 
 def from_monitor(monitor: Channel, traces: Sequence[Trace]) -> tuple[Current, bool]:
@@ -98,22 +99,40 @@ def from_monitor(monitor: Channel, traces: Sequence[Trace]) -> tuple[Current, bo
         else monitors.recover(values * (factor or 1), trace, in_picoamperes=bool(factor))
         for values, trace in zip(measured, traces, strict=True)
     ]
-    current = Current([None if one is None else one.current for one in found], bool(factor))
+    current = Current(
+        [None if one is None else one.current for one in found], bool(factor), name=repr(monitor.name)
+    )
     if any(one is None for one in found):
         current = current.saying(f"{monitor.name!r} does not cover every sweep; those have no current.")
+    if (late := max(signal.start for signal in signals)) > 1:
+        current = current.saying(
+            f"{monitor.name!r} begins {late:g} ms late; its first value stands in until then."
+        )
     if any(one.had_echo for one in found if one):
-        current = current.saying(f"{monitor.name!r} picks up the spikes; their echoes were taken out.")
+        current = current.saying(f"{monitor.name!r} {_ECHOES}")
     return current, all(one.stepped for one in found if one)
+
+
+def _from_stimulus(stimulus: Current, traces: Sequence[Trace]) -> Current:
+    found = [
+        None if values is None else monitors.recover_stimulus(values, trace)
+        for values, trace in zip(stimulus.sweeps, traces, strict=True)
+    ]
+    current = stimulus._replace(sweeps=[None if one is None else one.current for one in found])
+    return current.saying(f"The stimulus {_ECHOES}") if any(one.had_echo for one in found if one) else current
 
 
 def _from_outputs(own: Current, others: Sequence[Output], traces: Sequence[Trace]) -> Current:
     """A protocol may step another output than the one that goes with this input."""
-    rivals = [(Current(_fitted(other.sweeps, traces), other.is_current), other.name) for other in others]
+    rivals = [
+        (Current(_fitted(other.sweeps, traces), other.is_current, name=other.name), other.name)
+        for other in others
+    ]
     scored = [(following(current, traces), current, name) for current, name in rivals if current.varies]
     if not scored:
         return own
     score, current, name = max(scored, key=lambda entry: entry[0])
-    if score < (following(own, traces) + _FOLLOWS if own.varies else _FOLLOWS):
+    if score < (following(own, traces) + FOLLOWS if own.varies else FOLLOWS):
         return own.saying(f"The protocol also drives {name}, which this cell does not seem to follow.")
     if current.in_picoamperes:
         return current.saying(f"The cell follows {name}, so that is taken as its current.")
@@ -145,9 +164,9 @@ def _checked(command: Current, monitor: Current, name: str, traces: Sequence[Tra
         return command
     by_command, by_monitor = following(command, traces), following(monitor, traces)
     clash = f"The protocol's command and the monitor {name!r} disagree"
-    if by_monitor >= max(_FOLLOWS, by_command - 0.1):
+    if by_monitor >= max(FOLLOWS, by_command - 0.1):
         return monitor.saying(f"{clash}; the monitor is used.")
-    if by_command >= _FOLLOWS:
+    if by_command >= FOLLOWS:
         return command.saying(f"{clash}. The cell follows the command, which is used.")
     return _unknown(traces, f"{clash}, and the cell follows neither")
 
@@ -159,6 +178,8 @@ def for_channel(channel: Channel, monitor: Channel | None, traces: Sequence[Trac
         command = _unknown(traces, channel.no_command)
     elif any(a is not None and b is None for a, b in zip(commands, command.sweeps, strict=True)):
         command = command.saying("A command waveform is incomplete, so that sweep's current is unknown.")
+    if channel.command_may_be_measured:
+        command = _from_stimulus(command, traces)
     command = _from_outputs(command, channel.other_outputs, traces)
     if monitor is None:
         return command
@@ -168,12 +189,74 @@ def for_channel(channel: Channel, monitor: Channel | None, traces: Sequence[Trac
     return _checked(command, measured, monitor.name, traces)
 
 
+def _is_the_same(first: Current, second: Current) -> bool:
+    pairs = zip(first.sweeps, second.sweeps, strict=True)
+    return all(a is None or b is None or (a.shape == b.shape and np.allclose(a, b)) for a, b in pairs)
+
+
+def _reaches_another(current: Current, traces: Sequence[Trace], neighbours: Sequence[Neighbour]) -> bool:
+    """Does a cell with no other input answer it far more strongly?"""
+    lengths, own = [len(trace.voltage) for trace in traces], response.response(current.sweeps, traces)
+    for other in neighbours:
+        together = [len(trace.voltage) for trace in other.traces] == lengths
+        if together and (not other.current.varies or _is_the_same(current, other.current)):
+            theirs = response.response(current.sweeps, other.traces)
+            if theirs.is_clear and theirs.slope > _COUPLED * (abs(own.slope) + own.error):
+                return True
+    return False
+
+
+def own_input(
+    current: Current, traces: Sequence[Trace], neighbours: Sequence[Neighbour], monitors: Sequence[Channel]
+) -> Current:
+    """On a rig with several amplifiers, the `current` that seems to go with a voltage can be another cell's.
+
+    One of the file's other `monitors` may then be the right one.
+    """
+
+    def is_foreign(one: Current) -> bool:
+        return response.is_unanswered(one.sweeps, traces) or _reaches_another(one, traces, neighbours)
+
+    if current.varies and not is_foreign(current):
+        return current
+    for monitor in monitors:
+        other = from_monitor(monitor, traces)[0]
+        if (
+            response.response(other.sweeps, traces).is_clear
+            and following(other, traces) >= FOLLOWS
+            and not is_foreign(other)
+        ):
+            return other.saying(f"The cell follows {monitor.name!r}, so that is taken as its current.")
+    if not current.varies:
+        return current
+    return _unknown(traces, f"The voltage does not follow {current.name}, which may be another cell's")
+
+
+def own_inputs(each: Sequence[Current], traces: Sequence[Trace]) -> list[Current]:
+    """For sweeps that are columns of their own, and are judged together."""
+    joined = Current([one for current in each for one in current.sweeps], name=each[0].name)
+    if (judged := own_input(joined, traces, [], [])) is joined:
+        return list(each)
+    return [judged._replace(sweeps=[None] * len(current.sweeps)) for current in each]
+
+
+def doubted(current: Current, traces: Sequence[Trace]) -> Current:
+    """For a current that the user or the format says is this cell's."""
+    if current.varies and response.is_unanswered(current.sweeps, traces):
+        return current.saying(
+            "The voltage does not seem to follow the current. Check that it is this cell's."
+        )
+    return current
+
+
 def unnamed(candidates: Sequence[Channel], traces: Sequence[Trace]) -> tuple[Channel, Current] | None:
     """An array without a telling name is the current if it holds steps that the voltage follows."""
     for channel in candidates:
         if len(channel.sweeps) == len(traces) and not channel.unit:
             current, stepped = from_monitor(channel, traces)
-            if stepped and following(current, traces) >= _SURELY_FOLLOWS:
+            follows = following(current, traces)
+            answered = follows >= FOLLOWS and response.response(current.sweeps, traces).is_clear
+            if stepped and (answered or follows >= _SURELY_FOLLOWS):
                 note = f"Took {channel.name!r} as the current, in an unknown unit (--current-channel)."
                 return channel, current.saying(note)
     return None

@@ -8,6 +8,7 @@ _NARROWEST_SPIKE_MS = 0.12
 _SUSPECT_WIDTH_MS = 0.5
 _RARE_WIDTH_MS = 0.26
 _TALLEST_SPIKE_MV = 160.0
+_LEAST_RESET_MV = 3.0
 
 # A peak of this height and level is a full spike, whatever else it looks like.
 _FULL_HEIGHT_MV = 45.0
@@ -48,13 +49,26 @@ def _rebounds(voltage: np.ndarray, dt: float, peaks: Peaks) -> np.ndarray:
     return (tops < _OVERSHOOT_MV) & (dip > np.maximum(tops - level, 10))
 
 
+def _resets(voltage: np.ndarray, dt: float, peaks: Peaks) -> np.ndarray:
+    """An integrate-and-fire cell creeps up to its spike, drops below that at once, and stays there."""
+
+    def at(ms: float) -> np.ndarray:
+        samples = int(np.sign(ms) * max(round(abs(ms) / dt), 2))
+        return voltage[np.clip(peaks.sample + samples, 0, len(voltage) - 1)]
+
+    drop = np.minimum(at(-0.3), at(-1) + 2) - at(0.3)
+    stays = (np.abs(at(0.6) - at(0.3)) < drop / 4) & (at(1.5) < at(-0.3) - drop / 2)
+    return (drop > _LEAST_RESET_MV) & stays & (peaks.height <= _TALLEST_SPIKE_MV)
+
+
 def is_shock(voltage: np.ndarray, dt: float, peaks: Peaks) -> np.ndarray:
     width, narrow = peaks.width, peaks.width < _SUSPECT_WIDTH_MS
     broad = width[~narrow & (peaks.height >= _FULL_HEIGHT_MV)]
     unlike = width < (np.median(broad) / 3 if len(broad) else 0)
     odd = _leaves_no_trace(voltage, dt, peaks) & (unlike | (width < _RARE_WIDTH_MS))
     odd |= _rings(voltage, dt, peaks) | (peaks.height > _TALLEST_SPIKE_MV)
-    return (width < _NARROWEST_SPIKE_MS) | (narrow & odd) | _rebounds(voltage, dt, peaks)
+    brief = (width < _NARROWEST_SPIKE_MS) | (narrow & odd)
+    return (brief & ~_resets(voltage, dt, peaks)) | _rebounds(voltage, dt, peaks)
 
 
 def _jumps(current: np.ndarray, dt: float) -> np.ndarray:

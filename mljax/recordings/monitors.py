@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mljax.recordings.spikes import find_spikes
+from mljax.recordings.spikes import find_spikes, noise_of
 from mljax.recordings.trace import Trace, typical_step
 
 # Steps are sought at each of these scales. The last ones hold whole cycles of mains hum.
@@ -19,6 +19,10 @@ _DRIFT_PA = 1.5
 _MAINS_KHZ = (0.05, 0.06)
 
 _ECHO_IN_WIDTHS = (-1.6, 3.0)
+
+# A command's pulse for each spike has no more edges than this, where an echo changes at every sample.
+_EDGES_A_SPIKE = 3
+_STILL_SAMPLES = 100
 
 
 class Recovered(NamedTuple):
@@ -151,3 +155,15 @@ def recover(values: np.ndarray, trace: Trace, *, in_picoamperes: bool) -> Recove
     steps = _levels(current, _edges(current, trace.dt))
     stepped = _is_noise(current - steps, steps, trace, float(in_picoamperes))
     return Recovered(steps if stepped else current, stepped, cleaned is not None)
+
+
+def recover_stimulus(values: np.ndarray, trace: Trace) -> Recovered:
+    """For a signal in pA that may be a command or a monitor. A monitor is never exactly still or straight."""
+    changes = np.flatnonzero(np.diff(values))
+    if len(changes) <= _EDGES_A_SPIKE * len(find_spikes(trace).peaks) + _EDGES_A_SPIKE:
+        return Recovered(values, True, False)
+    longest_rest = np.diff(changes, prepend=0, append=len(values)).max()
+    if longest_rest < _STILL_SAMPLES and noise_of(values) > 1e-4 * np.ptp(values):
+        return recover(values, trace, in_picoamperes=True)
+    cleaned = _without_echoes(values, trace)
+    return Recovered(values if cleaned is None else cleaned, False, cleaned is not None)

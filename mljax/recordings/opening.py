@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,31 +10,36 @@ from typing import Any
 import numpy as np
 
 from mljax import limits
-from mljax.errors import InputError, OptionError
-from mljax.recordings import channels, currents, quality, timing
+from mljax.errors import InputError, listed
+from mljax.recordings import channels, currents, quality, steps, timing, units
 from mljax.recordings.formats import read_raw
+from mljax.recordings.options import FilePath, ReadOptions
 from mljax.recordings.raw import Channel, RawFile, Signal
 from mljax.recordings.trace import Trace, noted
-
-FilePath = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
 class Recording:
     channels: list[tuple[str, str]]  # name and unit
     voltage_channel: int
-    names: list[str]
+    headings: list[str]  # what the file calls each sweep
     sweeps: list[Trace]
+    columns_are_sweeps: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        """A lone column's heading names the channel, not the sweep."""
+        return ["0"] if self.columns_are_sweeps and len(self.headings) == 1 else self.headings
 
 
 @contextlib.contextmanager
-def _naming(path: FilePath) -> Iterator[None]:
+def naming(path: FilePath) -> Iterator[None]:
     try:
         # Absurd values overflow on their way to being refused.
         with np.errstate(all="ignore"):
             yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
+        raise type(error)(f"{path}: {error}") from error.__cause__
 
 
 def _recorded_length(voltage: np.ndarray) -> int:
@@ -84,8 +88,9 @@ def _evenly(trace: Trace, dt: float) -> Trace:
 
 def _named_current(raw: RawFile, file: FilePath | None, index: int | None) -> Channel | None:
     if file is not None:
-        with _naming(f"the current's file {file}"):
+        with naming(f"the current's file {file}"):
             raw = read_raw(Path(file))
+            _count_time_from(raw, index if index and 0 < index < len(raw.channels) else 0)
             if index is None:
                 return channels.only_current(raw)
     if index is not None and not (0 <= index < len(raw.channels) and raw.channels[index].is_signal):
@@ -100,22 +105,43 @@ def _with_named_current(source: Channel, traces: list[Trace]) -> list[Trace]:
             f"the current {source.name!r} does not match the voltage. It must last as long, in one sweep "
             f"or in {len(traces)}; it has {len(source.sweeps)}."
         )
-    return currents.applied(current.saying(f"Took the current from {source.name!r}."), traces)
+    current = currents.doubted(current.saying(f"Took the current from {source.name!r}."), traces)
+    return currents.applied(current, traces)
 
 
-def _with_own_current(raw: RawFile, choice: channels.Choice, groups: list[list[Trace]]) -> list[Trace]:
+def _sweeps(raw: RawFile, index: int, factor: float, options: ReadOptions) -> list[Trace]:
+    traces = (_trace(signal, factor, raw, options.dt) for signal in raw.channels[index].sweeps)
+    return [replace(trace, channel=index, spike_threshold=options.spike_threshold) for trace in traces]
+
+
+def _neighbours(raw: RawFile, choice: channels.Choice, options: ReadOptions) -> Iterator[currents.Neighbour]:
+    for index, factor in choice.other_cells:
+        with contextlib.suppress(InputError):  # another cell's faults must not cost this one
+            traces = _sweeps(raw, index, factor, options)
+            (monitor,) = channels.find_monitors(raw, channels.Choice([index], [factor], []))
+            yield currents.Neighbour(traces, currents.for_channel(raw.channels[index], monitor, traces))
+
+
+def _with_own_current(
+    raw: RawFile, choice: channels.Choice, groups: list[list[Trace]], options: ReadOptions
+) -> list[Trace]:
     """`groups` holds the sweeps of each chosen channel."""
     chosen, monitors = [raw.channels[k] for k in choice.channels], channels.find_monitors(raw, choice)
     left = [c for c in raw.channels if c.is_signal and not any(c is used for used in (*chosen, *monitors))]
+    traces = [trace for group in groups for trace in group]
     # One array can hold the currents of sweeps that are arrays of their own.
-    if len(chosen) > 1 and monitors[0] and len(monitors[0].sweeps) == sum(map(len, groups)):
+    if len(chosen) > 1 and monitors[0] and len(monitors[0].sweeps) == len(traces):
         chosen = [replace(chosen[0], sweeps=[sweep for channel in chosen for sweep in channel.sweeps])]
-        groups = [[trace for group in groups for trace in group]]
-    traces = [
-        trace
-        for channel, monitor, group in zip(chosen, monitors, groups, strict=False)
-        for trace in currents.applied(currents.for_channel(channel, monitor, group), group)
-    ]
+        groups = [traces]
+    each = [currents.for_channel(*one) for one in zip(chosen, monitors, groups, strict=False)]
+    if chosen[0].command_may_be_measured:  # such a format pairs each stimulus with its electrode
+        each = [currents.doubted(each[0], traces)]
+    elif len(each) == 1:
+        spare = [one for one in channels.recorded_currents(raw, choice) if one is not monitors[0]]
+        each = [currents.own_input(each[0], traces, list(_neighbours(raw, choice, options)), spare)]
+    else:
+        each = currents.own_inputs(each, traces)
+    traces = [trace for pair in zip(each, groups, strict=True) for trace in currents.applied(*pair)]
     return _accounting_for(left, traces) if raw.names_what_is_left_out else traces
 
 
@@ -125,51 +151,52 @@ def _accounting_for(left: list[Channel], traces: list[Trace]) -> list[Trace]:
         traces, left = currents.applied(found[1], traces), [one for one in left if one is not found[0]]
     if not left:
         return traces
-    names = ", ".join(repr(channel.name) for channel in left[:12]) + ", ..." * (len(left) > 12)
+    names = listed([channel.name for channel in left])
     return [noted(trace, f"Left out {names} (--channel, --current-channel).") for trace in traces]
 
 
-def _check_options(dt: float | None, spike_threshold: float | None) -> None:
-    if dt is not None and not (np.isfinite(dt) and dt > 0):
-        raise OptionError(f"The time step (--dt) must be a positive number of ms, not {dt:g}.")
-    if dt is not None:
-        limits.require_step(dt)
-    if spike_threshold is not None and not abs(spike_threshold) <= 1000:
-        raise OptionError(f"--spike-threshold is a level in mV, such as -20, not {spike_threshold:g}.")
+def _in_picoamperes(trace: Trace, unit: str | None) -> Trace:
+    if unit is None or trace.current is None or trace.current_unit:
+        return trace
+    trace = replace(trace, current=trace.current * (units.to_picoamperes(unit) or 1), current_unit="pA")
+    return noted(trace, f"The current has no unit of its own, and is taken to be in {unit} (--current-unit).")
 
 
-def open_recording(
-    path: FilePath,
-    channel: int | None = None,
-    dt: float | None = None,
-    unit: str | None = None,
-    current_file: FilePath | None = None,
-    current_channel: int | None = None,
-    spike_threshold: float | None = None,
-) -> Recording:
-    _check_options(dt, spike_threshold)
-    with _naming(path):
+def _count_time_from(raw: RawFile, index: int) -> None:
+    """Make every signal's start relative to that of the same sweep of this channel."""
+    starts = [signal.start for signal in raw.channels[index].sweeps]
+    for channel in raw.channels:
+        for signal, start in zip(channel.sweeps, starts, strict=False):
+            signal.start -= start
+
+
+def open_file(path: FilePath, options: ReadOptions) -> Recording:
+    """With the current that the file holds, or that another file does. Steps are added by `with_steps`."""
+    dt, threshold = options.dt, options.spike_threshold
+    with naming(path):
         raw = read_raw(Path(path))
-        source = _named_current(raw, current_file, current_channel)
-        if source is not None and current_file is None and current_channel != channel:
+        source = _named_current(raw, options.current_file, options.current_channel)
+        if source is not None and options.current_file is None and options.current_channel != options.channel:
             source.is_signal = False  # so that it is not taken for the voltage
-        choice = channels.find_voltage(raw, channel, unit)
+        choice = channels.find_voltage(raw, options.channel, options.unit)
+        _count_time_from(raw, choice.channels[0])
         notes = [note for note in dict.fromkeys(raw.notes + choice.notes) if dt is None or "--dt" not in note]
-        if spike_threshold is not None:
-            notes.append(f"A spike is any excursion above {spike_threshold:g} mV (--spike-threshold).")
-        groups = [
-            [
-                replace(_trace(signal, factor, raw, dt), channel=index, spike_threshold=spike_threshold)
-                for signal in raw.channels[index].sweeps
-            ]
-            for index, factor in zip(choice.channels, choice.factors, strict=True)
-        ]
+        if threshold is not None:
+            notes.append(f"A spike is any excursion above {threshold:g} mV (--spike-threshold).")
+        groups = [_sweeps(raw, *one, options) for one in zip(choice.channels, choice.factors, strict=True)]
         if source is None:
-            traces = _with_own_current(raw, choice, groups)
+            traces = _with_own_current(raw, choice, groups, options)
         else:
             traces = _with_named_current(source, [trace for group in groups for trace in group])
+        traces = [_in_picoamperes(trace, options.current_unit) for trace in traces]
         traces = [_evenly(trace, dt) if dt and np.ndim(trace.dt) else trace for trace in traces]
         return _recording(Path(path), raw, choice, traces, notes)
+
+
+def with_steps(recording: Recording, options: ReadOptions) -> Recording:
+    with naming(recording.sweeps[0].source):
+        sweeps = steps.with_steps(recording.sweeps, recording.headings, options.levels, options.times)
+    return replace(recording, sweeps=sweeps)
 
 
 def _recording(
@@ -182,7 +209,7 @@ def _recording(
         for k, trace in enumerate(traces)
     ]
     names = [signal.name for index in choice.channels for signal in raw.channels[index].sweeps]
-    if raw.columns_are_sweeps and len(names) == 1:
-        names = ["0"]  # the column's heading names the channel
     sweeps = [noted(trace, *quality.remarks(trace)) for trace in sweeps]
-    return Recording([(c.name, c.unit) for c in raw.channels], choice.channels[0], names, sweeps)
+    return Recording(
+        [(c.name, c.unit) for c in raw.channels], choice.channels[0], names, sweeps, raw.columns_are_sweeps
+    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import selection
+from mljax.recordings.response import binned
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import Trace, label
 
@@ -29,10 +30,7 @@ class Split(NamedTuple):
 
 def binned_current(trace: Trace, step: float) -> np.ndarray:
     """The mean current in each whole `step` of ms; at least one."""
-    time = trace.time - trace.start
-    current = np.zeros(len(time)) if trace.current is None else trace.current
-    charge = np.append(0, np.cumsum(current[:-1] * np.diff(time)))
-    return np.diff(np.interp(np.arange(0, max(time[-1], step) + 1e-6, step), time, charge)) / step
+    return binned(np.zeros(len(trace.voltage)) if trace.current is None else trace.current, trace.time, step)
 
 
 def current_range(traces: Sequence[Trace]) -> float:
@@ -85,7 +83,7 @@ def require_current_and_spikes(traces: Sequence[Trace]) -> None:
     """Without both there is no input-output relation to learn."""
     name, lacks = label(traces[0]) if len(traces) == 1 else traces[0].source, []
     if any(trace.current is None for trace in traces):
-        lacks.append("the injected current is unknown (--current-channel, --current-file)")
+        lacks.append("the injected current is unknown (--steps, --current-channel, --current-file)")
     elif selection.is_steady(list(traces)):
         lacks.append("the injected current never changes")
     if not any(len(find_spikes(trace).peaks) for trace in traces):

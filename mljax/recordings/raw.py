@@ -16,6 +16,7 @@ class Signal:
     values: np.ndarray
     dt: Any  # ms: a number, one for each interval, or None if the file does not say
     command: np.ndarray | None = None  # pA
+    start: float = 0.0  # ms, on a clock that the file's channels share
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Channel:
     sweeps: list[Signal]
     is_signal: bool = True  # not a column of times or labels
     no_command: str | None = None  # why the protocol's command could not be rebuilt
+    command_may_be_measured: bool = False  # where the format does not tell a command from a monitor
     other_outputs: list[Output] = field(default_factory=list)
     monitor: "Channel | None" = None  # where the format says which current goes with this voltage
 

@@ -8,8 +8,11 @@ import numpy as np
 
 from mljax.errors import InputError, OptionError
 from mljax.recordings import averages, selection
-from mljax.recordings.opening import FilePath, Recording, open_recording
+from mljax.recordings.folders import open_recording
+from mljax.recordings.opening import Recording
+from mljax.recordings.options import FilePath, ReadOptions
 from mljax.recordings.spikes import find_spikes
+from mljax.recordings.step_options import Steps, StepTimes
 from mljax.recordings.trace import Trace, noted, railed, typical_step
 
 Window = tuple[float | None, float | None] | Literal["auto"] | None
@@ -56,6 +59,9 @@ class _How(TypedDict, total=False):
     unit: str | None
     current_file: FilePath | None
     current_channel: int | None
+    current_unit: str | None
+    steps: Steps | None
+    step_times: StepTimes | None
     spike_threshold: float | None
 
 
@@ -73,6 +79,9 @@ def read(
     unit: str | None = None,
     current_file: FilePath | None = None,
     current_channel: int | None = None,
+    current_unit: str | None = None,
+    steps: Steps | None = None,
+    step_times: StepTimes | None = None,
     spike_threshold: float | None = None,
 ) -> Trace | list[Trace]:
     """Read the membrane potential, with the injected current where the file has it.
@@ -82,8 +91,24 @@ def read(
     the sweep, or "auto" for the part in which the cell fires. `channel`, `dt` (ms) and `unit`
     supply or override what the file says. `current_file` and `current_channel` name the source of
     the current, and `spike_threshold` (mV) replaces the search for spikes by their shape.
+
+    `current_unit`, such as "nA", is for a current whose unit the file does not state. Where the file has no
+    current, `steps` gives each sweep's level in pA: as a list, or as the first level and the increment, such
+    as "-150:50". `step_times` is the step's (start, stop) in ms; by default it is found from the voltage.
+    `path` can also be a folder with a file for each sweep of one cell.
     """
-    recording = open_recording(path, channel, dt, unit, current_file, current_channel, spike_threshold)
+    options = ReadOptions(
+        channel=channel,
+        dt=dt,
+        unit=unit,
+        current_file=current_file,
+        current_channel=current_channel,
+        current_unit=current_unit,
+        steps=steps,
+        step_times=step_times,
+        spike_threshold=spike_threshold,
+    )
+    recording = open_recording(path, options)
     traces = [apply_window(trace, window) for trace in pick_sweeps(recording, sweep)]
     return traces[0] if sweep is None or isinstance(sweep, int | np.integer) else traces
 

@@ -14,6 +14,11 @@ _ABF1_UNITS_AT = 602
 _ABF1_FORMAT_AT = 100
 _VARIABLE_LENGTH = 1
 
+_ALTERNATING = (
+    "The protocol alternates between its outputs: output 0 plays in sweeps 0, 2, 4 and so on, and output 1 "
+    "in the others. In between, each gives only its holding level."
+)
+
 
 def _step(abf: Any) -> float:
     """From the header, because pyabf cuts the sampling rate to a whole number of Hz."""
@@ -76,7 +81,7 @@ def read_abf(path: Path) -> RawFile:
     import pyabf
 
     with path.open("rb") as file:
-        header = file.read(6144)
+        header = file.read(abf_protocol.V1_HEADER_BYTES)
     if header.startswith(b"ABF ") and header[_ABF1_FORMAT_AT : _ABF1_FORMAT_AT + 2] == b"\1\0":
         raise InputError("ABF 1 with floating-point samples is not supported. Save it in Clampfit as ABF 2.")
     abf = pyabf.ABF(path, loadData=False)
@@ -96,12 +101,13 @@ def read_abf(path: Path) -> RawFile:
     dacs = abf_protocol.read_dacs(abf, path, header)
     used = [dac for dac in dacs if dac.source > 0 or units.to_picoamperes(dac.unit)]
     _wire(channels, used, {dac.number: _output(abf, dac, lengths, path) for dac in used})
+    notes = [_ALTERNATING] * any(dac.alternates and dac.source > 0 for dac in used)
     # The telegraphed mode is unreliable, so the unit of the first output tells the clamp mode.
     if dacs and units.to_picoamperes(dacs[0].unit):
-        return RawFile(channels, "current")
+        return RawFile(channels, "current", notes=notes)
     clamped = (
         dacs
         and units.to_millivolts(dacs[0].unit)
         and not any(units.to_picoamperes(d.unit) for d in dacs[: len(channels)])
     )
-    return RawFile(channels, "voltage" if clamped else None)
+    return RawFile(channels, "voltage" if clamped else None, notes=notes)

@@ -19,7 +19,8 @@ _FROM_FILE = 2
 
 # Offsets in the header of ABF 1.6 and later, for fields that pyabf skips or misreads.
 _V1 = {"units": 1346, "holding": 1394, "period": 2136, "width": 2216, "lists": 3360, "repeat": 4400}
-_V1_HEADER_BYTES = 6144
+_V1_ALTERNATION_AT = 5876
+V1_HEADER_BYTES = 6144
 _V2_LIST_BYTES = "<4hi"
 
 # A user list names what it varies by a number: this, plus the table's length for each field, plus the epoch.
@@ -61,6 +62,7 @@ class Dac(NamedTuple):
     table_length: int
     user_list: _UserList | None
     file: str
+    alternates: bool = False  # outputs 0 and 1 can take turns, sweep by sweep
 
 
 def _text(field: bytes) -> str:
@@ -72,7 +74,7 @@ def _version_1(abf: Any, header: bytes) -> list[Dac]:
     holding = struct.unpack_from("<4f", header, _V1["holding"])
     for k in range(2):
         unit = _text(header[_V1["units"] + 8 * k :][:8])
-        if abf.dataByteStart < _V1_HEADER_BYTES:
+        if abf.dataByteStart < V1_HEADER_BYTES:
             found.append(Dac(k, unit, holding[k], -1, False, [], 10, None, ""))
             continue
         periods, widths = (struct.unpack_from("<20i", header, _V1[name]) for name in ("period", "width"))
@@ -133,10 +135,18 @@ def _version_2(abf: Any, path: Path) -> list[Dac]:
     ]
 
 
+def _alternates(abf: Any, header: bytes) -> bool:
+    if abf.abfVersion["major"] > 1:
+        return bool(abf._protocolSection.nAlternateDACOutputState)
+    return abf.dataByteStart >= V1_HEADER_BYTES and any(header[_V1_ALTERNATION_AT : _V1_ALTERNATION_AT + 2])
+
+
 def read_dacs(abf: Any, path: Path, header: bytes) -> list[Dac]:
     found = _version_1(abf, header) if abf.abfVersion["major"] == 1 else _version_2(abf, path)
     # Only episodic stimulation plays the waveform. Other modes keep it in the header, and hold.
-    return found if abf.nOperationMode == _EPISODIC else [dac._replace(source=0) for dac in found]
+    if abf.nOperationMode != _EPISODIC:
+        return [dac._replace(source=0) for dac in found]
+    return [dac._replace(alternates=dac.number < 2 and _alternates(abf, header)) for dac in found]
 
 
 def _epochs(dac: Dac, sweep: int) -> list[Epoch]:
@@ -151,7 +161,8 @@ def _epochs(dac: Dac, sweep: int) -> list[Epoch]:
                 entry: Any = dac.user_list.entry(sweep)
                 epoch = epoch._replace(**{_LISTED_FIELDS[field]: entry if field == 1 else round(entry)})
         found.append(epoch)
-    return found
+    # An epoch of no duration is skipped, and so leaves no level for the next to start from.
+    return [epoch for epoch in found if epoch.duration > 0]
 
 
 def _from_table(dac: Dac, lengths: list[int]) -> list[np.ndarray]:
@@ -209,6 +220,8 @@ def sent(abf: Any, dac: Dac, lengths: list[int], folder: Path) -> list[np.ndarra
     if dac.source == 0:
         listed = dac.user_list if dac.user_list and dac.user_list.target == _LISTED_HOLDING else None
         return [np.full(n, listed.entry(sweep) if listed else dac.holding) for sweep, n in enumerate(lengths)]
-    if abf.abfVersion["major"] > 1 and abf._protocolSection.nAlternateDACOutputState:
-        raise InputError("The protocol alternates between its outputs, and cannot be rebuilt")
-    return _from_file(abf, dac, lengths, folder) if dac.source == _FROM_FILE else _from_table(dac, lengths)
+    played = _from_file(abf, dac, lengths, folder) if dac.source == _FROM_FILE else _from_table(dac, lengths)
+    return [
+        np.full(len(values), dac.holding) if dac.alternates and sweep % 2 != dac.number else values
+        for sweep, values in enumerate(played)
+    ]

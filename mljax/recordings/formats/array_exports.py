@@ -46,7 +46,7 @@ def abfload(variables: Variables) -> RawFile | None:
 
 
 def spike2(variables: Variables) -> RawFile | None:
-    """A struct for each channel, with its `interval` in seconds."""
+    """A struct for each channel, with its `interval` and `start` in seconds."""
     channels = []
     for name in (name.removesuffix(".values") for name in variables if name.endswith(".values")):
         field = {
@@ -57,7 +57,8 @@ def spike2(variables: Variables) -> RawFile | None:
         values = field["values"].ravel()
         if values.dtype.kind == "i":
             values = values * field.get("scale", 1.0) + field.get("offset", 0.0)
-        signal = Signal("0", values.astype(float), timing.in_milliseconds(float(field["interval"]), 1e3))
+        dt = timing.in_milliseconds(float(field["interval"]), 1e3)
+        signal = Signal("0", values.astype(float), dt, start=1e3 * float(field.get("start", 0.0)))
         channels.append(Channel(str(field["title"]), str(field.get("units", "")).strip(), [signal]))
     return RawFile(channels, names_what_is_left_out=True) if channels else None
 

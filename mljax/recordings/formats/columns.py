@@ -96,7 +96,7 @@ def _rows_of_sweeps(stamps: np.ndarray, raw: RawFile) -> list[np.ndarray]:
     return kept
 
 
-def _without_step_labels(columns: list[Column], raw: RawFile) -> list[Column]:
+def _without_step_labels(columns: list[Column]) -> list[Column]:
     """A column headed `150 pA` holds the voltage under that step, if no other column could be a voltage."""
     steps = {
         k: step
@@ -107,17 +107,16 @@ def _without_step_labels(columns: list[Column], raw: RawFile) -> list[Column]:
     others = [values for k, (_, _, values) in enumerate(columns) if k not in steps]
     if counting or any(np.isfinite(values).any() and not looks_like_time(values) for values in others):
         return columns
-    raw.notes.append(
-        "The headings give each step's size but not its timing, so the current is unknown (--current-file)."
-    )
     return [
-        (f"V at {name}", "", values) if k in steps else (name, unit, values)
+        (f"V at {name if units.step_in_heading(name) is not None else f'{name} {unit}'}", "", values)
+        if k in steps
+        else (name, unit, values)
         for k, (name, unit, values) in enumerate(columns)
     ]
 
 
 def add_columns(raw: RawFile, columns: list[Column], *, named: bool, prefix: str = "") -> None:
-    columns = _without_step_labels(columns, raw)
+    columns = _without_step_labels(columns)
     time = _find_time(columns, named)
     parts = [np.arange(len(columns[0][2]))] if time is None else _rows_of_sweeps(columns[time][2], raw)
 

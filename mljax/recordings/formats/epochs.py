@@ -28,6 +28,14 @@ def _shape(epoch: Epoch, samples: int) -> np.ndarray:
     if epoch.kind not in (_PULSES, _TRIANGLES, _COSINE, _BIPHASIC) or epoch.period <= 0:
         raise InputError(f"The protocol has an epoch of type {epoch.kind} that cannot be rebuilt")
     phase = index % epoch.period
+    # Clampex begins no pulse or cycle that the epoch has no room to finish.
+    room = epoch.duration - (index - phase)
+    return _cycle(epoch, phase) * (
+        room >= (epoch.width if epoch.kind in (_PULSES, _BIPHASIC) else epoch.period)
+    )
+
+
+def _cycle(epoch: Epoch, phase: np.ndarray) -> np.ndarray:
     if epoch.kind == _TRIANGLES:
         return np.interp(phase, [0, epoch.width, epoch.period], [0, 1, 0])
     if epoch.kind == _COSINE:

@@ -110,6 +110,8 @@ def _in_sweep(segment: dict[str, Any], what: str, sweep: int, sweeps: int) -> fl
         return np.nan
     if step == 0 and (factor == 1 or order < 5):
         return base
+    if order and sweep >= sweeps:
+        return np.nan
     alternating = sweep // 2 if sweep % 2 == 0 else sweeps - 1 - sweep // 2
     return base + step * {0: sweep, 1: sweeps - 1 - sweep, 4: alternating}.get(order, np.nan)
 
@@ -142,7 +144,9 @@ def _command(stimulus: _Node, trace: dict[str, Any], sweep: int) -> np.ndarray |
 def _sweeps(root: _Node) -> Iterator[tuple[str, int, _Node]]:
     for g, group in enumerate(root.children, 1):
         for s, series in enumerate(group.children, 1):
-            for number, sweep in enumerate(series.children):
+            for place, sweep in enumerate(series.children):
+                # A sweep keeps its own count, and with it its step, when earlier ones are deleted.
+                number = (sweep.read({"count": (44, "i")})["count"] or place + 1) - 1
                 yield f"{g}.{s}.{number + 1} {series.read({'label': (4, '32s')})['label']}", number, sweep
 
 

@@ -4,14 +4,14 @@ neo itself rejects a wave whose time axis has no unit in some versions, and read
 """
 
 import contextlib
-from collections import Counter
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mljax.errors import InputError
+from mljax.errors import InputError, listed
 from mljax.files import natural_order
 from mljax.recordings import timing, units
 from mljax.recordings.formats import pairing
@@ -84,28 +84,61 @@ def read_igor_wave(path: Path) -> RawFile:
     return raw
 
 
-def from_waves(channels: list[Channel]) -> RawFile:
-    """Each wave of a voltage is a sweep."""
-    channels = [channel for channel in channels if len(channel.sweeps[0].values) > 2]
-    # Folders can hold waves of one name, which are then paired with none.
-    counts = Counter(channel.name for channel in channels)
-    named = {channel.name: channel for channel in channels if counts[channel.name] == 1}
-    if not channels:
-        raise InputError("it holds no numeric wave. Save the trace from Igor as an .ibw file.")
+def _paired(waves: list[Channel]) -> list[Channel]:
+    """In order, and each voltage with its current."""
+    named = {wave.name: wave for wave in waves}
     currents = [
         name for name, c in named.items() if units.to_picoamperes(c.unit) or pairing.names_a_current(name)
     ]
-    for channel in named.values():
-        names = currents if len(named) == 2 else pairing.partners(channel.name, currents)
-        others = (named[name] for name in names if name != channel.name)
-        channel.monitor = next((other for other in others if _is_current_of(channel, other)), None)
-    ordered = sorted(channels, key=lambda channel: natural_order(channel.name))
-    return RawFile(ordered, columns_are_sweeps=True, channels_are_simultaneous=False)
+    for wave in waves:
+        names = currents if len(named) == 2 else pairing.partners(wave.name, currents)
+        others = (named[name] for name in names if name != wave.name)
+        wave.monitor = next((other for other in others if _is_current_of(wave, other)), None)
+    return sorted(waves, key=lambda wave: natural_order(wave.name))
+
+
+def _neuromatic(waves: list[Channel]) -> RawFile | None:
+    """NeuroMatic records RecordA0, RecordA1 and so on, a letter for each channel. The rest is analysis."""
+    channels: dict[str, Channel] = {}
+    others = []
+    for wave in waves:
+        if match := re.fullmatch(r"(Record[A-Z])\d+", wave.name):
+            channels.setdefault(match[1], Channel(match[1], wave.unit, [])).sweeps += wave.sweeps
+        else:
+            others.append(wave.name)
+    if not channels or (len(channels) == 1 and not others):
+        return None
+    notes = [f"Left out {listed(others)}, which NeuroMatic did not record."] * bool(others)
+    return RawFile(list(channels.values()), names_what_is_left_out=True, notes=notes)
+
+
+def from_folders(folders: list[list[Channel]]) -> RawFile:
+    """Each wave of a voltage is a sweep. Its current is sought in its own data folder."""
+    waves = [
+        wave
+        for folder in folders
+        for wave in _paired([one for one in folder if len(one.sweeps[0].values) > 2])
+    ]
+    if not waves:
+        raise InputError("it holds no numeric wave. Save the trace from Igor as an .ibw file.")
+    return _neuromatic(waves) or RawFile(waves, columns_are_sweeps=True, channels_are_simultaneous=False)
 
 
 def read_igor_experiment(path: Path) -> RawFile:
     from igor2 import packed
+    from igor2.record.folder import FolderEndRecord, FolderStartRecord
     from igor2.record.wave import WaveRecord
 
-    waves = [record.wave["wave"] for record in packed.load(str(path))[0] if isinstance(record, WaveRecord)]
-    return from_waves([_channel(w) for w in waves if w["wData"].dtype.kind in "fiu" and w["wData"].size > 2])
+    folders: list[list[Channel]] = [[]]
+    entered = [folders[0]]
+    for record in packed.load(str(path))[0]:
+        if isinstance(record, FolderStartRecord):
+            folders.append([])
+            entered.append(folders[-1])
+        elif isinstance(record, FolderEndRecord):
+            entered.pop()
+        elif isinstance(record, WaveRecord):
+            wave = record.wave["wave"]
+            if wave["wData"].dtype.kind in "fiu" and wave["wData"].size > 2:
+                entered[-1].append(_channel(wave))
+    return from_folders(folders)

@@ -1,6 +1,7 @@
 """Igor Text: blocks of numbers, and the commands that scale them. No command is ever run."""
 
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -43,17 +44,9 @@ def _waves(flags: str, names: list[str], body: str) -> dict[str, np.ndarray]:
         ) from None
 
 
-def read_igor_text(path: Path) -> RawFile:
-    text = "\n".join(decode_lines(path.read_bytes()))
-    blocks = _BLOCK.findall(text)
-    if len(blocks) < len(re.findall(r"(?im)^\s*BEGIN\b", text)):
-        raise InputError("the file is truncated: a wave has no END. Copy it again.")
-    waves: dict[str, np.ndarray] = {}
-    for flags, names, body in blocks:
-        if not re.search(r"(?i)/[TC]", flags):
-            waves |= _waves(flags, _names(names), body)
+def _scaled(waves: dict[str, np.ndarray], commands: str) -> list[Channel]:
     steps, labels = dict.fromkeys(waves, (1.0, "")), dict.fromkeys(waves, "")
-    for flag, axis, first, second, unit, names in _SCALE.findall(text):
+    for flag, axis, first, second, unit, names in _SCALE.findall(commands):
         for name in set(_names(names)) & set(waves):
             if axis.lower() == "x":
                 intervals = max(len(waves[name]) - (flag.upper() == "/I"), 1)
@@ -61,7 +54,29 @@ def read_igor_text(path: Path) -> RawFile:
                 steps[name] = float(second) if per_point else (float(second) - float(first)) / intervals, unit
             elif axis.lower() == "d" or waves[name].shape[1] == 1:
                 labels[name] = unit or labels[name]
-    channels: list[Channel] = [
-        igor.as_channel(name, data, labels[name], *steps[name]) for name, data in waves.items()
+    return [igor.as_channel(name, data, labels[name], *steps[name]) for name, data in waves.items()]
+
+
+def _folders(text: str) -> list[list[Channel]]:
+    """A name that comes again belongs to another data folder, and so do the commands from there on."""
+    folders: list[dict[str, np.ndarray]] = [{}]
+    starts = [0]
+    for block in _BLOCK.finditer(text):
+        flags, names, body = block.groups()
+        if re.search(r"(?i)/[TC]", flags):
+            continue
+        waves = _waves(flags, _names(names), body)
+        if waves.keys() & folders[-1].keys():
+            folders.append({})
+            starts.append(block.start())
+        folders[-1] |= waves
+    return [
+        _scaled(waves, text[a:b]) for waves, (a, b) in zip(folders, pairwise([*starts, None]), strict=True)
     ]
-    return igor.from_waves(channels)
+
+
+def read_igor_text(path: Path) -> RawFile:
+    text = "\n".join(decode_lines(path.read_bytes()))
+    if len(_BLOCK.findall(text)) < len(re.findall(r"(?im)^\s*BEGIN\b", text)):
+        raise InputError("the file is truncated: a wave has no END. Copy it again.")
+    return igor.from_folders(_folders(text))

@@ -1,5 +1,6 @@
 """AxoGraph and Spike2 files, through neo."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,9 @@ def _read(reader: Any) -> RawFile:
         sweeps = []
         for segment in range(reader.segment_count(0)):
             chunk = reader.get_analogsignal_chunk(0, segment, stream_index=stream, channel_indexes=column)
-            sweeps.append(
-                Signal(str(segment), np.asarray(chunk[:, 0], float) * row["gain"] + row["offset"], dt)
-            )
+            values = np.asarray(chunk[:, 0], float) * row["gain"] + row["offset"]
+            start = 1e3 * float(reader.get_signal_t_start(0, segment, stream))
+            sweeps.append(Signal(str(segment), values, dt, start=start))
         channels.append(Channel(str(row["name"]), str(row["units"]), sweeps))
     return RawFile(channels)
 
@@ -32,7 +33,16 @@ def _read(reader: Any) -> RawFile:
 def read_axograph(path: Path) -> RawFile:
     from neo.rawio import AxographRawIO
 
-    return _read(AxographRawIO(str(path)))
+    raw = _read(AxographRawIO(str(path)))
+    # Without trace groups neo takes every column for a channel. Those of one name are its episodes.
+    channels: dict[tuple[str, str], Channel] = {}
+    for column in raw.channels:
+        episodes = channels.setdefault(
+            (column.name, column.unit), Channel(column.name, column.unit, [])
+        ).sweeps
+        episodes += [replace(signal, name=str(k)) for k, signal in enumerate(column.sweeps, len(episodes))]
+    ungrouped = all(len(column.sweeps) == 1 for column in raw.channels)
+    return RawFile(list(channels.values())) if ungrouped else raw
 
 
 def read_spike2(path: Path) -> RawFile:

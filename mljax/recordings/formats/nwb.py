@@ -21,7 +21,9 @@ class _Part(NamedTuple):
 
     def values(self) -> np.ndarray:
         data = np.asarray(self.series.data[self.rows], float).ravel()
-        return data * float(self.series.conversion) + float(self.series.offset or 0)
+        own = getattr(self.series, "channel_conversion", None)
+        scale = float(self.series.conversion) * (1.0 if own is None else float(own[0]))
+        return data * scale + float(self.series.offset or 0)
 
     def times(self) -> np.ndarray:
         """In seconds."""
@@ -131,6 +133,7 @@ def read_nwb(path: Path) -> RawFile:
         for series in responses:
             name = _electrode(series) or series.name
             channel = channels.setdefault((name, series.unit), Channel(name, series.unit, []))
+            channel.command_may_be_measured = True
             paired = _Part(stimuli[series.name], slice(None)) if series.name in stimuli else None
             for part, stimulus in tabled.get(series.name) or [(_Part(series, slice(None)), None)]:
                 command = _command(part, stimulus or paired, notes)

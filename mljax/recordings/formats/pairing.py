@@ -11,8 +11,14 @@ _QUANTITY = re.compile(
 _LAST_OF_FOUR = re.compile(r"(?<=\d_)(\d+)(?=(?:_[A-Za-z][\w-]*)?$)")
 
 
+_NEUROMATIC = re.compile(r"(?<=Record)([A-Z])(?=\d+$)")
+
+
 def _distance(voltage: str, other: str) -> float | None:
     """How far apart their channels are, if nothing else tells them apart. The one before is the nearest."""
+    voltage, other = (
+        _NEUROMATIC.sub(lambda letter: f"_ch{ord(letter[0])}_", name) for name in (voltage, other)
+    )
     numbered = [_CHANNEL] + [_LAST_OF_FOUR] * bool(re.search(r"(_\d+){4}", voltage))
     for pattern in numbered:
         first, second = (pattern.findall(name) for name in (voltage, other))

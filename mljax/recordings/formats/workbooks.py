@@ -17,25 +17,28 @@ def _line(row: list[Any]) -> str:
     return plain("\t".join(cells))
 
 
-def _sheets(path: Path) -> dict[str, list[list[Any]]]:
-    from python_calamine import CalamineWorkbook
+def _sheets(path: Path) -> tuple[dict[str, list[list[Any]]], list[str]]:
+    """The rows of each sheet that shows, and the names of those that are hidden."""
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > WORKBOOK_BYTES:
                 raise InputError(f"unpacked, it exceeds {WORKBOOK_BYTES:,} bytes. Save the sheet as CSV.")
     with CalamineWorkbook.from_path(path) as book:
-        sheets = {name: book.get_sheet_by_name(name).to_python() for name in book.sheet_names}
-    return {name: rows for name, rows in sheets.items() if rows}
+        hidden = [one.name for one in book.sheets_metadata if one.visible != SheetVisibleEnum.Visible]
+        shown = [name for name in book.sheet_names if name not in hidden]
+        sheets = {name: book.get_sheet_by_name(name).to_python() for name in shown}
+    return {name: rows for name, rows in sheets.items() if rows}, hidden
 
 
 def read_workbook(path: Path) -> RawFile:
     """The sweeps of all sheets follow one another. A sheet too small for a trace is passed over."""
-    sheets = _sheets(path)
+    sheets, hidden = _sheets(path)
     long = [name for name, rows in sheets.items() if max(len(rows), len(rows[0])) >= MIN_SAMPLES]
     long = long or sorted(sheets, key=lambda name: len(sheets[name]))[-1:]
     if not long:
-        raise InputError("the workbook is empty. Check that it was saved in full.")
+        raise InputError("the workbook is empty. Check that it was saved in full, and unhide its sheets.")
     raw = RawFile([], columns_are_sweeps=True)
     for name in long:
         try:
@@ -44,4 +47,6 @@ def read_workbook(path: Path) -> RawFile:
             raise InputError(f"sheet {name!r}: {error}") from None
     if small := [repr(name) for name in sheets if name not in long]:
         raw.notes.append(f"Left out the sheet(s) {', '.join(small)}, too small to hold a trace.")
+    if hidden:
+        raw.notes.append(f"Left out the hidden sheet(s) {', '.join(map(repr, hidden))}.")
     return raw

@@ -1,0 +1,41 @@
+"""From the files and folders named on the command line to recordings."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from mljax.cli import output
+from mljax.cli.folder import is_own_table
+from mljax.errors import InputError
+from mljax.recordings import folders
+from mljax.recordings.formats import SUFFIXES
+from mljax.recordings.options import ReadOptions
+
+
+def recordings_in(path: Path) -> list[Path]:
+    """A file, or those at any depth of a folder, without mljax's own results and Igor's waves of current."""
+    if not path.is_dir():
+        return [path]
+    visible = folders.visible_files(path, "**/*")
+    files = [file for file in visible if file.suffix.lower() in SUFFIXES and not is_own_table(file)]
+    if not files:
+        raise InputError(
+            f"{path}: the folder holds no recording. Files must end in one of: {' '.join(sorted(SUFFIXES))}."
+        )
+    if others := sorted({file.suffix or file.name for file in set(visible) - set(files)}):
+        output.remark(
+            f"Note: {path}: passed over {len(visible) - len(files)} file(s) that are no recordings "
+            f"({' '.join(others[:8])})."
+        )
+    return folders.without_currents(files)
+
+
+def each_once(files: Iterable[Path], named: Iterable[Path], options: ReadOptions) -> list[Path]:
+    """The file of the current is left out too, unless it is `named` itself."""
+    unique: dict[Path, Path] = {}
+    for file in files:
+        unique.setdefault(file.resolve(), file)
+    if options.current_file and (current := Path(options.current_file).resolve()) not in map(
+        Path.resolve, named
+    ):
+        unique.pop(current, None)
+    return list(unique.values())

@@ -1,0 +1,58 @@
+"""What a user can say about a recording, where the file does not say it or is wrong."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from mljax import limits
+from mljax.errors import OptionError
+from mljax.recordings import units
+from mljax.recordings.step_options import Levels, Steps, StepTimes, parse_levels, parse_times
+
+FilePath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """`read` describes each. They are checked at once, so that a wrong call is no fault of any file."""
+
+    channel: int | None = None
+    dt: float | None = None
+    unit: str | None = None
+    current_file: FilePath | None = None
+    current_channel: int | None = None
+    current_unit: str | None = None
+    steps: Steps | None = None
+    step_times: StepTimes | None = None
+    spike_threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.dt is not None:
+            if not (np.isfinite(self.dt) and self.dt > 0):
+                raise OptionError(f"The time step (--dt) must be a positive number of ms, not {self.dt:g}.")
+            limits.require_step(self.dt)
+        if self.spike_threshold is not None and not abs(self.spike_threshold) <= 1000:
+            raise OptionError(
+                f"--spike-threshold is a level in mV, such as -20, not {self.spike_threshold:g}."
+            )
+        if self.current_unit is not None and not units.to_picoamperes(self.current_unit):
+            raise OptionError(f"{self.current_unit!r} is not a unit of current. Use A, uA, nA or pA.")
+        named_source = self.current_file is not None or self.current_channel is not None
+        if any([self.levels, self.times]) and named_source:
+            raise OptionError(
+                "--steps and --step-times replace --current-file and --current-channel. Give one kind."
+            )
+
+    @property
+    def levels(self) -> Levels | None:
+        return None if self.steps is None else parse_levels(self.steps)
+
+    @property
+    def times(self) -> list[tuple[float, float]]:
+        return [] if self.step_times is None else parse_times(self.step_times)
+
+    @property
+    def spans_sweeps(self) -> bool:
+        """Do the steps call for several sweeps? Files of one sweep each then belong together."""
+        return bool(self.times) if self.levels is None else len(self.levels.listed) != 1
