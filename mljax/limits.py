@@ -35,6 +35,7 @@ FILTER_SUBSTEPS = 1000
 MATCHED_SECONDS = 150
 MATCHED_SWEEPS = 32
 PREDICTED_PATHS = 200
+SIMULATED_SWEEPS = 1000
 
 
 def require_within(size: float, limit: int, what: str, remedy: str) -> None:

@@ -88,7 +88,7 @@ Ca = { conductance = "g_Ca", reversal = "V_Ca", gates = { m = 1 } }
 """
 
 
-def adapting_cell(currents, dt=0.1):
+def adapting_cell(currents, dt=0.1, noise=1):
     """(sweeps, samples) in mV under `currents` in pA: Wang & Buzsaki's cell, with adaptation and sag."""
     step, rng = 0.025, np.random.default_rng(0)
     v, h, n, slow, sag = np.outer([-66.0, 0.8, 0.08, 0.0, 0.14], np.ones(len(currents)))
@@ -109,8 +109,8 @@ def adapting_cell(currents, dt=0.1):
             n = n + 3 * step * (rising * (1 - n) - 0.125 * np.exp(-(v + 44) / 80) * n)
             slow = slow + step * (0.012 * (v > -10) - slow / 150)
             sag = sag + step * (1 / (1 + np.exp((v + 80) / 8)) - sag) / 40
-            v = v + step * (current - outward) + 0.05 * step**0.5 * shock
-    return np.transpose(kept) + rng.normal(0, 0.1, np.shape(currents))
+            v = v + step * (current - outward) + 0.05 * noise * step**0.5 * shock
+    return np.transpose(kept) + rng.normal(0, 0.1 * noise, np.shape(currents))
 
 
 @cache

@@ -143,3 +143,13 @@ def test_gradient_of_the_general_filter_matches_a_finite_difference():
         x = np.array([110.0, 0.6])
         differences = [float(at(x + h) - at(x - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
         np.testing.assert_allclose(jax.grad(at)(x), differences, rtol=1e-4)
+
+
+def test_substeps_are_enough_for_a_sharp_upstroke():
+    """With too few, the likelihood at the truth falls short by thousands, and a study is biased."""
+    run = mljax.simulate({"I": 12.0}, model="adaptive", dt=0.05, duration=100)
+    likelihoods = [
+        mljax.log_likelihood({"I": 12.0}, run.voltage, 0.05, model="adaptive", substeps=substeps)
+        for substeps in (None, 10)
+    ]
+    assert likelihoods[0] > likelihoods[1] - 5

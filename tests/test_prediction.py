@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cells import fast_cell, spike_train, step_sweeps, write_csv
+from cells import adapting_cell, fast_cell, spike_train, step_sweeps, write_csv
 from scipy import signal
-from writers import write_nwb
+from writers import write_igor, write_nwb
 
 import mljax
 from mljax.api.fitting import make_request
@@ -233,7 +233,7 @@ def test_coincidence_against_its_closed_form():
 def fluctuating_repeats():
     current = signal.lfilter([0.05], [1, -0.98], np.random.default_rng(0).normal(0, 400, 30_000)) + 150
     runs = fitted().simulate(current=current, dt=0.1, v0=-66.0, paths=3, seed=1).voltage
-    return [mljax.Trace(voltage, 0.1, current, sweep=k) for k, voltage in enumerate(runs)]
+    return [mljax.Trace(voltage, 0.1, current, sweep=k, current_unit="pA") for k, voltage in enumerate(runs)]
 
 
 def test_a_fluctuating_current_is_scored_by_spike_times():
@@ -283,3 +283,30 @@ def test_passive_membrane_is_read_off_its_steps():
     voltages = -70 + 0.2 * signal.lfilter([0, 1 - np.exp(-0.1 / 20)], [1, -np.exp(-0.1 / 20)], currents)
     traces = [mljax.Trace(v, 0.1, i) for v, i in zip(voltages, currents, strict=True)]
     assert landmarks.passive_membrane(traces) == pytest.approx((-70, 20, 0.2), rel=0.02)
+
+
+def test_a_cell_without_noise_is_fitted_like_any_other():
+    currents = np.array([sweep.current for sweep in step_sweeps()])
+    fit = mljax.fit(
+        adapting_cell(currents, noise=0), dt=0.1, current=currents, model="adaptive", hold_out=True
+    )
+    assert fit.status == "ok" and fit.prediction.grade == "good"
+
+
+def test_a_folder_of_waves_is_fitted_and_predicted_under_the_steps_given(cli, tmp_path):
+    (tmp_path / "cell").mkdir()
+    for sweep in step_sweeps():
+        write_igor(tmp_path / "cell" / f"v_{sweep.sweep}.ibw", sweep.voltage, "mV", 1e-4, "s")
+    (fit,) = cli("fit", "cell", "--model", "adaptive", "--steps=-100:50", "--out", "out", "--json").json[
+        "fits"
+    ]
+    assert fit["prediction"]["grade"] == "good" and fit["sweeps"] == fitted().sweeps
+    assert (
+        cli("predict", "out", "cell", "--steps=-100:50", "--json").json["sweeps"]
+        == fit["prediction"]["sweeps"]
+    )
+
+
+def test_a_sweep_that_was_stopped_early_is_not_fitted():
+    stopped = mljax.Trace(step_sweeps()[0].voltage[:1500], 0.1, 9 * step_sweeps()[0].current[:1500])
+    assert stopped not in protocols.hold_out([stopped, *step_sweeps()]).fitted

@@ -301,3 +301,9 @@ def test_a_current_without_a_unit_takes_the_one_given(cli, tmp_path):
     trace = mljax.read(path, current_unit="nA")
     assert trace.current_unit == "pA" and trace.current == pytest.approx(I[2])
     assert "not a unit of current" in cli("info", path, "--current-unit", "mV").err
+
+
+@pytest.mark.parametrize("dt", [0.05, 0.2])
+def test_the_current_keeps_in_step_when_the_time_step_is_overridden(tmp_path, dt):
+    path = written(tmp_path, table("t (ms),V (mV),I (pA)", TIME, V[2], I[2]))
+    np.testing.assert_allclose(mljax.read(path, dt=dt).current, I[2])

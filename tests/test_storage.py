@@ -136,3 +136,30 @@ def test_version_2_checkpoint_is_resumed(tmp_path, monkeypatch):
     options = {"model": "hodgkin-huxley", "measurement_noise": "fit", "replicates": 2}
     resumed = mljax.study(design, checkpoint=tmp_path / "kept", **options)
     np.testing.assert_array_equal(resumed.estimates, mljax.load(STORED / "result-2.json")[1].estimates)
+
+
+@pytest.mark.filterwarnings("ignore:.*other code")
+@pytest.mark.parametrize("version", [1, 3])
+def test_stored_checkpoints_are_found_under_another_layout(tmp_path, monkeypatch, version):
+    shutil.copytree(STORED / f"checkpoint-{version}", tmp_path / "kept")
+    monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("it was not used"))
+    resumed = mljax.study(replicates=2, memory_mib=1, checkpoint=tmp_path / "kept")
+    np.testing.assert_array_equal(
+        resumed.estimates, mljax.load(STORED / f"result-{version}.json")[1].estimates
+    )
+
+
+def test_version_3_result_opens_whole(tmp_path):
+    fit, study = mljax.load(STORED / "result-3.json")
+    assert (fit.steady_current, fit.recorded_dt) == (90, 0.1) and "steady at 90" in str(fit)
+    mljax.save([fit, study], tmp_path / "again.json")
+    old, new = (json.loads(path.read_text()) for path in (STORED / "result-3.json", tmp_path / "again.json"))
+    assert holds(new["result"], old["result"])
+
+
+def test_an_earlier_fit_gets_its_steady_current_from_its_note(tmp_path):
+    document = json.loads((STORED / "result-1.json").read_text())
+    document["result"][0]["notes"].append("The injected current is steady at -1.5e+04, and is part of I.")
+    (tmp_path / "result.json").write_text(json.dumps(document))
+    assert mljax.load(tmp_path)[0].steady_current == -15_000
+    assert mljax.load(STORED / "result-1.json")[0].steady_current is None

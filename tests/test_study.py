@@ -120,3 +120,25 @@ def test_checkpoints_of_other_code_are_named_in_the_result(tmp_path, monkeypatch
     (other,) = mixed.to_dict()["other_code"]
     assert other["replicates"] == [[0, 16]] and other["versions"]["source"] == "other"
     assert mixed.versions == default_study().versions and not default_study().warnings
+
+
+@pytest.mark.parametrize(("first", "then"), [(1, None), (None, 1)])
+def test_checkpoints_are_found_under_another_memory_budget(tmp_path, monkeypatch, first, then):
+    whole = mljax.study(replicates=20, memory_mib=first, checkpoint=tmp_path)
+    monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("it was computed again"))
+    resumed = mljax.study(replicates=20, memory_mib=then, checkpoint=tmp_path)
+    np.testing.assert_array_equal(resumed.estimates, whole.estimates)
+
+
+def test_only_the_replicates_that_no_checkpoint_holds_are_computed(tmp_path):
+    mljax.study(replicates=3, memory_mib=1, checkpoint=tmp_path)
+    counts = []
+    resumed = mljax.study(replicates=32, checkpoint=tmp_path, progress=lambda done, _: counts.append(done))
+    assert (counts[0], counts[-1]) == (3, 32) and resumed.status == default_study().status[:32]
+    assert np.nanmedian(np.abs(resumed.estimates - default_study().estimates[:32]) / resumed.se) < 0.01
+
+
+def test_a_study_that_its_time_step_biases_says_so():
+    with pytest.warns(UserWarning, match="biased, by up to .* smaller --dt"):
+        coarse = mljax.study(mljax.Design(mljax.TURTLE, duration=800, dt=0.4), replicates=32, method="direct")
+    assert "biased" in str(coarse)

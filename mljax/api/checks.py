@@ -11,6 +11,7 @@ from mljax import limits
 from mljax.batch.padding import FirstGates
 from mljax.choices import known_name
 from mljax.errors import InputError, OptionError
+from mljax.model.cell import Cell
 from mljax.model.library.morris_lecar import Parameters
 from mljax.model.names import AUXILIARY, HEAVIEST_TAIL, LIGHTEST_TAIL, ROLES, TRACKING
 from mljax.model.neuron import Neuron
@@ -140,7 +141,7 @@ def _from_neo(signal: Any) -> Trace:
     return Trace(np.asarray(signal.magnitude[:, 0], float) * factor, dt, source=str(signal.name or "signal"))
 
 
-def as_trace(data: Any, dt: Any, current: Any) -> Trace:
+def to_trace(data: Any, dt: Any, current: Any) -> Trace:
     """From a `Trace`, a neo `AnalogSignal`, or an array of mV with its step."""
     if isinstance(data, Trace) or hasattr(data, "sampling_period"):
         if dt is not None:
@@ -154,5 +155,19 @@ def as_trace(data: Any, dt: Any, current: Any) -> Trace:
         raise OptionError("An array of voltages needs its time step in ms, as in dt=0.1.")
     else:
         trace = Trace(data, dt, current)
-    require_usable(trace)
     return trace
+
+
+def as_trace(data: Any, dt: Any, current: Any) -> Trace:
+    """As `to_trace`, and fit for use."""
+    require_usable(trace := to_trace(data, dt, current))
+    return trace
+
+
+def require_noise(cell: Cell) -> None:
+    """Traced values cannot be checked."""
+    if isinstance(cell["gamma"], numbers.Real) and cell["gamma"] == 0:
+        raise OptionError(
+            "With gamma = 0 the voltage has no noise, and so no likelihood. Such a model can be simulated "
+            "and exported. For anything else, give gamma a positive value, or in a fit leave it free."
+        )

@@ -58,6 +58,7 @@ def plan_study(
     given: Mapping[str, Any], free: tuple[str, ...], cell: Cell, samples: int, dt: Any, iterates: bool
 ) -> StudyPlan:
     """`dt` may be traced, unless something is to be simulated or takes substeps."""
+    checks.require_noise(cell)
     settings = option_rules.make_estimator(given, free, cell, dt, recorded=False, has_start="preset" in given)
     if iterates and settings.saem is None:
         raise OptionError("Only SAEM has iterates. Use method='saem'.")

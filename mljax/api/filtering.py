@@ -212,6 +212,7 @@ def filter(
         {k: v for k, v in chosen.items() if v is not None}, _PARTICLES.get(proposal, 0)
     )
     cell, law = make_cell(neuron, values), "student" if "tail" in values else "gaussian"
+    checks.require_noise(cell)
     noisy, step = cell.measurement_noise is not None, preparing.step_by_time(trace)
     likelihood = options.make_likelihood(cell, scheme, law, noisy=noisy, dt=step, substeps=substeps)
     return filter_cell(

@@ -1,7 +1,9 @@
 """Fit recordings."""
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Unpack, overload
 
@@ -16,11 +18,13 @@ from mljax.estimation.settings import Estimator, SearchSettings
 from mljax.filters.likelihood import Likelihood
 from mljax.model.cell import make_cell
 from mljax.model.library import habits_of
-from mljax.recordings.trace import Trace
+from mljax.recordings.trace import Trace, fault_of, railed, require_usable
 from mljax.results.records import Fit
 from mljax.workflows.fit_job import fit_problems, prepare, prepare_held_out
 from mljax.workflows.preparing import FitRequest
 from mljax.workflows.spaces import neuron_of
+
+Fault = Callable[[Trace], str | None]
 
 _TRACKING = Estimator(
     "direct", Likelihood("midpoint", "student", 1, tracking=True), SearchSettings(1, 1, 50), None, True
@@ -65,6 +69,8 @@ def make_request(
     # The step is a placeholder: each trace's own sets the general filter's substeps later.
     cell, dt = make_cell(neuron, held), neuron.protocol.dt
     settings = _TRACKING
+    if "gamma" not in free:
+        checks.require_noise(cell)
     if not predictive:
         settings = option_rules.make_estimator(
             given, free, cell, dt, recorded=True, has_start=first is not None
@@ -78,23 +84,37 @@ def _is_collection(data: Any) -> bool:
     return getattr(data, "ndim", 1) == 2 and not hasattr(data, "sampling_period")
 
 
-def _each_trace(data: Any, dt: Any, current: Any) -> list[Trace]:
+def as_traces(
+    data: Any, dt: Any, current: Any, leave_out: Fault = lambda _: None
+) -> tuple[list[Trace], list[str]]:
+    """The traces, and a warning for each sweep that has a fault of the kind to `leave_out`."""
+    if isinstance(data, list | tuple) and not data:
+        raise InputError("The list of traces is empty. Give at least one.")
+    if not _is_collection(data):
+        return [checks.as_trace(data, dt, current)], []
     currents = current if _is_collection(current) else [current] * len(data)
     if len(currents) != len(data):
         raise OptionError(
             f"There are {len(data)} traces but {len(currents)} currents. Give one each, or one for all."
         )
-    traces = []
+    traces, faults = [], []
     for k, (one, injected) in enumerate(zip(data, currents, strict=True)):
         try:
-            traces.append(checks.as_trace(one, dt, injected))
+            trace = checks.to_trace(one, dt, injected)
+            if fault := leave_out(trace):
+                faults.append(f"Left out trace {k} of {len(data)}. {fault}")
+            else:
+                require_usable(trace)
+                traces.append(trace)
         except InputError as error:
             raise InputError(f"Trace {k} of {len(data)}: {error}") from None
-    return traces
+    if not traces:
+        raise InputError(f"No trace can be used. {faults[0]}")
+    return traces, faults
 
 
-def as_traces(data: Any, dt: Any, current: Any) -> list[Trace]:
-    return _each_trace(data, dt, current) if _is_collection(data) else [checks.as_trace(data, dt, current)]
+def _if_railed(trace: Trace) -> str | None:
+    return railed(trace) and fault_of(trace)
 
 
 class _Keywords(Options, total=False):
@@ -167,12 +187,13 @@ def fit(
     """
     request = make_request(params, start, thin, match_firing, seed, options)
     checks.memory_budget(memory_mib)
-    traces = as_traces(data, dt, current)
-    if hold_out:
-        problems = [prepare_held_out(traces, request)]
+    if hold_out or pool:
+        traces, faults = as_traces(data, dt, current, fault_of if hold_out else _if_railed)
+        problem = prepare_held_out(traces, request) if hold_out else prepare(traces, request)
+        problems = [replace(problem, warnings=[*faults, *problem.warnings])]
+        for warning in problems[0].warnings:
+            warnings.warn(warning, stacklevel=2)
     else:
-        problems = [
-            prepare(group, request) for group in ([traces] if pool else [[trace] for trace in traces])
-        ]
+        problems = [prepare([trace], request) for trace in as_traces(data, dt, current)[0]]
     fits = fit_problems(problems, request, memory_mib, Path(checkpoint) if checkpoint else None, progress)
     return fits if _is_collection(data) and not (pool or hold_out) else fits[0]

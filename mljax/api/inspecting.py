@@ -229,7 +229,7 @@ def write_report(
     from mljax.report import page
 
     if isinstance(fits, Prediction):
-        text = page.render_prediction(fits.to_dict(), figures(fits))
+        text = page.render_predictions([(fits.to_dict(), figures(fits))])
     else:
         text = report_page([fits] if isinstance(fits, Fit) else fits)
     write_atomically(path, text, overwrite=overwrite)

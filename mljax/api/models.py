@@ -8,6 +8,7 @@ from mljax.errors import InputError, OptionError
 from mljax.model import library
 from mljax.model.description import known
 from mljax.model.neuron import Neuron
+from mljax.model.validation import check_prior
 from mljax.recordings.formats.decoding import read_settings
 
 Model = Neuron | str | os.PathLike[str] | None
@@ -15,7 +16,11 @@ Model = Neuron | str | os.PathLike[str] | None
 
 def _read(path: Path) -> Neuron:
     try:
-        return Neuron.from_dict({"name": path.stem[:80]} | tomllib.loads(read_settings(path)))
+        found = Neuron.from_dict({"name": path.stem[:80]} | tomllib.loads(read_settings(path)))
+        for name in found.parameters:
+            if prior := found.parameter(name).prior:
+                check_prior(name, prior, found.role(name), found.parameter(name).bounds)
+        return found
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid TOML: {error}. Mend that place.") from None
     except ValueError as error:

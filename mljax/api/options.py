@@ -14,11 +14,11 @@ from mljax.filters.likelihood import Likelihood
 from mljax.filters.particle import ParticleSettings
 from mljax.model import description, library
 from mljax.model.cell import Cell, make_cell
-from mljax.model.forecast import filter_substeps, longest_substep
 from mljax.model.library.morris_lecar import MORRIS_LECAR, PAPER_FREE
 from mljax.model.names import KINETIC, SHAPES
 from mljax.model.neuron import Neuron
 from mljax.model.parts import Prior
+from mljax.model.substeps import filter_substeps
 from mljax.workflows.spaces import neuron_of
 
 SCALAR_SEARCH_STEPS = 25
@@ -123,9 +123,7 @@ def make_likelihood(
         )
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(cell)):
         cell = make_cell(cell.neuron, {})
-    return Likelihood(
-        scheme, innovations, filter_substeps(float(np.max(np.asarray(dt))), longest_substep(cell))
-    )
+    return Likelihood(scheme, innovations, filter_substeps(cell, float(np.max(np.asarray(dt)))))
 
 
 def stated(options: Options) -> dict[str, Any]:

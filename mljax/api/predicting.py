@@ -1,6 +1,8 @@
 """Using a fitted cell: predict other sweeps, or export it."""
 
 import os
+import warnings
+from dataclasses import replace
 from typing import Any
 
 from mljax import limits
@@ -9,7 +11,11 @@ from mljax.api.fitting import as_traces
 from mljax.errors import OptionError
 from mljax.files import write_atomically
 from mljax.model.cell import make_cell
-from mljax.results import tables
+from mljax.model.library import BUILT_IN
+from mljax.model.names import USUAL_GAIN
+from mljax.model.parts import Protocol
+from mljax.recordings.trace import fault_of
+from mljax.results import tables, validity
 from mljax.results.prediction import Prediction
 from mljax.results.records import Fit, cell_of
 from mljax.version import __version__
@@ -37,16 +43,30 @@ def predict(
 ) -> Prediction:
     """Run the fitted cell `paths` times under each trace's current, and score it against the trace.
 
-    `traces` are given as for `fit`. Whatever the fit saw of them is left out, with a note. Under a
-    fluctuating current, spikes coincide if they lie within `coincidence_ms` of each other.
+    `traces` are given as for `fit`. Whatever the fit saw of them is left out, with a note, and an unusable
+    sweep with a warning. Under a fluctuating current, spikes coincide within `coincidence_ms` of each other.
     """
-    return predicting.predict(
-        _one_fit(fit),
-        as_traces(traces, dt, current),
+    fit, (usable, faults) = _one_fit(fit), as_traces(traces, dt, current, fault_of)
+    found = predicting.predict(
+        fit,
+        usable,
         paths=checks.whole_number(paths, "The number of paths", 2, limits.PREDICTED_PATHS),
         window=checks.positive(coincidence_ms, "coincidence_ms"),
         seed=checks.seed(seed),
     )
+    found = replace(found, warnings=[*found.warnings, *faults])
+    for warning in found.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return found
+
+
+def _export_warnings(fit: Fit) -> list[str]:
+    found = validity.status_warnings(fit) + validity.steady_warnings(fit)
+    if not fit.fires_like_recording:
+        found.append("This model does not fire like the recording that it was fitted to.")
+    if "gain" in fit.auxiliary and not fit.whole_cell:
+        found.append("The recorded current had no unit, so 1 pA stands for one unit of it (--current-unit).")
+    return found
 
 
 def export(fit: Fit | models.Model, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -54,23 +74,23 @@ def export(fit: Fit | models.Model, path: str | os.PathLike[str], *, overwrite: 
     from mljax.report import neuroml
 
     if isinstance(fit, str | os.PathLike | models.Neuron):
-        cell, gain, threshold = make_cell(models.neuron(fit), {}), 0.0, -10.0
-        first, origin = cell.neuron.protocol.first_voltage, "at its usual values"
+        cell, gain, threshold, doubts = make_cell(models.neuron(fit), {}), 0.0, -10.0, []
+        start, origin = cell.neuron.protocol, "at its usual values"
     else:
         fit = _one_fit(fit)
-        cell, gain, threshold = (
-            cell_of(fit),
-            fit.auxiliary.get("gain", {}).get("value", 0.0),
-            fit.firing["threshold_mV"],
-        )
-        trace, origin = fit.traces[0], f"fitted to {tables.fit_title(fit.to_dict())}"
-        first = trace.voltage[0] - (cell.electrode or 0.0) * (
-            0.0 if trace.current is None else trace.current[0]
-        )
+        cell, gain, trace = cell_of(fit), fit.auxiliary.get("gain", {}).get("value", 0.0), fit.traces[0]
+        threshold, doubts = fit.firing["threshold_mV"], _export_warnings(fit)
+        across_electrode = (cell.electrode or 0.0) * (0.0 if trace.current is None else trace.current[0])
+        start = Protocol(first_voltage=trace.voltage[0] - across_electrode)
+        origin = f"fitted to {tables.fit_title(fit.to_dict())}"
     area = "1 pA stands for one unit of the recorded current" if gain else "10 pA make 1 uA/cm2"
     notes = (
         f"The model {cell.neuron.name}, {origin}, by mljax {__version__}. The area is such that {area}. "
         "Any steady current I is part of the leak, and each dendrite is written as a pair of channels."
     )
-    cell = cell.replace(gain=gain or neuroml.USUAL_GAIN)
-    write_atomically(path, neuroml.document(cell, first, threshold, notes), overwrite=overwrite)
+    cell = cell.replace(gain=gain or USUAL_GAIN)
+    is_built_in = not isinstance(fit, Fit) and cell.neuron in BUILT_IN.values()
+    text = neuroml.document(cell, start, threshold, " ".join([notes, *doubts]), plain_ids=is_built_in)
+    write_atomically(path, text, overwrite=overwrite)
+    for warning in doubts:
+        warnings.warn(warning, stacklevel=2)

@@ -110,6 +110,7 @@ def log_likelihood(
         values = checks.with_known_noise(values, measurement_noise)
     elif measurement_noise is not None:
         values["measurement_noise"] = measurement_noise
+    checks.require_noise(make_cell(neuron, values))
     cell = make_cell(neuron, values).astype(working_dtype())
     series = _series(voltage, dt, checks.first_gates(u0, neuron) if isinstance(u0, Mapping) else u0)
     # By the neuron's usual speed, so that the function is the same under `grad` and for all `params`.

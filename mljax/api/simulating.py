@@ -14,6 +14,7 @@ from mljax.model import simulation
 from mljax.model.cell import make_cell
 from mljax.model.parts import Protocol
 from mljax.model.series import Series
+from mljax.recordings.trace import Trace, label
 
 # Padding shares compiles between lengths, and is left out where it would cost more than a compile.
 _MOST_PADDED_STEPS = 10**8
@@ -96,13 +97,20 @@ def simulate(
     """Sample the voltage and the gates every `dt` ms, in `substeps` of at most 0.01 ms by default.
 
     An array `dt` gives unequal steps, and replaces `duration`. `current` has one value for each
-    sample, and adds `gain * current` to I until the next. Path k depends on the seed and k alone.
+    sample, and adds `gain * current` to I until the next; a `Trace` gives its current and its steps.
+    Path k depends on the seed and k alone.
     With a `tail` among `params`, the voltage noise of each interval is Student-t, as in a fit.
 
     `duration`, `dt`, `v0` and `u0` default to the protocol of `model`. With `u0=None`, gates start at
     their steady states. `measurement_noise` is a standard deviation in mV.
     """
     neuron = models.neuron(model)
+    if isinstance(current, Trace):
+        if dt is not None or duration is not None:
+            raise OptionError("This trace carries its own time step and duration. Leave out dt and duration.")
+        if current.current is None:
+            raise InputError(f"{label(current)}: the injected current is unknown. Use a file that holds it.")
+        dt, duration, current = current.dt, current.time[-1] - current.start, current.current
     values = checks.with_known_noise(
         checks.given_values(params, neuron, noiseless=True, electrode=True), measurement_noise
     )

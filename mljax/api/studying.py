@@ -114,6 +114,6 @@ def study(
         own_rows = mapping.take(rows, slice(k * replicates, (k + 1) * replicates))
         origin = origin_of(own_rows.maker, makers)
         studies.append(make_study(arm, scenario.space, own_rows, plan, seed=int(seed), **origin))
-        for warning in origin["warnings"]:
+        for warning in studies[-1].warnings:
             warnings.warn(warning, stacklevel=2)
     return studies if isinstance(design, list | tuple) else studies[0]

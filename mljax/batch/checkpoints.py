@@ -2,7 +2,9 @@
 
 import hashlib
 import io
+import itertools
 import json
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mljax.files import write_atomically
+from mljax.files import Content, write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Format 1 names no code, and only this release wrote it.
 _FORMAT_1_VERSIONS = {"mljax": "0.1.0"}
@@ -21,6 +23,7 @@ _FORMAT_1_VERSIONS = {"mljax": "0.1.0"}
 class Chunk(NamedTuple):
     arrays: dict[str, np.ndarray]
     versions: dict[str, str]  # of the code that computed it
+    first: int | None  # the index of its first item
 
 
 def fingerprint(description: str, arrays: Any) -> str:
@@ -35,13 +38,26 @@ def is_first_process() -> bool:
     return jax.process_index() == 0
 
 
-def agreed(found: bool) -> bool:
-    """Whether every process has found it. They must all skip a chunk, or all compute it."""
+def agreed(found: np.ndarray) -> np.ndarray:
+    """A mask of the items that every process has found. They must all skip an item, or all compute it."""
     if jax.process_count() == 1:
         return found
     from jax.experimental import multihost_utils
 
-    return bool(multihost_utils.process_allgather(np.array(found)).all())
+    return np.asarray(np.all(multihost_utils.process_allgather(found), axis=0))
+
+
+def keep(path: Path, content: Content) -> None:
+    """A checkpoint that cannot be written must not cost the work that it was meant to protect."""
+    try:
+        if is_first_process():
+            write_atomically(path, content, overwrite=True)
+    except OSError as error:
+        warnings.warn(
+            f"Cannot write checkpoints to {path.parent}: {error.strerror or error}. The work goes on, but "
+            "could not be resumed. Check the folder and the free space.",
+            stacklevel=1,
+        )
 
 
 def load_chunk(path: Path) -> Chunk | None:
@@ -52,13 +68,24 @@ def load_chunk(path: Path) -> Chunk | None:
         version = arrays.pop("format_version")
         if version > FORMAT_VERSION:
             return None
-        return Chunk(arrays, _FORMAT_1_VERSIONS if version == 1 else json.loads(str(arrays.pop("versions"))))
+        versions = _FORMAT_1_VERSIONS if version == 1 else json.loads(str(arrays.pop("versions")))
+        return Chunk(arrays, versions, int(arrays.pop("first")) if version > 2 else None)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
 
 
 def save_chunk(path: Path, chunk: Chunk) -> None:
-    if is_first_process():
-        buffer, arrays = io.BytesIO(), dict[str, Any](chunk.arrays)
-        np.savez(buffer, format_version=FORMAT_VERSION, versions=json.dumps(chunk.versions), **arrays)
-        write_atomically(path, buffer.getvalue(), overwrite=True)
+    buffer, entries = io.BytesIO(), dict[str, Any](chunk.arrays, first=chunk.first)
+    np.savez(buffer, format_version=FORMAT_VERSION, versions=json.dumps(chunk.versions), **entries)
+    keep(path, buffer.getvalue())
+
+
+def spans(folder: Path) -> set[range]:
+    """The indices that the folder's chunks may hold, whichever devices and memory they were made for."""
+    chunks = filter(None, map(load_chunk, folder.glob("*.npz")))
+    found = [(chunk.first, len(next(iter(chunk.arrays.values())))) for chunk in chunks]
+    # Before format 3 a chunk did not say where it begins. That was at a multiple of some chunk's length.
+    unplaced = [length for first, length in found if first is None]
+    firsts = {k * length for length in set(unplaced) for k in range(2 * len(unplaced))}
+    found += itertools.product(firsts, set(unplaced))
+    return {range(first, first + length) for first, length in found if first is not None}

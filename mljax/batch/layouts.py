@@ -1,7 +1,4 @@
-"""How many items each device takes at a time.
-
-A study's chunks are also its checkpoints, so a change here must leave those of earlier releases to be found.
-"""
+"""How many items each device takes at a time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

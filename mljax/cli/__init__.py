@@ -42,11 +42,12 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits 0 if every input gave a result, 1 if one could not be used, and 2 on a wrong call."""
-    from mljax.cli.output import complain
+    from mljax.cli.output import complain, remark
 
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
-        app(arguments, prog_name="mljax")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: remark(f"Warning: {message}")
+            app(arguments, prog_name="mljax")
     except (InputError, OptionError) as error:
         complain(str(error))
         sys.exit(2 if isinstance(error, OptionError) else 1)

@@ -1,6 +1,5 @@
 """`mljax fit`."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +10,7 @@ from mljax.cli import arguments as arg
 from mljax.cli import cluster, output, runtime, waiting
 from mljax.cli.folder import RESULT, OutputFolder
 from mljax.errors import OptionError
-from mljax.files import write_atomically
+from mljax.files import Content
 
 _FILES = ("fits.csv", "report.html")
 _FULL_TABLES = 4
@@ -142,7 +141,7 @@ def fit(
         _print(documents, inputs.errors, json)
         if folder and fits:
             with waiting.shown("Fits"):
-                folder.save(partial(_write, fits, documents, inputs.errors, profiles))
+                folder.save(_files(fits, documents, inputs.errors, profiles))
             output.remark(f"Saved {', '.join([RESULT, *_FILES])} in {out}.")
     raise Exit(int(bool(inputs.errors)))
 
@@ -172,17 +171,12 @@ def _print(documents: list[dict[str, Any]], errors: list[dict[str, Any]], json: 
         output.remark(f"{len(documents)} result(s), {len(errors)} error(s).")
 
 
-def _write(
-    fits: list[Any],
-    documents: list[dict[str, Any]],
-    errors: list[dict[str, Any]],
-    profiles: list[Any],
-    out: Path,
-) -> None:
-    import mljax
+def _files(
+    fits: list[Any], documents: list[dict[str, Any]], errors: list[dict[str, Any]], profiles: list[Any]
+) -> dict[str, Content]:
     from mljax.api.inspecting import report_page
     from mljax.report.spreadsheets import fits_csv
+    from mljax.results.storage import encoded
 
-    write_atomically(out / "report.html", report_page(fits, errors, profiles), overwrite=True)
-    write_atomically(out / "fits.csv", fits_csv(documents, errors), overwrite=True)
-    mljax.save(fits, out / RESULT, overwrite=True)
+    page = report_page(fits, errors, profiles)
+    return {"report.html": page, "fits.csv": fits_csv(documents, errors), RESULT: encoded(fits)}

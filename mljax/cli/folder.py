@@ -1,13 +1,14 @@
 """The --out folder of a long job. Wherever the job is killed, the same command finishes it."""
 
+import contextlib
 import hashlib
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mljax.errors import OptionError
-from mljax.files import DRAFT_PATTERN, refuse_existing
+from mljax.files import DRAFT_PATTERN, Content, refuse_existing, write_together
 
 RESULT = "result.json"
 CHECKPOINTS = "checkpoints"
@@ -15,6 +16,9 @@ CHECKPOINTS = "checkpoints"
 # These change how a job runs, not what it computes.
 _INCIDENTAL = ("out", "overwrite", "json", "memory", "distributed", "checkpoint")
 _LEFTOVERS = rf"[0-9a-f]{{32}}\.(npz|json)|{DRAFT_PATTERN}"
+
+# An earlier study may have had more designs, and so more of these.
+_PICTURES = r"estimates(-[0-9]+)?\.png"
 
 
 class OutputFolder:
@@ -37,23 +41,23 @@ class OutputFolder:
         unfinished = any(self.checkpoints.glob("*.npz")) and not (self.path / RESULT).exists()
         return unfinished or self._marker.exists()
 
-    def save(self, write: Callable[[Path], None]) -> None:
-        """`write` may overwrite its files. Once they are safe, the checkpoints go."""
-        self.checkpoints.mkdir(exist_ok=True)
-        self._marker.touch()
-        write(self.path)
-        _remove(self.path, DRAFT_PATTERN)
-        if not self._keeps_chunks:
-            _remove(self.checkpoints, _LEFTOVERS)
-        _remove(self.checkpoints, r"saving-[0-9a-f]{16}")
-        if not any(self.checkpoints.iterdir()):
+    def save(self, files: Mapping[str, Content]) -> None:
+        """The result comes last among `files`. Once they are safe, the checkpoints go."""
+        with contextlib.suppress(OSError):  # the result matters more than the marker
+            self.checkpoints.mkdir(exist_ok=True)
+            self._marker.touch()
+        pictures = _matching(self.path, _PICTURES) if (self.path / RESULT).exists() else []
+        write_together({self.path / name: content for name, content in files.items()}, pictures)
+        with contextlib.suppress(OSError):
+            leftovers = [] if self._keeps_chunks else _matching(self.checkpoints, _LEFTOVERS)
+            markers = _matching(self.checkpoints, r"saving-[0-9a-f]{16}")
+            for path in (*_matching(self.path, DRAFT_PATTERN), *leftovers, *markers):
+                path.unlink()
             self.checkpoints.rmdir()
 
 
-def _remove(folder: Path, pattern: str) -> None:
-    for path in folder.iterdir():
-        if re.fullmatch(pattern, path.name):
-            path.unlink()
+def _matching(folder: Path, pattern: str) -> list[Path]:
+    return [path for path in folder.iterdir() if re.fullmatch(pattern, path.name)]
 
 
 def is_own_table(file: Path) -> bool:

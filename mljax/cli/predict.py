@@ -1,14 +1,21 @@
 """`mljax predict` and `mljax export`: the commands that use a saved fit."""
 
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from mljax.cli import arguments as arg
 from mljax.cli import output, runtime
 from mljax.errors import InputError, OptionError
-from mljax.files import refuse_existing, write_atomically
+from mljax.files import refuse_existing, write_together
+
+if TYPE_CHECKING:
+    from mljax import Fit, Prediction, Trace
+    from mljax.recordings.options import ReadOptions
+    from mljax.recordings.reading import Sweeps, Window
 
 _FILES = ("predictions.csv", "prediction.html")
 
@@ -16,27 +23,68 @@ Result = Annotated[Path, Argument(help="What `mljax fit --out` saved: the folder
 Which = Annotated[int | None, Option("--fit", metavar="N", help="Which fit, if the result holds several.")]
 
 
-def _saved_fit(result: Path, number: int | None, checksum: str | None = None) -> Any:
-    """Among several, the one that is named, or else the only one of the file with this `checksum`."""
+def _saved_fits(result: Path) -> list["Fit"]:
     import mljax
-    from mljax.results.tables import fit_title
 
     loaded = mljax.load(result)
     fits = loaded if isinstance(loaded, list) else [loaded]
     if not fits or not all(isinstance(one, mljax.Fit) for one in fits):
         raise InputError(f"{result} holds no fit to a recording. Give what `mljax fit --out` saved.")
-    same_file = [one for one in fits if checksum in one.checksums]
-    if number is None and 1 in (len(fits), len(same_file)):
-        return (same_file or fits)[0]
+    return fits
+
+
+def _chosen(fits: list["Fit"], number: int | None, traces: Sequence["Trace"] = ()) -> int:
+    """Among several, the fit that is named, or else the only one that was made from these `traces`."""
+    from mljax.results.tables import fit_title
+
+    checksums = {trace.checksum for trace in traces}
+    own = [k for k, one in enumerate(fits) if checksums & set(one.checksums)]
+    if number is None and 1 in (len(fits), len(own)):
+        return (own or [0])[0]
     if number is None or not 0 <= number < len(fits):
+        whose = f", of which {len(own) or 'none'} came from {traces[0].source}" if traces else ""
         listed = "; ".join(f"{k}: {fit_title(one.to_dict())}" for k, one in enumerate(fits[:8]))
-        raise OptionError(f"{result} holds {len(fits)} fit(s). Choose one with --fit N ({listed}).")
-    return fits[number]
+        raise OptionError(f"The result holds {len(fits)} fit(s){whose}. Choose one with --fit N ({listed}).")
+    return number
+
+
+def _read(
+    paths: list[Path], options: "ReadOptions", sweeps: "Sweeps", window: "Window"
+) -> Iterator[list["Trace"]]:
+    from mljax.cli.sources import each_once, recordings_in
+    from mljax.recordings.folders import sources
+    from mljax.recordings.reading import apply_window, pick_sweeps
+
+    files = each_once((file for path in paths for file in recordings_in(path)), paths, options)
+    for source in sources(files, options):
+        traces = [apply_window(trace, window) for trace in pick_sweeps(source.open(options), sweeps)]
+        for note in dict.fromkeys(note for trace in traces for note in trace.notes):
+            output.remark(f"Note: {note}")
+        yield traces
+
+
+def _show_and_save(found: list["Prediction"], out: Path | None, json: bool) -> None:
+    import mljax
+    from mljax.results import terminal
+
+    documents = [one.to_dict() for one in found]
+    if json:
+        output.print_json(documents[0] if len(documents) == 1 else {"predictions": documents})
+    else:
+        for document in documents:
+            output.show(terminal.show_prediction(document))
+    if out:
+        from mljax.report.page import render_predictions
+        from mljax.report.spreadsheets import predictions_csv
+
+        page = render_predictions(list(zip(documents, map(mljax.figures, found), strict=True)))
+        write_together({out / _FILES[0]: predictions_csv(documents), out / _FILES[1]: page})
+        output.remark(f"Saved {' and '.join(_FILES)} in {out}.")
 
 
 def predict(
     result: Result,
-    files: Annotated[list[Path], Argument(help="Recordings of the same cell.")],
+    files: Annotated[list[Path], Argument(help="Recordings of the fitted cells, or folders of them.")],
     out: Annotated[Path | None, Option(metavar="DIR", help="Save a table and an HTML page.")] = None,
     which: Which = None,
     sweep: arg.Sweep = None,
@@ -56,7 +104,10 @@ def predict(
     overwrite: arg.Overwrite = False,
     json: arg.Json = False,
 ) -> None:
-    """Score a fitted cell on sweeps that it never saw. By default it takes all of those."""
+    """Score a fitted cell on sweeps that it never saw. By default it takes all of those.
+
+    If the result holds several fits, each file is scored by the one that was made from it.
+    """
     how = arg.reading_options(locals())
     if out and out.exists() and not out.is_dir():
         raise OptionError(f"--out takes a folder, but {out} is a file. Choose another name.")
@@ -65,40 +116,43 @@ def predict(
     sweeps, span = arg.parse_sweeps(sweep or "all"), arg.parse_window(window)
     runtime.start_jax()
     import mljax
-    from mljax.recordings.trace import railed
-    from mljax.report.spreadsheets import prediction_csv
-    from mljax.results import terminal
 
-    traces = [
-        trace
-        for file in dict.fromkeys(files)
-        for trace in mljax.read(file, sweep=sweeps, window=span, **vars(how))
+    fits = _saved_fits(result)
+    by_fit: dict[int, list[Trace]] = defaultdict(list)
+    for traces in _read(files, how, sweeps, span):
+        by_fit[_chosen(fits, which, traces)] += traces
+    found = [
+        mljax.predict(fits[number], traces, paths=paths, coincidence_ms=coincidence_ms, seed=seed)
+        for number, traces in by_fit.items()
     ]
-    fit = _saved_fit(result, which, traces[0].checksum)
-    for note in dict.fromkeys(note for trace in traces for note in trace.notes):
-        output.remark(f"Note: {note}")
-    if sweeps == "all":
-        traces = [trace for trace in traces if not railed(trace)] or traces
-    found = mljax.predict(fit, traces, paths=paths, coincidence_ms=coincidence_ms, seed=seed)
-    if json:
-        output.print_json(found.to_dict())
-    else:
-        output.show(terminal.show_prediction(found.to_dict()))
-    if out:
-        write_atomically(out / _FILES[0], prediction_csv(found.to_dict()), overwrite=overwrite)
-        mljax.write_report(found, out / _FILES[1], overwrite=overwrite)
-        output.remark(f"Saved {' and '.join(_FILES)} in {out}.")
+    _show_and_save(found, out, json)
+
+
+def _is_result(path: Path) -> bool:
+    """A saved result is a JSON object, whatever it is called. A model file is not."""
+    if path.is_file() and path.suffix.lower() != ".json":
+        with path.open("rb") as file:
+            return file.read(100).lstrip().startswith(b"{")
+    from mljax.model.library import BUILT_IN
+
+    return path.exists() or not (str(path) in BUILT_IN or path.suffix.lower() == ".toml")
 
 
 def export(
-    result: Result,
+    result: Annotated[
+        Path, Argument(help="What `mljax fit --out` saved; or a model's file or name, at its usual values.")
+    ],
     out: Annotated[Path, Argument(help="The NeuroML file to write, such as cell.nml.")],
     which: Which = None,
     overwrite: arg.Overwrite = False,
 ) -> None:
-    """Write a fitted cell as NeuroML 2, for NEURON, jNeuroML and other simulators."""
+    """Write a fitted cell or a model as NeuroML 2, for NEURON, jNeuroML and other simulators."""
     runtime.start_jax()
     import mljax
 
-    mljax.export(_saved_fit(result, which), out, overwrite=overwrite)
+    if _is_result(result):
+        fits = _saved_fits(result)
+        mljax.export(fits[_chosen(fits, which)], out, overwrite=overwrite)
+    else:
+        mljax.export(str(result), out, overwrite=overwrite)
     output.remark(f"Wrote {out}.")

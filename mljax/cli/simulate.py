@@ -1,14 +1,32 @@
 """`mljax simulate`."""
 
-from itertools import chain
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from mljax.cli import arguments as arg
 from mljax.cli import output, runtime
+from mljax.errors import OptionError
 from mljax.files import refuse_existing, write_atomically
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from mljax import Simulation
+
+
+def _table(runs: list["Simulation"], currents: list["np.ndarray"]) -> Iterator[str]:
+    """Each sweep is a block of rows in which the time starts again."""
+    from mljax.report.spreadsheets import columns_csv
+
+    for k, run in enumerate(runs):
+        injected = {"I_pA": currents[k]} if currents else {}
+        columns = {"time_ms": run.time, "V_mV": run.voltage, **injected, **run.gates}
+        yield (",".join(columns) + "\n") * (k == 0)
+        yield from columns_csv(columns, ["%.12g"] + ["%.7g"] * (len(columns) - 1))
 
 
 def simulate(
@@ -18,6 +36,13 @@ def simulate(
     measurement_noise: arg.KnownNoise = None,
     duration: Annotated[float | None, Option(help="In ms.")] = None,
     dt: Annotated[float | None, Option(help="Sampling step in ms.")] = None,
+    steps: arg.Steps = None,
+    step_times: Annotated[
+        str | None, Option(metavar="START:STOP", help="When the step is on, in ms. [default: 10% to 90%]")
+    ] = None,
+    sweeps: Annotated[
+        int | None, Option(min=1, help="How many steps of FIRST:INCREMENT. [default: 10]")
+    ] = None,
     v0: Annotated[float | None, Option("--v0", help="First voltage, in mV.")] = None,
     u0: Annotated[float | None, Option("--u0", help="The first value of every gate.")] = None,
     rho: arg.Rho = 0.0,
@@ -27,29 +52,37 @@ def simulate(
 ) -> None:
     """Simulate a trace, and write the columns time_ms, V_mV and one for each gate.
 
-    What is not given follows the model: for morris-lecar, the paper's 200 ms at 0.1 ms.
+    What is not given follows the model: for morris-lecar, the paper's 200 ms at 0.1 ms. With --steps it
+    writes a sweep for each step, and the column I_pA.
     """
     if not overwrite:
         refuse_existing(out)
+    if steps is None and (step_times is not None or sweeps is not None):
+        raise OptionError("--step-times and --sweeps need the levels of the steps. Give them with --steps.")
     runtime.start_jax()
+    import numpy as np
+
     import mljax
-    from mljax.report.spreadsheets import columns_csv
+    from mljax.api import checks
+    from mljax.cli.ladder import step_currents
+    from mljax.model.names import USUAL_GAIN
 
     neuron = mljax.neuron(model)
-    path = mljax.simulate(
-        arg.read_params(params, neuron),
-        model=neuron,
-        measurement_noise=measurement_noise,
-        duration=duration,
-        dt=dt,
-        v0=v0,
-        u0="usual" if u0 is None else u0,
-        rho=rho,
-        seed=seed,
-    )
-    columns = {"time_ms": path.time, "V_mV": path.voltage, **path.gates}
-    rows = columns_csv(columns, ["%.12g"] + ["%.7g"] * (len(columns) - 1))
-    write_atomically(out, chain([",".join(columns) + "\n"], rows), overwrite=overwrite)
+    values, dt = arg.read_params(params, neuron), neuron.protocol.dt if dt is None else dt
+    run = partial(mljax.simulate, model=neuron, measurement_noise=measurement_noise, dt=dt, v0=v0, rho=rho)
+    run = run if u0 is None else partial(run, u0=u0)
+    if steps is None:
+        runs, currents = [run(values, duration=duration, seed=seed)], []
+    else:
+        currents = step_currents(steps, step_times, sweeps, duration, neuron.protocol.duration, dt)
+        if "gain" not in values:
+            output.remark(f'Note: {1 / USUAL_GAIN:g} pA make 1 uA/cm2, unless --params gives a "gain".')
+        seeds = np.random.SeedSequence(checks.seed(seed)).generate_state(len(currents)).tolist()
+        runs = [
+            run({"gain": USUAL_GAIN} | values, duration=dt * (len(current) - 1), current=current, seed=own)
+            for current, own in zip(currents, seeds, strict=True)
+        ]
+    write_atomically(out, _table(runs, currents), overwrite=overwrite)
     if json:
-        output.print_json({"file": str(out), "samples": len(path.time)})
-    output.remark(f"Wrote {len(path.time)} samples to {out}.")
+        output.print_json({"file": str(out), "samples": len(runs[0].time), "sweeps": len(runs)})
+    output.remark(f"Wrote {f'{len(runs)} sweeps of ' * (len(runs) > 1)}{len(runs[0].time)} samples to {out}.")

@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Iterator
-from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,7 +13,7 @@ from mljax import choices, limits
 from mljax.cli import arguments as arg
 from mljax.cli import cluster, output, runtime, waiting
 from mljax.cli.folder import RESULT, OutputFolder
-from mljax.files import write_atomically
+from mljax.files import Content
 
 
 def study(
@@ -96,21 +95,24 @@ def study(
         )
     if not reports:
         return
-    if folder:
-        folder.save(partial(_write, studies, pictures))
-        output.remark(f"Saved the estimates and their box plot in {out}.")
-    _print(studies, json)
+    try:
+        if folder:
+            folder.save(_files(studies, pictures))
+            output.remark(f"Saved the estimates and their box plot in {out}.")
+    finally:
+        _print(studies, json)
 
 
-def _write(studies: list[Any], pictures: list[str], out: Path) -> None:
+def _files(studies: list[Any], pictures: list[str]) -> dict[str, Content]:
     import mljax
     from mljax.report.canvas import to_png
     from mljax.report.spreadsheets import studies_csv
+    from mljax.results.storage import encoded
 
-    for name, one in zip(pictures, studies, strict=True):
-        write_atomically(out / name, to_png(mljax.figures(one)["estimates"]), overwrite=True)
-    write_atomically(out / "estimates.csv", studies_csv(studies), overwrite=True)
-    mljax.save(studies if len(studies) > 1 else studies[0], out / RESULT, overwrite=True)
+    drawn = (to_png(mljax.figures(one)["estimates"]) for one in studies)
+    files: dict[str, Content] = dict(zip(pictures, drawn, strict=True))
+    result = encoded(studies if len(studies) > 1 else studies[0])
+    return files | {"estimates.csv": studies_csv(studies), RESULT: result}
 
 
 def _print(studies: list[Any], json: bool) -> None:

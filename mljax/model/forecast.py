@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mljax import limits
 from mljax.model import equations, simulation
 from mljax.model.cell import Cell
 from mljax.model.kinetics import exponential_linear
@@ -28,10 +27,6 @@ _LOAD_PRIOR_SD = 2.0
 
 # A spike's upstroke is unstable, but only briefly. The linearised growth in one step is held to e**2.
 _MOST_GROWTH = 2.0
-
-# The share of its fastest time constant that one substep may take, and the longest substep in ms.
-_SUBSTEP_SHARE = 0.75
-_LONGEST_SUBSTEP_MS = 0.1
 
 
 class Interval(NamedTuple):
@@ -146,29 +141,3 @@ def noise(cell: Cell, local: Local, dt: Array, scheme: str, doubt: Array | float
     from_gamma = current_noise * _share(-2 * local.growth)
     # A gate's end explains three quarters of what its wandering within the interval did to the voltage.
     return Noise(gate_variance, lead, follow, from_gamma + (lead**2 * gate_variance).sum() / 3, from_gamma)
-
-
-@jax.jit
-def _speed(cell: Cell) -> Array:
-    """In 1/ms: of the fastest gate over a spike's range, or of the membrane with a quarter of it open."""
-    voltage = jnp.linspace(-80.0, 40.0, 13, dtype=cell["C"].dtype)
-    everything = [part.conductance for part in (cell.neuron.leak, *cell.neuron.channels.values())]
-    membrane = sum(map(cell.value, everything)) / (4 * cell["C"])
-    return jnp.array([membrane, *(rate.max() for _, rate in equations.kinetics(cell, voltage))]).max()
-
-
-def longest_substep(cell: Cell) -> float:
-    """In ms. The filter's bias falls with the square of its substep, so a fast neuron needs a short one."""
-    with jax.ensure_compile_time_eval():
-        return min(_SUBSTEP_SHARE / float(_speed(cell.astype(np.float32))), _LONGEST_SUBSTEP_MS)
-
-
-def filter_substeps(dt: float, longest: float) -> int:
-    substeps = simulation.substeps_for(dt, longest)
-    limits.require_within(
-        substeps,
-        limits.FILTER_SUBSTEPS,
-        "substeps of the filter a sample",
-        "Sample faster, or slow the model's rates",
-    )
-    return substeps

@@ -49,3 +49,6 @@ LINEAR = ("conductance", "reversal", "I", "gain")
 
 # From 1,000 degrees of freedom, which is as good as normal, to 4.
 LIGHTEST_TAIL, HEAVIEST_TAIL = 1e-3, 0.25
+
+# Where a cell's area is unknown, 10 pA make 1 uA/cm2.
+USUAL_GAIN = 0.1

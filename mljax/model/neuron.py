@@ -31,6 +31,10 @@ class Neuron:
     protocol: Protocol = field(default_factory=Protocol)
 
     def __post_init__(self) -> None:
+        if self.free == []:
+            description.refuse(
+                "free", "The list is empty. Name a parameter, or leave it out for the usual set."
+            )
         # By way of plain data, so that Python and a file meet the same checks, and nothing is shared.
         parts = description.read_parts(description.as_data(self))
         parts["parameters"] |= {
@@ -44,7 +48,10 @@ class Neuron:
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Neuron":
         """From what a model file holds, or `to_dict` gives."""
-        return cls(**description.read_parts(data))
+        parts = description.read_parts(data)
+        if "free" in parts:
+            parts["free"] = list(parts["free"])
+        return cls(**parts)
 
     def to_dict(self) -> dict[str, Any]:
         return description.as_data(self)

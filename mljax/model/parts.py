@@ -1,5 +1,6 @@
 """What a neuron is made of, besides the gates of `kinetics`."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -17,6 +18,13 @@ class Prior:
     def dominates(self, estimate: float, se: float) -> bool:
         """Does the prior supply more than half of this estimate's precision?"""
         return bool(2 * se**2 > (self.sd * estimate if self.log else self.sd) ** 2)
+
+    def lies_outside(self, low: float, high: float) -> bool:
+        """Is all of this range more than three standard deviations from the mean?"""
+        if self.log:
+            low, high = (math.log(end / self.mean) if end > 0 else -math.inf for end in (low, high))
+            return max(low, -high) > 3 * self.sd
+        return max(low - self.mean, self.mean - high) > 3 * self.sd
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Whether a neuron's parts fit together, and what role each parameter plays in them."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from mljax import limits
 from mljax.model.description import known, refuse
 from mljax.model.kinetics import Quantity, Rate
 from mljax.model.names import AUXILIARY, COMMON, ROLES
-from mljax.model.parts import Parameter
+from mljax.model.parts import Parameter, Prior
 
 # Results and their tables use these beside the parameters' names, and beside the gates'.
 _RESERVED = (
@@ -45,7 +46,8 @@ def _check_value(value: float, role: str, place: str) -> None:
         refuse(place, f"sigma must lie from 0 to 1, not {value:g}.")
     if role == "conductance" and value < 0:
         refuse(place, f"A conductance cannot be negative, as {value:g} is.")
-    if role != "sigma" and ROLES[role].logged and value <= 0:
+    may_vanish = role in ("gamma", "sigma")
+    if ROLES[role].logged and (value < 0 or (value == 0 and not may_vanish)):
         hint = ' For a falling curve, write the scale as "-name".' * (role == "scale" and value < 0)
         wanted = "nonzero" if role == "scale" and not value else "positive"
         refuse(place, f"This must be {wanted}, not {value:g}.{hint}")
@@ -120,3 +122,14 @@ def check_parts(parts: Mapping[str, Any]) -> dict[str, str]:
     if first_gate is not None and not 0 < first_gate < 1:
         refuse("protocol.first_gate", f"A gate lies between 0 and 1, not at {first_gate:g}.")
     return roles
+
+
+def check_prior(name: str, prior: Prior, role: str, bounds: tuple[float, float] | None) -> None:
+    """It is no part of `check_parts`, since a stored result may hold such a prior and must still open."""
+    low, high = bounds or (0.0 if ROLES[role].logged or role == "conductance" else -math.inf, math.inf)
+    if prior.lies_outside(low, high):
+        refuse(
+            f"The prior of {name}",
+            f"{prior.mean:g} with an sd of {prior.sd:g} lies far outside the bounds, {low:g} to {high:g}, so "
+            "the estimate would stick to one of them. Move the prior, or change the bounds.",
+        )

@@ -99,3 +99,11 @@ def inverse_root(matrix: Array) -> Array:
         rows.append(table[i] * lax.rsqrt(table[i, i]))
         table -= jnp.outer(rows[i][:size], rows[i])
     return jnp.stack(rows)[:, size:]
+
+
+def with_least_floor(matrix: Array) -> Array:
+    """The matrix, with its diagonal raised just enough to undo what rounding has made indefinite."""
+    floors = jnp.array([0, 1e-5, 1e-4, 1e-3], matrix.dtype)
+    raised = matrix[None] + floors[:, None, None] * jnp.diag(jnp.diagonal(matrix))[None]
+    definite = lax.map(lambda one: jnp.isfinite(inverse(one)).all(), raised)
+    return raised[jnp.argmax(definite)]

@@ -2,7 +2,7 @@
 
 import contextlib
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -170,6 +170,19 @@ def _count_time_from(raw: RawFile, index: int) -> None:
             signal.start -= start
 
 
+def _follow_override(voltage: Channel, others: Iterable[Channel | None], dt: float) -> None:
+    """What was sampled along with the voltage shares its wrong step, and so must share the right one."""
+    stated = {float(np.median(signal.dt)) for signal in voltage.sweeps if _is_even(signal)}
+    signals = {id(signal): signal for one in others if one and one is not voltage for signal in one.sweeps}
+    for signal in signals.values():
+        if _is_even(signal) and (own := float(np.median(signal.dt))) in stated:
+            signal.dt, signal.start = dt, signal.start * dt / own
+
+
+def _is_even(signal: Signal) -> bool:
+    return signal.dt is not None and np.size(signal.dt) > 0 and not timing.is_far_from_even(signal.dt)
+
+
 def open_file(path: FilePath, options: ReadOptions) -> Recording:
     """With the current that the file holds, or that another file does. Steps are added by `with_steps`."""
     dt, threshold = options.dt, options.spike_threshold
@@ -180,6 +193,9 @@ def open_file(path: FilePath, options: ReadOptions) -> Recording:
             source.is_signal = False  # so that it is not taken for the voltage
         choice = channels.find_voltage(raw, options.channel, options.unit)
         _count_time_from(raw, choice.channels[0])
+        if dt is not None:
+            monitors = [*channels.find_monitors(raw, choice), *channels.recorded_currents(raw, choice)]
+            _follow_override(raw.channels[choice.channels[0]], [source, *monitors], dt)
         notes = [note for note in dict.fromkeys(raw.notes + choice.notes) if dt is None or "--dt" not in note]
         if threshold is not None:
             notes.append(f"A spike is any excursion above {threshold:g} mV (--spike-threshold).")

@@ -48,18 +48,6 @@ def drive(trace: Trace) -> float:
     return float(binned_current(trace, _COARSE_MS).mean())
 
 
-def amplitudes(traces: Sequence[Trace]) -> list[float | None]:
-    """A number to know each sweep by: its current where the sweeps differ most, or else its highest."""
-    currents = [binned_current(trace, _COARSE_MS) for trace in traces]
-    if any(trace.current is None for trace in traces):
-        return [None] * len(traces)
-    if fluctuates(traces):
-        return [float(current.mean()) for current in currents]
-    if len({len(current) for current in currents}) == 1 and (spread := np.ptp(currents, axis=0)).any():
-        return [float(np.median(current[spread > 0.9 * spread.max()])) for current in currents]
-    return [float(current.max()) for current in currents]
-
-
 def repeats(traces: Sequence[Trace]) -> list[list[int]]:
     """The traces' places, grouped where they got the same current but for a monitor's noise."""
     currents, groups = [binned_current(trace, _COARSE_MS) for trace in traces], list[list[int]]()
@@ -120,11 +108,20 @@ def _spread(firing: list[int]) -> list[int]:
     return [firing[k] for k in sorted({round(place) for place in places})]
 
 
+def _not_stopped_early(traces: Sequence[Trace], counts: Sequence[int]) -> list[int]:
+    """Their places. All count if no whole sweep fires."""
+    durations = np.array([trace.time[-1] - trace.start for trace in traces])
+    whole = np.flatnonzero(durations > np.median(durations) / 2).tolist()
+    return whole if any(counts[k] for k in whole) else list(range(len(traces)))
+
+
 def hold_out(traces: Sequence[Trace]) -> Split:
     """Fit the lowest current and up to three that make the cell fire, and leave the rest."""
     require_current_and_spikes(traces)
     counts = [len(find_spikes(trace).peaks) for trace in traces]
-    groups = sorted(repeats(traces), key=lambda group: drive(traces[group[0]]))
+    whole = _not_stopped_early(traces, counts)
+    groups = [[whole[k] for k in group] for group in repeats([traces[k] for k in whole])]
+    groups.sort(key=lambda group: drive(traces[group[0]]))
     ladder = [max(group, key=counts.__getitem__) if not counts[group[0]] else group[0] for group in groups]
     # Beyond its fastest firing a cell is going into block, which is not what the model is for.
     top = max(range(len(ladder)), key=lambda place: (counts[ladder[place]], place))

@@ -158,3 +158,12 @@ def require_usable(trace: Trace) -> None:
             f"{name}: values from {voltage.min():g} to {voltage.max():g} are no membrane potential in mV. "
             "Convert them, or name their --unit."
         )
+
+
+def fault_of(trace: Trace) -> str | None:
+    """Why one of a cell's sweeps must be left out, if it must."""
+    try:
+        require_usable(trace)
+    except InputError as error:
+        return str(error)
+    return (fault := railed(trace)) and f"{label(trace)}: the trace is {fault}."

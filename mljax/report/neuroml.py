@@ -1,5 +1,6 @@
 """A cell as a NeuroML 2 document: one spherical compartment, without noise."""
 
+import hashlib
 import io
 import math
 import re
@@ -12,17 +13,15 @@ from neuroml.writers import NeuroMLWriter
 from mljax.errors import InputError
 from mljax.model.cell import Cell
 from mljax.model.kinetics import Gate, MorrisLecarGate, Quantity, Rate, RateGate
-from mljax.model.parts import Load
+from mljax.model.parts import Load, Protocol
 
 _RATES = {"exponential": "HHExpRate", "sigmoid": "HHSigmoidRate", "exponential-linear": "HHExpLinearRate"}
 _FORMULAS = {
     "exponential": "exp({x})",
     "sigmoid": "1 / (1 + exp(0 - {x}))",
-    "exponential-linear": "{x} / (1 - exp(0 - {x}))",
+    # x / (1 - exp(-x)) is 0 / 0 at its midpoint. Its even part takes y, which is |x| but never quite 0.
+    "exponential-linear": "({x} + {y} * (1 + exp(0 - {y})) / (1 - exp(0 - {y}))) / 2",
 }
-
-# Without a gain the area is unknown, and 10 pA then make 1 uA/cm2.
-USUAL_GAIN = 0.1
 
 # A dendrite's potential is written as a gate that runs from 0 to 1 over this many mV to either side of 0.
 _DENDRITE_SPAN_MV = 250.0
@@ -37,8 +36,8 @@ def _signed(value: float) -> str:
 
 
 class _Builder:
-    def __init__(self, cell: Cell, name: str) -> None:
-        self.cell, self.name = cell, name
+    def __init__(self, cell: Cell, name: str, first_gate: float | None) -> None:
+        self.cell, self.name, self.first_gate = cell, name, first_gate
         self.document = nml.NeuroMLDocument(id=name)
         self.densities: list[Any] = []
 
@@ -48,11 +47,16 @@ class _Builder:
     def _distance(self, midpoint: Quantity, scale: Quantity) -> str:
         return f"((V - {_signed(self.cell.value(midpoint))}) / {_signed(self.cell.value(scale))})"
 
-    def _formula(self, role: str, formula: str) -> str:
-        """Defines a steady state ("x") or a time constant in ms ("t") as a function of V, and names it."""
+    def _formula(self, role: str, formula: str, first: float | None = None, **terms: str) -> str:
+        """Defines a steady state ("x") or a time constant in ms ("t") as a function of V, and names it.
+
+        NeuroML starts every gate at its steady state. So for a gate to start at `first`, that must be its
+        steady state at time 0. `terms` are named parts of the formula, since NEURON refuses a long line.
+        """
         name, is_time = f"{self.name}_curve_{len(self.document.ComponentType)}", role == "t"
         derived = [
             nml.DerivedVariable(name="V", dimension="none", value="v / MV"),
+            *(nml.DerivedVariable(name=key, dimension="none", value=term) for key, term in terms.items()),
             nml.DerivedVariable(
                 name=role,
                 exposure=role,
@@ -66,6 +70,11 @@ class _Builder:
         ]
         kind = "baseVoltageDepTime" if is_time else "baseVoltageDepVariable"
         dynamics = [nml.Dynamics(DerivedVariable=derived)]
+        if first is not None:
+            cases = [nml.Case(condition="t .gt. 0", value=derived.pop().value), nml.Case(value=_text(first))]
+            dynamics[0].ConditionalDerivedVariable = [
+                nml.ConditionalDerivedVariable(name=role, exposure=role, dimension="none", Case=cases)
+            ]
         self.document.ComponentType.append(
             nml.ComponentType(name=name, extends=kind, Constant=units, Dynamics=dynamics)
         )
@@ -77,39 +86,48 @@ class _Builder:
             type=_RATES[rate.form], rate=self._quantity(rate.rate, "per_ms"), midpoint=midpoint, scale=scale
         )
 
-    def _rate_formula(self, rate: Rate) -> str:
-        shape = _FORMULAS[rate.form].format(x=self._distance(rate.midpoint, rate.scale))
-        return f"({_text(self.cell.value(rate.rate))} * {shape})"
+    def _rate_terms(self, name: str, rate: Rate) -> dict[str, str]:
+        x, y = f"{name}_x", f"{name}_y"
+        terms = {x: self._distance(rate.midpoint, rate.scale)}
+        if rate.form == "exponential-linear":
+            terms[y] = f"sqrt({x} * {x} + 0.0000000001)"
+        return terms | {name: f"{self._quantity(rate.rate, '')} * {_FORMULAS[rate.form].format(x=x, y=y)}"}
 
-    def _kinetics(self, gate: Gate) -> dict[str, Any]:
-        if isinstance(gate, RateGate):
-            if not gate.instant:
-                return {
-                    "type": "gateHHrates",
-                    "forward_rate": self._rate(gate.opening),
-                    "reverse_rate": self._rate(gate.closing),
-                }
-            opening, closing = self._rate_formula(gate.opening), self._rate_formula(gate.closing)
-            steady = nml.HHVariable(type=self._formula("x", f"{opening} / ({opening} + {closing})"))
+    def _rate_kinetics(self, gate: RateGate, first: float | None) -> dict[str, Any]:
+        rates = {"forward_rate": self._rate(gate.opening), "reverse_rate": self._rate(gate.closing)}
+        if first is None and not gate.instant:
+            return {"type": "gateHHrates", **rates}
+        terms = self._rate_terms("opening", gate.opening) | self._rate_terms("closing", gate.closing)
+        steady = nml.HHVariable(type=self._formula("x", "opening / (opening + closing)", first, **terms))
+        if gate.instant:
             return {"type": "gateHHInstantaneous", "steady_state": steady}
-        # (1 + tanh x) / 2 is the sigmoid of 2 x.
-        scale = self.cell.value(gate.scale) / (2 if isinstance(gate, MorrisLecarGate) else 1)
-        steady = nml.HHVariable(
+        return {"type": "gateHHratesInf", "steady_state": steady, **rates}
+
+    def _sigmoid(self, midpoint: Quantity, scale: float, first: float | None) -> Any:
+        if first is not None:
+            formula = _FORMULAS["sigmoid"].format(x=self._distance(midpoint, scale))
+            return nml.HHVariable(type=self._formula("x", formula, first))
+        return nml.HHVariable(
             type="HHSigmoidVariable",
             rate=1,
-            midpoint=self._quantity(gate.midpoint, "mV"),
+            midpoint=self._quantity(midpoint, "mV"),
             scale=_text(scale, "mV"),
         )
+
+    def _kinetics(self, gate: Gate) -> dict[str, Any]:
+        first = None if gate.instant else self.first_gate
+        if isinstance(gate, RateGate):
+            return self._rate_kinetics(gate, first)
+        # (1 + tanh x) / 2 is the sigmoid of 2 x.
+        scale = self.cell.value(gate.scale) / (2 if isinstance(gate, MorrisLecarGate) else 1)
+        steady = self._sigmoid(gate.midpoint, scale, first)
         speed = gate.rate if isinstance(gate, MorrisLecarGate) else gate.tau
         if speed is None:
             return {"type": "gateHHInstantaneous", "steady_state": steady}
         if isinstance(gate, MorrisLecarGate):
             x = self._distance(gate.midpoint, gate.scale)
-            time = nml.HHTime(
-                type=self._formula(
-                    "t", f"2 / ({self._quantity(speed, '')} * (exp({x} / 2) + exp(0 - {x} / 2)))"
-                )
-            )
+            tau = f"2 / ({self._quantity(speed, '')} * (exp({x} / 2) + exp(0 - {x} / 2)))"
+            time = nml.HHTime(type=self._formula("t", tau))
         else:
             time = nml.HHTime(type="fixedTimeCourse", tau=self._quantity(speed, "ms"))
         return {"type": "gateHHtauInf", "steady_state": steady, "time_course": time}
@@ -167,9 +185,16 @@ def _sphere(gain: float) -> Any:
     return nml.Morphology(id="morphology", segments=[segment], segment_groups=[soma])
 
 
-def document(cell: Cell, first_voltage: float, threshold: float, notes: str) -> str:
+def _identifier(cell: Cell, start: Protocol, notes: str, plain: bool) -> str:
+    """It begins every id. The digest lets different cells of one model share a network."""
+    name = "mljax_" + re.sub(r"[^A-Za-z0-9]+", "_", cell.neuron.name)
+    content = repr((cell.neuron, cell.params.to_dict(), cell.gain, start, notes))
+    return name if plain else f"{name}_{hashlib.sha256(content.encode()).hexdigest()[:8]}"
+
+
+def document(cell: Cell, start: Protocol, threshold: float, notes: str, *, plain_ids: bool) -> str:
     neuron = cell.neuron
-    builder = _Builder(cell, "mljax_" + re.sub(r"[^A-Za-z0-9]+", "_", neuron.name))
+    builder = _Builder(cell, _identifier(cell, start, notes, plain_ids), start.first_gate)
     builder.add_channel("leak", neuron.leak.conductance, _leak_reversal(cell), [])
     for name, channel in neuron.channels.items():
         builder.add_channel(
@@ -181,7 +206,7 @@ def document(cell: Cell, first_voltage: float, threshold: float, notes: str) -> 
         channel_densities=builder.densities,
         spike_threshes=[nml.SpikeThresh(value=_text(threshold, "mV"))],
         specific_capacitances=[nml.SpecificCapacitance(value=_text(cell["C"], "uF_per_cm2"))],
-        init_memb_potentials=[nml.InitMembPotential(value=_text(first_voltage, "mV"))],
+        init_memb_potentials=[nml.InitMembPotential(value=_text(start.first_voltage, "mV"))],
     )
     inside = nml.IntracellularProperties(resistivities=[nml.Resistivity(value="100ohm_cm")])
     biophysics = nml.BiophysicalProperties(

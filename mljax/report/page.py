@@ -96,8 +96,14 @@ def render(sections: Sequence[dict[str, Any]], errors: Sequence[dict[str, Any]])
     return _fill("fits.html", sections=sections, errors=errors, overview=overview)
 
 
-def render_prediction(prediction: dict[str, Any], figures: dict[str, Figure]) -> str:
-    sources = ", ".join(dict.fromkeys(one["source"] for one in prediction["sweeps"]))
-    return _fill(
-        "prediction.html", title=sources, prediction=prediction, shown=_prediction(prediction, figures)
-    )
+def render_predictions(predictions: Sequence[tuple[dict[str, Any], dict[str, Figure]]]) -> str:
+    """Each comes with its figures."""
+    sections = [
+        {
+            "title": ", ".join(dict.fromkeys(one["source"] for one in prediction["sweeps"])),
+            "prediction": prediction,
+            "shown": _prediction(prediction, figures),
+        }
+        for prediction, figures in predictions
+    ]
+    return _fill("prediction.html", sections=sections)

@@ -46,7 +46,7 @@ def _whole_cell(cell: dict[str, Any] | None) -> dict[str, Any]:
     return {"capacitance_pF": cell["capacitance_pF"], **conductances}
 
 
-def prediction_csv(prediction: dict[str, Any]) -> str:
+def predictions_csv(predictions: Sequence[dict[str, Any]]) -> str:
     """One row for each sweep."""
 
     def row(sweep: dict[str, Any]) -> dict[str, Any]:
@@ -54,7 +54,7 @@ def prediction_csv(prediction: dict[str, Any]) -> str:
         pairs = dict(zip(names, sweep["window_ms"] + sweep["predicted_range"], strict=True))
         return {key: value for key, value in sweep.items() if not isinstance(value, list)} | pairs
 
-    return to_csv(map(row, prediction["sweeps"]))
+    return to_csv(row(sweep) | {"fit": one["fit"]} for one in predictions for sweep in one["sweeps"])
 
 
 def _fit_row(fit: dict[str, Any]) -> dict[str, Any]:

@@ -26,8 +26,8 @@ _EXPLANATIONS = {
     ),
     status.FAILED: (
         "failed",
-        "The likelihood is not finite at the estimate. "
-        "Check the unit, the time step and the held parameters; the Euler scheme fails at coarse steps.",
+        "The likelihood or its curvature is not finite at the estimate. "
+        "Check the units, the time step and the held parameters.",
     ),
     status.UNCORRECTED: (
         "unidentified",
@@ -105,4 +105,12 @@ def other_code(what: str, difference: str) -> str:
     return (
         f"{what} from a checkpoint that other code computed ({difference}), and may differ from what this "
         "code would give. To compute afresh, empty the checkpoint folder."
+    )
+
+
+def biased(names: list[str], worst: float) -> str:
+    return (
+        f"The estimates of {', '.join(names)} are biased, by up to {worst:.2g} standard errors, so their "
+        "intervals miss the truth. The time step may be too coarse for this neuron: use a smaller --dt, or "
+        "more --substeps."
     )

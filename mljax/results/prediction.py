@@ -1,6 +1,6 @@
 """How well a fit predicts sweeps that it never saw: the record, and its verdict in plain words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,15 +24,17 @@ class Prediction:
     notes: list[str]
     views: list[dict[str, Any]]
     shapes: dict[str, np.ndarray]
+    fit: str | None = None
+    warnings: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """As `mljax predict --json` prints it."""
-        return plain(
-            {name: getattr(self, name) for name in ("grade", "verdict", "summary", "sweeps", "notes")}
-        )
+        names = ("grade", "verdict", "summary", "sweeps", "notes", "fit", "warnings")
+        return plain({name: getattr(self, name) for name in names})
 
     def __repr__(self) -> str:
-        return terminal.as_text(terminal.show_prediction(self.to_dict()))
+        table = terminal.as_text(terminal.show_prediction(self.to_dict()))
+        return "\n".join([table, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
 def _spikes(summary: dict[str, Any]) -> tuple[str, str]:

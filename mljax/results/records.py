@@ -1,6 +1,7 @@
 """What fits and studies return. Standard errors and intervals are by name, in each parameter's unit."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -8,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mljax.errors import InputError, OptionError
+from mljax.errors import InputError
 from mljax.model import library, simulation
 from mljax.model.cell import Cell
 from mljax.model.library.morris_lecar import Parameters
 from mljax.model.neuron import Neuron
 from mljax.model.values import Values
 from mljax.recordings.trace import Trace
-from mljax.results import paper, terminal, units
+from mljax.results import paper, terminal, units, validity
 from mljax.results.plain import plain
 from mljax.results.prediction import Prediction
 
@@ -24,11 +25,6 @@ if TYPE_CHECKING:
 
 # Finer than this share of the spike's width, the simulator's step changes no count.
 _STEPS_PER_SPIKE = 60
-
-NO_GAIN = (
-    "This fit saw one steady current or none, so it does not know what another would do. Fit sweeps with "
-    "different currents, by --model adaptive or --pool."
-)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -68,6 +64,8 @@ class Fit:
     priors: dict[str, dict[str, Any]] = field(default_factory=dict)
     on_prior: list[str] = field(default_factory=list)
     prediction: Prediction | None = None
+    recorded_dt: float | None = None
+    steady_current: float | None = None
 
     @property
     def whole_cell(self) -> Mapping[str, Any] | None:
@@ -87,18 +85,23 @@ class Fit:
         noise: bool = True,
         seed: int = 0,
     ) -> "Simulation":
-        """The fitted cell under `current`, in the recording's unit, with one value for each sample.
+        """The fitted cell under `current`: a `Trace`, or a value for each sample in the recording's unit.
 
-        The `voltage` is as the rig would record it, and so is `v0`, by default the fit's first sample.
-        Without a `current`, none is injected for `duration` ms.
+        A `Trace` brings its own `dt` and `v0`. Otherwise `dt` defaults to the model's step, not the
+        recording's, and `v0` to the fit's first sample. The `voltage` is as the rig would record it, and so
+        is `v0`. Without a `current`, none is injected for `duration` ms.
         """
         from mljax import simulate
 
         values = dict(cell_of(self).params) | {name: entry["value"] for name, entry in self.auxiliary.items()}
         values.pop("slack", None)
         values |= {} if noise else {"gamma": 0.0, "sigma": 0.0, "measurement_noise": 0.0}
-        if current is not None and "gain" not in values:
-            raise OptionError(NO_GAIN)
+        for warning in validity.check_simulation(self, current, dt):
+            warnings.warn(warning, stacklevel=2)
+        if isinstance(current, Trace):
+            dt, v0 = current.dt, current.voltage[0] if v0 is None else v0
+            duration = None if np.ndim(dt) else dt * (len(current.voltage) - 1)
+            current = current.current if "gain" in values else None
         dt = self.model.protocol.dt if dt is None else dt
         steps = np.asarray(dt)
         valid = steps.dtype.kind in "fiu" and steps.size and np.isfinite(steps).all()

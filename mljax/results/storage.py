@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from mljax.results import pieces
 from mljax.results.prediction import Prediction
 from mljax.results.records import Fit, Study
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Result = Fit | Study
 
@@ -74,6 +75,15 @@ def _encode(value: Any) -> Iterator[str]:
         )
 
 
+def _steady_current(fit: dict[str, Any]) -> float | None:
+    """Before format 3 only a note gave it, and none did if it was 0."""
+    if "gain" in fit["auxiliary"]:
+        return None
+    if noted := re.search(r"current is steady at (\S+), and is part of I", " ".join(fit["notes"])):
+        return float(noted[1])
+    return 0.0 if fit["traces"][0].current_unit else None
+
+
 def _decode(entry: dict[str, Any]) -> Any:
     tag = entry.pop("$", None)
     if tag == "float":
@@ -86,25 +96,30 @@ def _decode(entry: dict[str, Any]) -> Any:
         return Values(entry["content"])
     if tag == "trace":
         entry["notes"] = tuple(entry["notes"])
+    if tag == "fit" and "steady_current" not in entry:
+        entry["steady_current"] = _steady_current(entry)
     return entry if tag is None else _RECORDS[tag](**entry)
+
+
+def encoded(result: Result | Sequence[Result]) -> Iterator[str]:
+    if not all(isinstance(one, Result) for one in (result if isinstance(result, list | tuple) else [result])):
+        raise OptionError("Only a Fit, a Study or a list of them can be saved.")
+    return _encode({"format": "mljax", "format_version": FORMAT_VERSION, "result": result})
 
 
 def save(result: Result | Sequence[Result], path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a fit, a study or a list of them, with the fitted samples, settings, seed and versions."""
-    if not all(isinstance(one, Result) for one in (result if isinstance(result, list | tuple) else [result])):
-        raise OptionError("Only a Fit, a Study or a list of them can be saved.")
-    document = {"format": "mljax", "format_version": FORMAT_VERSION, "result": result}
-    write_atomically(path, _encode(document), overwrite=overwrite)
+    write_atomically(path, encoded(result), overwrite=overwrite)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Read what `save` wrote. `path` may also be a folder that `--out` made."""
     path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     try:
-        text = path.read_text(encoding="utf-8")
+        text = path.read_text(encoding="utf-8", errors="surrogateescape")
         # Numbers are skipped on this first reading: a later format may hold what `_decode` does not know.
-        header = json.loads(text, parse_float=lambda _: 0.0)
-        if not isinstance(header, dict) or header.get("format") != "mljax":
+        header = json.loads(text, parse_float=lambda _: 0.0) if text.lstrip()[:1] in ("{", "") else {}
+        if header.get("format") != "mljax":
             raise InputError(f"{path} is not a result saved by mljax. Load the result.json that --out wrote.")
         if header["format_version"] > FORMAT_VERSION:
             raise InputError(

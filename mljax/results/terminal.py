@@ -25,6 +25,11 @@ def render(rows: tables.Rows, left: Iterable[int] = (0,)) -> Table:
 
 
 def show_prediction(prediction: dict[str, Any]) -> RenderableType:
+    title = Text(f"By the fit to {prediction['fit']}", style="bold") if prediction["fit"] else Group()
+    return Group(title, _show_scores(prediction))
+
+
+def _show_scores(prediction: dict[str, Any]) -> RenderableType:
     return Group(
         Text(prediction["verdict"], style=_COLOURS.get(prediction["grade"], "")),
         Text("Each unseen sweep, as recording / model:"),
@@ -40,7 +45,7 @@ def _show_predictive(fit: dict[str, Any]) -> RenderableType:
     return Group(
         Text(tables.fit_title(fit), style="bold"),
         Text(tables.fit_method(fit)),
-        show_prediction(fit["prediction"]) if fit["prediction"] else Text(words, style=_COLOURS[grade]),
+        _show_scores(fit["prediction"]) if fit["prediction"] else Text(words, style=_COLOURS[grade]),
         Text("What was fitted, as recording / model:" if tables.sweep_rows(fit) else "What was fitted:"),
         render(fitted),
         render(cell, left=(0, 2)) if cell else Group(),
@@ -59,7 +64,7 @@ def show_fit(fit: dict[str, Any], *, with_remarks: bool = True) -> RenderableTyp
         Text(tables.verdict(fit), style="green" if fit["fires_like_recording"] else "red"),
         render(tables.firing_rows(fit)),
         Group(Text("Each sweep, as recording / model:"), render(sweeps)) if sweeps else Group(),
-        show_prediction(fit["prediction"]) if fit["prediction"] else Group(),
+        _show_scores(fit["prediction"]) if fit["prediction"] else Group(),
         *map(Text, tables.remarks(fit) if with_remarks else []),
     )
 

@@ -22,7 +22,7 @@ from mljax.results.tables import FEATURES
 from mljax.workflows import spaces
 from mljax.workflows.maxima import Maxima
 from mljax.workflows.outcomes import FitOutcome
-from mljax.workflows.preparing import FitProblem, FitRequest, checksum
+from mljax.workflows.preparing import FitProblem, FitRequest
 
 _FEATURE_WORDS = ("spike count", "peak", "width", "median voltage")
 
@@ -162,7 +162,7 @@ def _search_notes(maxima: Maxima | None) -> list[str]:
 
 
 def _with_warnings(fit: Fit, outcome: FitOutcome, misses: list[str]) -> Fit:
-    warnings = [fit.message] if fit.message else []
+    warnings = [*filter(None, [fit.message]), *fit.warnings]
     if outcome.finished.point.status not in (status.FAILED, status.NO_SPIKE):
         uncorrected = outcome.corrected is not None and outcome.corrected.usable < MIN_USABLE
         warnings += messages.cautions(fit, misses, uncorrected=bool(uncorrected))
@@ -206,11 +206,13 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         residual_tests=tests,
         maximum_likelihood=_maximum(problem, outcome, request, top) if other else None,
         log_likelihood_given_up=other.log_likelihood_lost if other and request.match_firing else None,
-        warnings=[],
+        warnings=list(problem.warnings),
         notes=[*problem.notes, *_search_notes(outcome.searched)],
         settings=_settings(problem, request),
         seed=request.seed,
-        checksums=[checksum(trace) for trace in problem.traces],
+        checksums=list(problem.checksums),
+        recorded_dt=problem.recorded_dt,
+        steady_current=problem.steady_current,
         versions=library_versions(),
         local_maxima=outcome.searched.heights.tolist() if outcome.searched else [],
         iterates=None if point.iterates is None else np.asarray(space.values(point.iterates))[:, sde],

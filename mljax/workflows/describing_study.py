@@ -1,6 +1,7 @@
 """From the rows of one design to a `Study`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,22 @@ def origin_of(maker: np.ndarray, makers: list[dict[str, str]]) -> dict[str, Any]
     return {"versions": makers[maker.min()], "other_code": others, "warnings": cautions}
 
 
+def _bias_warnings(study: Study) -> list[str]:
+    """Where the estimator was told the truth, a bias beyond the standard error comes from its method."""
+    count, noise = int(study.ok.sum()), study.settings["measurement_noise"] or 0.0
+    held_right = all(
+        study.held[name] == study.truth[name] for name in study.model.parameters if name not in study.free
+    )
+    noise_right = noise in ("fit", study.design.get("measurement_noise", 0.0)) and "tail" not in study.design
+    if not (count and held_right and noise_right) or study.priors:
+        return []
+    truth = np.array([study.truth[name] for name in study.free])
+    with np.errstate(all="ignore"):
+        bias = np.abs(np.median((study.estimates - truth)[study.ok] / study.se[study.ok], axis=0))
+    names = [name for name, size in zip(study.free, bias, strict=True) if size > 1 + 3.75 / np.sqrt(count)]
+    return [messages.biased(names, float(np.nanmax(bias)))] if names else []
+
+
 def make_study(arm: Arm, space: Space, rows: Rows, plan: StudyPlan, **record: Any) -> Study:
     """The auxiliary estimates come last in `rows`."""
     explained = [messages.explain(code) for code in rows.status.tolist()]
@@ -59,7 +76,7 @@ def make_study(arm: Arm, space: Space, rows: Rows, plan: StudyPlan, **record: An
         for name in priors
         if ok.any()
     }
-    return Study(
+    study = Study(
         truth=make_cell(arm.held.neuron, arm.truth).params,
         held=arm.held.params,
         design={name: float(value) for name, value in timing.items()}
@@ -83,3 +100,4 @@ def make_study(arm: Arm, space: Space, rows: Rows, plan: StudyPlan, **record: An
         on_prior=[name for name, found in typical.items() if priors[name].dominates(*found)],
         **record,
     )
+    return replace(study, warnings=[*study.warnings, *_bias_warnings(study)])

@@ -7,13 +7,16 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from mljax import provenance
 from mljax.batch import checkpoints
 from mljax.batch.layouts import plan_layout
 from mljax.batch.mapping import Progress
-from mljax.errors import InputError
+from mljax.errors import InputError, OptionError
 from mljax.recordings import protocols
-from mljax.recordings.trace import Trace, noted, require_usable
+from mljax.recordings.current_units import compare_units
+from mljax.recordings.trace import Trace, noted, require_usable, typical_step
 from mljax.results import messages, storage
 from mljax.results.records import Fit
 from mljax.workflows import (
@@ -36,7 +39,7 @@ def _restore(path: Path) -> Fit | None:
         stored = storage.load(path)
     except InputError:
         stored = None
-    if not checkpoints.agreed(stored is not None) or stored is None:
+    if not checkpoints.agreed(np.array(stored is not None)) or stored is None:
         return None
     if difference := provenance.differences(stored.versions, provenance.library_versions()):
         warning = messages.other_code("This fit comes", difference)
@@ -49,8 +52,15 @@ def prepare(traces: Sequence[Trace], request: FitRequest, unseen: Sequence[Trace
     """One problem, pooled if there are several `traces`."""
     for trace in unseen:
         require_usable(trace)
+    doubts = compare_units([*traces, *unseen])
     maker = preparing_predictive if request.settings.likelihood.tracking else preparing
-    return dataclasses.replace(maker.make_problem(traces, request), unseen=unseen)
+    return dataclasses.replace(
+        maker.make_problem(traces, request),
+        unseen=unseen,
+        checksums=[preparing.checksum(trace) for trace in traces],
+        recorded_dt=typical_step(traces[0]),
+        warnings=doubts,
+    )
 
 
 def prepare_held_out(sweeps: Sequence[Trace], request: FitRequest) -> FitProblem:
@@ -72,6 +82,13 @@ def _runner(first: FitProblem, count: int, seed: int, memory_mib: float | None) 
     )
 
 
+def _with_prediction(fit: Fit, unseen: Sequence[Trace]) -> Fit:
+    try:
+        return dataclasses.replace(fit, prediction=predicting.predict(fit, unseen, seed=fit.seed))
+    except (InputError, OptionError) as error:  # the fit itself is sound, and must not be lost
+        return dataclasses.replace(fit, warnings=[*fit.warnings, f"Nothing was predicted. {error}"])
+
+
 def _fit_chunk(problems: list[FitProblem], request: FitRequest, run: Runner) -> Iterator[Fit]:
     solve = (fitting_predictive if problems[0].predictive else fitting).solve
     solve(problems[:1], request, dataclasses.replace(run, rehearsal=True))
@@ -80,9 +97,7 @@ def _fit_chunk(problems: list[FitProblem], request: FitRequest, run: Runner) -> 
         _log.info("Predicting the unseen sweeps")
     for problem, outcome in zip(problems, outcomes, strict=True):
         fit = make_fit(problem, outcome, request)
-        if problem.unseen and fit.status != "failed":
-            fit = dataclasses.replace(fit, prediction=predicting.predict(fit, problem.unseen, seed=fit.seed))
-        yield fit
+        yield _with_prediction(fit, problem.unseen) if problem.unseen and fit.status != "failed" else fit
 
 
 def fit_problems(
@@ -107,8 +122,8 @@ def fit_problems(
             chunk = [waiting[row] for row in rows]
             for k, fit in zip(chunk, _fit_chunk([problems[k] for k in chunk], request, run), strict=True):
                 fits[k] = fit
-                if paths and checkpoints.is_first_process():
-                    storage.save(fit, paths[k], overwrite=True)
+                if paths:
+                    checkpoints.keep(paths[k], storage.encoded(fit))
             if progress:
                 progress(len(fits), len(problems))
     return [fits[k] for k in range(len(problems))]

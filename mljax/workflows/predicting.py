@@ -11,17 +11,20 @@ from jax import Array
 from mljax import limits
 from mljax.batch import mapping, padding
 from mljax.checking import scores
-from mljax.errors import InputError
+from mljax.errors import InputError, listed
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.model.simulation import simulate_paths
 from mljax.numerics import noise, recursions
 from mljax.recordings import protocols, selection
+from mljax.recordings.main_step import Step, main_steps
+from mljax.recordings.overlap import end_within
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import MIN_SAMPLES, Trace, label
 from mljax.report import views
+from mljax.results import tables, validity
 from mljax.results.prediction import Prediction, judge
-from mljax.results.records import NO_GAIN, Fit, cell_of, substeps_of
+from mljax.results.records import Fit, cell_of, substeps_of
 from mljax.workflows import preparing
 
 PATHS = 12
@@ -59,10 +62,9 @@ def _simulate(fit: Fit, traces: Sequence[Trace], paths: int, seed: int) -> Itera
     together = recursions.parallel_in_time() and _SWEEPS_AT_ONCE * paths * longest <= _MOST_VALUES_AT_ONCE
     size = _SWEEPS_AT_ONCE if together and len(traces) > 1 else 1
     keys = jax.random.split(noise.stream(jax.random.key(np.uint32(seed)), "predict"), len(traces))
-    blind = [
-        (np.full(len(t.voltage), t.voltage[0]), t.dt, 0.0 if t.current is None else t.current[:-1])
-        for t in traces
-    ]
+    is_input = "gain" in fit.auxiliary  # otherwise the current is part of I already
+    currents = [t.current[:-1] if is_input and t.current is not None else 0.0 for t in traces]
+    blind = [(np.full(len(t.voltage), t.voltage[0]), t.dt, c) for t, c in zip(traces, currents, strict=True)]
     tail = cell.tail if "tail" in fit.auxiliary else None
     sizes = {"paths": paths, "substeps": substeps, "quiet_gates": bool(cell["sigma"] == 0)}
     for first in range(0, len(traces), size):
@@ -77,15 +79,15 @@ def _simulate(fit: Fit, traces: Sequence[Trace], paths: int, seed: int) -> Itera
 
 def _unseen_from(fit: Fit, trace: Trace) -> float | None:
     """The time from which the fit never saw this sweep, or None if next to nothing is left."""
-    fitted = zip(fit.checksums, fit.sweeps, fit.traces, strict=True)
-    ends = [
-        t.time[-1]
-        for checksum, sweep, t in fitted
-        if (checksum, sweep) == (preparing.checksum(trace), trace.sweep)
-    ]
-    if not ends or max(ends) < trace.start:
+    identity = preparing.checksum(trace), trace.sweep, trace.channel
+    found = (
+        part.time[-1] if (checksum, part.sweep, part.channel) == identity else end_within(part, trace)
+        for checksum, part in zip(fit.checksums, fit.traces, strict=True)
+    )
+    end = max(filter(None, found), default=-np.inf)
+    if end < trace.start:
         return trace.start
-    return float(max(ends)) if (trace.time > max(ends)).sum() >= MIN_SAMPLES else None
+    return float(end) if (trace.time > end).sum() >= MIN_SAMPLES else None
 
 
 def _spike_times(trace: Trace, start: float) -> np.ndarray:
@@ -103,18 +105,9 @@ def _outcome(trace: Trace, start: float, voltages: np.ndarray, span: float) -> _
     )
 
 
-def _onset(trace: Trace) -> float:
-    """When the current first rises above its first value; the trace's start if it never does."""
-    current = protocols.binned_current(trace, 1.0)
-    rise = current - current[0]
-    return trace.start + float(np.argmax(rise > 0.1 * rise.max()) if rise.max() > 0.05 * np.ptp(rise) else 0)
-
-
-def _scores(
-    outcome: _Outcome, current: float | None, repeats: list[np.ndarray] | None, window: float
-) -> dict[str, Any]:
+def _scores(outcome: _Outcome, step: Step, repeats: list[np.ndarray] | None, window: float) -> dict[str, Any]:
     trace, counts = outcome.trace, [len(train) for train in outcome.predicted]
-    onset = _onset(trace)
+    onset = max(step.onset, trace.start)
     firsts = [
         np.append(train[train >= onset], np.inf)[0] - onset
         for train in (outcome.recorded, *outcome.predicted)
@@ -124,7 +117,7 @@ def _scores(
         "source": trace.source,
         "sweep": trace.sweep,
         "window_ms": [round(trace.start, 6), round(float(trace.time[-1]), 6)],
-        "current": current,
+        "current": step.level,
         "recorded_spikes": len(outcome.recorded),
         "predicted_spikes": float(np.median(counts)),
         "predicted_range": [min(counts), max(counts)],
@@ -176,14 +169,6 @@ def _summary(sweeps: list[dict[str, Any]], outcomes: list[_Outcome], window: flo
     }
 
 
-def _require_same_input(fit: Fit, traces: Sequence[Trace]) -> None:
-    for trace in traces:
-        if "gain" in fit.auxiliary and trace.current is None:
-            raise InputError(f"{label(trace)}: the injected current is unknown. Use a file that holds it.")
-        if "gain" not in fit.auxiliary and trace.current is not None and trace.current.any():
-            raise InputError(f"{label(trace)}: {NO_GAIN}")
-
-
 def score(
     fit: Fit, traces: Sequence[Trace], starts: Sequence[float], paths: int, window: float, seed: int
 ) -> Prediction:
@@ -201,8 +186,8 @@ def score_voltages(
     ]
     groups = protocols.repeats([one.trace for one in outcomes]) if timed else []
     repeats = {k: [_from_start(outcomes[j])[0] for j in group] for group in groups for k in group}
-    currents = protocols.amplitudes(traces)
-    sweeps = [_scores(one, currents[k], repeats.get(k), window) for k, one in enumerate(outcomes)]
+    steps = main_steps(traces)
+    sweeps = [_scores(one, steps[k], repeats.get(k), window) for k, one in enumerate(outcomes)]
     summary = _summary(sweeps, outcomes, window)
     grade, verdict = judge(summary)
     return Prediction(
@@ -216,11 +201,18 @@ def score_voltages(
     )
 
 
+def _other_files(fit: Fit, traces: Sequence[Trace]) -> list[str]:
+    known = {trace.source for trace in traces if trace.checksum in fit.checksums or trace.channel is None}
+    others = list(dict.fromkeys(trace.source for trace in traces if trace.source not in known))
+    return [f"The fit was not made from {listed(others, 4)}, taken to be the same cell."] * bool(others)
+
+
 def predict(
     fit: Fit, traces: Sequence[Trace], *, paths: int = PATHS, window: float = COINCIDENCE_MS, seed: int = 0
 ) -> Prediction:
     """What the fit saw is left out. So is the same stretch of any repeat of a sweep that it saw in part."""
-    _require_same_input(fit, traces)
+    validity.check_steps(fit, traces)
+    warnings = validity.status_warnings(fit) + validity.check_currents(fit, traces)
     starts = [_unseen_from(fit, trace) for trace in traces]
     for group in protocols.repeats(traces) if "gain" in fit.auxiliary else []:
         if (lost := max((starts[k] or 0.0) - traces[k].start for k in group)) > 0:
@@ -233,4 +225,5 @@ def predict(
         )
     seen = [label(trace) for trace, start in zip(traces, starts, strict=True) if start is None]
     found = score(fit, [trace for trace, _ in kept], [start for _, start in kept], paths, window, seed)
-    return replace(found, notes=[f"Left out what the fit saw: {'; '.join(seen)}."] * bool(seen))
+    notes = [f"Left out what the fit saw: {'; '.join(seen)}."] * bool(seen) + _other_files(fit, traces)
+    return replace(found, notes=notes, fit=tables.fit_title(fit.to_dict()), warnings=warnings)

@@ -17,11 +17,11 @@ from mljax.estimation.space import Space
 from mljax.filters.likelihood import Likelihood
 from mljax.limits import SAMPLES as MAX_SAMPLES
 from mljax.model.cell import make_cell
-from mljax.model.forecast import filter_substeps, longest_substep
 from mljax.model.habits import Landmarks, Levels, Limits
 from mljax.model.library import habits_of
 from mljax.model.parts import Prior
 from mljax.model.series import Series
+from mljax.model.substeps import filter_substeps
 from mljax.recordings import averages, selection, spikes
 from mljax.recordings.trace import Trace, label, require_usable, typical_step
 from mljax.workflows import spaces
@@ -69,6 +69,10 @@ class FitProblem:
     notes: list[str]
     unseen: Sequence[Trace] = ()  # to predict afterwards
     predictive: Predictive | None = None
+    checksums: Sequence[str] = ()  # of the sweeps as they were given
+    recorded_dt: float | None = None
+    steady_current: float | None = None
+    warnings: Sequence[str] = ()
 
     @property
     def shape(self) -> tuple:
@@ -132,7 +136,8 @@ def _firing_target(
 
 def _with_varying_current_only(
     traces: list[Trace], held: Mapping[str, float]
-) -> tuple[list[Trace], str | None]:
+) -> tuple[list[Trace], float | None, str | None]:
+    """Also the level of a steady current, and a note."""
     currents = [trace.current for trace in traces if trace.current is not None]
     if currents and len(currents) < len(traces):
         raise InputError(
@@ -140,12 +145,12 @@ def _with_varying_current_only(
         )
     if not currents:
         unknown = "The injected current is unknown, so all pooled sweeps share one I."
-        return traces, unknown if len(traces) > 1 else None
+        return traces, None, unknown if len(traces) > 1 else None
     if "gain" in held or not selection.is_steady(traces):
-        return traces, "The injected current is an input: the drive is I + gain * current."
+        return traces, None, "The injected current is an input: the drive is I + gain * current."
     level = averages.median(currents[0], averages.durations(traces[0]))
     note = f"The injected current is steady at {level:.4g}, and is part of I." if level else None
-    return [dataclasses.replace(trace, current=None) for trace in traces], note
+    return [dataclasses.replace(trace, current=None) for trace in traces], level, note
 
 
 def _strides(recorded: list[Trace], found: list[spikes.Spikes], request: FitRequest) -> list[int]:
@@ -163,11 +168,10 @@ def _with_substeps(request: FitRequest, traces: list[Trace], found: list[spikes.
     settings, likelihood = request.settings, request.settings.likelihood
     if likelihood.substeps is None or likelihood.scheme == "euler" or "substeps" in request.given:
         return settings
-    longest = longest_substep(make_cell(spaces.neuron_of(request.given), request.held))
+    cell = make_cell(spaces.neuron_of(request.given), request.held)
     widths = np.concatenate([one.width for one in found])
-    if len(widths):
-        longest = min(longest, float(np.median(widths)) / _SUBSTEPS_PER_SPIKE)
-    substeps = filter_substeps(max(map(step_by_time, traces)), longest)
+    longest = float(np.median(widths)) / _SUBSTEPS_PER_SPIKE if len(widths) else np.inf
+    substeps = filter_substeps(cell, max(map(step_by_time, traces)), longest)
     return dataclasses.replace(settings, likelihood=dataclasses.replace(likelihood, substeps=substeps))
 
 
@@ -201,7 +205,7 @@ def make_problem(recorded: Sequence[Trace], request: FitRequest) -> FitProblem:
     within_limit(traces)
     for trace in traces:
         require_usable(trace)
-    traces, current_note = _with_varying_current_only(traces, request.held)
+    traces, steady, current_note = _with_varying_current_only(traces, request.held)
     settings, series = _with_substeps(request, traces, found), to_series(traces, u0)
 
     offsets = np.cumsum([0] + [len(trace.voltage) for trace in traces])
@@ -222,7 +226,7 @@ def make_problem(recorded: Sequence[Trace], request: FitRequest) -> FitProblem:
         traces, series, excerpt, space, limits, settings, target, firing, len(peaks) > 0, substeps, notes
     )
     require_affordable(settings, len(series.dt), problem.working_bytes)
-    return problem
+    return dataclasses.replace(problem, steady_current=steady)
 
 
 def checksum(trace: Trace) -> str:

@@ -15,6 +15,7 @@ from mljax.model.habits import Landmarks, Limits
 from mljax.model.library import habits_of
 from mljax.model.names import AUXILIARY
 from mljax.model.parts import Parameter, Prior
+from mljax.model.validation import check_prior
 from mljax.recordings import averages, landmarks, protocols, uneven
 from mljax.recordings.trace import Trace, require_usable
 from mljax.workflows import goals, preparing, spaces
@@ -44,6 +45,8 @@ def _space(
     priors = {name: one.prior for name, one in own.items() if one.prior} | spaces.priors_of(given, free)
     if loose := [name for name in free if name not in priors]:
         raise OptionError(f"This model cannot estimate {', '.join(loose)}. Leave it out of --free.")
+    for name, prior in spaces.priors_of(given, free).items():
+        check_prior(name, prior, spaces.neuron_of(given).role(name), limits.get(name))
     held = {name: value for name, value in request.held.items() if name not in free}
     cell = make_cell(spaces.neuron_of(given), usual | held)
     return make_space(cell, free, limits, padding.working_dtype(), priors, by_factors=True), limits, priors

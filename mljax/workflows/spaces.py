@@ -16,6 +16,7 @@ from mljax.model.habits import Limits
 from mljax.model.names import HEAVIEST_TAIL, LIGHTEST_TAIL, ROLES
 from mljax.model.neuron import Neuron
 from mljax.model.parts import Prior
+from mljax.model.validation import check_prior
 
 _ALWAYS = {"tail": (LIGHTEST_TAIL, HEAVIEST_TAIL), "sigma": (0.005, 1.0), "measurement_noise": (1e-3, 20.0)}
 
@@ -86,6 +87,7 @@ def space_of(
 ) -> tuple[Space, Limits]:
     bounds, priors = bounds_of(defaults, given, free), priors_of(given, free)
     for name, prior in priors.items():
+        check_prior(name, prior, held.neuron.role(name), bounds.get(name))
         if prior.log and not ROLES[held.neuron.role(name)].logged and bounds.get(name, (0,))[0] <= 0:
             raise OptionError(f"A log prior needs {name} to be positive. Give it a positive lower bound.")
     return make_space(with_measurement_noise(held, given), free, bounds, working_dtype(), priors), bounds

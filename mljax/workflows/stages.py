@@ -18,6 +18,7 @@ from mljax.filters.likelihood import Likelihood
 from mljax.filters.particle import THOROUGH, particle_filter
 from mljax.model.cell import Cell
 from mljax.model.series import Series
+from mljax.numerics.linalg import with_least_floor
 
 
 def starts(space: Space, series: Series, *, likelihood: Likelihood, search: SearchSettings) -> Array:
@@ -68,10 +69,12 @@ def track(start: Array, space: Space, series: Series, *, settings: Estimator) ->
     The climb is cut short: its last hundreds of steps would creep along ridges, and predict no better.
     """
     position, local, *_ = climb(start, space, series, settings.likelihood, settings.search.steps)
-    matrix = uncertainty.covariance(local.information, space)
+    # Without noise in the recording, the information spans more orders of magnitude than float32 holds.
+    information = with_least_floor(local.information)
+    matrix = uncertainty.covariance(information, space)
     finite = jnp.isfinite(local.log_likelihoods.sum()) & jnp.isfinite(matrix).all()
     point = Optimum(position, matrix, jnp.where(finite, status.OK, status.FAILED), jnp.array(False), None)
-    from_data = local.information - jnp.diag(space.prior(position)[2])
+    from_data = information - jnp.diag(space.prior(position)[2])
     return point, from_data / series.linked.sum(dtype=position.dtype)
 
 

@@ -2,9 +2,10 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -104,68 +105,99 @@ def _joined(batches: list[Any]) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
 
 
-class _Chunks:
-    """Restores each chunk, or computes it and keeps it."""
+@dataclass(frozen=True)
+class _Job:
+    """Its rows are the replicates of each scenario in turn."""
 
-    def __init__(self, plan: StudyPlan, layout: Layout, folder: Path | None) -> None:
-        self._plan, self._layout, self._folder = plan, layout, folder
-        self.versions, self._begun = library_versions(), False
+    scenarios: Scenario  # stacked
+    plan: StudyPlan
+    replicates: int
+    seed: int
+    folder: Path | None
 
-    def _path(self, batch: tuple) -> Path | None:
-        return self._folder and self._folder / checkpoint_names.of_chunk(self._plan, batch)
+    @property
+    def total(self) -> int:
+        return len(self.scenarios.dt) * self.replicates
 
-    def _restore(self, batch: tuple) -> checkpoints.Chunk | None:
-        path = self._path(batch)
-        stored = checkpoints.load_chunk(path) if path else None
-        return stored if path and checkpoints.agreed(stored is not None) else None
+    def batch(self, rows: Sequence[int]) -> tuple:
+        design, index = np.divmod(rows, self.replicates)
+        seeds = np.full(len(rows), self.seed, np.uint32)
+        return mapping.take(self.scenarios, design), seeds, index.astype(np.uint32)
 
-    def _keep(self, batch: tuple, found: Replicate) -> checkpoints.Chunk:
-        chunk = checkpoints.Chunk(
-            {name: x for name, x in found._asdict().items() if x is not None}, self.versions
+    def path(self, rows: range) -> Path | None:
+        return self.folder and self.folder / checkpoint_names.of_chunk(self.plan, self.batch(rows))
+
+
+def _restored(job: _Job) -> Iterator[tuple[range, checkpoints.Chunk]]:
+    spans = sorted(
+        checkpoints.spans(job.folder) if job.folder else (), key=lambda span: (span.start, span.stop)
+    )
+    for span, offset in product(spans, range(0, job.total, job.replicates)):
+        rows = range(offset + span.start, offset + span.stop)
+        if rows.stop <= job.total and (path := job.path(rows)) and (chunk := checkpoints.load_chunk(path)):
+            yield rows, chunk
+
+
+def _gaps(done: np.ndarray, layout: Layout) -> Iterator[range]:
+    """The rows that are left, cut where an unbroken run would cut them."""
+    for rows in layout.chunks(len(done)):
+        edges = rows.start + np.flatnonzero(
+            np.diff(~done[rows.start : rows.stop], prepend=False, append=False)
         )
-        if path := self._path(batch):
-            checkpoints.save_chunk(path, chunk)
-        return chunk
+        yield from (range(*pair) for pair in edges.reshape(-1, 2).tolist())
 
-    def _launch(self, batch: tuple) -> list[Callable[[], Replicate]]:
-        if not self._begun:
-            _compile(self._plan, self._layout, batch)
-        parts = [mapping.take(batch, rows) for rows in self._layout.chunks(len(batch[1]))]
-        launched = [_launch(self._plan, self._layout, part) for part in parts]
-        if not self._begun:
-            self._begun = True
+
+def _computed(
+    job: _Job, gaps: Iterator[range], layout: Layout, together: int
+) -> Iterator[tuple[range, checkpoints.Chunk]]:
+    """Each gap in turn, once it is safe on disk. Later ones are under way meanwhile."""
+    versions, waiting = library_versions(), deque[tuple[list[range], list[Callable[[], Replicate]]]]()
+
+    def finish_oldest() -> Iterator[tuple[range, checkpoints.Chunk]]:
+        group, launched = waiting.popleft()
+        found, first = _joined([wait() for wait in launched]), 0
+        for rows in group:
+            part = mapping.take(found, slice(first, first := first + len(rows)))
+            arrays = {name: values for name, values in part._asdict().items() if values is not None}
+            chunk = checkpoints.Chunk(arrays, versions, rows.start % job.replicates)
+            if path := job.path(rows):
+                checkpoints.save_chunk(path, chunk)
+            yield rows, chunk
+
+    for number, group in enumerate(iter(lambda: list(islice(gaps, together)), [])):
+        batch = job.batch(list(chain(*group)))
+        if not number:
+            _compile(job.plan, layout, batch)
+        parts = [mapping.take(batch, rows) for rows in layout.chunks(len(batch[1]))]
+        waiting.append((group, [_launch(job.plan, layout, part) for part in parts]))
+        if not number:
             _log.info("Simulating and fitting")
-        return launched
-
-    def _start(self, batches: list[tuple]) -> Iterator[checkpoints.Chunk]:
-        """Sets the work going at once. The iterator waits for it."""
-        restored = list(map(self._restore, batches))
-        missing = [batch for batch, chunk in zip(batches, restored, strict=True) if chunk is None]
-        launched = self._launch(_joined(missing)) if missing else []
-
-        def finish() -> Iterator[checkpoints.Chunk]:
-            found, first = _joined([wait() for wait in launched]) if launched else None, 0
-            for batch, chunk in zip(batches, restored, strict=True):
-                if chunk is None:
-                    rows = slice(first, first + len(batch[1]))
-                    chunk, first = self._keep(batch, mapping.take(found, rows)), rows.stop
-                yield chunk
-
-        return finish()
-
-    def in_order(self, batches: Iterator[tuple], together: int) -> Iterator[checkpoints.Chunk]:
-        waiting = deque[Iterator[checkpoints.Chunk]]()
-        while group := list(islice(batches, together)):
-            waiting.append(self._start(group))
-            if len(waiting) > _LAUNCHES_AHEAD * (not recursions.parallel_in_time()):
-                yield from waiting.popleft()
-        yield from chain(*waiting)
+        if len(waiting) > _LAUNCHES_AHEAD * (not recursions.parallel_in_time()):
+            yield from finish_oldest()
+    while waiting:
+        yield from finish_oldest()
 
 
-def _as_rows(arrays: dict[str, np.ndarray], maker: int) -> Rows:
-    se, status = np.sqrt(np.diagonal(arrays["covariance"], axis1=1, axis2=2)), arrays["status"]
-    makers = np.full(len(status), maker, np.int16)
-    return Rows(arrays["values"], se, arrays["interval"], status, arrays.get("iterates"), makers)
+class _Table:
+    """A study's rows, filled in as chunks arrive."""
+
+    def __init__(self, total: int) -> None:
+        self.done, self.makers = np.zeros(total, bool), [library_versions()]
+        self.rows: Rows | None = None
+
+    def add(self, rows: range, chunk: checkpoints.Chunk) -> None:
+        if chunk.versions not in self.makers:
+            self.makers.append(chunk.versions)
+        arrays, maker = chunk.arrays, np.full(len(rows), self.makers.index(chunk.versions), np.int16)
+        se = np.sqrt(np.diagonal(arrays["covariance"], axis1=1, axis2=2))
+        found = Rows(
+            arrays["values"], se, arrays["interval"], arrays["status"], arrays.get("iterates"), maker
+        )
+        if self.rows is None:
+            self.rows = jax.tree.map(lambda x: np.empty((len(self.done), *x.shape[1:]), x.dtype), found)
+        for whole, part in zip(jax.tree.leaves(self.rows), jax.tree.leaves(found), strict=True):
+            whole[rows.start : rows.stop] = part
+        self.done[rows.start : rows.stop] = True
 
 
 def run_study(
@@ -179,25 +211,19 @@ def run_study(
     progress: mapping.Progress | None = None,
 ) -> tuple[Rows, list[dict[str, str]]]:
     """The rows, and the versions of each code that computed some. The running code comes first."""
-    total, table = len(scenarios) * replicates, mapping.stack(scenarios)
-    stored, working = _layouts(plan, scenarios[0], total, memory_mib)
-
-    def batch_of(rows: range) -> tuple:
-        design, index = np.divmod(rows, replicates)
-        return mapping.take(table, design), np.full(len(rows), seed, np.uint32), index.astype(np.uint32)
-
-    chunks = _Chunks(plan, working, checkpoint)
-    makers, done = [chunks.versions], None
-    finished = chunks.in_order(map(batch_of, stored.chunks(total)), max(1, working.chunk // stored.chunk))
-    for rows, chunk in zip(stored.chunks(total), finished, strict=True):
-        if chunk.versions not in makers:
-            makers.append(chunk.versions)
-        found = _as_rows(chunk.arrays, makers.index(chunk.versions))
-        if done is None:
-            done = jax.tree.map(lambda part: np.empty((total, *part.shape[1:]), part.dtype), found)
-        for whole, part in zip(jax.tree.leaves(done), jax.tree.leaves(found), strict=True):
-            whole[rows.start : rows.stop] = part
+    job = _Job(mapping.stack(scenarios), plan, replicates, seed, checkpoint)
+    table = _Table(job.total)
+    for rows, chunk in _restored(job):
+        table.add(rows, chunk)
+    restored = checkpoints.agreed(table.done).copy() if checkpoint else table.done.copy()
+    if (count := int(restored.sum())) and progress:
+        progress(count, job.total)
+    stored, working = _layouts(plan, scenarios[0], job.total, memory_mib)
+    for rows, chunk in _computed(
+        job, _gaps(restored, stored), working, max(1, working.chunk // stored.chunk)
+    ):
+        table.add(rows, chunk)
         if progress:
-            progress(rows.stop, total)
-    assert done is not None
-    return done, makers
+            progress(count := count + len(rows), job.total)
+    assert table.rows is not None
+    return table.rows, table.makers

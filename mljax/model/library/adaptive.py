@@ -96,7 +96,6 @@ ADAPTIVE = Neuron(
     },
     loads={name: Load(f"g_{name}", f"tau_{name}") for name in ("near", "far")},
     free=("g_Na", "g_NaP", "g_K", "g_mAHP", "g_sAHP", "g_L", "V_Na", "V_K", "I", "gamma"),
-    # At 0.05 ms the filter's substeps miss this sharp upstroke, and a study's estimates are biased.
     protocol=Protocol(duration=150.0, dt=0.01, first_voltage=-67.0),
 )
 
