@@ -16,6 +16,7 @@ from writers import write_igor, write_nwb
 import mljax
 from mljax.api.fitting import make_request
 from mljax.checking import ensemble, scores, trains
+from mljax.estimation.direct import Climb, Local
 from mljax.numerics.sensitivities import recurse
 from mljax.recordings import landmarks, protocols, uneven
 from mljax.workflows import fit_job, stages
@@ -286,11 +287,24 @@ def test_passive_membrane_is_read_off_its_steps():
 
 
 def test_a_cell_without_noise_is_fitted_like_any_other():
-    currents = np.array([sweep.current for sweep in step_sweeps()])
-    fit = mljax.fit(
-        adapting_cell(currents, noise=0), dt=0.1, current=currents, model="adaptive", hold_out=True
-    )
+    currents = np.pad([sweep.current for sweep in step_sweeps()], ((0, 0), (4000, 0)))
+    voltages, currents = adapting_cell(currents, noise=0).round(2)[:, 4000:], currents[:, 4000:]
+    with pytest.warns(UserWarning, match="Left out trace 2 .* constant"):
+        fit = mljax.fit(voltages, dt=0.1, current=currents, model="adaptive", hold_out=True)
     assert fit.status == "ok" and fit.prediction.grade == "good"
+
+
+def test_information_that_rounding_made_indefinite_does_not_fail_the_fit(monkeypatch, unoptimised):
+    """Without noise, two parameters can act so alike that float32 gives their correlation as above 1."""
+    request = make_request(None, None, None, None, 0, {"model": "adaptive", "free": ["g_K", "g_Na"]})
+    problem = fit_job.prepare(step_sweeps()[::5], request)
+    start = problem.space.position(problem.space.held)
+    information = 1e10 * ((1 + 7e-6) - 7e-6 * jnp.eye(len(start)))
+    monkeypatch.setattr(
+        stages, "climb", lambda *_: Climb(start, Local(jnp.zeros(1), 0 * start, information), True)
+    )
+    point, _ = stages.track(start, problem.space, problem.series, settings=request.settings)
+    assert mljax.STATUSES[point.status] == "ok" and (np.diagonal(point.covariance) > 0).all()
 
 
 def test_a_folder_of_waves_is_fitted_and_predicted_under_the_steps_given(cli, tmp_path):

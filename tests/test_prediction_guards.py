@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from cells import HELD, MORRIS_LECAR_FILE, fast_cell, stepped_cell, write_csv
+from cells import HELD, MORRIS_LECAR_FILE, fast_cell, step_sweeps, stepped_cell, write_csv
 from oracles import FAST
 
 import mljax
@@ -83,9 +83,10 @@ def test_a_fit_to_one_steady_current_predicts_only_that_current(tmp_path):
     for level in (0.0, 120.0, 90.0 * (TIME > 100)):
         with pytest.raises(mljax.InputError, match="steady 90 pA"):
             mljax.predict(steady_fit(), under(level, seed=1))
-    assert mljax.predict(steady_fit(), under(90.0, seed=1)).summary["voltage_error_mV"] < 1
+    with pytest.warns(UserWarning, match="stays on"):
+        expected = mljax.predict(steady_fit(), fast_cell(seed=1)).summary
+    assert mljax.predict(steady_fit(), under(90.0, seed=1)).summary == expected
     for use in (
-        lambda fit: mljax.predict(fit, fast_cell(seed=1)),
         lambda fit: fit.simulate(duration=250),
         lambda fit: mljax.export(fit, tmp_path / "cell.nml"),
     ):
@@ -150,7 +151,7 @@ def test_a_railed_sweep_is_left_out_with_a_warning():
         (lambda _: dataclasses.replace(mljax.neuron(), free=[]), "free: The list is empty"),
         (lambda _: mljax.fit(fast_cell(), priors={"V_K": (500, 2)}), "far outside the bounds"),
         (lambda _: mljax.study(priors={"phi": (-1, 0.1)}), "far outside the bounds"),
-        (lambda _: mljax.fit(fast_cell(), model="adaptive", priors={"V_K": (1, 0)}), "positive"),
+        (lambda _: mljax.fit(step_sweeps()[6], model="adaptive", priors={"V_K": (500, 2)}), "far outside"),
     ],
 )
 def test_what_makes_no_sense_is_refused(use, words):

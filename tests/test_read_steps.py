@@ -32,7 +32,7 @@ def test_levels_as_a_ladder_or_a_list(tmp_path, steps):
     assert np.array_equal([trace.current for trace in traces], I) and traces[0].current_unit == "pA"
 
 
-@pytest.mark.parametrize("name", ["{:g} pA".format, "I={:g}pA".format, lambda x: f"step_{x / 1000:g}nA"])
+@pytest.mark.parametrize("name", ["{:g} pA".format, "I={:g}PA".format, lambda x: f"step_{x / 1000:g}nA"])
 def test_levels_come_from_headings_and_the_timing_from_the_voltage(tmp_path, name):
     traces = mljax.read(sweeps_file(tmp_path, names=list(map(name, LEVELS))), sweep="all")
     levels, edges = levels_and_edges(traces)

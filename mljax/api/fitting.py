@@ -18,7 +18,7 @@ from mljax.estimation.settings import Estimator, SearchSettings
 from mljax.filters.likelihood import Likelihood
 from mljax.model.cell import make_cell
 from mljax.model.library import habits_of
-from mljax.recordings.trace import Trace, fault_of, railed, require_usable
+from mljax.recordings.trace import Trace, fault_of, is_dead, require_usable
 from mljax.results.records import Fit
 from mljax.workflows.fit_job import fit_problems, prepare, prepare_held_out
 from mljax.workflows.preparing import FitRequest
@@ -113,8 +113,8 @@ def as_traces(
     return traces, faults
 
 
-def _if_railed(trace: Trace) -> str | None:
-    return railed(trace) and fault_of(trace)
+def _if_dead(trace: Trace) -> str | None:
+    return fault_of(trace) if is_dead(trace) else None
 
 
 class _Keywords(Options, total=False):
@@ -188,7 +188,7 @@ def fit(
     request = make_request(params, start, thin, match_firing, seed, options)
     checks.memory_budget(memory_mib)
     if hold_out or pool:
-        traces, faults = as_traces(data, dt, current, fault_of if hold_out else _if_railed)
+        traces, faults = as_traces(data, dt, current, fault_of if hold_out else _if_dead)
         problem = prepare_held_out(traces, request) if hold_out else prepare(traces, request)
         problems = [replace(problem, warnings=[*faults, *problem.warnings])]
         for warning in problems[0].warnings:

@@ -12,7 +12,7 @@ from mljax.errors import InputError, OptionError
 from mljax.recordings.folders import Source, sources
 from mljax.recordings.options import ReadOptions
 from mljax.recordings.reading import Sweeps, Window, apply_window, pick_sweeps
-from mljax.recordings.trace import Trace, railed, require_usable
+from mljax.recordings.trace import Trace, is_dead, require_usable
 from mljax.workflows.fit_job import prepare, prepare_held_out
 from mljax.workflows.preparing import FitProblem, FitRequest
 
@@ -54,8 +54,8 @@ class Inputs:
     def read(self, source: Source, sweeps: Sweeps, window: Window) -> list[Trace]:
         picked = self._attempt(source.path, None, lambda: pick_sweeps(source.open(self.options), sweeps))
         cropped = (self._attempt(source.path, one.sweep, apply_window, one, window) for one in picked or [])
-        # A railed sweep is reported here, so that it does not spoil those that it would be pooled with.
-        return [trace for trace in cropped if trace and (not railed(trace) or self._is_usable(trace))]
+        # A dead sweep is reported here, so that it does not spoil those that it would be pooled with.
+        return [trace for trace in cropped if trace and (not is_dead(trace) or self._is_usable(trace))]
 
     def collect(self, paths: list[Path], sweeps: Sweeps, window: Window, pool: bool) -> None:
         traces = (trace for source in self.sources(paths) for trace in self.read(source, sweeps, window))

@@ -160,6 +160,11 @@ def require_usable(trace: Trace) -> None:
         )
 
 
+def is_dead(trace: Trace) -> bool:
+    """A railed or constant sweep holds nothing to fit."""
+    return bool(railed(trace)) or (len(trace.voltage) > 0 and trace.voltage.min() == trace.voltage.max())
+
+
 def fault_of(trace: Trace) -> str | None:
     """Why one of a cell's sweeps must be left out, if it must."""
     try:

@@ -44,10 +44,10 @@ def is_known(unit: str) -> bool:
 
 def step_in_heading(heading: str) -> float | None:
     """The amplitude in pA in `-50 pA`, `I = 0.1 nA` or `step_150pA`, but not the 1 of `Trace1_pA`."""
-    match = re.search(r"(?<![A-Za-z0-9#.])([+-]?(?:\d+(?:[.,]\d+)?|\.\d+)) ?([pn])A(?![A-Za-z])", heading)
+    match = re.search(r"(?i)(?<![a-z0-9#.])([+-]?(?:\d+(?:[.,]\d+)?|\.\d+)) ?([pn])A(?![a-z])", heading)
     if not match:
         return None
-    return float(match[1].replace(",", ".")) * (1000 if match[2] == "n" else 1)
+    return float(match[1].replace(",", ".")) * (1000 if match[2] in "nN" else 1)
 
 
 def split_heading(heading: str) -> tuple[str, str]:
