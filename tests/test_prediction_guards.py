@@ -203,3 +203,9 @@ def test_simulated_steps_read_back_as_sweeps_with_their_current(cli, tmp_path):
     assert traces[0].voltage[1000:1600].mean() < -30 < traces[2].voltage[1000:1600].mean()
     for wrong in (["--sweeps", 3], ["--steps=1,2", "--sweeps", 3], ["--steps=0:1", "--sweeps", 10**9]):
         assert cli("simulate", "b.csv", *wrong).code == 2
+
+
+def test_a_step_that_follows_a_shared_prepulse():
+    prepulse, step = -100.0 * ((TIME >= 50) & (TIME < 120.8)), (TIME >= 120.8) & (TIME < 220)
+    traces = [under(prepulse + level * step) for level in (-50, 0, 75)]
+    np.testing.assert_allclose(main_steps(traces), [(-50, 120.8), (0, 0), (75, 120.8)], atol=0.11)

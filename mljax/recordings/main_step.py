@@ -25,7 +25,8 @@ def _shared(changes: Sequence[np.ndarray]) -> np.ndarray:
     rows = np.array([np.pad(one, (0, longest - len(one)), constant_values=np.nan) for one in changes])
     spread, size = np.nanmax(rows, 0) - np.nanmin(rows, 0), np.nanmax(np.abs(rows), 0)
     differ = spread.max() > _CHANGE * size.max()
-    return differ & (spread <= _CHANGE * size) & (np.isfinite(rows).sum(0) > 1)
+    shared = differ & (size > 0) & (spread <= _CHANGE * size) & (np.isfinite(rows).sum(0) > 1)
+    return np.convolve(shared, np.ones(3), "same") > 0  # with the bins that hold its edges
 
 
 def _first_long_run(on: np.ndarray) -> slice:
@@ -37,7 +38,7 @@ def _first_long_run(on: np.ndarray) -> slice:
 def _onset(trace: Trace, bin: int, threshold: float) -> float:
     """To the sample: the first change of the current around this bin."""
     assert trace.current is not None
-    first = max(int(np.searchsorted(trace.time, trace.start + (bin - 1) * _BIN_MS)), 0)
+    first = max(int(np.searchsorted(trace.time, trace.start + (bin - 2) * _BIN_MS)), 0)
     return float(
         trace.time[first + np.argmax(np.abs(trace.current[first:] - trace.current[first]) > threshold)]
     )
@@ -49,7 +50,7 @@ def _step(trace: Trace, current: np.ndarray, shared: np.ndarray) -> Step:
         return Step(float(f"{current[0]:.10g}"), trace.start)
     run = _first_long_run(change > _CHANGE * change.max())
     level = np.median(current[run][change[run] > 0.9 * change[run].max()])
-    jump = np.abs(current[run][:2] - current[run.start - 1]).max()
+    jump = np.abs(current[run][:2] - current[max(run.start - 3, 0)]).max()
     return Step(float(f"{level:.10g}"), _onset(trace, run.start, jump / 2))
 
 
