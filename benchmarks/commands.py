@@ -1,4 +1,4 @@
-"""Whole commands, with an empty cache and again, in turn with an earlier release."""
+"""Whole commands, with an empty cache and again."""
 
 import compileall
 import io
@@ -55,11 +55,11 @@ def _command(source: Path, arguments: list[Any], cache: Path) -> dict[str, float
         return measured(command, os.environ | {"MLJAX_CACHE_DIR": str(cache), "PYTHONPATH": str(source)})[1]
 
 
-def beside_release(commit: str, recording: Path | None, rounds: int) -> list[list[Any]]:
-    """Medians over the rounds: our seconds, the release's, their ratio, and our peak memory."""
+def main_commands(commit: str | None, recording: Path | None, rounds: int) -> list[list[Any]]:
+    """Medians over the rounds: the seconds and the peak memory, and then the seconds at any other `commit`."""
     with tempfile.TemporaryDirectory() as scratch:
         folder, fit = Path(scratch), f"`fit {recording.name if recording else 'SIMULATED'} --out DIR`"
-        sources = _installed(None, folder / "now"), _installed(commit, folder / "then")
+        sources = [_installed(None, folder / "now"), *([_installed(commit, folder / "then")] if commit else [])]
         recording = recording or _recording(folder, 5000)
         runs = {
             "`study`, empty cache": ["study"],
@@ -72,12 +72,11 @@ def beside_release(commit: str, recording: Path | None, rounds: int) -> list[lis
         found: dict[str, list[list[float]]] = {name: [] for name in runs}
         for number in range(rounds):
             for name, arguments in runs.items():
-                ours, theirs = (
+                ours, *theirs = (
                     _command(source, arguments, folder / f"{arguments[0]}-{number}-{k}")
                     for k, source in enumerate(sources)
                 )
-                seconds = ours["seconds"], theirs["seconds"]
-                found[name].append([*seconds, seconds[1] / seconds[0], ours["peak_mib"]])
+                found[name].append([ours["seconds"], ours["peak_mib"], *(one["seconds"] for one in theirs)])
                 print(name, found[name][-1], file=sys.stderr)
     return [[name, *np.median(rows, axis=0).tolist()] for name, rows in found.items()]
 

@@ -9,8 +9,8 @@ import jax
 import jax.extend.core
 
 import mljax
-from mljax.api.options import SCALAR_SEARCH_STEPS
 from mljax.estimation.bootstrap import CLIMB_STEPS
+from mljax.methods.direct.direct_method import SCALAR_SEARCH_STEPS
 
 
 def loop_trips(program: Any, budgets: Iterator[int]) -> int:

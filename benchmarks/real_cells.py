@@ -17,7 +17,7 @@ from launcher import measured
 
 import mljax
 from mljax.recordings import landmarks, protocols
-from mljax.workflows import predicting
+from mljax.workflows import scoring
 
 PEERS = {"Jaxley": "with_jaxley.py", "BluePyOpt": "with_bluepyopt.py"}
 BUDGETS = (1, 10)  # times mljax's wall time
@@ -83,7 +83,7 @@ def peer_scores(cell: Cell, voltages: np.ndarray | None) -> list[Any]:
     if voltages is None or not np.isfinite(voltages).all():
         return ["no model yet" if voltages is None else "ran away", *[""] * (len(SCORES) + 2)]
     starts = [trace.start for trace in cell.test]
-    return scores(predicting.score_voltages(voltages[:, None], cell.test, starts, predicting.COINCIDENCE_MS))
+    return scores(scoring.score_voltages(voltages[:, None], cell.test, starts, scoring.COINCIDENCE_MS))
 
 
 def compare(cell: Cell, python: str, folder: Path) -> list[list[Any]]:

@@ -20,7 +20,6 @@ import peers
 from matplotlib.figure import Figure
 from pages import table
 
-FIRST_RELEASE = "aeece4a"
 
 
 def plot(found: dict[str, Any]) -> Figure:
@@ -85,9 +84,9 @@ def gaussian_filters(options: Namespace) -> str:
     return table(["", "Filter, ns a sample", "With its gradient, ns", "Peak MiB"], rows)
 
 
-def beside_release(options: Namespace) -> str:
-    rows = commands.beside_release(options.release, options.recording, options.rounds)
-    return table(["`mljax`", "Seconds", f"At `{options.release}`", "Faster by", "Peak MiB"], rows)
+def main_commands(options: Namespace) -> str:
+    rows = commands.main_commands(options.beside, options.recording, options.rounds)
+    return table(["`mljax`", "Seconds", "Peak MiB", *[f"At `{options.beside}`"] * bool(options.beside)], rows)
 
 
 def other_commands(_: Namespace) -> str:
@@ -114,7 +113,7 @@ def loop_trips(_: Namespace) -> str:
 
 
 PARTS = {
-    "release": beside_release,
+    "main": main_commands,
     "commands": other_commands,
     "particles": particle_filters,
     "gaussian": gaussian_filters,
@@ -126,9 +125,9 @@ PARTS = {
 def main() -> None:
     parser = pages.parser(__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--release", default=FIRST_RELEASE, help="the commit to compare with")
-    parser.add_argument("--recording", type=Path, help="for it to fit; by default a simulated trace")
-    parser.add_argument("--rounds", type=int, default=3, help="of that comparison")
+    parser.add_argument("--beside", metavar="COMMIT", help="also time the main commands at this commit")
+    parser.add_argument("--recording", type=Path, help="for them to fit; by default a simulated trace")
+    parser.add_argument("--rounds", type=int, default=3, help="of the main commands")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}. Choose from {', '.join(PARTS)}.")

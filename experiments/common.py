@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mljax
-from mljax.cli import runtime
+from mljax.cli import startup
 
 # The settings that the `mljax` command makes for itself; see docs/studies.md.
-runtime.start_jax()
+startup.start_jax()
 
 FREE = ("g_L", "g_Ca", "g_K", "gamma", "V_K", "phi", "V_Ca", "I")
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#888888"

@@ -5,7 +5,7 @@ on first use, so that reading a file or asking for `--help` does not load JAX.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mljax import provenance  # noqa: F401  # hashes the source now, before anyone can edit it
 from mljax.errors import InputError, OptionError
@@ -14,51 +14,59 @@ from mljax.version import __version__
 if TYPE_CHECKING:
     from mljax.api.configuring import configure
     from mljax.api.designs import Design
-    from mljax.api.filtering import Filtered, filter
+    from mljax.api.filtering import filter
     from mljax.api.fitting import fit
     from mljax.api.inspecting import figures, profile, write_report
-    from mljax.api.models import neuron
+    from mljax.api.options import Options
     from mljax.api.predicting import export, predict
     from mljax.api.pure import Estimate, NoisyEstimate, estimate, log_likelihood, replicate
-    from mljax.api.simulating import Simulation, simulate
+    from mljax.api.simulating import simulate
     from mljax.api.studying import study
     from mljax.model.densities import euler_transition
+    from mljax.model.formats.model_files import neuron
     from mljax.model.kinetics import MorrisLecarGate, Rate, RateGate, SigmoidGate
     from mljax.model.library.morris_lecar import PAPER, TURTLE, Parameters
     from mljax.model.neuron import Neuron
-    from mljax.model.parts import Channel, Load, Parameter, Prior, Protocol
+    from mljax.model.parts import Channel, FitDefaults, Guess, Load, Parameter, Prior, Protocol
     from mljax.model.values import Values
     from mljax.recordings.reading import read
     from mljax.recordings.trace import Trace
     from mljax.report.evidence import Profile
+    from mljax.results.filtered import Filtered
     from mljax.results.messages import STATUSES
     from mljax.results.prediction import Prediction
-    from mljax.results.records import Fit, Study
+    from mljax.results.records import Fit
+    from mljax.results.replicates import Study
+    from mljax.results.sample_paths import Simulation
     from mljax.results.storage import load, save
 
 _MODULES = {
     "api.configuring": ("configure",),
-    "api.filtering": ("Filtered", "filter"),
+    "api.filtering": ("filter",),
+    "api.options": ("Options",),
+    "results.filtered": ("Filtered",),
     "api.fitting": ("fit",),
     "api.inspecting": ("figures", "profile", "write_report"),
     "api.predicting": ("export", "predict"),
     "api.pure": ("Estimate", "NoisyEstimate", "estimate", "log_likelihood", "replicate"),
-    "api.simulating": ("Simulation", "simulate"),
+    "api.simulating": ("simulate",),
+    "results.sample_paths": ("Simulation",),
     "api.studying": ("study",),
     "api.designs": ("Design",),
     "model.densities": ("euler_transition",),
     "model.library.morris_lecar": ("PAPER", "TURTLE", "Parameters"),
-    "api.models": ("neuron",),
+    "model.formats.model_files": ("neuron",),
     "model.kinetics": ("MorrisLecarGate", "Rate", "RateGate", "SigmoidGate"),
     "model.neuron": ("Neuron",),
-    "model.parts": ("Channel", "Load", "Parameter", "Prior", "Protocol"),
+    "model.parts": ("Channel", "FitDefaults", "Guess", "Load", "Parameter", "Prior", "Protocol"),
     "model.values": ("Values",),
     "recordings.reading": ("read",),
     "recordings.trace": ("Trace",),
     "report.evidence": ("Profile",),
     "results.messages": ("STATUSES",),
     "results.prediction": ("Prediction",),
-    "results.records": ("Fit", "Study"),
+    "results.records": ("Fit",),
+    "results.replicates": ("Study",),
     "results.storage": ("load", "save"),
 }
 
@@ -71,12 +79,15 @@ __all__ = [
     "Estimate",
     "Filtered",
     "Fit",
+    "FitDefaults",
+    "Guess",
     "InputError",
     "Load",
     "MorrisLecarGate",
     "Neuron",
     "NoisyEstimate",
     "OptionError",
+    "Options",
     "Parameter",
     "Parameters",
     "Prediction",
@@ -112,7 +123,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     for module, names in _MODULES.items():
         if name in names:
             return getattr(importlib.import_module(f"mljax.{module}"), name)

@@ -6,7 +6,6 @@ import re
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from mljax.errors import OptionError
 
@@ -85,6 +84,6 @@ def write_together(files: Mapping[Path, Content], outdated: Iterable[Path] = ())
     _discard(old.values())
 
 
-def natural_order(name: str) -> list[Any]:
+def natural_order(name: str) -> list[int | str]:
     """Sorts 2 before 10."""
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", name))]

@@ -18,7 +18,10 @@ def _files() -> list[tuple[str, int, int]]:
     # Every program asks for this, and `Path.rglob` would take three times as long.
     folders = os.walk(os.path.dirname(__file__))
     paths = (
-        os.path.join(folder, name) for folder, _, names in folders for name in names if name.endswith(".py")
+        os.path.join(folder, name)
+        for folder, _, names in folders
+        for name in names
+        if name.endswith((".py", ".toml"))
     )
     stats = ((path, os.stat(path)) for path in sorted(paths) if os.path.isfile(path))
     return [(path, stat.st_size, stat.st_ctime_ns + stat.st_mtime_ns) for path, stat in stats]

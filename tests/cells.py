@@ -132,3 +132,7 @@ def stepped_cell(amplitudes=(50, 100, 150), seed=0):
         for peak in 130 + 45 * np.arange(amplitude // 50):
             voltage += 85 * 0.5 ** (4 * (time - peak) ** 2)
     return voltages, currents
+
+
+def spike_times(voltage, dt=0.1):
+    return dt * np.flatnonzero((voltage[1:] > -10) & (voltage[:-1] <= -10))

@@ -22,9 +22,9 @@ if "MLJAX_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
     os.environ["MLJAX_TEST_CACHE"] = _cache.name
 
-from mljax.cli import main, runtime
+from mljax.cli import main, startup
 
-runtime.start_jax()
+startup.start_jax()
 
 import jax  # noqa: E402
 
@@ -39,7 +39,8 @@ gc.set_threshold(100_000, 20, 100)
 SLOWEST = (
     "general_fits",
     "processes",
-    "prediction",
+    "tracking",
+    "any_neuron",
     "heavy_tails",
     "code_paths",
     "project",

@@ -1,9 +1,12 @@
 """The docs' examples run, the docs name what is public, and imports flow one way."""
 
 import ast
+import inspect
 import re
 import shlex
 import subprocess
+from collections import Counter
+from operator import attrgetter
 from pathlib import Path
 
 import jax
@@ -13,20 +16,10 @@ import mljax
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "numerics",
-    "model",
-    "filters",
-    "estimation",
-    "checking",
-    "batch",
-    "recordings",
-    "results",
-    "report",
-    "workflows",
-    "api",
-    "cli",
-]
+LAYERS = "numerics recordings model batch simulation filters estimation firing methods "
+LAYERS += "results report workflows api cli"
+SOURCES = sorted((ROOT / "mljax").rglob("*.py"))
+SHARED = ("checks", "choices", "errors", "files", "limits", "provenance", "version")
 
 
 def examples(page):
@@ -66,26 +59,54 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def test_reference_names_every_public_name():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    for name in [*mljax.__all__, *mljax.Fit.__dataclass_fields__]:
-        assert f"`{name}`" in reference
-    assert all(hasattr(mljax, name) for name in mljax.__all__)
+def test_the_api_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in mljax.__all__:
+        assert hasattr(mljax, name) and re.search(rf"::: mljax\.{name}$|`{name}`", reference, re.MULTILINE), (
+            name
+        )
 
 
-@pytest.mark.parametrize("layer", LAYERS)
+@pytest.mark.parametrize("name", [*mljax.__all__, "Fit.simulate"])
+def test_every_argument_and_field_is_documented(name):
+    public = attrgetter(name)(mljax)
+    if inspect.isfunction(public):
+        names = set(inspect.signature(public).parameters) - {"self"}
+    else:
+        names = (
+            public.__annotations__
+            if name in ("Fit", "Study", "Prediction", "Options", "Trace", "Neuron")
+            else ()
+        )
+    assert not [one for one in names if one != "_" and not re.search(rf"(?m)^ +\**{one}: ", public.__doc__)]
+
+
+def imported(path):
+    """Dotted names, with `from a import b` as a.b."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS.split())
 def test_imports_flow_one_way(layer):
-    banned = {f"mljax.{later}" for later in LAYERS[LAYERS.index(layer) + 1 :]}
-    if layer == "recordings":
-        banned |= {"jax", *(f"mljax.{earlier}" for earlier in LAYERS[: LAYERS.index(layer)])}
+    """A public name, as in `from mljax import simulate`, counts as the API's."""
+    above = LAYERS.partition(layer)[0].split()
     for path in (ROOT / "mljax" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                modules = (
-                    [node.module]
-                    if isinstance(node, ast.ImportFrom)
-                    else [alias.name for alias in node.names]
-                )
-                assert not any(f"{module}.".startswith(f"{one}.") for module in modules for one in banned), (
-                    path
-                )
+        for name in imported(path):
+            top, package, *_ = *name.split("."), "api"
+            assert top != "mljax" or layer == "cli" or package in (*above, layer, *SHARED), (path, name)
+            assert top != "jax" or layer != "recordings", path
+
+
+def test_no_file_or_class_name_is_used_twice():
+    """A command is named after what it does, and so may share a name with the code behind it."""
+    files = [
+        path.name for path in SOURCES if path.stem != "__init__" and path.parent.name not in ("cli", "api")
+    ]
+    classes = [
+        name for path in SOURCES for name in re.findall(r"(?m)^class (\w+)", path.read_text(encoding="utf-8"))
+    ]
+    assert not [name for name, count in Counter(files + classes).items() if count > 1]

@@ -24,8 +24,11 @@ def _is_set_up(cores: int | None) -> bool:
 def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
     """Set up JAX as the `mljax` command does: all cores, its compiler flags, and the cache of programs.
 
-    Call it once, before anything is computed. It holds for all JAX code in this process. `cache` is a
-    folder, True for the usual one, or False for none.
+    Call it once, before anything is computed. It holds for all JAX code in this process.
+
+    Args:
+        cores: How many CPU cores to use. By default, all.
+        cache: A folder for compiled programs, True for the usual one, or False for none.
     """
     if cores is not None and (type(cores) is not int or not 1 <= cores <= limits.CORES):
         raise OptionError(f"cores must be a whole number from 1 to {limits.CORES:,}, not {cores!r}.")

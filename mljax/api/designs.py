@@ -3,29 +3,26 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from mljax import limits
-from mljax.api import checks
-from mljax.api import options as option_rules
-from mljax.api.simulating import intervals_of, require_simulable
+from mljax import checks, limits
 from mljax.batch.padding import working_dtype
 from mljax.errors import OptionError
-from mljax.estimation.settings import require_affordable
+from mljax.estimation.chosen import Chosen, neuron_of
 from mljax.estimation.space import Space
-from mljax.model import library
+from mljax.methods.registry import method_for
+from mljax.model import arguments, library
 from mljax.model.cell import Cell, make_cell
 from mljax.model.neuron import Neuron
 from mljax.model.parts import Protocol
 from mljax.model.series import UNKNOWN_GATE
-from mljax.model.simulation import substeps_for
 from mljax.recordings.trace import MIN_SAMPLES
-from mljax.workflows import spaces
+from mljax.simulation.sampling import intervals_of, require_simulable
+from mljax.simulation.simulator import substeps_for
 from mljax.workflows.describing_study import Arm, known_gate
 from mljax.workflows.replicate import Scenario, StudyPlan
-from mljax.workflows.study import bytes_per_replicate
 
 
 class _Usual(float):
@@ -37,12 +34,17 @@ _USUAL = {name: _Usual(value) for name, value in dataclasses.asdict(library.DEFA
 
 @dataclass(frozen=True)
 class Design:
-    """The true parameters, and how each replicate is sampled. What is left out follows the neuron's protocol.
+    """What a study simulates. What is left out follows the neuron's protocol.
 
-    `params` may name a `measurement_noise` or a `tail` to simulate.
+    Attributes:
+        params: The true values by name. They may include a `measurement_noise` in mV, or a `tail`.
+        duration: Of each replicate, in ms.
+        dt: The sampling step in ms.
+        first_voltage: In mV.
+        first_gate: The first value of every gate. With None they start at their steady states.
     """
 
-    params: checks.Params = None
+    params: arguments.Params = None
     duration: float = _USUAL["duration"]
     dt: float = _USUAL["dt"]
     first_voltage: float = _USUAL["first_voltage"]
@@ -54,15 +56,17 @@ def protocol_of(design: Design, neuron: Neuron) -> Protocol:
     return dataclasses.replace(neuron.protocol, **chosen)
 
 
-def plan_study(
-    given: Mapping[str, Any], free: tuple[str, ...], cell: Cell, samples: int, dt: Any, iterates: bool
-) -> StudyPlan:
+def free_names(given: Chosen, held: Mapping[str, float]) -> tuple[str, ...]:
+    return method_for(given, recorded=False).free_names(given, held, recorded=False)
+
+
+def plan_study(given: Chosen, free: tuple[str, ...], cell: Cell, samples: int, dt: ArrayLike) -> StudyPlan:
     """`dt` may be traced, unless something is to be simulated or takes substeps."""
-    checks.require_noise(cell)
-    settings = option_rules.make_estimator(given, free, cell, dt, recorded=False, has_start="preset" in given)
-    if iterates and settings.saem is None:
-        raise OptionError("Only SAEM has iterates. Use method='saem'.")
-    return StudyPlan(settings, samples, 1, not settings.climb_first, given.get("bootstrap") or 0, iterates)
+    kind = method_for(given, recorded=False)
+    if "gamma" not in kind.cannot_estimate:
+        arguments.require_noise(cell)
+    method = kind.from_options(given, free, cell, dt, recorded=False, has_start="preset" in given)
+    return StudyPlan(method, samples, resamples=given.get("bootstrap", 0))
 
 
 def with_simulator(plan: StudyPlan, dt: float) -> StudyPlan:
@@ -70,11 +74,6 @@ def with_simulator(plan: StudyPlan, dt: float) -> StudyPlan:
     substeps = substeps_for(dt)
     require_simulable(plan.samples * (1 + plan.resamples), substeps)
     return dataclasses.replace(plan, substeps=substeps)
-
-
-def require_feasible(plan: StudyPlan, space: Space) -> None:
-    memory = bytes_per_replicate(plan, len(space.free), len(space.held.neuron.hidden))
-    require_affordable(plan.settings, plan.samples, memory)
 
 
 def samples_of(protocol: Protocol) -> int:
@@ -87,39 +86,37 @@ def samples_of(protocol: Protocol) -> int:
     return intervals + 1
 
 
-def with_noise(values: dict[str, Any], given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def with_noise(values: dict[str, float], given: Chosen) -> tuple[dict[str, float], Chosen]:
     """The truth and the options, where either takes the other's measurement noise if it names none."""
     told, true = given.get("measurement_noise"), values.get("measurement_noise")
     if true is None and told and told != "fit":
-        return values | {"measurement_noise": told}, dict(given)
-    return values, dict(given) | ({"measurement_noise": true} if told is None and true is not None else {})
+        return values | {"measurement_noise": told}, given
+    return values, given | {"measurement_noise": true} if told is None and true is not None else given
 
 
-def make_scenario(
-    protocol: Protocol, values: dict[str, Any], space: Space, given: Mapping[str, Any]
-) -> Scenario:
+def make_scenario(protocol: Protocol, values: dict[str, float], space: Space, given: Chosen) -> Scenario:
     neuron, dtype = space.held.neuron, working_dtype()
     truth = make_cell(neuron, values).astype(dtype)
     first = (
         checks.finite(protocol.first_voltage, "first_voltage"),
-        checks.first_gates(protocol.first_gate, neuron),
+        arguments.first_gates(protocol.first_gate, neuron),
     )
     gates = (UNKNOWN_GATE if u0 is None else u0 for u0 in (first[1], known_gate(protocol, given)))
-    numbers: list[Any] = [
+    numbers = [
         *np.array([samples_of(protocol) - 1, substeps_for(protocol.dt)], np.int32),
         *(np.asarray(value, dtype) for value in (protocol.dt, first[0], *gates)),
         truth.tail if "tail" in values else None,
     ]
-    return Scenario(truth, space, *numbers)
+    return Scenario._make([truth, space, *numbers])
 
 
-def arms_of(designs: list[Design], given: dict[str, Any], wrong: dict[str, float]) -> list[Arm]:
-    neuron = spaces.neuron_of(given)
-    truths = [checks.given_values(one.params, neuron) for one in designs]
+def arms_of(designs: list[Design], given: Chosen, wrong: dict[str, float]) -> list[Arm]:
+    neuron = neuron_of(given)
+    truths = [arguments.given_values(one.params, neuron) for one in designs]
     if len({"tail" in truth for truth in truths}) > 1:
         raise OptionError("Designs that run as one batch must all have a tail, or none. Run two studies.")
     if "measurement_noise" in wrong:
-        given = {"measurement_noise": wrong["measurement_noise"]} | given
+        given = given | {"measurement_noise": given.get("measurement_noise", wrong["measurement_noise"])}
     pairs = [with_noise(truth, given) for truth in truths]
     if len({bool(told.get("measurement_noise")) for _, told in pairs}) > 1:
         raise OptionError(

@@ -3,42 +3,49 @@
 import dataclasses
 import logging
 import os
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax import Array
 
-from mljax import limits
-from mljax.api import checks
-from mljax.api.filtering import filter_cell
+from mljax import checks, limits
 from mljax.batch.mapping import start_one
-from mljax.batch.padding import roomy, working_dtype
-from mljax.checking.residuals import normal_scores
+from mljax.batch.padding import join_sweeps, roomy, working_dtype
 from mljax.errors import InputError, OptionError
 from mljax.estimation.profile import profile_side
+from mljax.estimation.residuals import normal_scores
 from mljax.estimation.space import make_space
 from mljax.files import write_atomically
-from mljax.filters.likelihood import Likelihood
+from mljax.filters.choice import choose_filter
+from mljax.filters.interface import Likelihood
 from mljax.filters.particle import THOROUGH
+from mljax.methods.catalogue import Settings, has_likelihood
 from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.model.parts import Prior
 from mljax.model.series import Series
-from mljax.model.simulation import State, simulate_paths
 from mljax.numerics import noise
 from mljax.recordings.spikes import find_spikes
-from mljax.recordings.trace import subsample
+from mljax.recordings.trace import Trace, current_at, subsample
 from mljax.report.evidence import Evidence, Profile
+from mljax.results.fields import InputFault
 from mljax.results.prediction import Prediction
-from mljax.results.records import Fit, Study, cell_of
-from mljax.workflows import predicting, preparing
+from mljax.results.records import Fit, cell_of
+from mljax.results.replicates import Study
+from mljax.simulation.simulator import State, simulate_paths
+from mljax.simulation.substeps import simulator_substeps
+from mljax.workflows import scoring
+from mljax.workflows.hidden_states import Wanted, filter_cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from mljax.report.page import Section
 
 _log = logging.getLogger("mljax")
 
@@ -47,24 +54,34 @@ _SHOWN_SAMPLES = 40_000
 _FULL_REPORTS = 12
 _CURRENTS_SHOWN_MS = 300.0
 
-NO_PROFILES = (
-    "The tracking filter has no true likelihood to profile. `on_prior` lists what the data leave open."
-)
+
+def require_profiles(settings: Settings) -> None:
+    if not has_likelihood(settings):
+        raise OptionError(
+            "The tracking filter has no true likelihood to profile. "
+            "`on_prior` lists what the data leave open."
+        )
 
 
 def _likelihood(fit: Fit) -> Likelihood:
-    return Likelihood(fit.settings["scheme"], fit.settings["innovations"], fit.settings.get("substeps"))
+    settings = fit.settings
+    return choose_filter(
+        cell_of(fit), settings["scheme"], settings["innovations"], 0.0, settings.get("substeps")
+    )
 
 
 def profile(
     fit: Fit, names: Sequence[str] | None = None, *, points: int = 8, reach: float = 3.5
 ) -> list[Profile]:
-    """Profile likelihoods by the Gaussian filter, at `points` values to each side of the maximum.
+    """Profile likelihoods, by the Gaussian filter.
 
-    They go out to `reach` standard errors, or to a bound. By default all free parameters are profiled.
+    Args:
+        fit: A fit by any method but "tracking".
+        names: The parameters to profile. By default all the free ones.
+        points: The number of values on each side of the maximum.
+        reach: How far they go, in standard errors, unless a bound comes first.
     """
-    if fit.settings.get("tracking"):
-        raise OptionError(NO_PROFILES)
+    require_profiles(fit.settings)
     names = [
         checks.known_name(n, fit.free, "free parameter")
         for n in ([names] if isinstance(names, str) else names or fit.free)
@@ -82,13 +99,13 @@ def profile(
     space = make_space(
         cell, free, bounds, dtype, {name: Prior(**prior) for name, prior in fit.priors.items()}
     )
-    series, top = preparing.to_series(fit.traces, fit.settings["u0"]), space.position(space.held)
+    series, top = join_sweeps(fit.traces, fit.settings["u0"]), space.position(space.held)
     profiles = []
     for name in names:
         _log.info("Profiling %s", name)
         k, logged = free.index(name), space.logged[free.index(name)]
         error = fit.se[name] / cell[name] if logged else fit.se[name]
-        grids: list[Any] = [
+        grids = [
             np.clip(top[k] + sign * error * steps, space.lower[k], space.upper[k]).astype(dtype)
             for sign in (-1, 1)
         ]
@@ -102,7 +119,7 @@ def profile(
                 name,
                 np.exp(grid) if logged else grid,
                 heights - np.nanmax(heights),
-                cell[name],
+                float(cell[name]),
                 fit.se[name],
                 fit.model.unit(name),
             )
@@ -126,26 +143,28 @@ def _evidence(fit: Fit, *, with_gate: bool) -> Evidence:
     )
     trace = subsample(trace, first, min(first + _SHOWN_SAMPLES, len(trace.voltage)))
     u0, samples = None if first else fit.settings["u0"], len(trace.voltage)
-    likelihood, series = _likelihood(fit), roomy(preparing.to_series([trace], u0))
+    likelihood, series = _likelihood(fit), roomy(join_sweeps([trace], u0))
     arrays = cell.astype(working_dtype()), series, np.uint32(fit.seed)
-    substeps = preparing.substeps_for_check([trace], likelihood)
+    substeps = simulator_substeps([trace], likelihood.substeps)
     simulations = start_one(_simulations, *arrays, likelihood=likelihood, substeps=substeps)
-    quick, run = likelihood.substeps is None, None
+    quick, run = likelihood.is_quick, None
     if with_gate:
         # The filter leaves a core idle for about as long as matplotlib takes to load.
         with ThreadPoolExecutor(1) as beside:
             beside.submit(import_module, "matplotlib.figure")
             run = filter_cell(
-                trace, cell, likelihood, THOROUGH, u0, 0.0, ("smoothed",), 0, fit.seed, share_compile=quick
+                trace, cell, likelihood, THOROUGH, u0, Wanted(False, True, 0), fit.seed, share_compile=quick
             )
-    voltages, gates, *_ = (values[:, :samples] for values in simulations())
-    evidence = Evidence(fit, cell, trace, [dataclasses.replace(trace, voltage=v) for v in voltages], gates[0])
+    states = np.asarray(simulations())[..., :samples]
+    evidence = Evidence(
+        fit, cell, trace, [dataclasses.replace(trace, voltage=v) for v in states[0]], states[-1, 0]
+    )
     if run is None:
         return evidence
     return evidence._replace(
-        hidden=np.moveaxis(np.reshape(np.array(run.smoothed), (3, samples, -1)), -1, 0),
+        hidden=np.moveaxis(np.reshape(np.array(run.smoothed), (3, samples, len(run.hidden))), -1, 0),
         voltage=run.voltage.mean if run.voltage else None,
-        residuals=normal_scores(run.residuals[1:], fit.auxiliary.get("tail", {}).get("value")),
+        residuals=normal_scores(run.residuals[1:], float(cell.tail) if "tail" in fit.auxiliary else None),
     )
 
 
@@ -153,22 +172,24 @@ def _channel_figure(fit: Fit) -> "Figure":
     """Around the first spikes of the fitted sweep that has most."""
     from mljax.report.prediction_figures import channel_currents
 
-    trace = max(fit.traces, key=lambda one: len(find_spikes(one).peaks))
-    first = max(trace.start, trace.time[find_spikes(trace).peaks[0]] - _CURRENTS_SHOWN_MS / 5)
+    trace, cell = max(fit.traces, key=lambda one: len(find_spikes(one).peaks)), cell_of(fit)
+    first = max([trace.start, *(trace.time[find_spikes(trace).peaks[:1]] - _CURRENTS_SHOWN_MS / 5)])
     time = np.arange(trace.start, min(first + _CURRENTS_SHOWN_MS, trace.time[-1]), 0.05)
-    assert trace.current is not None
-    current = trace.current[np.searchsorted(trace.time, time, "right") - 1]
-    run, cell = fit.simulate(current=current, dt=0.05, v0=trace.voltage[0], seed=fit.seed), cell_of(fit)
-    shown, in_pa = time >= first, fit.whole_cell is not None
-    voltage: Any = (run.voltage - cell.electrode * np.append(current[0], current[:-1]))[shown]
-    currents = equations.currents(cell, voltage, [run.gates[name][shown] for name in fit.model.hidden])
-    scaled = {name: values / (cell.gain if in_pa else 1) for name, values in currents.items()}
+    current, shown, in_pa = current_at(trace, time), time >= first, fit.whole_cell is not None
+    with warnings.catch_warnings(action="ignore"):  # the page gives the fit's warnings already
+        run = fit.simulate(current=Trace(np.full(len(time), trace.voltage[0]), 0.05, current), seed=fit.seed)
+    across = 0.0 if current is None else (cell.electrode or 0.0) * np.append(current[0], current[:-1])
+    voltage = np.asarray(run.voltage - across)[shown]
+    currents = equations.recorded_currents(
+        cell, voltage, [run.gates[name][shown] for name in fit.model.hidden]
+    )
+    scaled = {name: values / (float(cell.gain) if in_pa else 1) for name, values in currents.items()}
     return channel_currents(time[shown], voltage, scaled, "pA" if in_pa else "uA/cm2")
 
 
 def _fit_figures(fit: Fit, *, full: bool) -> "dict[str, Figure]":
     """Unless `full`, only the first."""
-    evidence = None if fit.settings.get("tracking") else _evidence(fit, with_gate=full)
+    evidence = _evidence(fit, with_gate=full) if has_likelihood(fit.settings) else None
     from mljax.report import fit_figures, prediction_figures
 
     drawn = prediction_figures.draw(fit.prediction) if fit.prediction else {}
@@ -176,13 +197,17 @@ def _fit_figures(fit: Fit, *, full: bool) -> "dict[str, Figure]":
         return drawn | fit_figures.draw(evidence)
     if not drawn:
         starts = [trace.start for trace in fit.traces]
-        own = predicting.score(fit, fit.traces, starts, predicting.PATHS, predicting.COINCIDENCE_MS, fit.seed)
+        own = scoring.score(fit, fit.traces, starts, scoring.PATHS, scoring.COINCIDENCE_MS, fit.seed)
         drawn = {name.replace("unseen", "fitted"): one for name, one in prediction_figures.draw(own).items()}
     return drawn | {"channels": _channel_figure(fit)} if full else dict([next(iter(drawn.items()))])
 
 
 def figures(result: Fit | Prediction | Study | Sequence[Profile]) -> "dict[str, Figure]":
-    """Matplotlib figures by name: of a fit, a prediction, a study, or profile likelihoods."""
+    """A result's Matplotlib figures, by name.
+
+    Args:
+        result: A `Fit`, a `Prediction`, a `Study`, or the list that `profile` returns.
+    """
     from mljax.report import prediction_figures, study_figures
 
     if isinstance(result, Fit):
@@ -198,18 +223,18 @@ def figures(result: Fit | Prediction | Study | Sequence[Profile]) -> "dict[str, 
     )
 
 
-def _section(fit: Fit, profiles: Sequence[Profile], *, full: bool) -> dict[str, Any]:
+def _section(fit: Fit, profiles: Sequence[Profile], *, full: bool) -> "Section":
     try:
         drawn, problem = _fit_figures(fit, full=full), None
     except InputError as error:
         drawn, problem = {}, str(error)
     from mljax.report import page
 
-    return page.section(fit.to_dict(), drawn | (figures(profiles) if profiles else {}), problem)
+    return page.section(fit, drawn | (figures(profiles) if profiles else {}), problem)
 
 
 def report_page(
-    fits: Sequence[Fit], errors: Sequence[dict[str, Any]] = (), profiles: Sequence[Sequence[Profile]] = ()
+    fits: Sequence[Fit], errors: Sequence[InputFault] = (), profiles: Sequence[Sequence[Profile]] = ()
 ) -> str:
     """With many fits, each gets only its first figure, so that the page stays small."""
     _log.info("Drawing the report")
@@ -219,17 +244,23 @@ def report_page(
     ]
     from mljax.report import page
 
-    return page.render(sections, errors)
+    return page.render("fits.html", sections, errors)
 
 
 def write_report(
     fits: Fit | Sequence[Fit] | Prediction, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
-    """Write one self-contained HTML page."""
+    """Write a report as one self-contained HTML page.
+
+    Args:
+        fits: A `Fit`, a list of them, or a `Prediction`.
+        path: The file to write.
+        overwrite: Whether to replace a file that exists.
+    """
     from mljax.report import page
 
     if isinstance(fits, Prediction):
-        text = page.render_predictions([(fits.to_dict(), figures(fits))])
+        text = page.render("prediction.html", [page.section(fits, figures(fits))])
     else:
         text = report_page([fits] if isinstance(fits, Fit) else fits)
     write_atomically(path, text, overwrite=overwrite)

@@ -3,26 +3,28 @@
 import os
 import warnings
 from dataclasses import replace
-from typing import Any
 
-from mljax import limits
-from mljax.api import checks, models
-from mljax.api.fitting import as_traces
+from numpy.typing import ArrayLike
+
+from mljax import checks, limits
+from mljax.api.traces import Data, as_traces
 from mljax.errors import OptionError
 from mljax.files import write_atomically
 from mljax.model.cell import make_cell
+from mljax.model.formats import model_files
 from mljax.model.library import BUILT_IN
-from mljax.model.names import USUAL_GAIN
+from mljax.model.neuron import Neuron
 from mljax.model.parts import Protocol
+from mljax.model.roles import USUAL_GAIN
 from mljax.recordings.trace import fault_of
 from mljax.results import tables, validity
 from mljax.results.prediction import Prediction
 from mljax.results.records import Fit, cell_of
 from mljax.version import __version__
-from mljax.workflows import predicting
+from mljax.workflows import scoring
 
 
-def _one_fit(fit: Any) -> Fit:
+def _one_fit(fit: object) -> Fit:
     """`load` gives a list for what the command line saved."""
     fit = fit[0] if isinstance(fit, list | tuple) and len(fit) == 1 else fit
     if not isinstance(fit, Fit):
@@ -33,21 +35,29 @@ def _one_fit(fit: Any) -> Fit:
 
 def predict(
     fit: Fit,
-    traces: Any,
+    traces: Data,
     *,
-    dt: Any = None,
-    current: Any = None,
-    paths: int = predicting.PATHS,
-    coincidence_ms: float = predicting.COINCIDENCE_MS,
+    dt: ArrayLike | None = None,
+    current: ArrayLike | None = None,
+    paths: int = scoring.PATHS,
+    coincidence_ms: float = scoring.COINCIDENCE_MS,
     seed: int = 0,
 ) -> Prediction:
-    """Run the fitted cell `paths` times under each trace's current, and score it against the trace.
+    """Run a fitted cell under the currents of other sweeps, and score it against them.
 
-    `traces` are given as for `fit`. Whatever the fit saw of them is left out, with a note, and an unusable
-    sweep with a warning. Under a fluctuating current, spikes coincide within `coincidence_ms` of each other.
+    Whatever the fit saw of the sweeps is left out, with a note, and an unusable sweep with a warning.
+
+    Args:
+        fit: As `fit` or `load` returns it.
+        traces: One sweep or several, as for `fit`.
+        dt: An array's time step in ms.
+        current: The injected current for each sample: one array for all sweeps, or one for each.
+        paths: How often the model runs under each sweep's current, from 2 to 200.
+        coincidence_ms: Under a fluctuating current, two spikes coincide if they are this close.
+        seed: Of the random numbers.
     """
     fit, (usable, faults) = _one_fit(fit), as_traces(traces, dt, current, fault_of)
-    found = predicting.predict(
+    found = scoring.predict(
         fit,
         usable,
         paths=checks.whole_number(paths, "The number of paths", 2, limits.PREDICTED_PATHS),
@@ -69,20 +79,30 @@ def _export_warnings(fit: Fit) -> list[str]:
     return found
 
 
-def export(fit: Fit | models.Model, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a fitted cell, or a model at its usual values, as NeuroML 2, without its noise and electrode."""
-    from mljax.report import neuroml
+def export(fit: Fit | model_files.Model, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a fitted cell, or a model at its usual values, as NeuroML 2, without its noise and electrode.
 
-    if isinstance(fit, str | os.PathLike | models.Neuron):
-        cell, gain, threshold, doubts = make_cell(models.neuron(fit), {}), 0.0, -10.0, []
+    Args:
+        fit: A `Fit`; or a neuron, as for `neuron`.
+        path: The file to write.
+        overwrite: Whether to replace a file that exists.
+    """
+    from mljax.model.formats import neuroml
+
+    if isinstance(fit, str | os.PathLike | Neuron):
+        cell, gain, threshold, doubts = make_cell(model_files.neuron(fit), {}), 0.0, -10.0, []
         start, origin = cell.neuron.protocol, "at its usual values"
     else:
         fit = _one_fit(fit)
-        cell, gain, trace = cell_of(fit), fit.auxiliary.get("gain", {}).get("value", 0.0), fit.traces[0]
+        cell, gain, trace = (
+            cell_of(fit),
+            fit.auxiliary["gain"]["value"] if "gain" in fit.auxiliary else 0.0,
+            fit.traces[0],
+        )
         threshold, doubts = fit.firing["threshold_mV"], _export_warnings(fit)
         across_electrode = (cell.electrode or 0.0) * (0.0 if trace.current is None else trace.current[0])
         start = Protocol(first_voltage=trace.voltage[0] - across_electrode)
-        origin = f"fitted to {tables.fit_title(fit.to_dict())}"
+        origin = f"fitted to {tables.fit_title(fit)}"
     area = "1 pA stands for one unit of the recorded current" if gain else "10 pA make 1 uA/cm2"
     notes = (
         f"The model {cell.neuron.name}, {origin}, by mljax {__version__}. The area is such that {area}. "

@@ -1,7 +1,7 @@
 """Functions to use inside your own `jit`, `vmap` and `grad`. They cannot inspect values, only options."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Unpack
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,51 +9,90 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mljax import choices, limits
-from mljax.api import checks, designs, models
-from mljax.api import options as option_rules
-from mljax.api.filtering import check_rho
-from mljax.api.options import Options
+from mljax import checks, choices, limits
+from mljax.api import designs
+from mljax.api.options import Options, stated
 from mljax.batch.padding import working_dtype
 from mljax.errors import InputError, OptionError
+from mljax.estimation.chosen import neuron_of
 from mljax.estimation.space import Space
-from mljax.filters.likelihood import make_proposal, run_filter
+from mljax.filters.choice import choose_filter, choose_particles
+from mljax.filters.interface import Found
 from mljax.filters.particle import particle_filter
+from mljax.model import arguments
 from mljax.model.cell import make_cell
-from mljax.model.names import AUXILIARY
-from mljax.model.series import UNKNOWN_GATE, Series, single_sweep
+from mljax.model.formats import model_files
+from mljax.model.library.morris_lecar import Parameters
+from mljax.model.roles import AUXILIARY
+from mljax.model.series import FirstGates, Series, single_sweep
+from mljax.model.values import Values
 from mljax.numerics import noise
 from mljax.recordings.trace import MIN_SAMPLES
+from mljax.results import frames
 from mljax.workflows import replicate as core
-from mljax.workflows import spaces
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _estimate_series = jax.jit(core.estimate_series, static_argnames="plan")
 _replicate = jax.jit(core.replicate, static_argnames="plan")
 
 
+def _columns(found: "Estimate | NoisyEstimate") -> frames.Columns:
+    columns = {"status": found.status}
+    for name, ends in found.interval.items():
+        columns |= {name: jnp.asarray(found.params[name]), f"{name}_se": found.se[name]}
+        columns |= {f"{name}_low": ends[..., 0], f"{name}_high": ends[..., 1]}
+    for name, entry in getattr(found, "auxiliary", {}).items():
+        columns |= {name: entry["value"], f"{name}_se": entry["se"]}
+    return {name: np.ravel(values) for name, values in columns.items()}
+
+
 class Estimate(NamedTuple):
-    """A pytree. `status` indexes `mljax.STATUSES`, in which 0 is "ok"."""
+    """What the pure functions find. It is a pytree, so under `vmap` each array gains a first axis.
 
-    params: Any  # `Parameters` for morris-lecar, else `Values`
-    se: dict[str, Array]
-    interval: dict[str, Array]  # (2,) each: 95%
-    covariance: dict[str, dict[str, Array]]
-    status: Array
+    Attributes:
+        params: All of the model's parameters.
+        se: The standard error of each free one.
+        interval: Their 95% intervals, each of shape (2,).
+        covariance: By two names, as in `covariance["g_K"]["phi"]`.
+        status: An index into `STATUSES`, in which 0 is "ok".
+    """
 
-
-class NoisyEstimate(NamedTuple):
-    """What `measurement_noise="fit"` gives in place of an `Estimate`."""
-
-    params: Any
+    params: Parameters | Values
     se: dict[str, Array]
     interval: dict[str, Array]
     covariance: dict[str, dict[str, Array]]
     status: Array
-    auxiliary: dict[str, dict[str, Array]]  # `value` and `se`, by name
+
+    def to_pandas(self) -> "DataFrame":
+        """A row for each estimate. It needs pandas."""
+        return frames.to_frame(_columns(self))
+
+    def _repr_html_(self) -> str:
+        return frames.first_rows(_columns(self))
+
+
+class NoisyEstimate(NamedTuple):
+    """An `Estimate` with fitted measurement noise, whose `value` and `se` are under `auxiliary`."""
+
+    params: Parameters | Values
+    se: dict[str, Array]
+    interval: dict[str, Array]
+    covariance: dict[str, dict[str, Array]]
+    status: Array
+    auxiliary: dict[str, dict[str, Array]]
+
+    def to_pandas(self) -> "DataFrame":
+        """A row for each estimate. It needs pandas."""
+        return frames.to_frame(_columns(self))
+
+    def _repr_html_(self) -> str:
+        return frames.first_rows(_columns(self))
 
 
 def _public(found: core.Replicate, space: Space) -> Estimate | NoisyEstimate:
-    def named(values: Any) -> dict[str, Any]:
+    def named(values: Iterable[Found]) -> dict[str, Found]:
         return {name: value for name, value in zip(space.free, values, strict=True) if name not in AUXILIARY}
 
     params = jax.tree.map(jnp.asarray, space.held.params.replace(**named(found.values)))
@@ -71,7 +110,7 @@ def _public(found: core.Replicate, space: Space) -> Estimate | NoisyEstimate:
     return NoisyEstimate(*plain, others)
 
 
-def _series(voltage: ArrayLike, dt: ArrayLike, u0: Any) -> Series:
+def _series(voltage: ArrayLike, dt: ArrayLike, u0: ArrayLike | FirstGates) -> Series:
     voltage = jnp.asarray(voltage, working_dtype())
     if voltage.ndim != 1 or len(voltage) < MIN_SAMPLES:
         raise InputError(
@@ -79,11 +118,11 @@ def _series(voltage: ArrayLike, dt: ArrayLike, u0: Any) -> Series:
         )
     if isinstance(dt, int | float):
         checks.positive(dt, "The time step")
-    return single_sweep(voltage, dt, u0=UNKNOWN_GATE if u0 is None else u0)
+    return single_sweep(voltage, dt, u0=u0)
 
 
 def log_likelihood(
-    params: checks.Params,
+    params: arguments.Params,
     voltage: ArrayLike,
     dt: ArrayLike,
     *,
@@ -95,75 +134,87 @@ def log_likelihood(
     resampler: choices.Resampler = "systematic",
     resample_every: int | None = None,
     rho: float = 0.0,
-    model: models.Model = None,
+    model: model_files.Model = None,
     measurement_noise: ArrayLike | None = None,
     substeps: int | None = None,
 ) -> Array:
-    """log p(voltage[1:] | voltage[0]), by the particle filter if a `key` is given.
+    """The log-likelihood of a trace, given its first sample.
 
-    Without a key it is the Gaussian filter's approximation, which is smooth in `params` and in
-    `measurement_noise`. `params` may be a dict that names only some of them.
+    Args:
+        params: Values by name, in place of the model's usual ones. They may be traced.
+        voltage: In mV, with shape (samples,).
+        dt: The time step in ms. Unequal steps have the shape (samples - 1,).
+        key: A JAX key, for the particle filter's unbiased estimate. Without one, the result is the Gaussian
+            filter's approximation, which is smooth in `params` and `measurement_noise`.
+        u0: The first value of every gate, or of some by name, if it is known.
+        scheme: The discretisation, as in `Options`.
+        proposal: How the particles move, as in `Options`.
+        particles: Their number.
+        resampler: As in `Options`.
+        resample_every: The number of samples between two resamplings.
+        rho: The loading of each noise on the other coordinate. It needs one gate and the Euler scheme.
+        model: The neuron, as for `neuron`.
+        measurement_noise: The standard deviation of the amplifier's noise, in mV.
+        substeps: The general filter's steps for each sample. They must be given if `dt` is traced.
     """
-    neuron = models.neuron(model)
-    values = checks.named_values(params, neuron)
-    if isinstance(measurement_noise, int | float | str):
-        values = checks.with_known_noise(values, measurement_noise)
-    elif measurement_noise is not None:
-        values["measurement_noise"] = measurement_noise
-    checks.require_noise(make_cell(neuron, values))
-    cell = make_cell(neuron, values).astype(working_dtype())
-    series = _series(voltage, dt, checks.first_gates(u0, neuron) if isinstance(u0, Mapping) else u0)
+    neuron = model_files.neuron(model)
+    values = arguments.named_values(params, neuron)
+    is_number = isinstance(measurement_noise, int | float | str)
+    cell = make_cell(neuron, arguments.with_known_noise(values, measurement_noise) if is_number else values)
+    if measurement_noise is not None and not is_number:
+        cell = cell.replace(measurement_noise=jnp.asarray(measurement_noise))
+    arguments.require_noise(cell)
+    series = _series(voltage, dt, arguments.first_gates(u0, neuron) if isinstance(u0, Mapping) else u0)
     # By the neuron's usual speed, so that the function is the same under `grad` and for all `params`.
-    likelihood = option_rules.make_likelihood(
-        make_cell(neuron, {}),
-        scheme,
-        "student" if "tail" in values else "gaussian",
-        noisy=cell.measurement_noise is not None,
-        dt=dt,
-        substeps=substeps,
+    usual = make_cell(neuron, {}).replace(measurement_noise=cell.measurement_noise)
+    likelihood = choose_filter(
+        usual, scheme, "student" if "tail" in values else "gaussian", dt, substeps, rho=rho
     )
-    rho = check_rho(rho, likelihood)
+    cell = cell.astype(working_dtype())
     if key is None:
-        return run_filter(cell, series, likelihood, rho).log_likelihoods.sum()
-    chosen = {"proposal": proposal, "resampler": resampler} | (
-        {"resample_every": resample_every} if resample_every else {}
-    )
-    settings = option_rules.particle_settings(chosen, particles)
+        return likelihood.run(cell, series).log_likelihoods.sum()
+    settings = choose_particles(proposal, particles, resampler, resample_every or None)
     limits.require_memory(settings.memory(0))
     limits.require_particle_steps(settings.particles * len(series.dt))
-    return particle_filter(
-        make_proposal(cell, series, likelihood, proposal, rho), noise.stream(key, "filter"), settings
-    ).log_likelihood
+    moves = likelihood.proposal(cell, series, proposal)
+    return particle_filter(moves, noise.stream(key, "filter"), settings).log_likelihood
 
 
 def estimate(
     key: Array,
     voltage: ArrayLike,
-    dt: Any,
-    params: checks.Params = None,
+    dt: ArrayLike,
+    params: arguments.Params = None,
     *,
     gate: ArrayLike | None = None,
     **options: Unpack[Options],
 ) -> Estimate | NoisyEstimate:
-    """Fit one trace as `study` does, with the parameters that are not free held at `params`.
+    """Fit one trace as `study` does. Bad values in the trace give the status "failed".
 
-    With the `gate` observed too, this is the complete-data estimator. Bad values in the trace give
-    the status "failed".
+    Args:
+        key: A JAX key.
+        voltage: In mV, with shape (samples,).
+        dt: The time step in ms.
+        params: Values by name for the parameters that are not free.
+        gate: The gate at each sample, if it was observed too. This chooses the complete-data estimator.
+        **options: The neuron, the method and its settings, as `Options` lists them.
     """
-    given = ({} if gate is None else {"method": "complete"}) | option_rules.stated(options)
-    if (given.get("method") == "complete") != (gate is not None):
-        raise OptionError("The complete-data estimator needs the `gate`, and no other method uses it.")
-    neuron, series = spaces.neuron_of(given), _series(voltage, dt, given.get("u0"))
-    values = checks.named_values(params, neuron)
+    given = stated(options)
+    if gate is not None:
+        given.setdefault("method", "complete")
+    neuron, series = neuron_of(given), _series(voltage, dt, given.get("u0"))
+    values = arguments.named_values(params, neuron)
     held, given = make_cell(neuron, values), designs.with_noise(values, given)[1]
-    free = option_rules.free_parameters(given, {})
-    plan = designs.plan_study(given, free, held, len(series.dt), dt, False)
+    free = designs.free_names(given, {})
+    plan = designs.plan_study(given, free, held, len(series.dt), dt)
+    if plan.method.observes_gate != (gate is not None):
+        raise OptionError("The complete-data estimator needs the `gate`, and no other method uses it.")
     if plan.resamples:
         plan = designs.with_simulator(plan, float(np.max(dt)))
-    space = spaces.simulated_space(held, spaces.with_noise_laws(free, plan.settings, given, {}), given)
-    designs.require_feasible(plan, space)
+    space = plan.method.for_simulated(held, free, given, ()).space
+    plan.method.require_affordable(space, plan.samples, plan.samples)
     observed = None if gate is None else jnp.asarray(gate, series.dt.dtype)
-    return _public(_estimate_series(space, core.observe(series, key, gate=observed), plan), space)
+    return _public(_estimate_series(space, core.observe(series, key, gate=observed), plan)[0], space)
 
 
 def replicate(
@@ -171,18 +222,20 @@ def replicate(
 ) -> Estimate | NoisyEstimate:
     """Simulate one trace and fit it. `jit(vmap(replicate))(keys)` is a whole study in one call.
 
-    Replicate i of `study(seed=s)` uses the key `fold_in(key(s), i)`. `design.params` may be traced.
+    Args:
+        key: A JAX key. Replicate i of `study(seed=s)` uses `fold_in(key(s), i)`.
+        design: What to simulate. Its `params` may be traced.
+        **options: The neuron, the method and its settings, as `Options` lists them.
     """
-    design, given = design or designs.Design(), option_rules.stated(options)
-    neuron = spaces.neuron_of(given)
+    design, given = design or designs.Design(), stated(options)
+    neuron = neuron_of(given)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(design.params))
-    values = (checks.named_values if traced else checks.given_values)(design.params, neuron)
+    values = (arguments.named_values if traced else arguments.given_values)(design.params, neuron)
     values, given = designs.with_noise(values, given)
     protocol, truth = designs.protocol_of(design, neuron), make_cell(neuron, values)
-    free = option_rules.free_parameters(given, {})
-    plan = designs.plan_study(given, free, truth, designs.samples_of(protocol), protocol.dt, False)
+    free = designs.free_names(given, {})
+    plan = designs.plan_study(given, free, truth, designs.samples_of(protocol), protocol.dt)
     plan = designs.with_simulator(plan, protocol.dt)
-    space = spaces.simulated_space(truth, spaces.with_noise_laws(free, plan.settings, given, {}), given)
-    designs.require_feasible(plan, space)
-    scenario = designs.make_scenario(protocol, values, space, given)
-    return _public(_replicate(scenario, key, plan=plan), scenario.space)
+    space = plan.method.for_simulated(truth, free, given, ()).space
+    plan.method.require_affordable(space, plan.samples, plan.samples)
+    return _public(_replicate(designs.make_scenario(protocol, values, space, given), key, plan=plan), space)

@@ -3,53 +3,53 @@
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Unpack, overload
+from typing import Unpack, overload
 
-from mljax import limits
-from mljax.api import checks
-from mljax.api import options as option_rules
+from mljax import checks, limits
 from mljax.api.designs import (
     Design,
     arms_of,
+    free_names,
     make_scenario,
     plan_study,
-    require_feasible,
     samples_of,
     with_simulator,
 )
-from mljax.api.options import Options
+from mljax.api.options import Options, refuse_match_with_bootstrap, stated
 from mljax.batch import mapping
 from mljax.errors import OptionError
-from mljax.results.records import Study
-from mljax.workflows import spaces
-from mljax.workflows.describing_study import Arm, make_study, origin_of
+from mljax.estimation.chosen import neuron_of
+from mljax.model import arguments
+from mljax.results.replicates import Study
+from mljax.workflows.describing_study import Arm, make_study
 from mljax.workflows.replicate import StudyPlan
-from mljax.workflows.study import run_study
+from mljax.workflows.study_job import run_study
 
 
-def _plan(arms: list[Arm], free: tuple[str, ...], iterates: bool) -> StudyPlan:
+def _plan(arms: list[Arm], free: tuple[str, ...]) -> StudyPlan:
     """One batch takes the longest design's samples, and the most demanding one's substeps."""
     samples, dt = max(samples_of(arm.protocol) for arm in arms), max(arm.protocol.dt for arm in arms)
-    plans = [plan_study(arm.given, free, arm.held, samples, arm.protocol.dt, iterates) for arm in arms]
-    return with_simulator(max(plans, key=lambda plan: plan.settings.likelihood.substeps or 0), dt)
+    plans = [plan_study(arm.given, free, arm.held, samples, arm.protocol.dt) for arm in arms]
+    return with_simulator(max(plans, key=lambda plan: plan.method.filter.substeps or 0), dt)
 
 
 def _require_storable(replicates: int, plan: StudyPlan, parameters: int) -> None:
     limits.require_within(
         replicates, limits.REPLICATES, "replicates", "Split the study, with a seed for each part"
     )
-    if plan.iterates and plan.settings.saem is not None:
-        values = replicates * (plan.settings.saem.iterations + 1) * parameters
-        limits.require_within(
-            values, limits.RETURNED_VALUES, "iterates", "Use fewer replicates or iterations"
-        )
+    if plan.iterates and not plan.method.iterations:
+        raise OptionError("Only SAEM has iterates. Use method='saem'.")
+    values = plan.iterates * replicates * (plan.method.iterations + 1) * parameters
+    limits.require_within(values, limits.RETURNED_VALUES, "iterates", "Use fewer replicates or iterations")
 
 
-class _Keywords(Options, total=False):
+class _StudyKeywords(Options, total=False):
     replicates: int
-    held: checks.Params
+    held: arguments.Params
     iterates: bool
+    match_firing: bool
     seed: int
     memory_mib: float | None
     checkpoint: str | os.PathLike[str] | None
@@ -57,28 +57,38 @@ class _Keywords(Options, total=False):
 
 
 @overload
-def study(design: Design | None = None, **keywords: Unpack[_Keywords]) -> Study: ...
+def study(design: Design | None = None, **keywords: Unpack[_StudyKeywords]) -> Study: ...
 @overload
-def study(design: Sequence[Design], **keywords: Unpack[_Keywords]) -> list[Study]: ...
+def study(design: Sequence[Design], **keywords: Unpack[_StudyKeywords]) -> list[Study]: ...
 def study(
     design: Design | Sequence[Design] | None = None,
     *,
     replicates: int = 100,
-    held: checks.Params = None,
+    held: arguments.Params = None,
     iterates: bool = False,
+    match_firing: bool = False,
     seed: int = 0,
     memory_mib: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: mapping.Progress | None = None,
     **options: Unpack[Options],
 ) -> Study | list[Study]:
-    """Simulate and fit `replicates` traces, batched over all devices. By default, the paper's study.
+    """Simulate many traces and fit each, in batches over all devices. By default, the paper's study.
 
-    Returns a `Study`, or one for each design of a list; the designs run as one batch, on the same
-    random numbers. Parameters that are not free are held at the truth, or at the values in `held`.
-    With a `checkpoint` folder, a repeated call skips the chunks that are done.
+    Args:
+        design: What to simulate. A list of designs runs as one batch on the same random numbers, and gives
+            a list of studies.
+        replicates: The number of traces for each design.
+        held: Values by name at which to hold parameters, in place of the truth.
+        iterates: Keep SAEM's path for each replicate.
+        match_firing: Move each estimate on to the nearest model that fires like its trace, as `fit` can.
+        seed: Of the random numbers. A replicate depends on the seed and its index alone.
+        memory_mib: The working memory for a chunk of replicates, in MiB.
+        checkpoint: A folder for finished chunks, so that a repeated call skips them.
+        progress: Called after each chunk with the number of replicates done and their total.
+        **options: The neuron, the method and its settings, as `Options` lists them.
     """
-    designs: list[Any] = list(design) if isinstance(design, list | tuple) else [design or Design()]
+    designs = list(design) if isinstance(design, Sequence) else [design or Design()]
     if not designs or not all(isinstance(one, Design) for one in designs):
         raise OptionError(
             "A study takes a Design or a list of them, as in study(Design(params, duration=400))."
@@ -86,19 +96,18 @@ def study(
     checks.whole_number(replicates, "The number of replicates", 1, limits.REPLICATES)
     limits.require_within(len(designs), limits.DESIGNS, "designs", "Split the grid")
     checks.memory_budget(memory_mib)
-    given = option_rules.stated(options)
-    wrong = checks.given_values(held, spaces.neuron_of(given))
-    free, arms = option_rules.free_parameters(given, wrong), arms_of(designs, given, wrong)
-    plan = _plan(arms, free, iterates)
+    given = stated(options)
+    refuse_match_with_bootstrap(match_firing, given)
+    wrong = arguments.given_values(held, neuron_of(given))
+    arms = arms_of(designs, given, wrong)
+    free = free_names(arms[0].given, wrong)
+    plan = replace(_plan(arms, free), iterates=iterates, match_firing=bool(match_firing))
     _require_storable(len(designs) * replicates, plan, len(free))
-    estimated = spaces.with_noise_laws(free, plan.settings, given, wrong)
+    parameters = [plan.method.for_simulated(arm.held, free, arm.given, wrong) for arm in arms]
     scenarios = [
-        make_scenario(
-            arm.protocol, arm.truth, spaces.simulated_space(arm.held, estimated, arm.given), arm.given
-        )
-        for arm in arms
+        make_scenario(a.protocol, a.truth, x.space, a.given) for a, x in zip(arms, parameters, strict=True)
     ]
-    require_feasible(plan, scenarios[0].space)
+    plan.method.require_affordable(scenarios[0].space, plan.samples, plan.samples)
     folder = Path(checkpoint) if checkpoint else None
     rows, makers = run_study(
         scenarios,
@@ -110,10 +119,9 @@ def study(
         progress=progress,
     )
     studies = []
-    for k, (arm, scenario) in enumerate(zip(arms, scenarios, strict=True)):
+    for k, arm in enumerate(arms):
         own_rows = mapping.take(rows, slice(k * replicates, (k + 1) * replicates))
-        origin = origin_of(own_rows.maker, makers)
-        studies.append(make_study(arm, scenario.space, own_rows, plan, seed=int(seed), **origin))
+        studies.append(make_study(arm, parameters[k], own_rows, plan, int(seed), makers))
         for warning in studies[-1].warnings:
             warnings.warn(warning, stacklevel=2)
     return studies if isinstance(design, list | tuple) else studies[0]

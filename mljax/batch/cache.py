@@ -1,14 +1,8 @@
 """Where compiled programs are kept, and the repair of damaged ones."""
 
 import contextlib
-import functools
 import os
-import re
-import warnings
 from pathlib import Path
-from typing import Any
-
-_UNREADABLE = r"Error reading persistent compilation cache entry for '([^']*)'"
 
 
 def usable_folder(chosen: str | os.PathLike[str] | None) -> Path | None:
@@ -27,31 +21,16 @@ def usable_folder(chosen: str | os.PathLike[str] | None) -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def _remove_damaged(folder: Path, program: str) -> bool:
-    """Whether there was any. JAX names the program, but not which of its entries it could not read."""
+def remove_damaged(folder: Path) -> None:
+    """JAX would warn of such an entry on every run, and never replace it. Each entry is read only once."""
     from jax._src.compilation_cache import decompress_executable
 
-    damaged = []
-    for path in folder.glob(f"{program}-*-cache"):
-        try:
-            decompress_executable(path.read_bytes())
-        except Exception:  # each compression library has errors of its own
-            damaged.append(path)
-    for path in damaged:
-        with contextlib.suppress(OSError):
-            path.unlink()
-    return bool(damaged)
-
-
-@functools.cache
-def repair_when_jax_complains(folder: Path) -> None:
-    """JAX warns, compiles, and stores the result unless an entry exists. So the warning is the moment."""
-    show = warnings.showwarning
-
-    def repair_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
-        unreadable = re.match(_UNREADABLE, str(message))
-        if not (unreadable and _remove_damaged(folder, unreadable[1])):
-            show(message, *details, **more)
-
-    warnings.filterwarnings("always", _UNREADABLE)
-    warnings.showwarning = repair_or_show
+    marker = folder / "checked"
+    with contextlib.suppress(OSError):
+        checked = marker.stat().st_mtime_ns if marker.exists() else 0
+        marker.touch()
+        for path in (path for path in folder.glob("*-cache") if path.stat().st_mtime_ns >= checked):
+            try:
+                decompress_executable(path.read_bytes())
+            except Exception:  # each compression library has errors of its own
+                path.unlink()

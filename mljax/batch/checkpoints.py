@@ -7,7 +7,7 @@ import json
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ class Chunk(NamedTuple):
     first: int | None  # the index of its first item
 
 
-def fingerprint(description: str, arrays: Any) -> str:
+def fingerprint(description: str, arrays: object) -> str:
     digest = hashlib.sha256(description.encode(errors="backslashreplace"))
     for leaf in jax.tree.leaves(arrays):
         leaf = np.asarray(leaf)
@@ -75,8 +75,9 @@ def load_chunk(path: Path) -> Chunk | None:
 
 
 def save_chunk(path: Path, chunk: Chunk) -> None:
-    buffer, entries = io.BytesIO(), dict[str, Any](chunk.arrays, first=chunk.first)
-    np.savez(buffer, format_version=FORMAT_VERSION, versions=json.dumps(chunk.versions), **entries)
+    buffer, header = io.BytesIO(), {"versions": json.dumps(chunk.versions), "first": chunk.first}
+    entries = {name: np.asarray(x) for name, x in {**header, **chunk.arrays}.items()}
+    np.savez(buffer, format_version=FORMAT_VERSION, allow_pickle=False, **entries)
     keep(path, buffer.getvalue())
 
 

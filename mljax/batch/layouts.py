@@ -35,17 +35,17 @@ class Layout:
 
 
 def plan_layout(
-    count: int, item_bytes: int, memory_mib: float | None = None, *, wide: bool = False, alone: bool = False
+    count: int, item_bytes: int, memory_mib: float | None = None, *, alone: bool = False
 ) -> Layout:
     """Spread `count` items over all devices, in equal chunks that keep to the memory budget.
 
-    `memory_mib` is the working memory of all of this machine's devices together. On a CPU, `wide` makes
-    larger chunks, and `alone` gives each device one item: for slow ones, such as fits and the general filter.
+    `memory_mib` is the working memory of all of this machine's devices together. On a CPU, `alone`
+    gives each device one item: for slow ones, such as fits and the general filter.
     """
     # Every process must take part in every chunk.
     devices = jax.device_count() if jax.process_count() > 1 else min(jax.device_count(), count)
     on_cpu = jax.default_backend() == "cpu"
-    budget = _CPU_BUDGET * (4 if wide else 1) if on_cpu else _ACCELERATOR_BUDGET
+    budget = _CPU_BUDGET if on_cpu else _ACCELERATOR_BUDGET
     if memory_mib is not None:
         allowed = int(memory_mib * MIB / jax.local_device_count())
         budget = min(budget, allowed) if on_cpu else allowed

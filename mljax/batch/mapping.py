@@ -1,15 +1,16 @@
 """Run a pure function over many inputs: `shard_map` across devices, and `vmap` or a loop within each."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
 
 from mljax.batch import programs
 from mljax.batch.layouts import Layout
@@ -18,10 +19,13 @@ from mljax.numerics import recursions
 # Called with the number of items done, and their total.
 Progress = Callable[[int, int], None]
 
-_IN_LANES: set[Callable[..., Any]] = set()
+Tree = TypeVar("Tree")  # of arrays
+Stage = TypeVar("Stage", bound=Callable[..., object])
+
+_IN_LANES: set[Callable[..., object]] = set()
 
 
-def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_lanes(function: Stage) -> Stage:
     """Marks a function that even a CPU should `vmap`: one long chain of scalar steps, as in a simulation."""
     _IN_LANES.add(function)
     return function
@@ -31,29 +35,38 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
 class Task:
     """A function of one item, with its static keyword arguments. Equal tasks share a compile."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     static: tuple[tuple[str, Hashable], ...]
 
     @classmethod
-    def of(cls, function: Callable[..., Any], **static: Hashable) -> "Task":
+    def of(cls, function: Callable[..., object], **static: Hashable) -> "Task":
         return cls(function, tuple(static.items()))
 
-    def __call__(self, item: tuple) -> Any:
+    def __call__(self, item: tuple) -> object:
         return self.function(*item, **dict(self.static))
 
     def __repr__(self) -> str:
         return f"{self.function.__module__}.{self.function.__name__}{self.static}"
 
 
-def stack(items: list[Any]) -> Any:
+def stack(items: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
 
 
-def take(batch: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], batch)
+def take(batch: Tree, index: int | slice | range | np.ndarray) -> Tree:
+    """A scalar stands for all rows."""
+    return jax.tree.map(lambda leaf: leaf[index] if leaf.ndim else leaf, batch)
 
 
-def _in_turn(task: Task, items: tuple, count: Array) -> Any:
+def joined(batches: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+
+def where(rows: np.ndarray, chosen: Tree, other: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: np.where(rows, a.T, b.T).T, chosen, other)
+
+
+def _in_turn(task: Task, items: tuple, count: Array) -> object:
     """The first `count` items, one after another; zeros for the rest.
 
     Each keeps its branches and early exits. And XLA makes one kernel of the whole loop, which compiles
@@ -61,10 +74,10 @@ def _in_turn(task: Task, items: tuple, count: Array) -> Any:
     """
     one, lanes = jax.jit(lambda item: task(item)), len(jax.tree.leaves(items)[0])
 
-    def item(index: Any) -> tuple:
+    def item(index: Array | int) -> tuple:
         return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), items)
 
-    def fill(index: Array, results: Any) -> Any:
+    def fill(index: Array, results: Tree) -> Tree:
         return jax.tree.map(
             lambda *pair: lax.dynamic_update_index_in_dim(*pair, index, 0), results, one(item(index))
         )
@@ -79,10 +92,12 @@ def _rows(devices: int) -> NamedSharding:
 
 
 @functools.lru_cache(maxsize=256)
-def _program(task: Task, layout: Layout, structure: Any, shapes: tuple, parallel: bool) -> programs.Program:
+def _program(
+    task: Task, layout: Layout, structure: PyTreeDef, shapes: tuple, parallel: bool
+) -> programs.Program:
     """It takes a mask of the rows that hold items, then the flattened batch."""
 
-    def on_device(real: Array, *leaves: Array) -> Any:
+    def on_device(real: Array, *leaves: Array) -> object:
         items = jax.tree.unflatten(structure, leaves)
         if layout.lanes > 1 and (parallel or task.function in _IN_LANES):
             return jax.vmap(task)(items)
@@ -106,13 +121,13 @@ def program_for(task: Task, layout: Layout, batch: tuple) -> programs.Program:
     return _program(task, layout, structure, shapes, recursions.parallel_in_time())
 
 
-def place(layout: Layout, count: int, batch: Any) -> Any:
+def place(layout: Layout, count: int, batch: Tree) -> Tree:
     """Put `count` rows on the devices. A scalar stands for all rows, and what is there already stays."""
     # Spare rows repeat an item, so that every chunk has the one compiled shape.
     index = np.zeros(layout.chunk, int)
     index[layout.seats(count)] = np.arange(count)
 
-    def put(leaf: Any) -> Array:
+    def put(leaf: Array | np.ndarray) -> Array:
         if isinstance(leaf, Array):
             return leaf
         full = leaf[index] if leaf.ndim else np.full(layout.chunk, leaf)
@@ -127,14 +142,14 @@ def _real_rows(layout: Layout, count: int) -> Array:
     return jax.make_array_from_callback(real.shape, _rows(layout.devices), real.__getitem__)
 
 
-def launch(task: Task, layout: Layout, count: int, batch: tuple) -> Any:
+def launch(task: Task, layout: Layout, count: int, batch: tuple) -> object:
     """Start the work, and return at once. The result stays on the devices, for `fetch` or another task."""
     batch = place(layout, count, batch)
     compiled = program_for(task, layout, batch).compiled.result()
     return compiled(_real_rows(layout, count), *jax.tree.leaves(batch))
 
 
-def fetch(layout: Layout, count: int, result: Any) -> Any:
+def fetch(layout: Layout, count: int, result: Tree) -> Tree:
     """As NumPy arrays with `count` rows. Every process receives them all."""
     if jax.process_count() > 1:
         from jax.experimental import multihost_utils
@@ -143,23 +158,15 @@ def fetch(layout: Layout, count: int, result: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[layout.seats(count)], result)
 
 
-def run_all(task: Task, layout: Layout, items: list[tuple]) -> list[Any]:
-    """The result for each item. Items hold NumPy arrays. All chunks are launched before any is awaited."""
-    chunks = [items[rows.start : rows.stop] for rows in layout.chunks(len(items))]
-    launched = [(len(chunk), launch(task, layout, len(chunk), stack(chunk))) for chunk in chunks]
-    fetched = [(count, fetch(layout, count, result)) for count, result in launched]
-    return [take(result, k) for count, result in fetched for k in range(count)]
-
-
 @functools.lru_cache(maxsize=64)
-def _plain_program(task: Task, structure: Any, shapes: tuple) -> programs.Program:
-    def flat(*leaves: Array) -> Any:
+def _plain_program(task: Task, structure: PyTreeDef, shapes: tuple) -> programs.Program:
+    def flat(*leaves: Array) -> object:
         return task(jax.tree.unflatten(structure, leaves))
 
     return programs.start(flat, f"{task} {structure}", [jax.ShapeDtypeStruct(*x) for x in shapes], None)
 
 
-def start_one(function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Callable[[], Any]:
+def start_one(function: Callable[..., Tree], *arguments: object, **static: Hashable) -> Callable[[], Tree]:
     """Compile in the background. Returns the function that finishes `run_one`."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((x.shape, x.dtype) for x in leaves)
@@ -167,6 +174,6 @@ def start_one(function: Callable[..., Any], *arguments: Any, **static: Hashable)
     return lambda: jax.device_get(compiled.result()(*leaves))
 
 
-def run_one(function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
+def run_one(function: Callable[..., Tree], *arguments: object, **static: Hashable) -> Tree:
     """Like a call under `jit`, but the traced program is cached too. Takes and gives NumPy arrays."""
     return start_one(function, *arguments, **static)()

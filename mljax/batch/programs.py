@@ -10,7 +10,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import export
@@ -29,8 +29,8 @@ _compilers = ThreadPoolExecutor(usable_cores(), "mljax-compile")
 
 
 class Program(NamedTuple):
-    compiled: Future[Callable[..., Any]]
-    result_shapes: Any
+    compiled: Future[Callable[..., object]]
+    result_shapes: object
 
 
 def register(*kinds: type) -> None:
@@ -47,7 +47,7 @@ def _cache_folder() -> Path | None:
 
 
 def _location(description: str) -> Path | None:
-    """None where nothing may be cached. Any edit to the package makes its stored programs stale."""
+    """None where nothing may be cached. object edit to the package makes its stored programs stale."""
     folder = _cache_folder()
     if folder is None or jax.process_count() > 1 or provenance.source_digest() is None:
         return None
@@ -65,7 +65,9 @@ def _load(path: Path) -> export.Exported | None:
     return export.deserialize(bytearray(content)) if hashlib.sha256(content).digest() == digest else None
 
 
-def traced(function: Callable[..., Any], description: str, arguments: list[Any]) -> Callable[..., Any]:
+def traced(
+    function: Callable[..., object], description: str, arguments: list[jax.ShapeDtypeStruct]
+) -> Callable[..., object]:
     """`function` for these flat `arguments`. `description` must tell its program from every other."""
     path = _location(f"{description} {[(a.shape, a.dtype) for a in arguments]}")
     if path and (program := _load(path)):
@@ -80,6 +82,11 @@ def traced(function: Callable[..., Any], description: str, arguments: list[Any])
     return export.deserialize(bytearray(content)).call
 
 
-def start(function: Callable[..., Any], description: str, arguments: list[Any], sharding: Any) -> Program:
+def start(
+    function: Callable[..., object],
+    description: str,
+    arguments: list[jax.ShapeDtypeStruct],
+    sharding: jax.sharding.Sharding | None,
+) -> Program:
     lowered = jax.jit(traced(function, description, arguments), out_shardings=sharding).lower(*arguments)
     return Program(_compilers.submit(lowered.compile), lowered.out_info)

@@ -57,5 +57,5 @@ def start_cache(chosen: str | os.PathLike[str] | None = None) -> Path | None:
     if folder:
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        cache.repair_when_jax_complains(folder)
+        cache.remove_damaged(folder)
     return folder

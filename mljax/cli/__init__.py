@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mljax.cli import filter, fit, help, info, predict, simulate, study
+from mljax.cli import filter, fit, help, info, model, predict, simulate, study
 from mljax.errors import InputError, OptionError
 from mljax.version import __version__
 
@@ -20,6 +20,7 @@ app.command(cls=help.grouped(help.STUDY))(study.study)
 app.command()(info.info)
 app.command()(filter.filter)
 app.command()(simulate.simulate)
+app.command()(model.model)
 
 
 def _show_version(asked: bool) -> None:

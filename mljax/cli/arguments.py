@@ -1,8 +1,9 @@
 """Options that several commands share, and their parsers."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 from typer import Option
 
@@ -10,7 +11,12 @@ from mljax import choices
 from mljax.errors import InputError, OptionError
 
 if TYPE_CHECKING:
-    from mljax.recordings.options import ReadOptions
+    from mljax import Neuron, Options
+    from mljax.recordings import reading
+    from mljax.recordings.read_options import ReadOptions
+
+# A command's `locals()`.
+Arguments = Mapping[str, Any]
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
 Seed = Annotated[int, Option(help="Seed of the random numbers.")]
@@ -105,13 +111,15 @@ def parse_range(text: str, option: str) -> tuple[float | None, float | None]:
     return low, high
 
 
-def parse_window(text: str | None) -> Any:
-    return None if text in (None, "all") else "auto" if text == "auto" else parse_range(str(text), "--window")
+def parse_window(text: str | None) -> "reading.Window":
+    if text is None or text == "all":
+        return None
+    return "auto" if text == "auto" else parse_range(text, "--window")
 
 
-def parse_sweeps(text: str | None) -> Any:
-    if text in (None, "all"):
-        return text
+def parse_sweeps(text: str | None) -> list[int] | Literal["all"] | None:
+    if text is None or text == "all":
+        return "all" if text else None
     try:
         return [int(number) for number in str(text).split(",")]
     except ValueError:
@@ -139,11 +147,11 @@ def parse_pairs(
     return {name.strip(): parse_range(ends, f"{option} {name}=") for name, _, ends in pairs} or None
 
 
-def read_params(path: Path | None, neuron: Any) -> dict[str, float]:
+def read_params(path: Path | None, neuron: "Neuron") -> dict[str, float]:
     """A JSON object of parameter values."""
     if path is None:
         return {}
-    from mljax.api.checks import given_values
+    from mljax.model.arguments import given_values
     from mljax.recordings.formats.decoding import read_settings
 
     try:
@@ -159,27 +167,28 @@ def read_params(path: Path | None, neuron: Any) -> dict[str, float]:
         ) from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     if len(dict(pairs)) < len(pairs):
         raise ValueError("a name appears twice")
     return dict(pairs)
 
 
-def reading_options(arguments: dict[str, Any]) -> "ReadOptions":
+def reading_options(arguments: Arguments) -> "ReadOptions":
     """How to open a recording, from a command's arguments."""
-    from mljax.recordings.options import ReadOptions
+    from mljax.recordings.read_options import ReadOptions
 
     return ReadOptions(**{name: arguments[name] for name in ReadOptions.__annotations__})
 
 
-def estimator_options(arguments: dict[str, Any], neuron: Any) -> Any:
+def estimator_options(arguments: Arguments, neuron: "Neuron") -> "Options":
     """Pick the library's `Options` out of a command's arguments, which bear the same names."""
     from mljax.api.options import Options
 
     chosen = {name: value for name, value in arguments.items() if name in Options.__annotations__}
-    return chosen | {
+    parsed = {
         "model": neuron,
         "bounds": parse_pairs(arguments["bound"], "--bound"),
         "priors": parse_pairs(arguments["prior"], "--prior"),
         "measurement_noise": parse_noise(arguments["measurement_noise"]),
     }
+    return cast("Options", chosen | parsed)

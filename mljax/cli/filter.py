@@ -1,15 +1,19 @@
 """`mljax filter`."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from mljax.cli import arguments as arg
-from mljax.cli import output, runtime
+from mljax.cli import output, startup
 from mljax.errors import OptionError
 from mljax.files import refuse_existing, write_atomically
+
+if TYPE_CHECKING:
+    from mljax import Filtered, Trace
 
 
 def filter(
@@ -54,17 +58,18 @@ def filter(
         refuse_existing(out)
     if paths and not out:
         raise OptionError("--paths are written to a file. Add --out.")
-    runtime.start_jax()
+    startup.start_jax()
     import mljax
 
     found = mljax.read(file, sweep=arg.parse_sweeps(sweep), window=arg.parse_window(window), **vars(how))
     neuron = mljax.neuron(model)
     traces, values = found if isinstance(found, list) else [found], arg.read_params(params, neuron)
-    chosen: dict[str, Any] = {"scheme": scheme, "proposal": proposal, "resampler": resampler}
-    chosen = {name: value for name, value in chosen.items() if value}
-    chosen |= {"u0": u0, "particles": particles, "resample_every": resample_every, "rho": rho, "seed": seed}
-    chosen |= {"model": neuron, "measurement_noise": measurement_noise, "substeps": substeps}
-    runs = [mljax.filter(trace, values, bands=bool(out), paths=paths, **chosen) for trace in traces]
+    run = partial(
+        mljax.filter, params=values, model=neuron, u0=u0, rho=rho, seed=seed, bands=bool(out), paths=paths
+    )
+    run = partial(run, scheme=scheme or "midpoint", substeps=substeps, measurement_noise=measurement_noise)
+    run = partial(run, proposal=proposal or "guided", resampler=resampler or "systematic")
+    runs = [run(trace, particles=particles, resample_every=resample_every) for trace in traces]
     if out:
         write_atomically(out, _table(traces, runs), overwrite=overwrite)
     # Sweeps are independent, so their log-likelihoods add.
@@ -89,28 +94,10 @@ def filter(
         )
 
 
-def _columns(trace: Any, run: Any) -> dict[str, Any]:
-    columns = {"time_ms": run.time, "V_mV": trace.voltage}
-    shape = len(run.time), len(run.hidden)
-    for k, name in enumerate(run.hidden):
-        for prefix, band in ((name, run.filtered), (f"{name}_smoothed", run.smoothed)):
-            columns |= {
-                f"{prefix}_{edge}": values.reshape(shape)[:, k] for edge, values in band._asdict().items()
-            }
-    if run.voltage:
-        columns |= {f"V_smoothed_{edge}": values for edge, values in run.voltage._asdict().items()}
-    columns["ess"] = run.ess
-    for k, name in enumerate(run.hidden):
-        columns |= {
-            f"{name}_path_{number}": path.reshape(shape)[:, k] for number, path in enumerate(run.paths)
-        }
-    return columns
-
-
-def _table(traces: list[Any], runs: list[Any]) -> Iterator[str]:
+def _table(traces: list["Trace"], runs: list["Filtered"]) -> Iterator[str]:
     from mljax.report.spreadsheets import columns_csv
 
-    yield ",".join([*_columns(traces[0], runs[0]), "sweep"]) + "\r\n"
-    for trace, run in zip(traces, runs, strict=True):
-        columns = _columns(trace, run)
+    for k, (trace, run) in enumerate(zip(traces, runs, strict=True)):
+        columns = {"time_ms": run.time, "V_mV": trace.voltage, **run.columns()}
+        yield (",".join([*columns, "sweep"]) + "\r\n") * (k == 0)
         yield from columns_csv(columns, ["%.9g"] * len(columns), f",{trace.sweep}\r\n")

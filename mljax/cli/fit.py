@@ -1,16 +1,19 @@
 """`mljax fit`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from mljax import choices
+from mljax import checks, choices
 from mljax.cli import arguments as arg
-from mljax.cli import cluster, output, runtime, waiting
+from mljax.cli import cluster, output, startup, waiting
 from mljax.cli.folder import RESULT, OutputFolder
-from mljax.errors import OptionError
 from mljax.files import Content
+
+if TYPE_CHECKING:
+    from mljax import Fit, Profile
+    from mljax.results.fields import InputFault
 
 _FILES = ("fits.csv", "report.html")
 _FULL_TABLES = 4
@@ -42,7 +45,7 @@ def fit(
         bool | None,
         Option(
             "--match-firing/--no-match-firing",
-            help="Move to the nearest model that fires alike. [default: only for adaptive]",
+            help="Move to the nearest model that fires alike. [default: only for tracking]",
             show_default=False,
         ),
     ] = None,
@@ -52,7 +55,7 @@ def fit(
     prior: arg.Prior = None,
     u0: arg.U0 = None,
     preset: arg.Preset = None,
-    method: Annotated[choices.Method | None, Option(help="[default: direct]")] = None,
+    method: Annotated[choices.Method | None, Option(help="[default: the model's, or direct]")] = None,
     scheme: arg.Scheme = None,
     substeps: arg.Substeps = None,
     innovations: Annotated[
@@ -86,8 +89,8 @@ def fit(
     Unless told otherwise it picks the sweep with most spikes, a window in which the cell fires and
     a sampling rate, and says what it chose. With --pool it takes every sweep, whole.
 
-    With --model adaptive each file is one cell. It fits a few sweeps, or those of --sweep, and says
-    how well it predicts the others.
+    With --method tracking, the default for adaptive, each file is one cell. It fits a few sweeps, or
+    those of --sweep, and says how well it predicts the others.
 
     \b
     Examples:
@@ -98,31 +101,26 @@ def fit(
     arguments = dict(locals())
     sweeps, span = arg.parse_sweeps(sweep), arg.parse_window(window)
     folder = OutputFolder(arguments, _FILES) if out else None
-    runtime.start_jax()
+    startup.start_jax()
     with cluster.shared_work(distributed) as reports:
         import mljax
-        from mljax.api import checks, fitting, inspecting
+        from mljax.api import fitting, inspecting
         from mljax.cli.inputs import Inputs
         from mljax.workflows.fit_job import fit_problems
 
         checks.memory_budget(memory)
         neuron = mljax.neuron(model)
         first = arg.read_params(start, neuron) if start else None
+        options = arg.estimator_options(arguments, neuron)
         request = fitting.make_request(
-            arg.read_params(params, neuron),
-            first,
-            thin,
-            match_firing,
-            seed,
-            arg.estimator_options(arguments, neuron),
+            arg.read_params(params, neuron), first, thin, match_firing, seed, options
         )
         profiled = request.free if profile == "all" else profile.split(",") if profile else []
         profiled = [checks.known_name(name, request.free, "free parameter") for name in profiled]
+        if profiled:
+            inspecting.require_profiles(request.method.settings(request.given))
         inputs = Inputs(request, arg.reading_options(arguments))
-        predictive = request.settings.likelihood.tracking
-        if predictive and profiled:
-            raise OptionError(inspecting.NO_PROFILES)
-        if predictive:
+        if request.method.for_whole_cells:
             inputs.collect_cells(files, sweeps, span, pool)
         else:
             span = arg.parse_window(window or (None if pool or preset or u0 else "auto"))
@@ -135,48 +133,52 @@ def fit(
             profiles = [
                 mljax.profile(one, profiled) if profiled and one.status == "ok" else [] for one in fits
             ]
-        documents = [one.to_dict() for one in fits]
-        for document, found in zip(documents, profiles, strict=True):
-            document["profile_interval"] = {one.name: one.interval for one in found}
-        _print(documents, inputs.errors, json)
+        _print(fits, profiles, inputs.errors, json)
         if folder and fits:
             with waiting.shown("Fits"):
-                folder.save(_files(fits, documents, inputs.errors, profiles))
+                folder.save(_files(fits, profiles, inputs.errors))
             output.remark(f"Saved {', '.join([RESULT, *_FILES])} in {out}.")
     raise Exit(int(bool(inputs.errors)))
 
 
-def _print(documents: list[dict[str, Any]], errors: list[dict[str, Any]], json: bool) -> None:
+def _print(
+    fits: list["Fit"], profiles: list[list["Profile"]], errors: list["InputFault"], json: bool
+) -> None:
     from mljax.results import tables, terminal
 
+    intervals = [{one.name: one.interval for one in found} for found in profiles]
     if json:
+        documents = [one.to_dict() | {"profile_interval": x} for one, x in zip(fits, intervals, strict=True)]
         output.print_json({"fits": documents, "errors": errors})
-    for document in documents:
-        remarks = tables.remarks(document)
-        if len(documents) > _FULL_TABLES:
-            remarks = [document["message"]] if document["message"] else []
+    for one, profiled in zip(fits, intervals, strict=True):
+        remarks = tables.remarks(one)
+        if len(fits) > _FULL_TABLES:
+            remarks = [one.message] if one.message else []
         elif json:
-            remarks.insert(0, tables.fit_method(document))
-            remarks += [document["prediction"]["verdict"]] if document["prediction"] else []
+            remarks = [
+                tables.fit_method(one),
+                *remarks,
+                *([one.prediction.verdict] if one.prediction else []),
+            ]
         else:
-            output.show(terminal.show_fit(document, with_remarks=False))
-            for name, ends in document["profile_interval"].items():
+            output.show(terminal.show_fit(one, with_remarks=False))
+            for name, ends in profiled.items():
                 print(f"95% profile interval of {name}: {' to '.join(map(tables.number, ends))}")
         for remark in remarks:
-            output.remark(f"{tables.fit_title(document)}: {remark}" if len(documents) > 1 else remark)
-    if len(documents) > _FULL_TABLES and not json:
-        output.show(terminal.render(tables.overview_rows(documents)))
+            output.remark(f"{tables.fit_title(one)}: {remark}" if len(fits) > 1 else remark)
+    if len(fits) > _FULL_TABLES and not json:
+        output.show(terminal.render(tables.overview_rows(fits)))
         output.remark("All estimates, notes and warnings are in the output of --out DIR or --json.")
-    if len(documents) + len(errors) > 1:
-        output.remark(f"{len(documents)} result(s), {len(errors)} error(s).")
+    if len(fits) + len(errors) > 1:
+        output.remark(f"{len(fits)} result(s), {len(errors)} error(s).")
 
 
 def _files(
-    fits: list[Any], documents: list[dict[str, Any]], errors: list[dict[str, Any]], profiles: list[Any]
+    fits: list["Fit"], profiles: list[list["Profile"]], errors: list["InputFault"]
 ) -> dict[str, Content]:
     from mljax.api.inspecting import report_page
     from mljax.report.spreadsheets import fits_csv
     from mljax.results.storage import encoded
 
     page = report_page(fits, errors, profiles)
-    return {"report.html": page, "fits.csv": fits_csv(documents, errors), RESULT: encoded(fits)}
+    return {"report.html": page, "fits.csv": fits_csv(fits, errors), RESULT: encoded(fits)}

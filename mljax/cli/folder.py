@@ -5,8 +5,8 @@ import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
+from mljax.cli.arguments import Arguments
 from mljax.errors import OptionError
 from mljax.files import DRAFT_PATTERN, Content, refuse_existing, write_together
 
@@ -24,7 +24,7 @@ _PICTURES = r"estimates(-[0-9]+)?\.png"
 class OutputFolder:
     """`result.json` is written last. From the first file until the clean-up, a marker names the command."""
 
-    def __init__(self, arguments: Mapping[str, Any], names: Sequence[str]) -> None:
+    def __init__(self, arguments: Arguments, names: Sequence[str]) -> None:
         """Fails now, not after the work, if the files `names` and the result could not be written."""
         self.path: Path = arguments["out"]
         self.checkpoints = self.path / CHECKPOINTS

@@ -24,7 +24,7 @@ FIT = {
 }
 
 STUDY = {
-    "Everyday options": "replicates model out bootstrap json overwrite help",
+    "Everyday options": "replicates model out bootstrap match_firing json overwrite help",
     "The design": "params duration dt measurement_noise",
     "Parameters": "held free bound prior u0",
     **_ESTIMATION,
@@ -35,7 +35,8 @@ def grouped(headings: Mapping[str, str]) -> type[TyperCommand]:
     """Each heading names parameters of the command's function."""
 
     class Grouped(TyperCommand):
-        def format_options(self, context: Any, formatter: Any) -> None:
+        # Their types are click's in some versions of typer, and private in others.
+        def format_options(self, context: Any, formatter: Any) -> None:  # noqa: ANN401
             records = {one.name: one.get_help_record(context) for one in self.get_params(context)}
             for title, names in headings.items():
                 with formatter.section(title):

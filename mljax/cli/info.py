@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Final
 
 from typer import Argument, Option
 
@@ -10,6 +10,10 @@ from mljax.cli import arguments as arg
 from mljax.cli import output
 from mljax.errors import OptionError
 from mljax.files import refuse_existing, write_atomically
+
+if TYPE_CHECKING:
+    from mljax.recordings.reading import Description
+    from mljax.recordings.trace import Trace
 
 _PICTURES = (".png", ".pdf", ".svg")
 
@@ -63,14 +67,14 @@ def info(
         output.remark(f"Drew {picture}.")
 
 
-def _show(found: dict[str, Any]) -> None:
+def _show(found: "Description") -> None:
     from mljax.results.tables import number
     from mljax.results.terminal import render
 
     marks = {found["voltage_channel"]: "membrane potential"}
     channels = [[str(k), c["name"], c["unit"], marks.get(k, "")] for k, c in enumerate(found["channels"])]
     output.show(render((["channel", "name", "unit", ""], channels), left=(1, 2, 3)))
-    measures = ("dt_ms", "min_mV", "max_mV", "mean_mV")
+    measures: Final = ("dt_ms", "min_mV", "max_mV", "mean_mV")
     rows = [
         [
             str(s["index"]),
@@ -85,7 +89,7 @@ def _show(found: dict[str, Any]) -> None:
     output.show(render((["sweep", "name", "samples", *measures, "spikes", "current"], rows), left=(1,)))
 
 
-def _draw(traces: list[Any], picture: Path) -> None:
+def _draw(traces: list["Trace"], picture: Path) -> None:
     from mljax.report.reading_figure import draw_reading
 
     content = io.BytesIO()

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from mljax.cli import output
 from mljax.cli.sources import each_once, recordings_in
 from mljax.errors import InputError, OptionError
+from mljax.methods.base import FitRequest
 from mljax.recordings.folders import Source, sources
-from mljax.recordings.options import ReadOptions
+from mljax.recordings.read_options import ReadOptions
 from mljax.recordings.reading import Sweeps, Window, apply_window, pick_sweeps
 from mljax.recordings.trace import Trace, is_dead, require_usable
-from mljax.workflows.fit_job import prepare, prepare_held_out
-from mljax.workflows.preparing import FitProblem, FitRequest
+from mljax.results.fields import InputFault
+from mljax.workflows.problems import FitProblem, prepare, prepare_held_out
+
+Done = TypeVar("Done")
 
 
 class Inputs:
@@ -23,11 +26,11 @@ class Inputs:
     def __init__(self, request: FitRequest, options: ReadOptions) -> None:
         self.request, self.options = request, options
         self.problems: list[FitProblem] = []
-        self.errors: list[dict[str, Any]] = []
+        self.errors: list[InputFault] = []
 
     def _attempt(
-        self, source: Path | str, sweep: int | None, action: Callable[..., Any], *arguments: Any
-    ) -> Any:
+        self, source: Path | str, sweep: int | None, action: Callable[..., Done], *arguments: object
+    ) -> Done | None:
         try:
             return action(*arguments)
         except InputError as error:

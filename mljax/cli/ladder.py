@@ -3,11 +3,11 @@
 import numpy as np
 
 from mljax import limits
-from mljax.api.simulating import intervals_of, require_simulable
 from mljax.cli import output
 from mljax.errors import OptionError
-from mljax.model.simulation import substeps_for
 from mljax.recordings.step_options import parse_levels, parse_times, step_current
+from mljax.simulation.sampling import intervals_of, require_simulable
+from mljax.simulation.simulator import substeps_for
 
 _USUAL_SWEEPS = 10
 

@@ -3,7 +3,6 @@
 import json
 import re
 import sys
-from typing import Any
 
 
 def remark(text: str) -> None:
@@ -15,11 +14,11 @@ def complain(message: str) -> None:
     remark(f"Error: {message}")
 
 
-def print_json(document: dict[str, Any]) -> None:
+def print_json(document: object) -> None:
     print(json.dumps(document, allow_nan=False))
 
 
-def show(renderable: Any) -> None:
+def show(renderable: object) -> None:
     from rich.console import Console
 
     if hasattr(sys.stdout, "reconfigure"):

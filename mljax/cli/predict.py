@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from mljax.cli import arguments as arg
-from mljax.cli import output, runtime
+from mljax.cli import output, startup
 from mljax.errors import InputError, OptionError
 from mljax.files import refuse_existing, write_together
 
 if TYPE_CHECKING:
     from mljax import Fit, Prediction, Trace
-    from mljax.recordings.options import ReadOptions
+    from mljax.recordings.read_options import ReadOptions
     from mljax.recordings.reading import Sweeps, Window
 
 _FILES = ("predictions.csv", "prediction.html")
@@ -43,7 +43,7 @@ def _chosen(fits: list["Fit"], number: int | None, traces: Sequence["Trace"] = (
         return (own or [0])[0]
     if number is None or not 0 <= number < len(fits):
         whose = f", of which {len(own) or 'none'} came from {traces[0].source}" if traces else ""
-        listed = "; ".join(f"{k}: {fit_title(one.to_dict())}" for k, one in enumerate(fits[:8]))
+        listed = "; ".join(f"{k}: {fit_title(one)}" for k, one in enumerate(fits[:8]))
         raise OptionError(f"The result holds {len(fits)} fit(s){whose}. Choose one with --fit N ({listed}).")
     return number
 
@@ -67,18 +67,18 @@ def _show_and_save(found: list["Prediction"], out: Path | None, json: bool) -> N
     import mljax
     from mljax.results import terminal
 
-    documents = [one.to_dict() for one in found]
     if json:
+        documents = [one.to_dict() for one in found]
         output.print_json(documents[0] if len(documents) == 1 else {"predictions": documents})
     else:
-        for document in documents:
-            output.show(terminal.show_prediction(document))
+        for one in found:
+            output.show(terminal.show_prediction(one))
     if out:
-        from mljax.report.page import render_predictions
+        from mljax.report import page
         from mljax.report.spreadsheets import predictions_csv
 
-        page = render_predictions(list(zip(documents, map(mljax.figures, found), strict=True)))
-        write_together({out / _FILES[0]: predictions_csv(documents), out / _FILES[1]: page})
+        text = page.render("prediction.html", [page.section(one, mljax.figures(one)) for one in found])
+        write_together({out / _FILES[0]: predictions_csv(found), out / _FILES[1]: text})
         output.remark(f"Saved {' and '.join(_FILES)} in {out}.")
 
 
@@ -114,7 +114,7 @@ def predict(
     if out and not overwrite:
         refuse_existing(*(out / name for name in _FILES))
     sweeps, span = arg.parse_sweeps(sweep or "all"), arg.parse_window(window)
-    runtime.start_jax()
+    startup.start_jax()
     import mljax
 
     fits = _saved_fits(result)
@@ -147,7 +147,7 @@ def export(
     overwrite: arg.Overwrite = False,
 ) -> None:
     """Write a fitted cell or a model as NeuroML 2, for NEURON, jNeuroML and other simulators."""
-    runtime.start_jax()
+    startup.start_jax()
     import mljax
 
     if _is_result(result):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from mljax.cli import arguments as arg
-from mljax.cli import output, runtime
+from mljax.cli import output, startup
 from mljax.errors import OptionError
 from mljax.files import refuse_existing, write_atomically
 
@@ -59,13 +59,13 @@ def simulate(
         refuse_existing(out)
     if steps is None and (step_times is not None or sweeps is not None):
         raise OptionError("--step-times and --sweeps need the levels of the steps. Give them with --steps.")
-    runtime.start_jax()
+    startup.start_jax()
     import numpy as np
 
     import mljax
-    from mljax.api import checks
+    from mljax import checks
     from mljax.cli.ladder import step_currents
-    from mljax.model.names import USUAL_GAIN
+    from mljax.model.roles import USUAL_GAIN
 
     neuron = mljax.neuron(model)
     values, dt = arg.read_params(params, neuron), neuron.protocol.dt if dt is None else dt

@@ -8,7 +8,7 @@ from mljax.cli.folder import is_own_table
 from mljax.errors import InputError
 from mljax.recordings import folders
 from mljax.recordings.formats import SUFFIXES
-from mljax.recordings.options import ReadOptions
+from mljax.recordings.read_options import ReadOptions
 
 
 def recordings_in(path: Path) -> list[Path]:

@@ -5,15 +5,18 @@ import sys
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from mljax import choices, limits
 from mljax.cli import arguments as arg
-from mljax.cli import cluster, output, runtime, waiting
+from mljax.cli import cluster, output, startup, waiting
 from mljax.cli.folder import RESULT, OutputFolder
 from mljax.files import Content
+
+if TYPE_CHECKING:
+    from mljax import Study
 
 
 def study(
@@ -41,6 +44,9 @@ def study(
     prior: arg.Prior = None,
     u0: arg.U0 = None,
     bootstrap: arg.Bootstrap = None,
+    match_firing: Annotated[
+        bool, Option("--match-firing", help="Move each estimate to a model that fires alike.")
+    ] = False,
     starts: arg.Starts = None,
     proposal: arg.Proposal = None,
     particles: arg.Particles = None,
@@ -72,7 +78,7 @@ def study(
     limits.require_within(count, limits.DESIGNS, "designs", "Split the grid")
     pictures = [f"estimates-{k}.png" for k in range(count)] if count > 1 else ["estimates.png"]
     folder = OutputFolder(arguments, ["estimates.csv", *pictures]) if out else None
-    runtime.start_jax()
+    startup.start_jax()
     with (
         cluster.shared_work(distributed) as reports,
         waiting.shown("Replicates", quiet=not reports) as progress,
@@ -87,6 +93,7 @@ def study(
             replicates=replicates,
             held=arg.read_params(held, neuron),
             iterates=iterates,
+            match_firing=match_firing,
             seed=seed,
             memory_mib=memory,
             checkpoint=checkpoint or (folder.checkpoints if folder else None),
@@ -103,7 +110,7 @@ def study(
         _print(studies, json)
 
 
-def _files(studies: list[Any], pictures: list[str]) -> dict[str, Content]:
+def _files(studies: list["Study"], pictures: list[str]) -> dict[str, Content]:
     import mljax
     from mljax.report.canvas import to_png
     from mljax.report.spreadsheets import studies_csv
@@ -115,12 +122,12 @@ def _files(studies: list[Any], pictures: list[str]) -> dict[str, Content]:
     return files | {"estimates.csv": studies_csv(studies), RESULT: result}
 
 
-def _print(studies: list[Any], json: bool) -> None:
-    from mljax.results import records, terminal
+def _print(studies: list["Study"], json: bool) -> None:
+    from mljax.results import terminal
 
     if not json:
         for one in studies:
-            output.show(terminal.show_study(records.outline(one)))
+            output.show(terminal.show_study(one))
         return
     grid = len(studies) > 1
     sys.stdout.write('{"studies": [' * grid)
@@ -130,13 +137,15 @@ def _print(studies: list[Any], json: bool) -> None:
     print("]}" * grid)
 
 
-def _json_pieces(study: Any) -> Iterator[str]:
+def _json_pieces(study: "Study") -> Iterator[str]:
     """`study.to_dict()`, without ever holding all of it."""
     import orjson
 
-    from mljax.results import pieces, records
+    from mljax.results import large_arrays, replicates
 
-    yield orjson.dumps(records.outline(study)).decode()[:-1] + ',"replicates":'
-    blocks = (records.replicate_records(study, rows) for rows in pieces.blocks(len(study.status), 50))
-    yield from pieces.json_list(orjson.dumps(block).decode() for block in blocks)
+    yield orjson.dumps(replicates.outline(study)).decode()[:-1] + ',"replicates":'
+    blocks = (
+        replicates.replicate_records(study, rows) for rows in large_arrays.blocks(len(study.status), 50)
+    )
+    yield from large_arrays.json_list(orjson.dumps(block).decode() for block in blocks)
     yield "}"

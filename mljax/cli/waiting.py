@@ -5,9 +5,12 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mljax.cli.output import remark
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 # In a log, a stage that comes round again gets a line only after this many seconds of silence.
 _PATIENCE = 10.0
@@ -39,7 +42,7 @@ class _Lines(logging.Handler):
 class _Bar(logging.Handler):
     """For a terminal: one line, which is rewritten."""
 
-    def __init__(self, bar: Any, noun: str) -> None:
+    def __init__(self, bar: "Progress", noun: str) -> None:
         super().__init__()
         self._bar, self._noun, self._task = bar, noun, bar.add_task("Starting", total=None, done="")
 
@@ -50,7 +53,7 @@ class _Bar(logging.Handler):
         self._bar.update(self._task, completed=done, total=total, done=f"{self._noun}: {done} of {total}")
 
 
-def _terminal_bar() -> Any:
+def _terminal_bar() -> "Progress":
     from rich import progress
     from rich.console import Console
 

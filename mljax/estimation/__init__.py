@@ -1,1 +1,1 @@
-"""Estimators and their uncertainty, as pure functions of one series."""
+"""What the methods share: the free parameters, the optimiser and the uncertainty."""

@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from mljax.estimation import uncertainty
-from mljax.estimation.direct import climb
+from mljax.estimation.optimiser import climb
+from mljax.estimation.optimum import Optimum
 from mljax.estimation.space import Space
-from mljax.estimation.status import has_complete_spike
-from mljax.filters.likelihood import Likelihood
+from mljax.estimation.status import OK, has_complete_spike
+from mljax.filters.interface import Filter
 from mljax.model.series import Series
-from mljax.model.simulation import simulate_like
 from mljax.numerics import recursions
+from mljax.simulation.simulator import simulate_like
 
 CLIMB_STEPS = 30
 MIN_USABLE = 5
@@ -36,12 +37,12 @@ def at_once(resamples: int, samples: int) -> int:
 
 
 def bootstrap(
-    position: Array,
+    optimum: Optimum,
     space: Space,
     series: Series,
     key: Array,
     *,
-    likelihood: Likelihood,
+    likelihood: Filter,
     resamples: int,
     substeps: int,
 ) -> Corrected:
@@ -50,13 +51,16 @@ def bootstrap(
     They are refitted by the Gaussian filter, whose maximum SAEM also finds.
     """
 
+    position = optimum.position
+    needs_no_spike = ~has_complete_spike(series) & (optimum.status == OK)
+
     def simulate(key: Array) -> Array:
         cell = space.cell(position)
         return simulate_like(cell, series, key, substeps, tail=likelihood.tail(cell))[0]
 
     def refit(voltage: Array) -> Array:
         resample = series._replace(voltage=voltage)
-        spikes = has_complete_spike(resample)
+        spikes = has_complete_spike(resample) | needs_no_spike
         top = climb(position, space, resample, likelihood, jnp.where(spikes, CLIMB_STEPS, 0))
         identified = uncertainty.is_identified(uncertainty.covariance(top.local.information, space), space)
         return jnp.where(spikes & top.converged & identified, top.position, jnp.nan)

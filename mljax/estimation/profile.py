@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.estimation.direct import climb, objective
+from mljax.estimation.optimiser import climb, objective
 from mljax.estimation.space import Space
-from mljax.filters.likelihood import Likelihood
+from mljax.filters.interface import Likelihood
 from mljax.model.series import Series
 
 _CLIMB_STEPS = 60

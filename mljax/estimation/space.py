@@ -11,8 +11,8 @@ from jax.typing import DTypeLike
 
 from mljax.estimation.priors import Priors, make_priors
 from mljax.model.cell import Cell
-from mljax.model.names import ROLES, ROLES_BY_FACTORS, Role
 from mljax.model.parts import Prior
+from mljax.model.roles import ROLES, ROLES_BY_FACTORS, Role
 from mljax.numerics.arrays import namespace
 
 Limits = Mapping[str, tuple[float, float]]
@@ -89,7 +89,8 @@ class Space(eqx.Module):
         return xp.where(logged, xp.log(xp.where(logged, values, 1)), values)
 
     def cell(self, position: Array) -> Cell:
-        return self.held.replace(**dict(zip(self.free, self.values(position), strict=True)))
+        """On the host, a batch of spaces takes a row for each."""
+        return self.held.replace(**dict(zip(self.free, self.values(position).T, strict=True)))
 
     def position(self, cell: Cell) -> Array:
         return self.position_of(namespace(cell).stack([cell[name] for name in self.free]))

@@ -18,8 +18,3 @@ def has_complete_spike(series: Series) -> Array:
     floor = jnp.where(real, series.voltage, jnp.inf)
     base = jnp.maximum(lax.cummin(floor), lax.cummin(floor, reverse=True))
     return (real & (series.voltage - base >= SPIKE_HEIGHT_MV)).any()
-
-
-def status_code(*, usable: Array, finite: Array, spikes: Array, converged: Array, identified: Array) -> Array:
-    causes = [~usable, ~spikes, ~finite, ~identified, ~converged]
-    return jnp.select(causes, [FAILED, NO_SPIKE, FAILED, SINGULAR, NOT_CONVERGED], OK)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mljax.estimation.saem import SaemRun
 from mljax.estimation.space import Space
+from mljax.model.roles import KINETIC
 from mljax.numerics.arrays import namespace
 from mljax.numerics.linalg import dot, gram, inverse
 
@@ -12,10 +12,6 @@ Z_95 = 1.959964
 
 # Beyond this standard error a reversal potential's interval spans every physiological value.
 MAX_REVERSAL_SE_MV = 50.0
-
-# Louis' identity is a difference of two matrices. It is used while its Monte Carlo error is
-# below this share of the result; where the voltage pins the gate down, it is not.
-_MAX_LOUIS_ERROR = 0.5
 
 # Float32 cannot tell a smaller eigenvalue of the scaled information from zero.
 _ROUNDING = 5e-7
@@ -41,18 +37,6 @@ def covariance(information: Array, space: Space) -> Array:
     return inverse(information + jnp.diag(floor))
 
 
-def louis_covariance(run: SaemRun, fallback: Array, space: Space) -> tuple[Array, Array]:
-    """The covariance by Louis' identity where that is precise, else `fallback`; and which it is."""
-    louis = covariance(
-        run.complete_information - run.missing_information + jnp.diag(space.prior(run.position)[2]), space
-    )
-    error = (fallback * run.missing_information).sum() * jnp.sqrt(2 / run.draws)
-    # A nearly singular difference shows as a variance far from the Gaussian filter's.
-    agrees = (jnp.abs(jnp.log(jnp.diagonal(louis) / jnp.diagonal(fallback))) < jnp.log(4)).all()
-    usable = agrees & (error < _MAX_LOUIS_ERROR)
-    return jnp.where(usable, louis, fallback), usable
-
-
 def sandwich(bread: Array, scores: Array, linked: Array) -> Array:
     """A covariance that allows for a wrong model: scores may be heavy-tailed and autocorrelated.
 
@@ -73,6 +57,18 @@ def sandwich(bread: Array, scores: Array, linked: Array) -> Array:
 def is_identified(matrix: Array, space: Space) -> Array:
     vague = space.with_role("reversal") & (jnp.diagonal(matrix) > MAX_REVERSAL_SE_MV**2)
     return jnp.isfinite(matrix).all() & ~vague.any()
+
+
+def determined(position: Array, matrix: Array, space: Space) -> Array:
+    """A mask of the parameters that are known well enough to report, even from a trace without spikes.
+
+    That is within half of its size for a positive one, and within 10 mV for a potential. Noise levels and
+    `I` always pass, since they can rightly be near 0.
+    """
+    xp = namespace(position, matrix)
+    allowed = xp.where(space.logged, 0.5, xp.abs(position) / 2)
+    allowed = xp.where(space.with_role("reversal", "midpoint"), 10, allowed)
+    return (xp.diagonal(matrix) < allowed**2) | ~space.with_role("conductance", "gain", "reversal", *KINETIC)
 
 
 def in_own_units(position: Array, matrix: Array, space: Space) -> tuple[Array, Array, Array]:

@@ -7,7 +7,7 @@ are few, and are otherwise rebuilt from the ancestors and the counter-based nois
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from mljax.filters import innovations
 from mljax.filters.resampling import Uniforms, resample
-from mljax.numerics import noise, recursions, tallies
+from mljax.numerics import noise, recursions, reductions
 from mljax.numerics.recursions import VECTOR, Pair, unrolling
 
 # The noise counter's column holds the particle and the coordinate; resampling has columns of its own.
@@ -56,8 +56,8 @@ class Proposal(NamedTuple):
     It gives the next states, their log weights less `innovations.log_constant`, and SAEM's missing data.
     """
 
-    plan: Any  # a pytree with the samples on the first axis
-    move: Callable[[Any, Array, Array], tuple[Array, Array, Array]]
+    plan: tuple  # of pytrees, with the samples on the first axis
+    move: Callable[..., tuple[Array, Array, Array]]
     first: Array  # any finite state
     observed: Array
     tail: Array | None
@@ -134,7 +134,7 @@ def particle_filter(
         """Made a block ahead: fused with their quantile, they are too long a chain for a CPU."""
         return proposal.block_of_uniforms(key, block * period, period, width)
 
-    def run_block(carry: tuple[Array, ...], inputs: Pair) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
+    def run_block(carry: tuple[Array, ...], inputs: Pair) -> tuple[tuple[Array, ...], tuple]:
         (moved, parents, own_uniforms), (block, common) = carry, inputs
         # Survivors are picked here, not at the end of the last block: there XLA would fuse the whole
         # move into the gather, and run it unvectorised.
@@ -147,7 +147,7 @@ def particle_filter(
             jnp.arange(period),
             unroll=unroll,
         )
-        highest = tallies.highest(log_weights)
+        highest = reductions.highest(log_weights)
         weights = jnp.exp(log_weights - highest)
         uniforms = Uniforms(
             common, lambda index: noise.uniform(key, block, _RESAMPLING_COLUMNS + index, dtype)
@@ -155,7 +155,7 @@ def particle_filter(
         ancestors = resample(settings.resampler, weights, count, uniforms)
         return (states, ancestors, uniforms_of(block + 1)), (
             highest,
-            tallies.running_sum(weights)[-1],
+            reductions.running_sum(weights)[-1],
             ancestors.astype(index_type),
             summary,
         )
@@ -174,7 +174,7 @@ def _rebuild_paths(proposal: Proposal, key: Array, slots: Array) -> Pair:
     samples, slots = len(proposal.observed), slots.T
     draws = proposal.draws(key, jnp.arange(samples)[:, None], slots)
 
-    def advance(states: Array, inputs: tuple[Any, Array]) -> tuple[Array, Pair]:
+    def advance(states: Array, inputs: tuple[tuple, Array]) -> tuple[Array, Pair]:
         states, _, missing = proposal.move(inputs[0], states, inputs[1])
         return states, (states, missing)
 

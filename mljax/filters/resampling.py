@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mljax.numerics.tallies import counts_up_to, histogram, running_sum
+from mljax.numerics.reductions import counts_up_to, histogram, running_sum
 
 
 class Uniforms(NamedTuple):

@@ -1,17 +1,20 @@
 """A neuron with values for its parameters, as a pytree."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 
 from mljax.model import library
 from mljax.model.kinetics import Quantity
-from mljax.model.names import AUXILIARY
+from mljax.model.library.morris_lecar import Parameters
 from mljax.model.neuron import Neuron
+from mljax.model.roles import AUXILIARY
+from mljax.model.values import Value, Values
 
 
 class Cell(eqx.Module):
@@ -23,33 +26,32 @@ class Cell(eqx.Module):
     than the membrane by `electrode` times the current. `slack` is the tracking filter's.
     """
 
-    params: Any
-    gain: Any = 1.0
-    tail: Any = 0.25
-    measurement_noise: Any = None
-    electrode: Any = None
-    slack: Any = None
+    params: Parameters | Values
+    gain: Value = 1.0
+    tail: Value = 0.25
+    measurement_noise: Value | None = None
+    electrode: Value | None = None
+    slack: Value | None = None
     neuron: Neuron = eqx.field(static=True, default=library.DEFAULT)
 
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self, name) if name in AUXILIARY else self.params[name]
+    def __getitem__(self, name: str) -> Array:
+        """Outside `jit` it may be a float, which serves the same formulas."""
+        return cast(Array, getattr(self, name) if name in AUXILIARY else self.params[name])
 
-    def value(self, quantity: Quantity) -> Any:
+    def value(self, quantity: Quantity) -> Array:
         if not isinstance(quantity, str):
-            return quantity
+            return cast(Array, quantity)
         return -self[quantity[1:]] if quantity.startswith("-") else self[quantity]
 
-    def replace(self, **values: Any) -> "Cell":
-        auxiliary = {name: values.pop(name, self[name]) for name in AUXILIARY}
-        return Cell(self.params.replace(**values), neuron=self.neuron, **auxiliary)
+    def replace(self, **values: Value | None) -> "Cell":
+        given = cast(dict[str, Value], values)
+        auxiliary = {name: given.pop(name, self[name]) for name in AUXILIARY}
+        return Cell(self.params.replace(**given), neuron=self.neuron, **auxiliary)
 
     def astype(self, dtype: DTypeLike) -> "Cell":
-        def cast(value: Any) -> Any:
-            return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
-
-        return jax.tree.map(cast, self)
+        return jax.tree.map(lambda x: x.astype(dtype) if isinstance(x, Array) else np.asarray(x, dtype), self)
 
 
-def make_cell(neuron: Neuron, values: Mapping[str, Any]) -> Cell:
+def make_cell(neuron: Neuron, values: Mapping[str, Value]) -> Cell:
     """Parameters that are not named keep the neuron's usual values."""
-    return Cell(library.habits_of(neuron).params({}), neuron=neuron).replace(**values)
+    return Cell(library.usual_params(neuron), neuron=neuron).replace(**values)

@@ -46,7 +46,12 @@ def euler_transition(
 ) -> Transition:
     """The law of (V, U) one Euler step of `dt` ms after (`voltage`, `gate`).
 
-    `rho` loads each Brownian motion on the other coordinate; it is not a correlation coefficient.
+    Args:
+        params: Those of the Morris-Lecar neuron.
+        voltage: In mV, of any shape.
+        gate: From 0 to 1, of the same shape.
+        dt: The step in ms.
+        rho: The loading of each Brownian motion on the other coordinate. It is no correlation coefficient.
     """
     voltage, gate = jnp.asarray(voltage), jnp.asarray(gate)
     cell, hidden = Cell(params), [gate]

@@ -7,14 +7,15 @@ dU = rate (steady - U) dt + gate_diffusion dB, for each dynamic gate; a load's p
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mljax.model.cell import Cell
 
-Hidden = Sequence[Any]
+Hidden = Sequence[Array]
 
 
 def kinetics(cell: Cell, voltage: Array) -> list[tuple[Array, Array]]:
@@ -26,7 +27,7 @@ def kinetics(cell: Cell, voltage: Array) -> list[tuple[Array, Array]]:
     ]
 
 
-def openings(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, Any]:
+def openings(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, Array]:
     """Every gate and load by name, the instant gates too."""
     instant = {
         name: gate.steady(cell.value, voltage) for name, gate in cell.neuron.gates.items() if gate.instant
@@ -34,7 +35,7 @@ def openings(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, Any]:
     return instant | dict(zip(cell.neuron.hidden, hidden, strict=True))
 
 
-def pathways(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, tuple[Any, Any]]:
+def pathways(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, tuple[Array, Array]]:
     """The present conductance of each channel, load and the leak, and the potential that it pulls towards."""
     state, found = openings(cell, voltage, hidden), {}
     for name, channel in {**cell.neuron.channels, "leak": cell.neuron.leak}.items():
@@ -52,6 +53,11 @@ def currents(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, Array]:
     return {name: g * (voltage - towards) for name, (g, towards) in pathways(cell, voltage, hidden).items()}
 
 
+def recorded_currents(cell: Cell, voltage: np.ndarray, hidden: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+    """The same, along a finished path."""
+    return cast(dict[str, np.ndarray], currents(cell, cast(Array, voltage), cast(Hidden, hidden)))
+
+
 def net_drift(cell: Cell, outward: Sequence[Array], injected: Array | float) -> Array:
     inward = cell["I"] + injected
     for current in outward:
@@ -65,7 +71,7 @@ def voltage_drift(cell: Cell, voltage: Array, hidden: Hidden, injected: Array | 
 
 def voltage_drift_terms(cell: Cell, voltage: Array, injected: Array | float) -> tuple[Array, Array]:
     """Of a scalar neuron: the voltage drift is the first of these plus the second times the gate."""
-    (gate,), when_open = cell.neuron.hidden, currents(cell, voltage, [1.0])
+    (gate,), when_open = cell.neuron.hidden, currents(cell, voltage, [cell.value(1.0)])
     gated = [when_open.pop(name) for name, channel in cell.neuron.channels.items() if gate in channel.gates]
     return net_drift(cell, list(when_open.values()), injected), -sum(gated[1:], gated[0]) / cell["C"]
 

@@ -4,57 +4,69 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
-from mljax.model import description, validation
+from mljax.model import validation
+from mljax.model.formats import plain_data
 from mljax.model.kinetics import Gate
-from mljax.model.names import COMMON, KINETIC, ROLES
-from mljax.model.parts import Channel, Load, Parameter, Protocol
+from mljax.model.parts import Channel, FitDefaults, Load, Parameter, Protocol
+from mljax.model.roles import COMMON, KINETIC, ROLES
 from mljax.model.values import Values
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Neuron:
-    """One compartment, in ms and mV. docs/models.md describes each part.
+    """A neuron with one compartment, in ms, mV, mS/cm2 and uA/cm2.
 
-    `parameters` gives a value to each name that the parts use. `I`, `C`, `gamma` and `sigma` always
-    exist. `free` names those to estimate: by default all but `C`, `sigma` and the leak's reversal potential.
+    Attributes:
+        name: A title for reports.
+        parameters: A value, or a `Parameter`, for each name that the parts use. `I`, `C`, `gamma` and `sigma`
+            always exist. `gamma` is the noise of the voltage in mV/sqrt(ms), and `sigma` that of the gates.
+        leak: A `Channel` without gates.
+        gates: The gates by name. A passive cell has none.
+        channels: The channels by name.
+        loads: Passive dendrites by name.
+        free: The parameters to estimate. By default all but `C`, `sigma` and the leak's reversal potential.
+        protocol: How the neuron is simulated by default.
+        fit: How it is fitted to a recording by default.
     """
 
     name: str = "neuron"
     parameters: Mapping[str, float | Parameter] = field(default_factory=dict)
     leak: Channel
-    gates: Mapping[str, Gate]
-    channels: Mapping[str, Channel]
+    gates: Mapping[str, Gate] = field(default_factory=dict)
+    channels: Mapping[str, Channel] = field(default_factory=dict)
     loads: Mapping[str, Load] = field(default_factory=dict)
     free: Sequence[str] = ()
     protocol: Protocol = field(default_factory=Protocol)
+    fit: FitDefaults | None = None
 
     def __post_init__(self) -> None:
         if self.free == []:
-            description.refuse(
+            plain_data.refuse(
                 "free", "The list is empty. Name a parameter, or leave it out for the usual set."
             )
         # By way of plain data, so that Python and a file meet the same checks, and nothing is shared.
-        parts = description.read_parts(description.as_data(self))
+        parts = plain_data.read_parts(plain_data.as_data(self))
         parts["parameters"] |= {
             name: Parameter(COMMON[name]) for name in COMMON if name not in parts["parameters"]
         }
-        vars(self).update(parts, _roles=validation.check_parts(parts))
+        vars(self).update(parts)
+        vars(self)["_roles"] = validation.check_parts(self)
         if not self.free:
             held = ("C", "sigma", self.leak.reversal)
             vars(self)["free"] = tuple(name for name in self.parameters if name not in held)
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Neuron":
-        """From what a model file holds, or `to_dict` gives."""
-        parts = description.read_parts(data)
+    def from_dict(cls, data: Mapping[str, object]) -> "Neuron":
+        """The neuron that `data` describes: the tables of a model file, or what `to_dict` gives."""
+        parts = plain_data.read_parts(data)
         if "free" in parts:
             parts["free"] = list(parts["free"])
         return cls(**parts)
 
-    def to_dict(self) -> dict[str, Any]:
-        return description.as_data(self)
+    def to_dict(self) -> plain_data.Data:
+        """The neuron as a model file holds it."""
+        return plain_data.as_data(self)
 
     @cached_property
     def _text(self) -> str:
@@ -107,8 +119,8 @@ class Neuron:
     @cached_property
     def is_scalar(self) -> bool:
         """One hidden gate, in which the voltage's drift is linear: the case of the fast scalar filter."""
-        powers = (channel.gates.get(self.hidden[0], 1) for channel in self.channels.values())
-        return len(self.hidden) == 1 and all(power == 1 for power in powers)
+        powers = {channel.gates.get(gate, 1) for channel in self.channels.values() for gate in self.hidden}
+        return len(self.dynamic_gates) == 1 and not self.loads and powers == {1}
 
     @cached_property
     def gate_parameters(self) -> tuple[str, ...]:

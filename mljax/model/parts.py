@@ -1,7 +1,7 @@
 """What a neuron is made of, besides the gates of `kinetics`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from mljax.model.kinetics import Quantity
@@ -61,3 +61,37 @@ class Protocol:
     dt: float = 0.1
     first_voltage: float = -65.0
     first_gate: float | None = None
+
+
+@dataclass(frozen=True)
+class Guess:
+    """What a tracking fit assumes about one parameter.
+
+    Attributes:
+        start: A number, or a formula of the recording's landmarks such as "threshold + 22". The prior is
+            centred there. By default it is the parameter's usual value.
+        sd: The prior's standard deviation: in its unit for a potential or a current, and otherwise that of
+            the logarithm. By default it follows from the parameter's role.
+        bounds: The lowest and highest value. By default they lie three standard deviations away.
+    """
+
+    start: Quantity | None = None
+    sd: float | None = None
+    bounds: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class FitDefaults:
+    """How `fit` treats a neuron unless it is told otherwise. With another method, none of this applies.
+
+    Attributes:
+        method: "tracking", "direct" or "saem".
+        hold: If given, every other parameter is estimated, and the neuron's `free` serves studies only.
+        parameters: A `Guess` for any parameter, or for `gain`, `electrode` or `slack`.
+        fluctuating: Guesses that replace those under a fluctuating current.
+    """
+
+    method: str
+    hold: Sequence[str] | None = None
+    parameters: Mapping[str, Guess] = field(default_factory=dict)
+    fluctuating: Mapping[str, Guess] = field(default_factory=dict)

@@ -1,9 +1,10 @@
 """Observations in the form that the filters and estimators take."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 
 class Series(NamedTuple):
@@ -25,13 +26,19 @@ class Series(NamedTuple):
 
 UNKNOWN_GATE = -1.0
 
+# One value for all gates or one each, as in `Series.u0`; None if unknown.
+FirstGates = float | tuple[float, ...] | None
 
-def single_sweep(voltage: Array, dt: Any, current: Any = 0.0, u0: Any = UNKNOWN_GATE) -> Series:
+
+def single_sweep(
+    voltage: Array, dt: ArrayLike, current: ArrayLike = 0.0, u0: ArrayLike | FirstGates = None
+) -> Series:
     """`dt` and `current` are scalars, or hold one value for each interval between samples."""
 
-    def per_sample(values: Any) -> Array:
+    def per_sample(values: ArrayLike) -> Array:
         values = jnp.broadcast_to(jnp.asarray(values, voltage.dtype), (len(voltage) - 1,))
         return jnp.concatenate([values[:1], values])
 
     linked = jnp.arange(len(voltage)) > 0
-    return Series(voltage, per_sample(dt), per_sample(current), linked, jnp.asarray(u0, voltage.dtype))
+    gates = jnp.asarray(UNKNOWN_GATE if u0 is None else u0, voltage.dtype)
+    return Series(voltage, per_sample(dt), per_sample(current), linked, gates)

@@ -2,14 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 from mljax import limits
-from mljax.model.description import known, refuse
-from mljax.model.kinetics import Quantity, Rate
-from mljax.model.names import AUXILIARY, COMMON, ROLES
-from mljax.model.parts import Parameter, Prior
+from mljax.model.formats.plain_data import known, refuse
+from mljax.model.kinetics import Gate, Quantity, Rate
+from mljax.model.parts import Channel, Load, Parameter, Prior
+from mljax.model.roles import AUXILIARY, COMMON, ROLES
+
+if TYPE_CHECKING:
+    from mljax.model.neuron import Neuron
 
 # Results and their tables use these beside the parameters' names, and beside the gates'.
 _RESERVED = (
@@ -31,7 +34,7 @@ class Use(NamedTuple):
         return self.quantity.removeprefix("-") if self.role == "scale" else self.quantity
 
 
-def uses(part: Any, place: str) -> Iterator[Use]:
+def uses(part: Gate | Rate | Channel | Load, place: str) -> Iterator[Use]:
     """Every number or parameter in a gate, a channel or a load."""
     for field in dataclasses.fields(part):
         value = getattr(part, field.name)
@@ -53,17 +56,18 @@ def _check_value(value: float, role: str, place: str) -> None:
         refuse(place, f"This must be {wanted}, not {value:g}.{hint}")
 
 
-def _roles(parts: Mapping[str, Any]) -> dict[str, str]:
+def _roles(neuron: "Neuron") -> dict[str, str]:
     groups = ("gates", "channels", "loads")
-    placed = {"leak": parts["leak"]} | {f"{g}.{name}": one for g in groups for name, one in parts[g].items()}
+    placed = {"leak": neuron.leak} | {
+        f"{g}.{name}": one for g in groups for name, one in getattr(neuron, g).items()
+    }
     roles = {name: name for name in COMMON}
     for use in (use for place, part in placed.items() for use in uses(part, place)):
         if use.name is None:
             value = float(use.quantity)
             _check_value(abs(value) if use.role == "scale" else value, use.role, use.place)
         elif (
-            roles.setdefault(known(use.name, use.place, parts["parameters"], "parameter"), use.role)
-            != use.role
+            roles.setdefault(known(use.name, use.place, neuron.parameters, "parameter"), use.role) != use.role
         ):
             refuse(
                 use.place,
@@ -85,9 +89,9 @@ def _check_parameter(name: str, parameter: Parameter, role: str | None) -> None:
             refuse(f"{place}.bounds", f"They reach beyond what {name} can be. Narrow them.")
 
 
-def _check_gates(parts: Mapping[str, Any]) -> None:
-    gates, channels = parts["gates"], parts["channels"]
-    if parts["leak"].gates:
+def _check_gates(neuron: "Neuron") -> None:
+    gates, channels = neuron.gates, neuron.channels
+    if neuron.leak.gates:
         refuse("leak.gates", "The leak has no gates. Make this a channel.")
     used = {
         known(gate, f"channels.{name}.gates", gates, "gate")
@@ -96,29 +100,27 @@ def _check_gates(parts: Mapping[str, Any]) -> None:
     }
     for name in gates.keys() - used:
         refuse(f"gates.{name}", "No channel uses it. Use it, or remove it.")
-    for name in parts["loads"].keys() & {*gates, *channels}:
+    for name in neuron.loads.keys() & {*gates, *channels}:
         refuse(f"loads.{name}", "A gate or a channel has this name too. Choose another.")
     dynamic = sum(not gate.instant for gate in gates.values())
-    if not dynamic:
-        refuse("gates", "A neuron needs a gate that is not instant. Give one its rates, `tau` or `rate`.")
-    if (hidden := dynamic + len(parts["loads"])) > limits.HIDDEN_STATES:
+    if (hidden := dynamic + len(neuron.loads)) > limits.HIDDEN_STATES:
         refuse(
             "gates", f"There are {hidden} dynamic gates and loads, and the limit is {limits.HIDDEN_STATES}."
         )
 
 
-def check_parts(parts: Mapping[str, Any]) -> dict[str, str]:
+def check_parts(neuron: "Neuron") -> dict[str, str]:
     """Returns each parameter's role."""
     for group in ("parameters", "gates", "channels", "loads"):
-        for name in parts[group].keys() & set(_RESERVED):
+        for name in getattr(neuron, group).keys() & set(_RESERVED):
             refuse(f"{group}.{name}", "mljax uses this name itself. Choose another.")
-    _check_gates(parts)
-    roles = _roles(parts)
-    for name, parameter in parts["parameters"].items():
-        _check_parameter(name, parameter, roles.get(name))
-    for name in parts["free"]:
-        known(name, "free", parts["parameters"], "parameter")
-    first_gate = parts["protocol"].first_gate
+    _check_gates(neuron)
+    roles = _roles(neuron)
+    for name in neuron.parameters:
+        _check_parameter(name, neuron.parameter(name), roles.get(name))
+    for name in neuron.free:
+        known(name, "free", neuron.parameters, "parameter")
+    first_gate = neuron.protocol.first_gate
     if first_gate is not None and not 0 < first_gate < 1:
         refuse("protocol.first_gate", f"A gate lies between 0 and 1, not at {first_gate:g}.")
     return roles
@@ -133,3 +135,10 @@ def check_prior(name: str, prior: Prior, role: str, bounds: tuple[float, float] 
             f"{prior.mean:g} with an sd of {prior.sd:g} lies far outside the bounds, {low:g} to {high:g}, so "
             "the estimate would stick to one of them. Move the prior, or change the bounds.",
         )
+
+
+def check_fit_names(neuron: "Neuron") -> None:
+    """For a file. In Python, a copy that has lost a channel may keep the guesses for it."""
+    for key in ("hold", "parameters", "fluctuating"):
+        for name in getattr(neuron.fit, key, None) or ():
+            known(name, f"fit.{key}", (*neuron.parameters, "gain", "electrode", "slack"), "parameter")

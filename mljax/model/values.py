@@ -1,24 +1,26 @@
 """Values for the parameters of any neuron, as a pytree."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 
-from mljax.choices import known_name
+from mljax.checks import known_name
+
+# A float on the host, and an array under `jit`.
+Value = float | jax.Array
 
 
 @jax.tree_util.register_pytree_node_class
 class Values:
     """Parameters by name, as `values["g_K"]` or `values.g_K`. They pass through `jit`, `vmap` and `grad`."""
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    def __init__(self, values: Mapping[str, Value]) -> None:
         self._values = dict(values)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Value:
         return self._values[name]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Value:
         if name.startswith("_") or name not in self._values:
             raise AttributeError(name)
         return self._values[name]
@@ -32,7 +34,7 @@ class Values:
     def keys(self) -> tuple[str, ...]:
         return tuple(self._values)
 
-    def replace(self, **values: Any) -> "Values":
+    def replace(self, **values: Value) -> "Values":
         """A copy with some values changed."""
         return Values(
             self._values | {known_name(name, self._values, "parameter"): v for name, v in values.items()}
@@ -42,9 +44,9 @@ class Values:
         """The values by name, as Python floats."""
         return {name: float(value) for name, value in self._values.items()}
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+    def tree_flatten(self) -> tuple[tuple[Value, ...], tuple[str, ...]]:
         return tuple(self._values.values()), self.keys()
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: tuple[Any, ...]) -> "Values":
+    def tree_unflatten(cls, names: tuple[str, ...], values: tuple[Value, ...]) -> "Values":
         return cls(dict(zip(names, values, strict=True)))

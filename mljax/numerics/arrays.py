@@ -1,16 +1,17 @@
 """Formulas that serve both compiled code and a finished result."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: object) -> ModuleType:
     """NumPy, unless JAX holds one of the values. Outside `jit`, JAX would compile each operation."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(values)) else np
 
 
-def sigmoid(x: Any) -> Any:
-    return jax.nn.sigmoid(x) if isinstance(x, jax.Array) else 0.5 + 0.5 * np.tanh(x / 2)
+def sigmoid(x: Array) -> Array:
+    return jax.nn.sigmoid(x) if isinstance(x, Array) else 0.5 + 0.5 * np.tanh(x / 2)

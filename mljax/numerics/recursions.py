@@ -1,13 +1,18 @@
 """Loops, each in the form that suits the device: plain on a CPU, and short on an accelerator."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 Pair = tuple[Array, Array]
+
+# Pytrees of arrays.
+Carry = TypeVar("Carry")
+In = TypeVar("In")
+Out = TypeVar("Out")
 
 VECTOR = 16  # float32 values in a CPU's widest registers
 _FEWEST_IN_LANES, _MOST_VALUES_IN_LANES = 4, 20_000_000
@@ -36,7 +41,7 @@ def lanes_for(items: int, samples: int) -> int:
     return filled if worth_it and not parallel_in_time() else items
 
 
-def each(function: Callable[[Any], Any], items: Any) -> Any:
+def each(function: Callable[[In], Out], items: In) -> Out:
     """`vmap`, but on a CPU one item after another: each then stays in cache, and stops when it is done."""
     return jax.vmap(function)(items) if parallel_in_time() else lax.map(function, items)
 
@@ -83,26 +88,28 @@ def later_precision(gained: Array, slope: Array, variance: Array) -> Array:
     return lax.scan(step, jnp.zeros_like(gained[0]), (gained, slope, variance), reverse=True)[1]
 
 
-def scan_used(run: Callable[[Any, Any], tuple[Any, Any]], carry: Any, blocks: Any, used: Array) -> Any:
+def scan_used(
+    run: Callable[[Carry, In], tuple[Carry, Out]], carry: Carry, blocks: In, used: Array
+) -> tuple[Carry, Out]:
     """`lax.scan`, except that a block which is not `used`, such as padding, is skipped and gives zeros."""
     run = jax.jit(run)  # so that it is traced once, not twice
     shapes = jax.eval_shape(run, carry, jax.tree.map(lambda x: x[0], blocks))[1]
 
-    def skip(carry: Any, _: Any) -> tuple[Any, Any]:
+    def skip(carry: Carry, _: In) -> tuple[Carry, Out]:
         return carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
     return lax.scan(lambda carry, x: lax.cond(x[0], run, skip, carry, x[1]), carry, (used, blocks))
 
 
 def scan_stretches(
-    run: Callable[[Any, Any], tuple[Any, Any]], carry: Any, columns: Any, linked: Array
-) -> Any:
+    run: Callable[[Carry, In], tuple[Carry, Out]], carry: Carry, columns: In, linked: Array
+) -> tuple[Carry, Out]:
     """`scan_used` along the `columns` of a series, a stretch at a time. A short series is a single stretch.
 
     So padding costs a CPU next to nothing, and traces of very different lengths can share a compiled program.
     """
     if len(linked) <= _SHORT_SERIES or parallel_in_time():
-        return one_stretch(run, carry, columns)
+        return one_stretch(run, carry, columns, linked)
 
     def cut(values: Array) -> Array:
         mode = "constant" if values.dtype == bool else "edge"
@@ -112,7 +119,9 @@ def scan_stretches(
     return scan_used(run, carry, jax.tree.map(cut, columns), cut(linked | following(linked)).any(1))
 
 
-def one_stretch(run: Callable[[Any, Any], tuple[Any, Any]], carry: Any, columns: Any) -> Any:
+def one_stretch(
+    run: Callable[[Carry, In], tuple[Carry, Out]], carry: Carry, columns: In, linked: Array
+) -> tuple[Carry, Out]:
     carry, found = run(carry, columns)
     return carry, jax.tree.map(lambda x: x[None], found)
 

@@ -7,32 +7,37 @@ for a whole block of steps at once, which leaves one small matrix product in the
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.numerics.linalg import dot
-from mljax.numerics.recursions import scan_used
+from mljax.numerics.recursions import Carry, In, Out, scan_used
 
 _BLOCK = 160
 
 # (parameters, state, inputs) -> (state, outputs). All are pytrees of scalars, and it works on arrays too.
-Step = Callable[[Any, Any, Any], tuple[Any, Any]]
+Fixed = TypeVar("Fixed")
+Step = Callable[[Fixed, Carry, In], tuple[Carry, Out]]
 
 
-def _stacked(tree: Any) -> Array:
+def _stacked(tree: object) -> Array:
     return jnp.stack(jax.tree.leaves(tree))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _run_block(step: Step, parameters: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
+def _run_block(
+    step: Step[Fixed, Carry, In, Out], parameters: Fixed, state: Carry, inputs: In
+) -> tuple[Carry, Out]:
     """The last state, and each step's outputs."""
     return lax.scan(partial(step, parameters), state, inputs)
 
 
-def _step_jacobians(step: Step, parameters: Any, states: Any, inputs: Any) -> tuple[Array, Array]:
+def _step_jacobians(
+    step: Step[Fixed, Carry, In, Out], parameters: Fixed, states: Carry, inputs: In
+) -> tuple[Array, Array]:
     """Of the next state and the outputs: (steps, results, parameters) and (steps, results, state)."""
     steps = len(jax.tree.leaves(states)[0])
     repeated = jax.tree.map(lambda x: jnp.broadcast_to(x, (steps,)), parameters)
@@ -43,14 +48,15 @@ def _step_jacobians(step: Step, parameters: Any, states: Any, inputs: Any) -> tu
 
 
 @_run_block.defjvp
-def _run_block_with_tangents(step: Step, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _run_block_with_tangents(step: Step, primals: tuple, tangents: tuple) -> tuple:
     parameters, first, inputs = primals
 
-    def remember(state: Any, inputs: Any) -> tuple[Any, Any]:
+    def remember(state: Carry, inputs: In) -> tuple[Carry, tuple[Carry, Out]]:
         later, outputs = step(parameters, state, inputs)
         return later, (state, outputs)
 
-    last, (states, outputs) = lax.scan(remember, first, inputs)
+    found: tuple = lax.scan(remember, first, inputs)
+    last, (states, outputs) = found
     by_parameter, by_state = _step_jacobians(step, parameters, states, inputs)
     size, causes = by_state.shape[2], _stacked((tangents[1], tangents[0]))
 
@@ -65,7 +71,9 @@ def _run_block_with_tangents(step: Step, primals: tuple, tangents: tuple) -> tup
     return (last, outputs), jax.tree.unflatten(jax.tree.structure((last, outputs)), changes)
 
 
-def recurse(step: Step, parameters: Any, state: Any, inputs: Any, used: Array) -> Any:
+def recurse(
+    step: Step[Fixed, Carry, In, Out], parameters: Fixed, state: Carry, inputs: In, used: Array
+) -> Out:
     """Each step's outputs. There are no derivatives in `inputs`.
 
     Blocks in which no step is `used`, such as padding, are skipped, and give zeros.

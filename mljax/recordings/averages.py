@@ -24,3 +24,9 @@ def median(values: np.ndarray, weights: np.ndarray) -> float:
 def median_voltage(traces: Sequence[Trace]) -> float:
     voltage = np.concatenate([trace.voltage for trace in traces])
     return median(voltage, np.concatenate([durations(trace) for trace in traces]))
+
+
+def step_by_time(trace: Trace) -> float:
+    """With unequal steps, the median over time and not over samples."""
+    steps = np.broadcast_to(trace.dt, len(trace.voltage) - 1)
+    return median(steps, steps)

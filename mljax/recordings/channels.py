@@ -9,7 +9,7 @@ import numpy as np
 
 from mljax.errors import InputError, OptionError, listed
 from mljax.recordings import monitors, response, units
-from mljax.recordings.raw import Channel, RawFile, Signal
+from mljax.recordings.raw import RawChannel, RawFile, Signal
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import MIN_SAMPLES, RANGE_MV, Trace
 
@@ -39,13 +39,13 @@ class NoVoltageError(InputError):
 
 def _evenly(sweep: Signal) -> np.ndarray:
     """Some thousands of values, evenly spread in time."""
-    if not np.ndim(sweep.dt):
+    if not isinstance(sweep.dt, np.ndarray):
         return sweep.values[:: max(1, len(sweep.values) // 5000)]
     time = np.cumsum(np.append(0, np.asarray(sweep.dt)))[: len(sweep.values)]
     return sweep.values[np.searchsorted(time, np.linspace(0, time[-1], min(len(time), 5000)))]
 
 
-def _sample(channel: Channel) -> np.ndarray:
+def _sample(channel: RawChannel) -> np.ndarray:
     parts = [_evenly(sweep) for sweep in channel.sweeps if len(sweep.values)]
     values = np.concatenate([np.zeros(0), *parts])
     values = values[np.isfinite(values)]
@@ -62,7 +62,7 @@ def _is_plausible(millivolts: np.ndarray, *, labelled: bool) -> bool:
     return bool(-130 < median < -10 or (abs(median) <= 20 and low < -2 and np.ptp(millivolts) > 30))
 
 
-def _factor(channel: Channel, unit: str | None) -> float | None:
+def _factor(channel: RawChannel, unit: str | None) -> float | None:
     """To mV, if the channel can be a membrane potential: as a whole, or in half of its sweeps."""
     label, each = unit or channel.unit, [_sample(replace(channel, sweeps=[one])) for one in channel.sweeps]
 
@@ -75,21 +75,21 @@ def _factor(channel: Channel, unit: str | None) -> float | None:
     return None
 
 
-def _traces(channel: Channel, factor: float) -> Iterator[Trace]:
+def _traces(channel: RawChannel, factor: float) -> Iterator[Trace]:
     """For a first look, before the step is settled."""
     for sweep in channel.sweeps:
         yield Trace(sweep.values * factor, 0.1 if sweep.dt is None else np.median(sweep.dt))
 
 
-def _fires(channel: Channel, factor: float) -> bool:
+def _fires(channel: RawChannel, factor: float) -> bool:
     return any(len(find_spikes(trace).peaks) for trace in _traces(channel, factor))
 
 
-def _is_stimulated(channel: Channel) -> bool:
+def _is_stimulated(channel: RawChannel) -> bool:
     return any(np.ptp(s.command) > 0 for s in channel.sweeps if s.command is not None and len(s.command))
 
 
-def _charges_under_steps(current: Channel, voltage: Channel, factor: float) -> bool:
+def _charges_under_steps(current: RawChannel, voltage: RawChannel, factor: float) -> bool:
     """An injected current steps cleanly, and the voltage takes its time. Under a clamp it is the reverse."""
     seen, picoamperes = False, units.to_picoamperes(current.unit) or 1
     for sweep, trace in zip(current.sweeps, _traces(voltage, factor), strict=False):
@@ -103,7 +103,7 @@ def _charges_under_steps(current: Channel, voltage: Channel, factor: float) -> b
     return seen
 
 
-def _is_current(channel: Channel) -> bool:
+def _is_current(channel: RawChannel) -> bool:
     if units.to_picoamperes(channel.unit):
         return True
     return (
@@ -113,10 +113,10 @@ def _is_current(channel: Channel) -> bool:
     )
 
 
-def _is_staircase(channel: Channel, factor: float) -> bool:
+def _is_staircase(channel: RawChannel, factor: float) -> bool:
     """Flat but for abrupt steps or straight ramps, as a command is and a free membrane is not."""
     for sweep in channel.sweeps:
-        block = max(3, round(1 / np.median(sweep.dt or 0.1))) if np.ndim(sweep.dt) == 0 else 10
+        block = max(3, round(1 / np.median(sweep.dt or 0.1))) if isinstance(sweep.dt, np.ndarray) == 0 else 10
         values = sweep.values[: len(sweep.values) // block * block].reshape(-1, block) * factor
         bends = np.abs(np.diff(np.median(values, axis=1), 2)) > 0.5
         moving = np.ptp(values, axis=1)[1:-1] > 2
@@ -128,7 +128,7 @@ def _is_staircase(channel: Channel, factor: float) -> bool:
     return True
 
 
-def _jumps(channel: Channel, factor: float) -> bool:
+def _jumps(channel: RawChannel, factor: float) -> bool:
     """From one level straight to another, as a current does, or the voltage under a clamp."""
     values = _sample(channel) * factor
     levels = np.median(values[: len(values) // 5 * 5].reshape(-1, 5), axis=1)
@@ -138,7 +138,7 @@ def _jumps(channel: Channel, factor: float) -> bool:
 
 
 def _describe(raw: RawFile) -> str:
-    def one(index: int, channel: Channel) -> str:
+    def one(index: int, channel: RawChannel) -> str:
         values = _sample(channel)
         extent = f"{values.min():.4g} to {values.max():.4g}" if len(values) else "only NaN"
         return f"{index} {channel.name!r}, {extent} {channel.unit}".strip()
@@ -262,7 +262,7 @@ def _liveliest(raw: RawFile, tied: list[int], factors: dict[int, float]) -> tupl
     )
 
 
-def _doubts(channel: Channel, factor: float) -> list[str]:
+def _doubts(channel: RawChannel, factor: float) -> list[str]:
     values = _sample(channel) * factor
     if _OTHER_SIGNAL_NAME.search(channel.name):
         reason = "is named as another kind of signal"
@@ -321,13 +321,13 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
     return Choice(tied, [factors[k] for k in tied], notes, _other_cells(raw, tied[0]))
 
 
-def recorded_currents(raw: RawFile, choice: Choice) -> list[Channel]:
+def recorded_currents(raw: RawFile, choice: Choice) -> list[RawChannel]:
     """Those that were recorded along with the chosen channels."""
     currents = [c for k, c in enumerate(raw.channels) if _is_current(c) and k not in choice.channels]
     return currents if raw.channels_are_simultaneous else []
 
 
-def find_monitors(raw: RawFile, choice: Choice) -> list[Channel | None]:
+def find_monitors(raw: RawFile, choice: Choice) -> list[RawChannel | None]:
     """For each chosen channel, the recorded current that goes with it."""
     if not (currents := recorded_currents(raw, choice)):
         return [raw.channels[k].monitor for k in choice.channels]
@@ -340,7 +340,7 @@ def find_monitors(raw: RawFile, choice: Choice) -> list[Channel | None]:
     return [next((c for c in currents if _COMMAND_NAME.search(c.name)), currents[0])] * len(choice.channels)
 
 
-def only_current(raw: RawFile) -> Channel:
+def only_current(raw: RawFile) -> RawChannel:
     """Of a file that the user named as the current."""
     signals = [channel for channel in raw.channels if channel.is_signal]
     found = [channel for channel in signals if _is_current(channel)] or signals

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from mljax.recordings import monitors, response, units
-from mljax.recordings.raw import Channel, Output, Signal
+from mljax.recordings.raw import Output, RawChannel, Signal
 from mljax.recordings.response import FOLLOWS, Waveforms
 from mljax.recordings.trace import Trace, noted, typical_step
 
@@ -71,7 +71,7 @@ def _fitted(waveforms: Waveforms, traces: Sequence[Trace]) -> Waveforms:
 
 def _at_times_of(trace: Trace, signal: Signal) -> np.ndarray | None:
     """`signal.start` counts from the trace's first sample. Each value holds until the next."""
-    step: Any = signal.dt
+    step = signal.dt
     if signal.start > _LATE_MONITOR * typical_step(trace) * len(trace.voltage):
         return None
     if step is None or np.ndim(step) or (step == typical_step(trace) and not signal.start):
@@ -85,7 +85,7 @@ def following(current: Current, traces: Sequence[Trace]) -> float:
     return response.correlation(current.sweeps, traces)
 
 
-def from_monitor(monitor: Channel, traces: Sequence[Trace]) -> tuple[Current, bool]:
+def from_monitor(monitor: RawChannel, traces: Sequence[Trace]) -> tuple[Current, bool]:
     """And whether it is made of steps. A monitor with one sweep serves them all."""
     signals = monitor.sweeps * len(traces) if len(monitor.sweeps) == 1 else monitor.sweeps
     factor = units.to_picoamperes(monitor.unit)
@@ -171,7 +171,7 @@ def _checked(command: Current, monitor: Current, name: str, traces: Sequence[Tra
     return _unknown(traces, f"{clash}, and the cell follows neither")
 
 
-def for_channel(channel: Channel, monitor: Channel | None, traces: Sequence[Trace]) -> Current:
+def for_channel(channel: RawChannel, monitor: RawChannel | None, traces: Sequence[Trace]) -> Current:
     commands = [signal.command for signal in channel.sweeps]
     command = Current(_fitted(commands, traces))
     if channel.no_command:
@@ -207,7 +207,7 @@ def _reaches_another(current: Current, traces: Sequence[Trace], neighbours: Sequ
 
 
 def own_input(
-    current: Current, traces: Sequence[Trace], neighbours: Sequence[Neighbour], monitors: Sequence[Channel]
+    current: Current, traces: Sequence[Trace], neighbours: Sequence[Neighbour], monitors: Sequence[RawChannel]
 ) -> Current:
     """On a rig with several amplifiers, the `current` that seems to go with a voltage can be another cell's.
 
@@ -249,7 +249,7 @@ def doubted(current: Current, traces: Sequence[Trace]) -> Current:
     return current
 
 
-def unnamed(candidates: Sequence[Channel], traces: Sequence[Trace]) -> tuple[Channel, Current] | None:
+def unnamed(candidates: Sequence[RawChannel], traces: Sequence[Trace]) -> tuple[RawChannel, Current] | None:
     """An array without a telling name is the current if it holds steps that the voltage follows."""
     for channel in candidates:
         if len(channel.sweeps) == len(traces) and not channel.unit:
@@ -265,6 +265,6 @@ def unnamed(candidates: Sequence[Channel], traces: Sequence[Trace]) -> tuple[Cha
 def applied(current: Current, traces: Sequence[Trace]) -> list[Trace]:
     found = []
     for values, trace in zip(current.sweeps, traces, strict=True):
-        unit: Any = "pA" if current.in_picoamperes and values is not None else None
+        unit: Literal["pA"] | None = "pA" if current.in_picoamperes and values is not None else None
         found.append(noted(replace(trace, current=values, current_unit=unit), *current.notes))
     return found

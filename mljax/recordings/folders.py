@@ -13,7 +13,7 @@ from mljax.recordings.channels import NoVoltageError
 from mljax.recordings.formats import SUFFIXES
 from mljax.recordings.formats.igor import current_file
 from mljax.recordings.opening import Recording, open_file, with_steps
-from mljax.recordings.options import FilePath, ReadOptions
+from mljax.recordings.read_options import FilePath, ReadOptions
 from mljax.recordings.trace import noted
 
 

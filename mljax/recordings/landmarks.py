@@ -1,6 +1,7 @@
 """What can be read off a cell's sweeps without a model: its threshold, its spike and its passive membrane."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,20 @@ from mljax.recordings.trace import Trace
 _ONSET_SHARE = 0.05  # of a spike's steepest rise
 _TAUS_MS = np.geomspace(2, 200, 21)
 _STEP_MS = 1.0
+
+
+class Landmarks(NamedTuple):
+    """What can be read off a cell's sweeps without a model."""
+
+    threshold: float  # mV: the low end of its spikes' onsets
+    peak: float  # mV
+    width: float  # ms, at half height
+    rest: float  # mV
+    tau: float  # ms: the membrane's time constant
+    resistance: float  # mV per unit of current
+
+
+USUAL = Landmarks(threshold=-45.0, peak=30.0, width=1.0, rest=-67.0, tau=20.0, resistance=0.15)
 
 
 def _onsets(trace: Trace) -> list[float]:
@@ -26,8 +41,11 @@ def _onsets(trace: Trace) -> list[float]:
 
 
 def spike_shape(traces: Sequence[Trace]) -> tuple[float, float, float]:
-    """The low end of the thresholds, and the median peak and width. There must be a spike."""
+    """The low end of the thresholds, and the median peak and width. A silent cell gets the usual ones."""
     peaks = np.concatenate([trace.voltage[find_spikes(trace).peaks] for trace in traces])
+    if not len(peaks):
+        threshold = max(USUAL.threshold, *(float(trace.voltage.max()) for trace in traces))
+        return threshold, threshold + USUAL.peak - USUAL.threshold, USUAL.width
     widths = np.concatenate([find_spikes(trace).width for trace in traces])
     onsets = [onset for trace in traces for onset in _onsets(trace)]
     return float(np.quantile(onsets, 0.1)), float(np.median(peaks)), float(np.median(widths))
@@ -57,3 +75,9 @@ def passive_membrane(traces: Sequence[Trace]) -> tuple[float, float, float]:
         return float(weight @ (voltage - rest - slope * drive) ** 2), float(rest), tau, float(slope)
 
     return min(map(regress, _TAUS_MS))[1:]
+
+
+def find_landmarks(traces: Sequence[Trace]) -> Landmarks:
+    """Without a current to show them, the passive membrane's three are NaN."""
+    passive = (np.nan, np.nan, np.nan) if traces[0].current is None else passive_membrane(traces)
+    return Landmarks(*spike_shape(traces), *passive)

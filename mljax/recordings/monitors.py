@@ -152,7 +152,7 @@ def recover(values: np.ndarray, trace: Trace, *, in_picoamperes: bool) -> Recove
     exact = bool(np.count_nonzero(np.diff(current)) < 0.05 * len(current))
     if exact or np.ndim(trace.dt) or len(values) < 20:
         return Recovered(current, exact, cleaned is not None)
-    steps = _levels(current, _edges(current, trace.dt))
+    steps = _levels(current, _edges(current, typical_step(trace)))
     stepped = _is_noise(current - steps, steps, trace, float(in_picoamperes))
     return Recovered(steps if stepped else current, stepped, cleaned is not None)
 

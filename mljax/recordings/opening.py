@@ -5,17 +5,16 @@ import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from mljax import limits
 from mljax.errors import InputError, listed
-from mljax.recordings import channels, currents, quality, steps, timing, units
+from mljax.recordings import channels, currents, given_steps, quality, timing, units
 from mljax.recordings.formats import read_raw
-from mljax.recordings.options import FilePath, ReadOptions
-from mljax.recordings.raw import Channel, RawFile, Signal
-from mljax.recordings.trace import Trace, noted
+from mljax.recordings.raw import RawChannel, RawFile, Signal
+from mljax.recordings.read_options import FilePath, ReadOptions
+from mljax.recordings.trace import Trace, current_at, noted
 
 
 @dataclass(frozen=True)
@@ -52,15 +51,17 @@ def _recorded_length(voltage: np.ndarray) -> int:
     return int(end)
 
 
-def _step(signal: Signal, samples: int, raw: RawFile, dt: float | None) -> tuple[Any, list[str]]:
+def _step(signal: Signal, samples: int, raw: RawFile, dt: float | None) -> tuple[timing.Step, list[str]]:
     """`dt` replaces a step that is even or nearly so. To replace any other would distort the trace."""
     own = signal.dt
-    if own is None and (dt is None or raw.has_unequal_stamps):
-        raise InputError(raw.missing_step)
-    if own is None or (dt and not timing.is_far_from_even(own)):
-        differs = own is not None and not np.allclose(own, dt or 0, rtol=1e-3)
-        return dt, [f"--dt {dt:g} overrides the file's step of {np.median(own):g} ms."] if differs else []
-    if not np.ndim(own):
+    if own is None:
+        if dt is None or raw.has_unequal_stamps:
+            raise InputError(raw.missing_step)
+        return dt, []
+    if dt and not timing.is_far_from_even(own):
+        note = f"--dt {dt:g} overrides the file's step of {np.median(own):g} ms."
+        return dt, [] if np.allclose(own, dt, rtol=1e-3) else [note]
+    if not isinstance(own, np.ndarray):
         return own, []
     if len(own) < samples - 1:
         raise InputError(f"sample {len(own) + 1} has no time. Fill it in, or give the step with --dt.")
@@ -81,12 +82,13 @@ def _evenly(trace: Trace, dt: float) -> Trace:
     time = trace.time
     limits.require_within(time[-1] / dt, limits.SAMPLES, "samples", "Give a larger --dt, or none")
     even = np.arange(0, time[-1] + dt / 1000, dt)
-    current = None if trace.current is None else trace.current[np.searchsorted(time, even, "right") - 1]
-    trace = replace(trace, voltage=np.interp(even, time, trace.voltage), dt=dt, current=current)
+    trace = replace(
+        trace, voltage=np.interp(even, time, trace.voltage), dt=dt, current=current_at(trace, even)
+    )
     return noted(trace, f"Interpolated them to even steps of {dt:g} ms, in the same time (--dt).")
 
 
-def _named_current(raw: RawFile, file: FilePath | None, index: int | None) -> Channel | None:
+def _named_current(raw: RawFile, file: FilePath | None, index: int | None) -> RawChannel | None:
     if file is not None:
         with naming(f"the current's file {file}"):
             raw = read_raw(Path(file))
@@ -98,7 +100,7 @@ def _named_current(raw: RawFile, file: FilePath | None, index: int | None) -> Ch
     return None if index is None else raw.channels[index]
 
 
-def _with_named_current(source: Channel, traces: list[Trace]) -> list[Trace]:
+def _with_named_current(source: RawChannel, traces: list[Trace]) -> list[Trace]:
     current = currents.from_monitor(source, traces)[0]
     if len(source.sweeps) not in (1, len(traces)) or all(one is None for one in current.sweeps):
         raise InputError(
@@ -145,7 +147,7 @@ def _with_own_current(
     return _accounting_for(left, traces) if raw.names_what_is_left_out else traces
 
 
-def _accounting_for(left: list[Channel], traces: list[Trace]) -> list[Trace]:
+def _accounting_for(left: list[RawChannel], traces: list[Trace]) -> list[Trace]:
     """Each array that is not used so far either proves to be the current, or is named."""
     if all(trace.current is None for trace in traces) and (found := currents.unnamed(left, traces)):
         traces, left = currents.applied(found[1], traces), [one for one in left if one is not found[0]]
@@ -170,17 +172,19 @@ def _count_time_from(raw: RawFile, index: int) -> None:
             signal.start -= start
 
 
-def _follow_override(voltage: Channel, others: Iterable[Channel | None], dt: float) -> None:
+def _follow_override(voltage: RawChannel, others: Iterable[RawChannel | None], dt: float) -> None:
     """What was sampled along with the voltage shares its wrong step, and so must share the right one."""
-    stated = {float(np.median(signal.dt)) for signal in voltage.sweeps if _is_even(signal)}
+    stated = set(map(_even_step, voltage.sweeps))
     signals = {id(signal): signal for one in others if one and one is not voltage for signal in one.sweeps}
     for signal in signals.values():
-        if _is_even(signal) and (own := float(np.median(signal.dt))) in stated:
+        if (own := _even_step(signal)) and own in stated:
             signal.dt, signal.start = dt, signal.start * dt / own
 
 
-def _is_even(signal: Signal) -> bool:
-    return signal.dt is not None and np.size(signal.dt) > 0 and not timing.is_far_from_even(signal.dt)
+def _even_step(signal: Signal) -> float | None:
+    if signal.dt is None or not np.size(signal.dt) or timing.is_far_from_even(signal.dt):
+        return None
+    return float(np.median(signal.dt))
 
 
 def open_file(path: FilePath, options: ReadOptions) -> Recording:
@@ -211,7 +215,7 @@ def open_file(path: FilePath, options: ReadOptions) -> Recording:
 
 def with_steps(recording: Recording, options: ReadOptions) -> Recording:
     with naming(recording.sweeps[0].source):
-        sweeps = steps.with_steps(recording.sweeps, recording.headings, options.levels, options.times)
+        sweeps = given_steps.with_steps(recording.sweeps, recording.headings, options.levels, options.times)
     return replace(recording, sweeps=sweeps)
 
 

@@ -67,25 +67,12 @@ def repeats(traces: Sequence[Trace]) -> list[list[int]]:
     return groups
 
 
-def require_current_and_spikes(traces: Sequence[Trace]) -> None:
-    """Without both there is no input-output relation to learn."""
-    name, lacks = label(traces[0]) if len(traces) == 1 else traces[0].source, []
-    if any(trace.current is None for trace in traces):
-        lacks.append("the injected current is unknown (--steps, --current-channel, --current-file)")
-    elif selection.is_steady(list(traces)):
-        lacks.append("the injected current never changes")
-    if not any(len(find_spikes(trace).peaks) for trace in traces):
-        lacks.append("there is no spike")
-    if lacks:
-        raise InputError(
-            f"{name}: {', and '.join(lacks)}. This model learns how a cell fires under a current, so it "
-            "needs steps, a ramp or a fluctuating current, and sweeps with spikes. `mljax info` shows "
-            "what was read; the default model needs only spikes."
-        )
-
-
 def _first_part(trace: Trace) -> Trace:
     times = trace.time[find_spikes(trace).peaks]
+    if not len(times):
+        return selection.crop(
+            trace, None, trace.start + min(_FITTED_SHARE * np.ptp(trace.time), _LONGEST_FITTED_MS)
+        )
     if len(times) < 2:
         raise InputError(
             f"{label(trace)}: one spike cannot be both fitted and predicted. Use a recording with more, "
@@ -117,7 +104,6 @@ def _not_stopped_early(traces: Sequence[Trace], counts: Sequence[int]) -> list[i
 
 def hold_out(traces: Sequence[Trace]) -> Split:
     """Fit the lowest current and up to three that make the cell fire, and leave the rest."""
-    require_current_and_spikes(traces)
     counts = [len(find_spikes(trace).peaks) for trace in traces]
     whole = _not_stopped_early(traces, counts)
     groups = [[whole[k] for k in group] for group in repeats([traces[k] for k in whole])]
@@ -126,6 +112,8 @@ def hold_out(traces: Sequence[Trace]) -> Split:
     # Beyond its fastest firing a cell is going into block, which is not what the model is for.
     top = max(range(len(ladder)), key=lambda place: (counts[ladder[place]], place))
     firing = [k for k in ladder[: top + 1] if counts[k] > counts[ladder[0]] or k == ladder[top]]
+    if not any(counts):
+        firing = ladder[1:] or ladder
     if len(firing) == 1:
         part = _first_part(traces[firing[0]])
         lowest = [traces[ladder[0]]] if ladder[0] != firing[0] else []

@@ -1,9 +1,11 @@
 """What a format's reader hands over: channels as the file has them, before any is chosen."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+
+from mljax.recordings.timing import Step
 
 TRUNCATED = "the file is truncated: its header promises more samples than it holds. Copy it again."
 
@@ -14,7 +16,7 @@ class Signal:
 
     name: str
     values: np.ndarray
-    dt: Any  # ms: a number, one for each interval, or None if the file does not say
+    dt: Step | None  # None if the file does not say
     command: np.ndarray | None = None  # pA
     start: float = 0.0  # ms, on a clock that the file's channels share
 
@@ -29,7 +31,7 @@ class Output:
 
 
 @dataclass
-class Channel:
+class RawChannel:
     name: str
     unit: str
     sweeps: list[Signal]
@@ -37,12 +39,12 @@ class Channel:
     no_command: str | None = None  # why the protocol's command could not be rebuilt
     command_may_be_measured: bool = False  # where the format does not tell a command from a monitor
     other_outputs: list[Output] = field(default_factory=list)
-    monitor: "Channel | None" = None  # where the format says which current goes with this voltage
+    monitor: "RawChannel | None" = None  # where the format says which current goes with this voltage
 
 
 @dataclass
 class RawFile:
-    channels: list[Channel]
+    channels: list[RawChannel]
     clamp: Literal["current", "voltage"] | None = None
     columns_are_sweeps: bool = False  # in a table, several voltage columns are sweeps of one cell
     channels_are_simultaneous: bool = True

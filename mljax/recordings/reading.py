@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal, TypedDict, Unpack, overload
+from typing import Literal, TypedDict, Unpack, overload
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from mljax.errors import InputError, OptionError
 from mljax.recordings import averages, selection
 from mljax.recordings.folders import open_recording
 from mljax.recordings.opening import Recording
-from mljax.recordings.options import FilePath, ReadOptions
+from mljax.recordings.read_options import FilePath, ReadOptions
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.step_options import Steps, StepTimes
 from mljax.recordings.trace import Trace, noted, railed, typical_step
@@ -86,16 +86,23 @@ def read(
 ) -> Trace | list[Trace]:
     """Read the membrane potential, with the injected current where the file has it.
 
-    Returns a `Trace`, or a list of them if `sweep` is a list or "all". By default the sweep is the
-    one with most spikes, and all of it is kept. `window` is (start, stop) in ms from the start of
-    the sweep, or "auto" for the part in which the cell fires. `channel`, `dt` (ms) and `unit`
-    supply or override what the file says. `current_file` and `current_channel` name the source of
-    the current, and `spike_threshold` (mV) replaces the search for spikes by their shape.
-
-    `current_unit`, such as "nA", is for a current whose unit the file does not state. Where the file has no
-    current, `steps` gives each sweep's level in pA: as a list, or as the first level and the increment, such
-    as "-150:50". `step_times` is the step's (start, stop) in ms; by default it is found from the voltage.
-    `path` can also be a folder with a file for each sweep of one cell.
+    Args:
+        path: A file, or a folder with a file for each sweep of one cell.
+        sweep: A sweep's number, counted from 0. A list of numbers, or "all", gives a list of traces. By
+            default it is the sweep with most spikes.
+        window: The start and stop in ms from the start of the sweep, or "auto" for the part in which the
+            cell fires. By default all of the sweep is kept.
+        channel: The channel of the membrane potential, as `mljax info` numbers them.
+        dt: The time step in ms, where the file lacks it or is wrong.
+        unit: The voltage's unit, such as "mV", where the file lacks it or is wrong.
+        current_file: Another file that holds the injected current.
+        current_channel: The channel that holds it.
+        current_unit: The current's unit, such as "nA", where the file does not state it.
+        steps: Each sweep's step in pA, where the file has no current: a list, or the first level and the
+            increment, such as "-150:50".
+        step_times: The step's start and stop in ms. By default they are found from the voltage.
+        spike_threshold: A level in mV above which every excursion is a spike. By default spikes are found
+            by their shape.
     """
     options = ReadOptions(
         channel=channel,
@@ -113,13 +120,35 @@ def read(
     return traces[0] if sweep is None or isinstance(sweep, int | np.integer) else traces
 
 
-def _summary(name: str, trace: Trace) -> dict[str, Any]:
+class SweepSummary(TypedDict):
+    index: int | None
+    name: str
+    samples: int
+    min_mV: float | None
+    max_mV: float | None
+    mean_mV: float | None
+    spikes: int
+    missing: int
+    dt_ms: float
+    has_current: bool
+    railed: bool
+
+
+class Description(TypedDict):
+    channels: list[dict[str, str]]
+    voltage_channel: int
+    dt_ms: float
+    sweeps: list[SweepSummary]
+
+
+def _summary(name: str, trace: Trace) -> SweepSummary:
     known = np.isfinite(trace.voltage)
     finite = trace.voltage[known]
     average = partial(np.average, weights=averages.durations(trace)[known])
     # Rounded, so that the same trace saved in volts gives the same description.
     low, high, mean = (round(float(f(finite)), 6) if len(finite) else None for f in (np.min, np.max, average))
     return {
+        "index": trace.sweep,
         "name": name,
         "samples": len(trace.voltage),
         "min_mV": low,
@@ -133,14 +162,12 @@ def _summary(name: str, trace: Trace) -> dict[str, Any]:
     }
 
 
-def describe(recording: Recording, sweep: Sweeps, window: Window) -> tuple[dict[str, Any], list[str]]:
+def describe(recording: Recording, sweep: Sweeps, window: Window) -> tuple[Description, list[str]]:
     """What `mljax info` prints, and the reader's notes."""
     traces = [
         apply_window(trace, window) for trace in pick_sweeps(recording, "all" if sweep is None else sweep)
     ]
-    sweeps = [
-        {"index": trace.sweep, **_summary(recording.names[trace.sweep or 0], trace)} for trace in traces
-    ]
+    sweeps = [_summary(recording.names[trace.sweep or 0], trace) for trace in traces]
     notes = list(dict.fromkeys(note for trace in traces for note in trace.notes))
     notes += [
         f"Sweep {s['index']} holds {s['missing']} NaN or missing value(s)." for s in sweeps if s["missing"]

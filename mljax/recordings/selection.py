@@ -1,7 +1,11 @@
 """Choosing what to fit: a window, and a sampling rate."""
 
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
 import numpy as np
 
+from mljax import limits
 from mljax.errors import InputError, OptionError
 from mljax.recordings import averages
 from mljax.recordings.spikes import Spikes, find_spikes
@@ -153,3 +157,37 @@ def thin(trace: Trace, stride: int) -> Trace:
     return noted(
         thinned, f"Kept one sample in {stride}, for a step of {typical_step(thinned):g} ms (--thin)."
     )
+
+
+def within_limit(traces: Sequence[Trace]) -> None:
+    samples = sum(len(trace.voltage) for trace in traces)
+    if samples > limits.SAMPLES:
+        first = traces[0]
+        raise InputError(
+            f"{label(first)}: {samples:,} samples exceed the limit of {limits.SAMPLES:,} for one fit. "
+            f"Choose a window, such as --window {first.start:g}:{first.start + 10_000:g}."
+        )
+    if len(traces) * max(len(trace.voltage) for trace in traces) > 4 * limits.SAMPLES:
+        raise InputError(
+            f"{label(traces[0])}: {len(traces)} pooled sweeps, each counted as long as the longest, "
+            f"exceed the limit of {4 * limits.SAMPLES:,} samples. Use a --window, or pool fewer."
+        )
+
+
+def with_varying_current_only(
+    traces: list[Trace], held: Collection[str]
+) -> tuple[list[Trace], float | None, str | None]:
+    """Also the level of a steady current, and a note."""
+    currents = [trace.current for trace in traces if trace.current is not None]
+    if currents and len(currents) < len(traces):
+        raise InputError(
+            f"{label(traces[0])}: only some of the pooled sweeps have a current. Give it for all or none."
+        )
+    if not currents:
+        unknown = "The injected current is unknown, so all pooled sweeps share one I."
+        return traces, None, unknown if len(traces) > 1 else None
+    if "gain" in held or not is_steady(traces):
+        return traces, None, "The injected current is an input: the drive is I + gain * current."
+    level = averages.median(currents[0], averages.durations(traces[0]))
+    note = f"The injected current is steady at {level:.4g}, and is part of I." if level else None
+    return [replace(trace, current=None) for trace in traces], level, note

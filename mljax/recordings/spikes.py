@@ -1,19 +1,19 @@
 """Finding spikes by their shape, so that an offset or a small amplitude does not hide them."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mljax.recordings import averages, lookalikes
+from mljax.recordings import artefacts, averages
 from mljax.recordings.peaks import Peaks, find_peaks
-from mljax.recordings.trace import Trace
+from mljax.recordings.trace import Trace, current_at
 
 _SMALLEST_MV = 15.0
 _ALWAYS_ENOUGH_MV = 40.0
 _DEPOLARISED_MV = -30.0
 _SHARE_OF_TALLEST = 0.4
-_BRIEF_MS = 0.5
 
 # Unequal steps are searched on an even grid, with at most this many times the samples.
 _MOST_REFINED = 50
@@ -52,11 +52,11 @@ def _search(trace: Trace) -> Spikes:
     voltage, time = np.where(finite, trace.voltage, usual), trace.time - trace.start
     if trace.spike_threshold is not None:
         return _by_threshold(voltage, averages.durations(trace), trace.spike_threshold)
-    if not np.ndim(trace.dt):
+    if isinstance(trace.dt, float):
         return _by_shape(voltage, trace.dt, trace.current, noise_of(voltage))
     dt = max(np.quantile(trace.dt, 0.1), time[-1] / (_MOST_REFINED * len(time)))
     even = np.arange(0, time[-1], dt)
-    current = None if trace.current is None else trace.current[np.searchsorted(time, even, "right") - 1]
+    current = current_at(trace, trace.start + even)
     found = _by_shape(np.interp(even, time, voltage), dt, current, noise_of(voltage))
     near = np.clip(np.searchsorted(time, even[found.peaks])[:, None] + [-2, -1, 0, 1], 0, len(time) - 1)
     return Spikes(near[np.arange(len(near)), voltage[near].argmax(1)], found.width)
@@ -68,13 +68,13 @@ def _reset_below(threshold: float, voltage: np.ndarray) -> float:
 
 def _by_threshold(voltage: np.ndarray, durations: np.ndarray, threshold: float) -> Spikes:
     """Each whole excursion above the user's level. Its width is the time spent there."""
-    starts, stops = _excursions(voltage, threshold, _reset_below(threshold, voltage))
+    starts, stops = excursions(voltage, threshold, _reset_below(threshold, voltage))
     whole = [slice(a, b) for a, b in zip(starts, stops, strict=True) if a > 0 and b < len(voltage)]
     peaks = [part.start + voltage[part].argmax() for part in whole]
     return Spikes(np.array(peaks, int), np.array([durations[p][voltage[p] > threshold].sum() for p in whole]))
 
 
-def _excursions(voltage: np.ndarray, threshold: float, reset: float) -> tuple[np.ndarray, np.ndarray]:
+def excursions(voltage: np.ndarray, threshold: float, reset: float) -> tuple[np.ndarray, np.ndarray]:
     """Where the voltage passes `threshold`, and where it is next below `reset`."""
     decisive = np.flatnonzero((voltage > threshold) | (voltage < reset))
     changes = np.diff((voltage[decisive] > threshold).astype(int), prepend=0, append=0)
@@ -83,9 +83,9 @@ def _excursions(voltage: np.ndarray, threshold: float, reset: float) -> tuple[np
 
 def _by_shape(voltage: np.ndarray, dt: float, current: np.ndarray | None, noise: float) -> Spikes:
     peaks = find_peaks(voltage, dt, max(_SMALLEST_MV, min(12 * noise, _ALWAYS_ENOUGH_MV)))
-    peaks = peaks.only(~lookalikes.is_passive(voltage, dt, peaks))
-    peaks = peaks.only(~lookalikes.is_edge(voltage, dt, peaks, current))
-    peaks = peaks.only(~lookalikes.is_shock(voltage, dt, peaks))
+    peaks = peaks.only(~artefacts.is_passive(voltage, dt, peaks))
+    peaks = peaks.only(~artefacts.is_edge(voltage, dt, peaks, current))
+    peaks = peaks.only(~artefacts.is_shock(voltage, dt, peaks))
     peaks = peaks.only(_tall_enough(voltage, dt, peaks))
     peaks = peaks.only(_like_the_tallest(voltage, peaks))
     return Spikes(peaks.sample, peaks.width)
@@ -115,28 +115,11 @@ def _like_the_tallest(voltage: np.ndarray, peaks: Peaks) -> np.ndarray:
     return full | (brief & (in_train | (np.maximum(heights, rise) >= _SHARE_OF_TALLEST * tallest)))
 
 
-def firing_levels(traces: list[Trace], spikes: list[Spikes]) -> tuple[float, float]:
+def firing_levels(traces: Sequence[Trace]) -> tuple[float, float]:
     """A threshold halfway from the median to the tallest spike, and the level that ends a spike."""
     if (given := traces[0].spike_threshold) is not None:
         return given, _reset_below(given, traces[0].voltage)
-    peaks = np.concatenate([trace.voltage[found.peaks] for trace, found in zip(traces, spikes, strict=True)])
+    peaks = np.concatenate([trace.voltage[find_spikes(trace).peaks] for trace in traces])
     median = averages.median_voltage(traces)
     half = max(float(peaks.max()) - median, _SMALLEST_MV) / 2 if len(peaks) else _ALWAYS_ENOUGH_MV * 0.75
     return median + half, median + half - min(15.0, 0.6 * half)
-
-
-def measure_firing(traces: list[Trace], threshold: float, reset: float) -> tuple[float, float, float, float]:
-    """The spike count, mean peak, time above `threshold` per spike, and median voltage."""
-    voltage = np.concatenate([trace.voltage for trace in traces])
-    dt = np.concatenate([averages.durations(trace) for trace in traces])
-    offsets = np.cumsum([0] + [len(trace.voltage) for trace in traces])
-    found = np.concatenate([find_spikes(t).peaks + k for t, k in zip(traces, offsets, strict=False)])
-    tops, times = [], []
-    for start, stop in zip(*_excursions(voltage, threshold, reset), strict=True):
-        above = dt[start:stop][voltage[start:stop] > threshold].sum()
-        # An artefact crosses the threshold too.
-        if above >= _BRIEF_MS or np.searchsorted(found, start) < np.searchsorted(found, stop):
-            tops.append(voltage[start:stop].max())
-            times.append(above)
-    peak, width = (np.mean(tops), np.mean(times)) if tops else (voltage.max(), 0.0)
-    return float(len(tops)), float(peak), float(width), averages.median(voltage, dt)

@@ -1,10 +1,14 @@
 """From time stamps to a sampling step."""
 
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
 from mljax.errors import InputError
+
+# In ms: one number, or one for each interval.
+Step = float | np.ndarray
+SameStep = TypeVar("SameStep", bound=Step)
 
 
 def guess_milliseconds(step: float) -> float | None:
@@ -14,15 +18,15 @@ def guess_milliseconds(step: float) -> float | None:
     return 1.0 if 0.004 <= step <= 0.999 else None
 
 
-def is_far_from_even(step: Any) -> bool:
+def is_far_from_even(step: Step) -> bool:
     """As a simulator's variable steps are; a clock's jitter and a few lost samples are not."""
     if not np.ndim(step) or not np.size(step):
         return False
-    drift = np.cumsum(step) - np.median(step) * np.arange(1, len(step) + 1)
+    drift = np.cumsum(step) - np.median(step) * np.arange(1, np.size(step) + 1)
     return bool(np.abs(drift).max() > 0.05 * np.sum(step))
 
 
-def guess_for_steps(step: Any) -> float | None:
+def guess_for_steps(step: Step) -> float | None:
     """Variable steps crowd into the spikes, so their mean says more. It can be well over a millisecond."""
     if not is_far_from_even(step):
         return guess_milliseconds(float(np.median(step)))
@@ -62,7 +66,7 @@ def _simplest(value: float, tolerance: float) -> float:
     return next(candidate for candidate in candidates if abs(candidate - value) <= tolerance)
 
 
-def step_from_stamps(stamps: np.ndarray) -> Any:
+def step_from_stamps(stamps: np.ndarray) -> Step:
     """One step if the stamps are evenly spaced but for rounding, else one for each interval."""
     if len(stamps) < 2:
         raise InputError(
@@ -95,5 +99,5 @@ def step_from_stamps(stamps: np.ndarray) -> Any:
     return gaps
 
 
-def in_milliseconds(step: Any, factor: float) -> Any:
-    return step * factor if np.ndim(step) else float(f"{step * factor:.12g}")
+def in_milliseconds(step: SameStep, factor: float) -> SameStep:
+    return cast(SameStep, step * factor if np.ndim(step) else float(f"{step * factor:.12g}"))

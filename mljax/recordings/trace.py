@@ -1,8 +1,9 @@
 """One stretch of membrane potential."""
 
 import dataclasses
+import hashlib
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -16,9 +17,9 @@ _STUCK_MS = 20.0
 _RAIL_MV = 95.0
 
 
-def _numbers(values: Any, what: str) -> np.ndarray:
+def _numbers(values: object, what: str) -> np.ndarray:
     try:
-        if np.iscomplexobj(values):
+        if np.iscomplexobj(np.asarray(values)):
             raise TypeError
         return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError):
@@ -27,24 +28,32 @@ def _numbers(values: Any, what: str) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Membrane potential in mV, sampled every `dt` ms.
+    """One stretch of membrane potential.
 
-    For unequal spacing, `dt` holds one step for each interval. `current` has one value for each
-    sample, which flows until the next; read from a file, it is in pA where the file names a unit,
-    and `current_unit` then says so. With a `spike_threshold` in mV, every excursion above it is a
-    spike; otherwise spikes are found by their shape.
+    Attributes:
+        voltage: In mV, with shape (samples,).
+        dt: The time step in ms. Unequal steps have the shape (samples - 1,).
+        current: The injected current, with shape (samples,). Each value flows until the next sample.
+        start: The time of the first sample, in ms into the sweep.
+        source: The file that it came from.
+        sweep: Its number in that file.
+        channel: Its channel in that file.
+        checksum: The file's SHA-256.
+        notes: What was chosen or inferred in reading it.
+        current_unit: "pA" if the current is known to be in pA.
+        spike_threshold: A level in mV above which every excursion is a spike, whatever its shape.
     """
 
     voltage: np.ndarray
-    dt: Any
+    dt: float | np.ndarray
     current: np.ndarray | None = None
     _: dataclasses.KW_ONLY
-    start: float = 0.0  # ms into the sweep
+    start: float = 0.0
     source: str = "array"
     sweep: int | None = None
     channel: int | None = None
-    checksum: str | None = None  # SHA-256 of the file
-    notes: tuple[str, ...] = ()  # what was chosen or inferred on the way here
+    checksum: str | None = None
+    notes: tuple[str, ...] = ()
     current_unit: Literal["pA"] | None = None
     spike_threshold: float | None = None
 
@@ -94,6 +103,12 @@ def label(trace: Trace) -> str:
 
 def typical_step(trace: Trace) -> float:
     return float(np.median(trace.dt))
+
+
+def current_at(trace: Trace, times: np.ndarray) -> np.ndarray | None:
+    """Each value holds until the next sample. The slack lets in a time that rounding has made early."""
+    samples = np.searchsorted(trace.time, times + 1e-9 * (1 + np.abs(times)), "right") - 1
+    return None if trace.current is None else trace.current[samples]
 
 
 def noted(trace: Trace, *notes: str) -> Trace:
@@ -172,3 +187,13 @@ def fault_of(trace: Trace) -> str | None:
     except InputError as error:
         return str(error)
     return (fault := railed(trace)) and f"{label(trace)}: the trace is {fault}."
+
+
+def checksum(trace: Trace) -> str:
+    """Of the file, or of the samples if they came from no file."""
+    return trace.checksum or hashlib.sha256(trace.voltage.tobytes()).hexdigest()
+
+
+def with_checksum(trace: Trace) -> Trace:
+    """So that the sweep is still known once it has been cut or resampled."""
+    return dataclasses.replace(trace, checksum=checksum(trace))

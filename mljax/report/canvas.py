@@ -1,8 +1,9 @@
 """Figures in one style. They are made without pyplot, so no backend or global setting is touched."""
 
 import io
-from typing import Any
+from collections.abc import Sequence
 
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -10,10 +11,21 @@ RECORDED, MODEL, SECOND, GUIDE = "#222222", "#0072b2", "#d55e00", "#888888"
 
 
 def panels(
-    rows: int, columns: int, height: float, *, used: int | None = None, **sharing: Any
-) -> tuple[Figure, list[Any]]:
+    rows: int,
+    columns: int,
+    height: float,
+    *,
+    used: int | None = None,
+    sharex: bool = False,
+    sharey: bool = False,
+    widths: Sequence[float] | None = None,
+) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(10, height), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
+    axes = list(
+        figure.subplots(
+            rows, columns, squeeze=False, sharex=sharex, sharey=sharey, width_ratios=widths
+        ).ravel()
+    )
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
     for axis in axes[len(axes) if used is None else used :]:
@@ -21,7 +33,7 @@ def panels(
     return figure, axes[:used]
 
 
-def grid_for(count: int) -> tuple[Figure, list[Any]]:
+def grid_for(count: int) -> tuple[Figure, list[Axes]]:
     """One small panel for each of `count` parameters."""
     rows = -(-count // 4)
     return panels(rows, 4, 2.2 * rows, used=count)

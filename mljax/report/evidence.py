@@ -7,6 +7,7 @@ import numpy as np
 
 from mljax.model.cell import Cell
 from mljax.recordings.trace import Trace
+from mljax.results.frames import Columns, Tabular
 from mljax.results.records import Fit
 
 # Half the 95% point of a chi-square law with one degree of freedom.
@@ -18,15 +19,24 @@ class Evidence(NamedTuple):
     cell: Cell
     trace: Trace
     simulations: list[Trace]
-    simulated_gate: np.ndarray  # the first hidden state of the first simulation
+    simulated_gate: np.ndarray  # the last hidden state of the first simulation
     hidden: np.ndarray | None = None  # (hidden, 3, samples): each state's smoothed mean, and its band
     voltage: np.ndarray | None = None  # smoothed, where there is measurement noise
     residuals: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
-    """The highest log-likelihood, less the maximum, with one parameter held at each of `values`."""
+class Profile(Tabular):
+    """The profile likelihood of one parameter. Its table has a row for each value.
+
+    Attributes:
+        name: The parameter's name.
+        values: The values at which it was held, with shape (points,).
+        log_likelihood: The highest log-likelihood at each, less the maximum.
+        estimate: The parameter's estimate.
+        se: Its standard error.
+        unit: Its unit.
+    """
 
     name: str
     values: np.ndarray
@@ -34,6 +44,9 @@ class Profile:
     estimate: float
     se: float
     unit: str = ""
+
+    def columns(self) -> Columns:
+        return {self.name: self.values, "log_likelihood": self.log_likelihood}
 
     @property
     def interval(self) -> tuple[float | None, float | None]:

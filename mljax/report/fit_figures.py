@@ -1,12 +1,14 @@
 """The figures of a fit's report."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
+from jax import Array
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from mljax.checking.residuals import autocorrelation
+from mljax.estimation.residuals import autocorrelation
 from mljax.model import equations
 from mljax.recordings import averages
 from mljax.recordings.spikes import find_spikes
@@ -36,7 +38,7 @@ def _traces(evidence: Evidence) -> Figure:
     return figure
 
 
-def _overlay(axis: Any, traces: list[Trace], half: float, colour: str, label: str) -> None:
+def _overlay(axis: Axes, traces: list[Trace], half: float, colour: str, label: str) -> None:
     spikes = [(trace, peak) for trace in traces for peak in find_spikes(trace).peaks][:_SPIKES_SHOWN]
     for trace, peak in spikes:
         part = slice(*np.searchsorted(trace.time, trace.time[peak] + half * np.array([-1, 2])))
@@ -57,9 +59,9 @@ def _spikes(evidence: Evidence) -> Figure:
     return figure
 
 
-def _gates(evidence: Evidence, hidden: np.ndarray, voltage: Any) -> Figure:
+def _gates(evidence: Evidence, hidden: np.ndarray, voltage: np.ndarray) -> Figure:
     neuron, time = evidence.cell.neuron, evidence.trace.time
-    states = equations.openings(evidence.cell, voltage, list(hidden[:, 0]))
+    states = equations.openings(evidence.cell, cast(Array, voltage), list(hidden[:, 0]))
     names = [*neuron.hidden, *(name for name in states if name not in neuron.hidden)]
     figure, axes = panels(len(names), 1, 0.9 + 1.3 * len(names), sharex=True)
     for axis, (_, low, high) in zip(axes, hidden, strict=False):
@@ -74,8 +76,8 @@ def _gates(evidence: Evidence, hidden: np.ndarray, voltage: Any) -> Figure:
     return figure
 
 
-def _currents(evidence: Evidence, hidden: np.ndarray, voltage: Any) -> Figure:
-    currents = equations.currents(evidence.cell, voltage, list(hidden[:, 0]))
+def _currents(evidence: Evidence, hidden: np.ndarray, voltage: np.ndarray) -> Figure:
+    currents = equations.recorded_currents(evidence.cell, voltage, list(hidden[:, 0]))
     figure, axes = panels(len(currents), 1, 0.6 + 1.2 * len(currents), sharex=True)
     for axis, (name, current) in zip(axes, currents.items(), strict=True):
         axis.axhline(0, color=GUIDE, linewidth=0.5)
@@ -89,7 +91,7 @@ def _currents(evidence: Evidence, hidden: np.ndarray, voltage: Any) -> Figure:
 def _phase_plane(evidence: Evidence, gate: np.ndarray, voltage: np.ndarray) -> Figure:
     figure, (axis,) = panels(1, 1, 4.2)
     cell, current, (name,) = evidence.cell, evidence.trace.current, evidence.cell.neuron.hidden
-    grid: Any = np.linspace(voltage.min() - 5, voltage.max() + 5, 400)
+    grid = cast(Array, np.linspace(voltage.min() - 5, voltage.max() + 5, 400))
     injected = (
         0.0 if current is None else cell.gain * averages.median(current, averages.durations(evidence.trace))
     )
@@ -117,7 +119,7 @@ def _phase_plane(evidence: Evidence, gate: np.ndarray, voltage: np.ndarray) -> F
 
 
 def _residuals(trace: Trace, residuals: np.ndarray) -> Figure:
-    figure, (series, quantiles, lags) = panels(1, 3, 3.0, width_ratios=(2, 1, 1))
+    figure, (series, quantiles, lags) = panels(1, 3, 3.0, widths=(2, 1, 1))
     series.plot(trace.time[1:], residuals, color=RECORDED, linewidth=0.4)
     series.set(xlabel="time (ms)", ylabel="standardised innovation")
     normal = ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
@@ -166,7 +168,8 @@ def draw(evidence: Evidence) -> dict[str, Figure]:
     if hidden is None or evidence.residuals is None:
         return drawn
     drawn["spikes"] = _spikes(evidence)
-    drawn["gate"] = _gates(evidence, hidden, voltage)
+    if evidence.cell.neuron.gates or evidence.cell.neuron.loads:
+        drawn["gate"] = _gates(evidence, hidden, voltage)
     drawn["currents"] = _currents(evidence, hidden, voltage)
     if evidence.cell.neuron.is_scalar:
         drawn["phase_plane"] = _phase_plane(evidence, hidden[0], voltage)

@@ -2,13 +2,16 @@
 
 import base64
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from mljax.report.canvas import to_png
 from mljax.results import tables
+from mljax.results.fields import InputFault
+from mljax.results.prediction import Prediction
+from mljax.results.records import Fit
 from mljax.version import __version__
 
 _OPENING = ("unseen", "fitted", "rates", "shape", "channels")
@@ -62,48 +65,25 @@ def _pictures(figures: dict[str, Figure]) -> list[tuple[str, str, str]]:
     return [(*_CAPTIONS[name], base64.b64encode(to_png(figure)).decode()) for name, figure in figures.items()]
 
 
-def _prediction(prediction: dict[str, Any] | None, figures: dict[str, Figure]) -> dict[str, Any]:
-    return {"rows": prediction and tables.prediction_rows(prediction), "pictures": _pictures(figures)}
+class Section(NamedTuple):
+    """One result with its pictures, each of which is a title, a caption and a PNG."""
+
+    result: Fit | Prediction
+    opening: list[tuple[str, str, str]]
+    later: list[tuple[str, str, str]]
+    problem: str | None  # why there are none
 
 
-def section(fit: dict[str, Any], figures: dict[str, Figure], problem: str | None) -> dict[str, Any]:
+def section(result: Fit | Prediction, figures: dict[str, Figure], problem: str | None = None) -> Section:
     opening = {name: figure for name, figure in figures.items() if name in _OPENING}
-    return {
-        "fit": fit,
-        "title": tables.fit_title(fit),
-        "method": tables.fit_method(fit),
-        "headline": tables.headline(fit),
-        "prediction": _prediction(fit["prediction"], opening),
-        "determination": tables.determination(fit) if tables.is_predictive(fit) else [],
-        "whole_cell": tables.whole_cell_rows(fit),
-        "estimates": tables.estimate_rows(fit),
-        "firing": tables.firing_rows(fit),
-        "sweeps": tables.sweep_rows(fit),
-        "pictures": _pictures({name: figure for name, figure in figures.items() if name not in opening}),
-        "problem": problem,
-    }
+    later = {name: figure for name, figure in figures.items() if name not in opening}
+    return Section(result, _pictures(opening), _pictures(later), problem)
 
 
-def _fill(template: str, **values: Any) -> str:
+def render(template: str, sections: Sequence[Section], errors: Sequence[InputFault] = ()) -> str:
     environment = Environment(
         loader=PackageLoader("mljax.report", "."), autoescape=True, undefined=StrictUndefined
     )
-    return environment.get_template(template).render(**values, version=__version__)
-
-
-def render(sections: Sequence[dict[str, Any]], errors: Sequence[dict[str, Any]]) -> str:
-    overview = tables.overview_rows([one["fit"] for one in sections])
-    return _fill("fits.html", sections=sections, errors=errors, overview=overview)
-
-
-def render_predictions(predictions: Sequence[tuple[dict[str, Any], dict[str, Figure]]]) -> str:
-    """Each comes with its figures."""
-    sections = [
-        {
-            "title": ", ".join(dict.fromkeys(one["source"] for one in prediction["sweeps"])),
-            "prediction": prediction,
-            "shown": _prediction(prediction, figures),
-        }
-        for prediction, figures in predictions
-    ]
-    return _fill("prediction.html", sections=sections)
+    return environment.get_template(template).render(
+        sections=sections, errors=errors, tables=tables, version=__version__
+    )

@@ -1,12 +1,12 @@
 """The figures of a prediction."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mljax.report.canvas import GUIDE, MODEL, RECORDED, SECOND, panels
 from mljax.report.views import CURRENT_STEP_MS
+from mljax.results.fields import View
 from mljax.results.prediction import Prediction
 
 _SWEEPS_SHOWN = 16
@@ -18,7 +18,7 @@ def _unit(prediction: Prediction) -> str:
     return prediction.views[0]["current_unit"] or "units"
 
 
-def _overlay(axis: Any, view: dict[str, Any], title: str) -> None:
+def _overlay(axis: Axes, view: View, title: str) -> None:
     axis.plot(*view["recorded"], color=RECORDED, linewidth=0.6, label="recording")
     axis.plot(*view["predicted"], color=SECOND, linewidth=0.6, alpha=0.85, label="one run of the model")
     axis.set_title(title, fontsize="small", loc="left", pad=2)
@@ -59,7 +59,7 @@ def _classes(currents: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return current, np.searchsorted(np.quantile(current, np.linspace(0.1, 0.9, 9)), current)
 
 
-def _binned(view: dict[str, Any]) -> np.ndarray:
+def _binned(view: View) -> np.ndarray:
     """Spikes a second in each bin of the current, for the recording and then each run of the model."""
     edges = view["start"] + CURRENT_STEP_MS * np.arange(len(view["current"]) + 1)
     trains = (view["recorded_spikes"], *view["predicted_spikes"])
@@ -102,7 +102,9 @@ def draw(prediction: Prediction) -> dict[str, Figure]:
     return drawn | ({"shape": _shape(prediction.shapes)} if prediction.shapes else {})
 
 
-def channel_currents(time: np.ndarray, voltage: np.ndarray, currents: dict[str, Any], unit: str) -> Figure:
+def channel_currents(
+    time: np.ndarray, voltage: np.ndarray, currents: dict[str, np.ndarray], unit: str
+) -> Figure:
     figure, (top, *axes) = panels(
         -(-(len(currents) + 1) // 2), 2, 1.2 + 0.55 * len(currents), used=len(currents) + 1, sharex=True
     )

@@ -1,9 +1,9 @@
 """What was read from a recording, so that a misreading shows at a glance."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mljax.recordings.selection import spiking_window
@@ -24,7 +24,7 @@ def _outline(time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.repeat(time[starts], 2), np.stack(extremes, axis=1).ravel()
 
 
-def _draw(trace: Trace, above: Any, below: Any) -> None:
+def _draw(trace: Trace, above: Axes, below: Axes) -> None:
     peaks, time = find_spikes(trace).peaks, trace.time
     above.plot(*_outline(time, trace.voltage), color=RECORDED, linewidth=0.6)
     above.plot(time[peaks], trace.voltage[peaks], "v", color=SECOND, markersize=4)
@@ -49,7 +49,7 @@ def draw_reading(traces: Sequence[Trace]) -> Figure:
     rows = -(-len(places) // columns)
     figure = Figure(figsize=(13, 0.8 + (3.2 if columns == 1 else 2.1) * rows), layout="constrained")
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
-    first: list[Any] = [None, None]
+    first: list[Axes | None] = [None, None]
     for k, place in enumerate(places):
         row, column, trace = 2 * (k // columns), k % columns, traces[place]
         above = figure.add_subplot(grid[row, column], sharey=None if railed(trace) else first[0])

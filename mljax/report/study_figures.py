@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from mljax.report.canvas import GUIDE, MODEL, SECOND, grid_for
 from mljax.report.evidence import DROP_95, Profile
-from mljax.results.records import Study
+from mljax.results.replicates import Study
 
 
 def _titled(name: str, unit: str) -> str:
@@ -19,7 +19,7 @@ def box_plots(study: Study) -> Figure:
     figure, axes = grid_for(len(study.free))
     for axis, name, values in zip(axes, study.free, study.estimates[ok].T, strict=True):
         axis.boxplot(values, widths=0.5, medianprops={"color": MODEL}, flierprops={"markersize": 3})
-        axis.axhline(study.truth[name], color=SECOND, linestyle="--", linewidth=1)
+        axis.axhline(study.true_value(name), color=SECOND, linestyle="--", linewidth=1)
         axis.set(title=_titled(name, study.model.unit(name)), xticks=[])
     figure.supxlabel(f"{ok.sum()} ok replicates of {len(ok)}; dashed: the truth", fontsize="medium")
     return figure

@@ -1,13 +1,13 @@
 """Predicted sweeps, reduced to what a figure can show, so that a saved result stays small."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from mljax.recordings.protocols import binned_current
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import Trace
+from mljax.results.fields import View
 
 CURRENT_STEP_MS = 4.0
 _COLUMNS = 1500
@@ -21,7 +21,7 @@ def _envelope(trace: Trace) -> np.ndarray:
     return np.stack([trace.time[index], trace.voltage[index]]).round(2)
 
 
-def of_sweep(trace: Trace, path: Trace, recorded: np.ndarray, predicted: list[np.ndarray]) -> dict[str, Any]:
+def of_sweep(trace: Trace, path: Trace, recorded: np.ndarray, predicted: list[np.ndarray]) -> View:
     return {
         "start": trace.start,
         "recorded": _envelope(trace),

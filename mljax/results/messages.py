@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from mljax.estimation import status
+from mljax.methods.catalogue import has_likelihood
 from mljax.model import library
-from mljax.model.names import ROLES
+from mljax.model.roles import ROLES
 from mljax.results.records import Fit
 
 _EXPLANATIONS = {
@@ -51,7 +52,7 @@ def explain(code: int) -> tuple[str, str | None]:
 
 def _does_not_fire(fit: Fit, misses: list[str]) -> str:
     remedy = "Try --match-firing"
-    if fit.settings["match_firing"]:
+    if fit.settings.get("match_firing"):
         remedy = "No nearby model does; try " + (
             "other sweeps" if len(fit.traces) > 1 else "a window of steadier firing"
         )
@@ -62,11 +63,11 @@ def _does_not_fire(fit: Fit, misses: list[str]) -> str:
 
 def cautions(fit: Fit, misses: list[str], *, uncorrected: bool) -> Iterator[str]:
     """`misses` are the features of firing that the fit gets wrong."""
-    if fit.settings["tracking"]:
+    if not has_likelihood(fit.settings):
         # The rest is true of every such fit, and its tables say so.
         yield from [_does_not_fire(fit, misses)] if misses else []
         return
-    values, tests = fit.params, fit.residual_tests
+    values, tests = fit.params.to_dict(), fit.residual_tests
     if lost := fit.log_likelihood_given_up:
         samples = sum(len(trace.voltage) - 1 for trace in fit.traces)
         yield (
@@ -99,6 +100,12 @@ def cautions(fit: Fit, misses: list[str], *, uncorrected: bool) -> Iterator[str]
         yield "Too few bootstrap resamples fired and converged, so the estimates are not corrected."
     elif fit.settings["bootstrap"] and tests.get("rejected"):
         yield "The bootstrap draws from a model that the residuals reject, so trust its correction little."
+
+
+def left_open(names: list[str]) -> str:
+    return (
+        f"Without a spike, this trace does not determine {', '.join(names)}. Hold them to estimate the rest."
+    )
 
 
 def other_code(what: str, difference: str) -> str:

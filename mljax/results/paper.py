@@ -1,9 +1,10 @@
 """Table 4 of Ditlevsen & Samson (2014). It lists I as 4.4; the text, which we follow, has 4.5."""
 
-from typing import Any
-
-from mljax.model.library.morris_lecar import MORRIS_LECAR, PAPER, PAPER_FREE
+from mljax.methods.catalogue import Settings
+from mljax.model.library import MORRIS_LECAR
+from mljax.model.library.morris_lecar import PAPER, PAPER_FREE
 from mljax.model.neuron import Neuron
+from mljax.results.fields import DesignRecord
 
 DESIGN = {"duration_ms": 200.0, "dt_ms": 0.1, "first_voltage": -26.0, "first_gate": 0.2}
 
@@ -20,10 +21,10 @@ _ROWS = {
 
 
 def table_4(
-    neuron: Neuron, truth: dict[str, float], design: dict[str, Any], method: str
+    neuron: Neuron, truth: dict[str, float], design: DesignRecord, settings: Settings
 ) -> dict[str, dict[str, float]]:
     """The paper's mean and RMSE by parameter; empty unless the study has the paper's design."""
     if neuron != MORRIS_LECAR or truth != PAPER.to_dict() or design != DESIGN:
         return {}
-    rows = _ROWS["complete" if method == "complete" else "saem"]
+    rows = _ROWS["complete" if settings["method"] == "complete" else "saem"]
     return {name: {"mean": rows["mean"][k], "rmse": rows["rmse"][k]} for k, name in enumerate(PAPER_FREE)}

@@ -1,11 +1,12 @@
 """How well a fit predicts sweeps that it never saw: the record, and its verdict in plain words."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from mljax.results import terminal
+from mljax.model.formats.plain_data import Data
+from mljax.results import frames, tables, terminal
+from mljax.results.fields import Scores, SweepScore, View
 from mljax.results.plain import plain
 
 _GOOD_SHARE, _FAIR_SHARE = 0.75, 0.5
@@ -14,30 +15,55 @@ _VOLTAGE_MV, _PEAK_MV, _WIDTH_FACTOR = 3.0, 10.0, 1.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Prediction:
-    """docs/reference.md describes the fields. `views` and `shapes` hold what the figures draw."""
+class Prediction(frames.Tabular):
+    """How well a fit predicts sweeps that it never saw. Its table has a row for each sweep.
+
+    Attributes:
+        grade: "good", "fair", "poor" or "untested".
+        verdict: The reasons for the grade, in a few sentences.
+        summary: The scores over all sweeps. Those that do not apply are None.
+        sweeps: The scores of each sweep.
+        notes: What was left out because the fit saw it.
+        views: Each sweep, reduced to what its figure shows.
+        shapes: The recorded and the predicted spike, for their figure.
+        fit: The title of the fit that made the prediction.
+        warnings: Reasons to doubt it.
+    """
 
     grade: str
     verdict: str
-    summary: dict[str, Any]
-    sweeps: list[dict[str, Any]]
+    summary: Scores
+    sweeps: list[SweepScore]
     notes: list[str]
-    views: list[dict[str, Any]]
+    views: list[View]
     shapes: dict[str, np.ndarray]
     fit: str | None = None
     warnings: list[str] = field(default_factory=list)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Data:
         """As `mljax predict --json` prints it."""
         names = ("grade", "verdict", "summary", "sweeps", "notes", "fit", "warnings")
         return plain({name: getattr(self, name) for name in names})
 
     def __repr__(self) -> str:
-        table = terminal.as_text(terminal.show_prediction(self.to_dict()))
+        table = terminal.as_text(terminal.show_prediction(self))
         return "\n".join([table, *(f"Warning: {warning}" for warning in self.warnings)])
 
+    def columns(self) -> frames.Columns:
+        rows = plain({"rows": self.sweeps})["rows"]
+        for row in rows:
+            ends = row.pop("window_ms") + row.pop("predicted_range")
+            row.update(
+                zip(("start_ms", "stop_ms", "predicted_fewest", "predicted_most"), ends, strict=True),
+                fit=self.fit,
+            )
+        return {name: [row[name] for row in rows] for name in rows[0]}
 
-def _spikes(summary: dict[str, Any]) -> tuple[str, str]:
+    def _repr_html_(self) -> str:
+        return frames.to_html(tables.prediction_rows(self), [self.verdict], tables.remarks(self))
+
+
+def _spikes(summary: Scores) -> tuple[str, str]:
     """The grade that the spikes alone deserve, and why."""
     score, right, firing = summary["coincidence"], summary["sweeps_right"], summary["sweeps_firing"]
     if score is not None:
@@ -62,7 +88,7 @@ def _spikes(summary: dict[str, Any]) -> tuple[str, str]:
     )
 
 
-def _faults(summary: dict[str, Any]) -> list[str]:
+def _faults(summary: Scores) -> list[str]:
     peak, width = summary["peak_error_mV"], summary["width_ratio"]
     faults = []
     if peak is not None and abs(peak) > _PEAK_MV:
@@ -72,7 +98,7 @@ def _faults(summary: dict[str, Any]) -> list[str]:
     return faults
 
 
-def judge(summary: dict[str, Any]) -> tuple[str, str]:
+def judge(summary: Scores) -> tuple[str, str]:
     """The grade and the verdict."""
     (grade, reason), faults, error = _spikes(summary), _faults(summary), summary["voltage_error_mV"]
     if grade == "good" and (faults or error > _VOLTAGE_MV):

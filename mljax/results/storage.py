@@ -12,20 +12,23 @@ import numpy as np
 
 from mljax.errors import InputError, OptionError
 from mljax.files import write_atomically
+from mljax.model.formats.plain_data import Data
+from mljax.model.library import up_to_date
 from mljax.model.library.morris_lecar import Parameters
 from mljax.model.neuron import Neuron
 from mljax.model.values import Values
 from mljax.recordings.trace import Trace
-from mljax.results import pieces
+from mljax.results import large_arrays
 from mljax.results.prediction import Prediction
-from mljax.results.records import Fit, Study
+from mljax.results.records import Fit
+from mljax.results.replicates import Study
 
 FORMAT_VERSION = 3
 
 Result = Fit | Study
 
 # Stored files name these types, so a new field needs a default or a migration in `load`.
-_RECORDS: dict[str, Any] = {
+_RECORDS: dict[str, type] = {
     "fit": Fit,
     "study": Study,
     "trace": Trace,
@@ -39,21 +42,23 @@ def _tagged_float(value: float) -> str:
 
 
 def _numbers(values: np.ndarray) -> str:
-    first, *rest = pieces.number_text(values).split("null")
+    first, *rest = large_arrays.number_text(values).split("null")
     odd = values[~np.isfinite(values)].tolist()
     return first + "".join(_tagged_float(value) + text for value, text in zip(odd, rest, strict=True))
 
 
-def _encode(value: Any) -> Iterator[str]:
+def _encode(value: object) -> Iterator[str]:
     """Strict JSON that loses nothing, in pieces: what JSON lacks becomes an object tagged by "$"."""
     for tag, kind in _RECORDS.items():
-        if isinstance(value, kind):
+        if isinstance(value, kind) and dataclasses.is_dataclass(value):
             value = {"$": tag, **{f.name: getattr(value, f.name) for f in dataclasses.fields(value)}}
     if isinstance(value, Neuron | Values):
         value = {"$": "neuron" if isinstance(value, Neuron) else "values", "content": value.to_dict()}
     if isinstance(value, np.ndarray):
         yield f'{{"$": "array", "dtype": "{value.dtype.name}", "shape": {list(value.shape)}, "values": '
-        yield from pieces.json_list(_numbers(value.flat[part]) for part in pieces.blocks(value.size))
+        yield from large_arrays.json_list(
+            _numbers(value.flat[part]) for part in large_arrays.blocks(value.size)
+        )
         yield "}"
     elif isinstance(value, dict):
         yield "{"
@@ -62,7 +67,9 @@ def _encode(value: Any) -> Iterator[str]:
             yield from _encode(inner)
         yield "}"
     elif isinstance(value, list | tuple) and all(isinstance(inner, str | None) for inner in value):
-        yield from pieces.json_list(json.dumps(value[part]) for part in pieces.blocks(len(value), 10))
+        yield from large_arrays.json_list(
+            json.dumps(value[part]) for part in large_arrays.blocks(len(value), 10)
+        )
     elif isinstance(value, list | tuple):
         for k, inner in enumerate(value):
             yield ", " if k else "["
@@ -75,7 +82,7 @@ def _encode(value: Any) -> Iterator[str]:
         )
 
 
-def _steady_current(fit: dict[str, Any]) -> float | None:
+def _steady_current(fit: Data) -> float | None:
     """Before format 3 only a note gave it, and none did if it was 0."""
     if "gain" in fit["auxiliary"]:
         return None
@@ -84,14 +91,14 @@ def _steady_current(fit: dict[str, Any]) -> float | None:
     return 0.0 if fit["traces"][0].current_unit else None
 
 
-def _decode(entry: dict[str, Any]) -> Any:
+def _decode(entry: Data) -> object:
     tag = entry.pop("$", None)
     if tag == "float":
         return float(entry["value"])
     if tag == "array":
         return np.array(entry["values"], entry["dtype"]).reshape(entry["shape"])
     if tag == "neuron":
-        return Neuron.from_dict(entry["content"])
+        return up_to_date(Neuron.from_dict(entry["content"]))
     if tag == "values":
         return Values(entry["content"])
     if tag == "trace":
@@ -108,12 +115,22 @@ def encoded(result: Result | Sequence[Result]) -> Iterator[str]:
 
 
 def save(result: Result | Sequence[Result], path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a fit, a study or a list of them, with the fitted samples, settings, seed and versions."""
+    """Save results as one JSON file, with the fitted samples, settings, seed and versions.
+
+    Args:
+        result: A `Fit`, a `Study`, or a list of them.
+        path: The file to write.
+        overwrite: Whether to replace a file that exists.
+    """
     write_atomically(path, encoded(result), overwrite=overwrite)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote. `path` may also be a folder that `--out` made."""
+def load(path: str | os.PathLike[str]) -> Any:  # noqa: ANN401  # only the file knows which it holds
+    """Read what `save` wrote, in this release or an earlier one: a `Fit`, a `Study`, or a list of them.
+
+    Args:
+        path: The file, or a folder that `--out` made.
+    """
     path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     try:
         text = path.read_text(encoding="utf-8", errors="surrogateescape")

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console, Group, RenderableType
@@ -11,6 +11,12 @@ from rich.text import Text
 
 from mljax.results import tables
 
+if TYPE_CHECKING:
+    from mljax.results.prediction import Prediction
+    from mljax.results.records import Fit
+    from mljax.results.replicates import Study
+
+_MOST_ESTIMATES = 24  # more are left to the report
 _COLOURS = {"good": "green", "fair": "yellow", "poor": "red"}
 
 
@@ -24,87 +30,40 @@ def render(rows: tables.Rows, left: Iterable[int] = (0,)) -> Table:
     return table
 
 
-def show_prediction(prediction: dict[str, Any]) -> RenderableType:
-    title = Text(f"By the fit to {prediction['fit']}", style="bold") if prediction["fit"] else Group()
+def show_prediction(prediction: "Prediction") -> RenderableType:
+    title = Text(f"By the fit to {prediction.fit}", style="bold") if prediction.fit else Group()
     return Group(title, _show_scores(prediction))
 
 
-def _show_scores(prediction: dict[str, Any]) -> RenderableType:
+def _show_scores(prediction: "Prediction") -> RenderableType:
     return Group(
-        Text(prediction["verdict"], style=_COLOURS.get(prediction["grade"], "")),
+        Text(prediction.verdict, style=_COLOURS.get(prediction.grade, "")),
         Text("Each unseen sweep, as recording / model:"),
         render(tables.prediction_rows(prediction)),
-        *(Text(f"Note: {note}") for note in prediction["notes"]),
+        *(Text(f"Note: {note}") for note in prediction.notes),
     )
 
 
-def _show_predictive(fit: dict[str, Any]) -> RenderableType:
-    """Its dozens of estimates are left to the report."""
-    (words, grade), cell = tables.headline(fit), tables.whole_cell_rows(fit)
-    fitted = tables.sweep_rows(fit) or tables.firing_rows(fit)
+def show_fit(fit: "Fit", *, with_remarks: bool = True) -> RenderableType:
+    estimates, sweeps, cell = tables.estimate_rows(fit), tables.sweep_rows(fit), tables.whole_cell_rows(fit)
+    words, grade = tables.headline(fit)
     return Group(
-        Text(tables.fit_title(fit), style="bold"),
+        Text(f"{tables.fit_title(fit)}: {fit.status}", style="bold"),
         Text(tables.fit_method(fit)),
-        _show_scores(fit["prediction"]) if fit["prediction"] else Text(words, style=_COLOURS[grade]),
-        Text("What was fitted, as recording / model:" if tables.sweep_rows(fit) else "What was fitted:"),
-        render(fitted),
+        _show_scores(fit.prediction) if fit.prediction else Text(words, style=_COLOURS[grade]),
+        render(estimates, left=(0, len(estimates[0]) - 1)) if len(fit.free) <= _MOST_ESTIMATES else Group(),
+        Text("Each fitted sweep, as recording / model:" if sweeps else "The firing:"),
+        render(sweeps or tables.firing_rows(fit)),
         render(cell, left=(0, 2)) if cell else Group(),
         *map(Text, tables.determination(fit)),
-    )
-
-
-def show_fit(fit: dict[str, Any], *, with_remarks: bool = True) -> RenderableType:
-    if tables.is_predictive(fit):
-        return Group(_show_predictive(fit), *map(Text, tables.remarks(fit) if with_remarks else []))
-    estimates, sweeps = tables.estimate_rows(fit), tables.sweep_rows(fit)
-    return Group(
-        Text(f"{tables.fit_title(fit)}: {fit['status']}", style="bold"),
-        Text(tables.fit_method(fit)),
-        render(estimates, left=(0, len(estimates[0]) - 1)),
-        Text(tables.verdict(fit), style="green" if fit["fires_like_recording"] else "red"),
-        render(tables.firing_rows(fit)),
-        Group(Text("Each sweep, as recording / model:"), render(sweeps)) if sweeps else Group(),
-        _show_scores(fit["prediction"]) if fit["prediction"] else Group(),
         *map(Text, tables.remarks(fit) if with_remarks else []),
     )
 
 
-def show_study(study: dict[str, Any]) -> RenderableType:
-    summary, design = study["summary"], study["design"]
-    paper, rows = summary["paper"], []
-    for name, ours in (summary["parameters"] | summary["auxiliary"]).items():
-        row = [
-            name + " (prior)" * (name in study["on_prior"]),
-            tables.number((design | study["truth"]).get(name, 0.0)),
-            tables.number(ours["mean"]),
-            tables.number(ours["rmse"], 3),
-        ]
-        row += [tables.number(ours["median_se"], 3), f"{ours['coverage']:.0%}"]
-        rows.append(
-            row + ([tables.number(paper.get(name, {}).get(key)) for key in ("mean", "rmse")] if paper else [])
-        )
-    headings = ["", "truth", "mean", "RMSE", "median se", "coverage"] + [
-        "Table 4 mean",
-        "Table 4 RMSE",
-    ] * bool(paper)
-    flagged = summary["replicates"] - summary["ok"]
-    noise = f", with {sd:g} mV of measurement noise" if (sd := design.get("measurement_noise")) else ""
-    timing = f"{design['duration_ms']:g} ms at {design['dt_ms']:g} ms"
-    corrected = ", bias-corrected" * bool(study["settings"]["bootstrap"])
-    return Group(
-        Text(
-            f"{summary['replicates']} replicates of {timing}{noise}",
-            "bold",
-        ),
-        Text(
-            f"Model: {study['model']['name']}. Estimator: {tables.estimator(study['settings'])}{corrected}."
-        ),
-        render((headings, rows)),
-        Text(
-            f"The table covers the {summary['ok']} ok replicates; {flagged} flagged{':' if flagged else '.'}"
-        ),
-        *(Text(f"  {count} x {reason}") for reason, count in summary["flagged"].items()),
-    )
+def show_study(study: "Study") -> RenderableType:
+    summary, (title, method) = study.summary, tables.study_title(study)
+    table = render(tables.study_rows(study, summary))
+    return Group(Text(title, "bold"), Text(method), table, *map(Text, tables.study_flags(summary)))
 
 
 def as_text(renderable: RenderableType) -> str:

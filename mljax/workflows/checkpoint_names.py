@@ -1,39 +1,60 @@
-"""A checkpoint's name is a hash of what was asked for, spelled as the first release spelled it.
+"""A checkpoint's name is a hash of what was asked for, spelled as the first releases spelled it.
 
-The spelling is a stored format. Classes may be renamed, and a new field counts only where it is set,
-so that every earlier checkpoint is still found.
+The spelling is a stored format. A new field counts only where it is set, so that every earlier checkpoint is
+still found.
 """
 
-import dataclasses
-from typing import Any
+from collections.abc import Mapping
 
 from mljax.batch.checkpoints import fingerprint
-from mljax.workflows.preparing import FitProblem, FitRequest
+from mljax.estimation.chosen import neuron_of
+from mljax.methods.base import FitRequest, Method
+from mljax.model.library import BUILT_IN
+from mljax.workflows.problems import FitProblem
 from mljax.workflows.replicate import StudyPlan
 
-_STORED_LABELS = {"Estimator": "Settings", "StudyPlan": "Recipe", "FitRequest": "Request"}
+_LABELS = {
+    "likelihood": "Likelihood",
+    "search": "SearchSettings",
+    "saem": "SaemSettings",
+    "filter": "ParticleSettings",
+}
+_ONLY_IF_SET = ("substeps", "tracking", "gains")
 
 
-def _spell(value: Any) -> str:
-    if not dataclasses.is_dataclass(value):
-        return repr(value)
+def _spell(label: str, fields: Mapping[str, object]) -> str:
     entries = [
-        f"{field.name}={_spell(getattr(value, field.name))}"
-        for field in dataclasses.fields(value)
-        if field.repr and not (field.default is None and getattr(value, field.name) is None)
+        f"{name}={_spell(_LABELS[name], x) if name in _LABELS and isinstance(x, dict) else repr(x)}"
+        for name, x in fields.items()
+        if x is not None or name not in _ONLY_IF_SET
     ]
-    label = type(value).__name__
-    return f"{_STORED_LABELS.get(label, label)}({', '.join(entries)})"
+    return f"{label}({', '.join(entries)})"
+
+
+def _of_method(method: Method) -> str:
+    settings: Mapping[str, object] = method.settings({})
+    likelihood = {name: settings[name] for name in ("scheme", "innovations", "substeps", "tracking")}
+    first = {"method": "direct" if settings["tracking"] else method.name, "likelihood": likelihood}
+    return _spell("Settings", first | {name: settings[name] for name in ("search", "saem", "climb_first")})
 
 
 def of_chunk(plan: StudyPlan, batch: tuple) -> str:
     """`batch` holds the replicates' scenarios, seeds and indices."""
-    description = f"mljax.batch.study.numbered_replicate(('recipe', {_spell(plan)}),) {batch[0].space.free}"
+    recipe = (
+        f"Recipe(settings={_of_method(plan.method)}, samples={plan.samples}, substeps={plan.substeps}, "
+        f"random_start={plan.method.starts_afar}, resamples={plan.resamples}, iterates={plan.iterates}"
+        f"{', match_firing=True' * plan.match_firing})"
+    )
+    description = f"mljax.batch.study.numbered_replicate(('recipe', {recipe}),) {batch[0].space.free}"
     return f"{fingerprint(description, batch)}.npz"
 
 
 def of_fit(problem: FitProblem, request: FitRequest) -> str:
-    origins = [(trace.source, trace.sweep, trace.start, trace.checksum) for trace in problem.traces]
-    description = f"{_spell(request)} {_spell(problem.settings)} {origins} {problem.notes}"
+    one, neuron = problem.prepared, neuron_of(request.given)
+    asked = _spell("Request", {name: value for name, value in vars(request).items() if name != "method"})
+    if neuron in BUILT_IN.values():
+        asked = asked.replace(f", 'fit': {neuron.to_dict().get('fit')}", "")
+    origins = [(trace.source, trace.sweep, trace.start, trace.checksum) for trace in one.traces]
     unseen = [(trace.voltage, trace.current, trace.dt) for trace in problem.unseen]
-    return f"{fingerprint(description, (problem.series, problem.space, unseen))}.json"
+    description = f"{asked} {_of_method(one.method)} {origins} {problem.notes}"
+    return f"{fingerprint(description, (one.series, one.free.space, unseen))}.json"

@@ -1,25 +1,24 @@
 """From the rows of one design to a `Study`."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from mljax import provenance
-from mljax.batch.padding import FirstGates
-from mljax.estimation.settings import describe_settings
-from mljax.estimation.space import Space
+from mljax.estimation.bounds import FreeParameters
+from mljax.estimation.chosen import Chosen
 from mljax.estimation.status import OK
 from mljax.model.cell import Cell, make_cell
-from mljax.model.description import as_data
-from mljax.model.names import AUXILIARY
+from mljax.model.formats.plain_data import as_data
 from mljax.model.parts import Protocol
+from mljax.model.roles import AUXILIARY
+from mljax.model.series import FirstGates
 from mljax.results import messages
-from mljax.results.records import Study
-from mljax.workflows import spaces
+from mljax.results.fields import DesignRecord, OtherCode, PriorRecord
+from mljax.results.replicates import Study
 from mljax.workflows.replicate import StudyPlan
-from mljax.workflows.study import Rows
+from mljax.workflows.study_job import Rows
 
 
 class Arm(NamedTuple):
@@ -28,24 +27,24 @@ class Arm(NamedTuple):
     protocol: Protocol
     truth: dict[str, float]
     held: Cell
-    given: dict[str, Any]  # with this design's measurement noise
+    given: Chosen  # with this design's measurement noise
 
 
-def known_gate(protocol: Protocol, given: Mapping[str, Any]) -> FirstGates:
+def known_gate(protocol: Protocol, given: Chosen) -> FirstGates:
     """The paper's design fixes the first gate, and its unguided particles are too few to find it as well."""
     return given.get("u0", protocol.first_gate if "preset" in given else None)
 
 
-def origin_of(maker: np.ndarray, makers: list[dict[str, str]]) -> dict[str, Any]:
-    """Which code computed the replicates. `makers[0]` is the running one."""
-    others, cautions = [], []
+def _other_code(maker: np.ndarray, makers: list[dict[str, str]]) -> tuple[list[OtherCode], list[str]]:
+    """Which replicates other code computed, with a warning for each. `makers[0]` is the running code."""
+    others, cautions = list[OtherCode](), []
     for k, versions in enumerate(makers):
         if k and (count := int((maker == k).sum())):
             edges = np.flatnonzero(np.diff(maker == k, prepend=False, append=False))
             others.append({"versions": versions, "replicates": edges.reshape(-1, 2).tolist()})
             difference = provenance.differences(versions, makers[0])
             cautions.append(messages.other_code(f"{count:,} of {len(maker):,} replicates come", difference))
-    return {"versions": makers[maker.min()], "other_code": others, "warnings": cautions}
+    return others, cautions
 
 
 def _bias_warnings(study: Study) -> list[str]:
@@ -55,7 +54,7 @@ def _bias_warnings(study: Study) -> list[str]:
         study.held[name] == study.truth[name] for name in study.model.parameters if name not in study.free
     )
     noise_right = noise in ("fit", study.design.get("measurement_noise", 0.0)) and "tail" not in study.design
-    if not (count and held_right and noise_right) or study.priors:
+    if not (count and held_right and noise_right) or study.priors or study.settings.get("match_firing"):
         return []
     truth = np.array([study.truth[name] for name in study.free])
     with np.errstate(all="ignore"):
@@ -64,24 +63,36 @@ def _bias_warnings(study: Study) -> list[str]:
     return [messages.biased(names, float(np.nanmax(bias)))] if names else []
 
 
-def make_study(arm: Arm, space: Space, rows: Rows, plan: StudyPlan, **record: Any) -> Study:
-    """The auxiliary estimates come last in `rows`."""
-    explained = [messages.explain(code) for code in rows.status.tolist()]
-    free = [name for name in space.free if name not in AUXILIARY]
-    size, protocol, priors = len(free), arm.protocol, spaces.priors_of(arm.given, space.free)
+def _design(arm: Arm) -> DesignRecord:
+    protocol = arm.protocol
     timing = {"duration_ms": protocol.duration, "dt_ms": protocol.dt, "first_voltage": protocol.first_voltage}
-    ok, columns = rows.status == OK, {name: k for k, name in enumerate(space.free)}
+    noises = {name: arm.truth[name] for name in ("measurement_noise", "tail") if name in arm.truth}
+    return cast(
+        DesignRecord, {k: float(x) for k, x in timing.items()} | {"first_gate": protocol.first_gate} | noises
+    )
+
+
+def make_study(
+    arm: Arm, parameters: FreeParameters, rows: Rows, plan: StudyPlan, seed: int, makers: list[dict[str, str]]
+) -> Study:
+    """The auxiliary estimates come last in `rows`."""
+    (space, _, priors), ok = parameters, rows.status == OK
+    explained, (others, cautions) = (
+        list(map(messages.explain, rows.status.tolist())),
+        _other_code(rows.maker, makers),
+    )
+    free = [name for name in space.free if name not in AUXILIARY]
+    size, columns = len(free), {name: k for k, name in enumerate(space.free)}
     typical = {
         name: np.median([rows.values[ok, columns[name]], rows.se[ok, columns[name]]], axis=1)
         for name in priors
         if ok.any()
     }
+    settings = plan.method.settings(arm.given) | {"u0": known_gate(arm.protocol, arm.given)}
     study = Study(
         truth=make_cell(arm.held.neuron, arm.truth).params,
         held=arm.held.params,
-        design={name: float(value) for name, value in timing.items()}
-        | {"first_gate": protocol.first_gate}
-        | {name: arm.truth[name] for name in ("measurement_noise", "tail") if name in arm.truth},
+        design=_design(arm),
         free=free,
         status=[name for name, _ in explained],
         reason=[reason for _, reason in explained],
@@ -89,15 +100,17 @@ def make_study(arm: Arm, space: Space, rows: Rows, plan: StudyPlan, **record: An
         se=rows.se[:, :size],
         interval=rows.interval[:, :size],
         iterates=None if rows.iterates is None else rows.iterates[..., :size],
-        settings=describe_settings(plan.settings, arm.given) | {"u0": known_gate(protocol, arm.given)},
+        settings=settings | {"match_firing": plan.match_firing},
+        seed=seed,
+        versions=makers[rows.maker.min()],
+        other_code=others,
         model=arm.held.neuron,
         auxiliary={
             name: {"value": rows.values[:, k], "se": rows.se[:, k], "interval": rows.interval[:, k]}
             for name, k in columns.items()
-            if k >= size
+            if name in ("measurement_noise", "tail")  # the others have no true value
         },
-        priors=as_data(priors),
+        priors=cast(dict[str, PriorRecord], as_data(priors)),
         on_prior=[name for name, found in typical.items() if priors[name].dominates(*found)],
-        **record,
     )
-    return replace(study, warnings=[*study.warnings, *_bias_warnings(study)])
+    return replace(study, warnings=[*cautions, *_bias_warnings(study)])

@@ -1,16 +1,34 @@
-"""The built-in neurons. Each file holds all that is special to one of them."""
+"""The built-in neurons. Each is a model file, which users can copy and change."""
 
-from mljax.model.habits import Habits
-from mljax.model.library.adaptive import ADAPTIVE, AdaptiveHabits
-from mljax.model.library.hodgkin_huxley import HODGKIN_HUXLEY
-from mljax.model.library.morris_lecar import MORRIS_LECAR, MorrisLecarHabits
+import tomllib
+from importlib import resources
+
+from mljax.model.library.morris_lecar import MorrisLecarRanges, Parameters
 from mljax.model.neuron import Neuron
-
-_HABITS = {MORRIS_LECAR: MorrisLecarHabits, HODGKIN_HUXLEY: Habits, ADAPTIVE: AdaptiveHabits}
-
-BUILT_IN = {neuron.name: neuron for neuron in _HABITS}
-DEFAULT = MORRIS_LECAR
+from mljax.model.ranges import Ranges
+from mljax.model.values import Values
 
 
-def habits_of(neuron: Neuron) -> Habits:
-    return _HABITS.get(neuron, Habits)(neuron)
+def text_of(name: str) -> str:
+    return resources.files(__name__).joinpath(f"{name}.toml").read_text(encoding="utf-8")
+
+
+BUILT_IN = {
+    name: Neuron.from_dict(tomllib.loads(text_of(name)))
+    for name in ("morris-lecar", "hodgkin-huxley", "adaptive")
+}
+MORRIS_LECAR = DEFAULT = BUILT_IN["morris-lecar"]
+
+
+def usual_params(neuron: Neuron) -> Parameters | Values:
+    return Parameters() if neuron == MORRIS_LECAR else neuron.params
+
+
+def ranges_of(neuron: Neuron) -> Ranges:
+    return (MorrisLecarRanges if neuron == MORRIS_LECAR else Ranges)(neuron)
+
+
+def up_to_date(neuron: Neuron) -> Neuron:
+    """Release 0.2 described a built-in without its `fit` table."""
+    own = BUILT_IN.get(neuron.name)
+    return own if own and own.to_dict() | {"fit": None} == {"fit": None} | neuron.to_dict() else neuron

@@ -1,16 +1,13 @@
-"""The Morris-Lecar neuron, as Ditlevsen & Samson (2014) have it."""
+"""The parameters of Ditlevsen & Samson (2014), and how their neuron is fitted to any cell."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from mljax.model.habits import Habits, Levels, Limits
-from mljax.model.kinetics import MorrisLecarGate
-from mljax.model.neuron import Neuron
-from mljax.model.parts import Channel, Protocol
+from mljax.model.ranges import Extent, Limits, Ranges
+from mljax.model.values import Value
 
 
 class Parameters(eqx.Module):
@@ -20,23 +17,23 @@ class Parameters(eqx.Module):
     arrays, so a `Parameters` passes through `jit`, `vmap` and `grad`.
     """
 
-    g_L: Any = 0.1
-    g_Ca: Any = 0.22
-    g_K: Any = 0.4
-    V_L: Any = -60.0
-    V_Ca: Any = 120.0
-    V_K: Any = -84.0
-    I: Any = 4.5
-    C: Any = 1.0
-    gamma: Any = 1.0
-    phi: Any = 0.04
-    sigma: Any = 0.03
-    V1: Any = -1.2
-    V2: Any = 18.0
-    V3: Any = 2.0
-    V4: Any = 30.0
+    g_L: Value = 0.1
+    g_Ca: Value = 0.22
+    g_K: Value = 0.4
+    V_L: Value = -60.0
+    V_Ca: Value = 120.0
+    V_K: Value = -84.0
+    I: Value = 4.5
+    C: Value = 1.0
+    gamma: Value = 1.0
+    phi: Value = 0.04
+    sigma: Value = 0.03
+    V1: Value = -1.2
+    V2: Value = 18.0
+    V3: Value = 2.0
+    V4: Value = 30.0
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Value:
         if name not in self.keys():
             raise KeyError(name)
         return getattr(self, name)
@@ -44,7 +41,7 @@ class Parameters(eqx.Module):
     def keys(self) -> tuple[str, ...]:
         return tuple(field.name for field in dataclasses.fields(self))
 
-    def replace(self, **values: Any) -> "Parameters":
+    def replace(self, **values: Value) -> "Parameters":
         """A copy with some values changed."""
         return dataclasses.replace(self, **values)
 
@@ -76,27 +73,14 @@ TURTLE = Parameters(
 PAPER_FREE = ("g_L", "g_Ca", "g_K", "gamma", "V_K", "phi", "V_Ca", "I")
 SHAPES = ("V1", "V2", "V3", "V4")
 
-MORRIS_LECAR = Neuron(
-    name="morris-lecar",
-    parameters=PAPER.to_dict(),
-    leak=Channel("g_L", "V_L"),
-    gates={"m": MorrisLecarGate("V1", "V2"), "U": MorrisLecarGate("V3", "V4", "phi")},
-    channels={"Ca": Channel("g_Ca", "V_Ca", {"m": 1}), "K": Channel("g_K", "V_K", {"U": 1})},
-    free=PAPER_FREE,
-    protocol=Protocol(duration=200.0, dt=0.1, first_voltage=-26.0, first_gate=0.2),
-)
 
-
-class MorrisLecarHabits(Habits):
+class MorrisLecarRanges(Ranges):
     """It stands in for cells of any speed and offset, so bounds and starts come from the recording."""
-
-    def params(self, values: Mapping[str, Any]) -> Parameters:
-        return Parameters(**values)
 
     def recorded_free(self) -> tuple[str, ...]:
         return (*PAPER_FREE, *SHAPES, "sigma")
 
-    def recorded_bounds(self, levels: Levels, capacitance: float) -> Limits:
+    def recorded_bounds(self, levels: Extent, capacitance: float) -> Limits:
         """Rates are bounded for a 0.1 ms step, and widen for the faster or slower cell of another."""
         low, median, peak = levels.low, levels.typical, max(levels.peak, levels.typical + 20)
         slow, fast = min(0.1 / levels.dt, 1.0), max(0.1 / levels.dt, 1.0)
@@ -115,7 +99,7 @@ class MorrisLecarHabits(Habits):
             "gamma": (0.02 * slow**0.5, 20 * fast**0.5),
         }
 
-    def search_ranges(self, levels: Levels) -> dict[str, tuple[Any, Any]]:
+    def search_ranges(self, levels: Extent) -> dict[str, tuple[ArrayLike, ArrayLike]]:
         span = levels.peak - levels.low
         return {
             "phi": (jnp.log(5e-4 / levels.dt), jnp.log(0.5 / levels.dt)),
@@ -125,7 +109,7 @@ class MorrisLecarHabits(Habits):
             "V4": (jnp.log(span / 15), jnp.log(span)),
         }
 
-    def guesses(self, levels: Levels) -> dict[str, Any]:
+    def guesses(self, levels: Extent) -> dict[str, ArrayLike]:
         conductance = 0.05 / levels.dt
         potentials = {"V_L": levels.typical, "V_Ca": levels.peak + 40, "V_K": levels.low - 15}
         return {"g_L": conductance / 5, "g_Ca": conductance, "g_K": conductance, "I": 0.0, **potentials}

@@ -16,9 +16,9 @@ from mljax.recordings.formats import (
     heka,
     igor,
     igor_text,
-    lacking,
     neo_formats,
     text,
+    unsupported,
     winwcp,
     workbooks,
 )
@@ -64,7 +64,7 @@ def _choose(path: Path, head: bytes) -> Format:
     by_content = [known for known in _FORMATS if head.startswith(known.signatures)]
     if agreed := [known for known in by_name if known in by_content]:
         return agreed[0]
-    lacking.refuse(path.suffix.lower(), head)
+    unsupported.refuse(path.suffix.lower(), head)
     if by_name and by_content:
         raise InputError(
             f"the extension {path.suffix} is wrong: the content is {by_content[0].name}. "

@@ -1,14 +1,17 @@
 """Axon Binary Format, versions 1 and 2, through pyabf."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import units
 from mljax.recordings.formats import abf_protocol
-from mljax.recordings.raw import TRUNCATED, Channel, Output, RawFile, Signal
+from mljax.recordings.raw import TRUNCATED, Output, RawChannel, RawFile, Signal
+
+if TYPE_CHECKING:
+    from pyabf import ABF
 
 _ABF1_UNITS_AT = 602
 _ABF1_FORMAT_AT = 100
@@ -20,14 +23,14 @@ _ALTERNATING = (
 )
 
 
-def _step(abf: Any) -> float:
+def _step(abf: "ABF") -> float:
     """From the header, because pyabf cuts the sampling rate to a whole number of Hz."""
     if abf.abfVersion["major"] == 1:
         return float(f"{abf._headerV1.fADCSampleInterval * abf.channelCount / 1000:.7g}")
     return float(f"{abf._protocolSection.fADCSequenceInterval / 1000:.7g}")
 
 
-def _input_units(abf: Any, header: bytes) -> list[str]:
+def _input_units(abf: "ABF", header: bytes) -> list[str]:
     """In version 1 pyabf drops micro signs, turning microvolts into volts."""
     if abf.abfVersion["major"] > 1:
         return abf.adcUnits
@@ -35,7 +38,7 @@ def _input_units(abf: Any, header: bytes) -> list[str]:
     return [header[start : start + 8].decode("cp1252", "replace") for start in starts]
 
 
-def _sweep_lengths(abf: Any, path: Path) -> list[int]:
+def _sweep_lengths(abf: "ABF", path: Path) -> list[int]:
     """The file's table of sweeps has a start and a length for each."""
     if abf.abfVersion["major"] == 1:
         size, at = max(abf._headerV1.lSynchArraySize, 0), 512 * max(abf._headerV1.lSynchArrayPtr, 0)
@@ -50,7 +53,7 @@ def _sweep_lengths(abf: Any, path: Path) -> list[int]:
     return [abf.sweepPointCount] * abf.sweepCount
 
 
-def _output(abf: Any, dac: abf_protocol.Dac, lengths: list[int], path: Path) -> Output | str:
+def _output(abf: "ABF", dac: abf_protocol.Dac, lengths: list[int], path: Path) -> Output | str:
     """Or the reason why it is unknown. That costs the command, not the recording."""
     factor = units.to_picoamperes(dac.unit)
     try:
@@ -60,7 +63,7 @@ def _output(abf: Any, dac: abf_protocol.Dac, lengths: list[int], path: Path) -> 
     return Output(f"output {dac.number} ({dac.unit})", [one * (factor or 1) for one in sweeps], bool(factor))
 
 
-def _wire(channels: list[Channel], dacs: list[abf_protocol.Dac], outputs: dict[int, Output | str]) -> None:
+def _wire(channels: list[RawChannel], dacs: list[abf_protocol.Dac], outputs: dict[int, Output | str]) -> None:
     """Amplifiers are wired in order: the first input in volts goes with the first output of current."""
     cells = [channel for channel in channels if units.to_millivolts(channel.unit)]
     cells = [channel for channel in cells if channel.unit == "mV"] or cells
@@ -91,7 +94,7 @@ def read_abf(path: Path) -> RawFile:
         abf._loadAndScaleData(file)
     lengths, dt = _sweep_lengths(abf, path), _step(abf)
     channels = [
-        Channel(
+        RawChannel(
             name.strip("\0 "),
             unit.strip("?\0 "),
             [Signal(str(k), part, dt) for k, part in enumerate(np.split(values, np.cumsum(lengths))[:-1])],

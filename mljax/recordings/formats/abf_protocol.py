@@ -7,12 +7,16 @@ output but the one with an input's number. The fields are those of Axon's header
 import re
 import struct
 from pathlib import Path, PureWindowsPath
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mljax.errors import InputError
+from mljax.recordings.formats.decoding import label_of
 from mljax.recordings.formats.epochs import Epoch, waveform
+
+if TYPE_CHECKING:
+    from pyabf import ABF
 
 _EPISODIC = 5
 _FROM_FILE = 2
@@ -65,15 +69,11 @@ class Dac(NamedTuple):
     alternates: bool = False  # outputs 0 and 1 can take turns, sweep by sweep
 
 
-def _text(field: bytes) -> str:
-    return field.split(b"\0")[0].decode("cp1252", "replace").strip()
-
-
-def _version_1(abf: Any, header: bytes) -> list[Dac]:
+def _version_1(abf: "ABF", header: bytes) -> list[Dac]:
     fields, found = abf._headerV1, []
     holding = struct.unpack_from("<4f", header, _V1["holding"])
     for k in range(2):
-        unit = _text(header[_V1["units"] + 8 * k :][:8])
+        unit = label_of(header[_V1["units"] + 8 * k :][:8])
         if abf.dataByteStart < V1_HEADER_BYTES:
             found.append(Dac(k, unit, holding[k], -1, False, [], 10, None, ""))
             continue
@@ -86,11 +86,11 @@ def _version_1(abf: Any, header: bytes) -> list[Dac]:
             for j in range(10 * k, 10 * k + 10)
         ]
         enabled, target = struct.unpack_from("<8h", header, _V1["lists"])[k::4]
-        entries = _text(header[_V1["lists"] + 16 + 256 * k :][:256])
+        entries = label_of(header[_V1["lists"] + 16 + 256 * k :][:256])
         listed = _UserList(target, entries, bool(header[_V1["repeat"] + 2 * k])) if enabled else None
         source, file = (
             fields.nWaveformEnable[k] and fields.nWaveformSource[k],
-            _text(header[2736 + 256 * k :][:256]),
+            label_of(header[2736 + 256 * k :][:256]),
         )
         found.append(
             Dac(k, unit, holding[k], source, bool(fields.nInterEpisodeLevel[k]), rows, 10, listed, file)
@@ -98,7 +98,7 @@ def _version_1(abf: Any, header: bytes) -> list[Dac]:
     return found
 
 
-def _version_2(abf: Any, path: Path) -> list[Dac]:
+def _version_2(abf: "ABF", path: Path) -> list[Dac]:
     dacs, table, section = abf._dacSection, abf._epochPerDacSection, abf._userListSection
     strings, lists = abf._stringsSection._indexedStrings, {}
     with path.open("rb") as file:
@@ -135,13 +135,13 @@ def _version_2(abf: Any, path: Path) -> list[Dac]:
     ]
 
 
-def _alternates(abf: Any, header: bytes) -> bool:
+def _alternates(abf: "ABF", header: bytes) -> bool:
     if abf.abfVersion["major"] > 1:
         return bool(abf._protocolSection.nAlternateDACOutputState)
     return abf.dataByteStart >= V1_HEADER_BYTES and any(header[_V1_ALTERNATION_AT : _V1_ALTERNATION_AT + 2])
 
 
-def read_dacs(abf: Any, path: Path, header: bytes) -> list[Dac]:
+def read_dacs(abf: "ABF", path: Path, header: bytes) -> list[Dac]:
     found = _version_1(abf, header) if abf.abfVersion["major"] == 1 else _version_2(abf, path)
     # Only episodic stimulation plays the waveform. Other modes keep it in the header, and hold.
     if abf.nOperationMode != _EPISODIC:
@@ -158,8 +158,9 @@ def _epochs(dac: Dac, sweep: int) -> list[Epoch]:
         if dac.user_list:
             field, place = divmod(dac.user_list.target - _FIRST_LISTED, dac.table_length)
             if place == number and field in _LISTED_FIELDS:
-                entry: Any = dac.user_list.entry(sweep)
-                epoch = epoch._replace(**{_LISTED_FIELDS[field]: entry if field == 1 else round(entry)})
+                entry = dac.user_list.entry(sweep)
+                listed = {_LISTED_FIELDS[field]: entry if field == 1 else round(entry)}
+                epoch = Epoch._make((epoch._asdict() | listed).values())
         found.append(epoch)
     # An epoch of no duration is skipped, and so leaves no level for the next to start from.
     return [epoch for epoch in found if epoch.duration > 0]
@@ -192,7 +193,7 @@ def _stimulus_sweeps(path: Path, input_number: int) -> np.ndarray:
     return stimulus.data[channel].reshape(stimulus.sweepCount, -1)
 
 
-def _from_file(abf: Any, dac: Dac, lengths: list[int], folder: Path) -> list[np.ndarray]:
+def _from_file(abf: "ABF", dac: Dac, lengths: list[int], folder: Path) -> list[np.ndarray]:
     """Played sample for sample, whatever its own rate. Only the recording's folder is searched."""
     name, k = PureWindowsPath(dac.file).name, dac.number
     fields = abf._headerV1 if abf.abfVersion["major"] == 1 else abf._dacSection
@@ -213,7 +214,7 @@ def _from_file(abf: Any, dac: Dac, lengths: list[int], folder: Path) -> list[np.
     ]
 
 
-def sent(abf: Any, dac: Dac, lengths: list[int], folder: Path) -> list[np.ndarray]:
+def sent(abf: "ABF", dac: Dac, lengths: list[int], folder: Path) -> list[np.ndarray]:
     """In the output's unit. Raises an `InputError` with the reason if that cannot be known."""
     if dac.source < 0:
         raise InputError("The protocol is from before pCLAMP 8, and cannot be rebuilt")

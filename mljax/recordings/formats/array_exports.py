@@ -6,7 +6,7 @@ import numpy as np
 
 from mljax.files import natural_order
 from mljax.recordings import timing
-from mljax.recordings.raw import Channel, RawFile, Signal
+from mljax.recordings.raw import RawChannel, RawFile, Signal
 
 Variables = dict[str, np.ndarray]
 
@@ -34,7 +34,7 @@ def abfload(variables: Variables) -> RawFile | None:
     # Without its channels' names, a matrix is more often squeezed sweeps than one sweep of many channels.
     loose = data.shape[2] == 1 and not any(names)
     channels = [
-        Channel(
+        RawChannel(
             names[k] or f"{name} {k}",
             labels[k],
             [Signal(str(j), row, dt) for j, row in enumerate(data[:, k].T)],
@@ -59,18 +59,18 @@ def spike2(variables: Variables) -> RawFile | None:
             values = values * field.get("scale", 1.0) + field.get("offset", 0.0)
         dt = timing.in_milliseconds(float(field["interval"]), 1e3)
         signal = Signal("0", values.astype(float), dt, start=1e3 * float(field.get("start", 0.0)))
-        channels.append(Channel(str(field["title"]), str(field.get("units", "")).strip(), [signal]))
+        channels.append(RawChannel(str(field["title"]), str(field.get("units", "")).strip(), [signal]))
     return RawFile(channels, names_what_is_left_out=True) if channels else None
 
 
 def patchmaster(variables: Variables) -> RawFile | None:
     """`Trace_group_series_sweep_trace` holds seconds, beside volts or amperes."""
-    channels: dict[tuple[str, str], Channel] = {}
+    channels: dict[tuple[str, str], RawChannel] = {}
     for name in sorted(variables, key=natural_order):
         match, table = re.fullmatch(r"Trace(_\d+){3}_(\d+)", name), variables[name]
         if match and table.ndim == 2 and table.shape[1] == 2:
             unit = "A" if np.abs(table[:, 1]).max() < _LARGEST_CURRENT_A else "V"
             dt = timing.in_milliseconds(timing.step_from_stamps(table[:, 0].astype(float)), 1e3)
-            channel = channels.setdefault((match[2], unit), Channel(f"trace {match[2]}", unit, []))
+            channel = channels.setdefault((match[2], unit), RawChannel(f"trace {match[2]}", unit, []))
             channel.sweeps.append(Signal(name, table[:, 1].astype(float), dt))
     return RawFile(list(channels.values()), names_what_is_left_out=True) if channels else None

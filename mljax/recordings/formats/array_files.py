@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mljax.errors import InputError
-from mljax.recordings.formats.arrays import from_variables
+from mljax.recordings.formats.named_arrays import from_variables
 from mljax.recordings.raw import RawFile
+
+if TYPE_CHECKING:
+    import h5py
 
 _DEEPEST = 20
 
 
-def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+def _flatten(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
     """The arrays inside structs, cells and record arrays. A dot marks each level."""
     if isinstance(value, dict):
         for key, inner in value.items():
@@ -34,7 +37,7 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
         yield name, array.reshape(()) if array.size == 1 else array
 
 
-def _contents(item: Any, depth: int = 0) -> Any:
+def _contents(item: "h5py.HLObject", depth: int = 0) -> object:
     """As `loadmat` would give them. MATLAB's -v7.3 stores cells as references, and turns every array over."""
     import h5py
 
@@ -45,7 +48,7 @@ def _contents(item: Any, depth: int = 0) -> Any:
         found = {key: _contents(one, depth + 1) for key, one in inner.items() if not key.startswith("#")}
         # A struct array keeps each field as a cell that has no class of its own.
         if inner and all(_is_cell(one) and "MATLAB_class" not in one.attrs for one in inner.values()):
-            rows = zip(*(cell.ravel() for cell in found.values()), strict=True)
+            rows = zip(*(cell.ravel() for cell in found.values() if isinstance(cell, np.ndarray)), strict=True)
             return _cell([dict(zip(found, row, strict=True)) for row in rows])
         return found
     if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_empty") or item.shape is None:
@@ -59,17 +62,17 @@ def _contents(item: Any, depth: int = 0) -> Any:
     return np.transpose(item[()]) if "MATLAB_class" in item.attrs else item[()]
 
 
-def _is_cell(item: Any) -> bool:
+def _is_cell(item: "h5py.HLObject") -> bool:
     import h5py
 
     return isinstance(item, h5py.Dataset) and h5py.check_ref_dtype(item.dtype) is not None
 
 
-def _cell(entries: list[Any]) -> np.ndarray:
+def _cell(entries: list[object]) -> np.ndarray:
     return np.fromiter(entries, object, len(entries))
 
 
-def from_hdf5(file: Any) -> RawFile:
+def from_hdf5(file: "h5py.File") -> RawFile:
     return from_variables(dict(_flatten("", _contents(file))))
 
 

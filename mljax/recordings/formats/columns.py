@@ -1,13 +1,12 @@
 """A table of numbers, from text or an array, as channels: find its time column and split its sweeps."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import timing, units
-from mljax.recordings.raw import Channel, RawFile, Signal
+from mljax.recordings.raw import RawChannel, RawFile, Signal
 
 _TIME_NAME = re.compile(r"(?i)^(t|ts|tt|tvec|tms|zeit|temps|tiempo|tempo|tijd|tid|czas)(?![a-z])|time")
 _LABEL_NAME = re.compile(
@@ -58,7 +57,7 @@ def _find_time(columns: list[Column], named: bool) -> int | None:
     return rising[0] if rising and len(columns) > 1 else None
 
 
-def step_of(column: Column, raw: RawFile) -> Any:
+def step_of(column: Column, raw: RawFile) -> timing.Step | None:
     """The step in ms, or None with the reason left in `raw`: the user may yet supply it."""
     name, unit, stamps = column
     known = np.flatnonzero(np.isfinite(stamps))
@@ -120,7 +119,7 @@ def add_columns(raw: RawFile, columns: list[Column], *, named: bool, prefix: str
     time = _find_time(columns, named)
     parts = [np.arange(len(columns[0][2]))] if time is None else _rows_of_sweeps(columns[time][2], raw)
 
-    def steps_of(index: int) -> list[Any]:
+    def steps_of(index: int) -> list[timing.Step | None]:
         name, unit, stamps = columns[index]
         return [step_of((name, unit, stamps[part]), raw) for part in parts]
 
@@ -145,4 +144,4 @@ def add_columns(raw: RawFile, columns: list[Column], *, named: bool, prefix: str
             Signal(name if len(parts) == 1 else f"{name} {number}", values[part], step)
             for number, (part, step) in enumerate(zip(parts, steps, strict=True))
         ]
-        raw.channels.append(Channel(name, unit, sweeps, is_signal=not label))
+        raw.channels.append(RawChannel(name, unit, sweeps, is_signal=not label))

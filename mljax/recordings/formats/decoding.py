@@ -40,6 +40,15 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def label_of(field: bytes) -> str:
+    """A name or a unit in a binary header, which ends at the first NUL."""
+    field = field.split(b"\0")[0]
+    try:
+        return field.decode().strip()
+    except UnicodeDecodeError:
+        return field.decode("cp1252", "replace").strip()
+
+
 def plain(text: str) -> str:
     return text.translate(_PLAIN)
 

@@ -4,7 +4,7 @@ PyWaveSurfer pins an old NumPy, and Stimfit's library is not on PyPI.
 """
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +12,11 @@ from mljax.errors import InputError
 from mljax.files import natural_order
 from mljax.recordings import timing, units
 from mljax.recordings.formats import array_files, nwb
-from mljax.recordings.raw import Channel, RawFile, Signal
+from mljax.recordings.formats.decoding import label_of
+from mljax.recordings.raw import RawChannel, RawFile, Signal
+
+if TYPE_CHECKING:
+    import h5py
 
 # WaveSurfer's names for each field, from the newest version to the oldest.
 _WAVESURFER = {
@@ -25,16 +29,16 @@ _WAVESURFER = {
 }
 
 
-def _text(value: Any) -> str:
+def _text(value: bytes | str | np.ndarray) -> str:
     value = np.ravel(value)[0]
-    return (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip("\0 ")
+    return label_of(value if isinstance(value, bytes) else str(value).encode())
 
 
-def _numbered(group: Any, *prefixes: str) -> list[str]:
+def _numbered(group: "h5py.Group", *prefixes: str) -> list[str]:
     return sorted((name for name in group if name.startswith(prefixes)), key=natural_order)
 
 
-def _wavesurfer(file: Any) -> RawFile:
+def _wavesurfer(file: "h5py.File") -> RawFile:
     """Counts become volts by each input's polynomial, and then its own unit by a scale."""
     header = {}
     for field, names in _WAVESURFER.items():
@@ -53,11 +57,13 @@ def _wavesurfer(file: Any) -> RawFile:
             )
             for name in _numbered(file, "sweep_", "trial_")
         ]
-        channels.append(Channel(_text(header["names"].ravel()[k]), _text(header["units"].ravel()[k]), sweeps))
+        channels.append(
+            RawChannel(_text(header["names"].ravel()[k]), _text(header["units"].ravel()[k]), sweeps)
+        )
     return RawFile(channels)
 
 
-def _stimfit(file: Any) -> RawFile:
+def _stimfit(file: "h5py.File") -> RawFile:
     channels = []
     for key in _numbered(file["channels"], "ch"):
         stored = np.ravel(file["channels"][key][()])[0]
@@ -68,7 +74,7 @@ def _stimfit(file: Any) -> RawFile:
             # Stimfit itself takes every step to be in ms.
             dt = timing.in_milliseconds(float(about["dt"]), factor or 1.0)
             sweeps.append(Signal(name, np.asarray(group[name]["data"], float), dt))
-        channels.append(Channel(_text(stored), unit, sweeps))
+        channels.append(RawChannel(_text(stored), unit, sweeps))
     return RawFile(channels)
 
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import timing
-from mljax.recordings.raw import TRUNCATED, Channel, RawFile, Signal
+from mljax.recordings.formats.decoding import label_of
+from mljax.recordings.raw import TRUNCATED, RawChannel, RawFile, Signal
 
 _SAMPLE_TYPES = ("i2", "i4", "f4", "f8")
 _CURRENT_CLAMP = 4
@@ -41,22 +42,22 @@ _SEGMENT = {
     "duration_step": (56, "d"),
 }
 
+# As `struct` unpacks them: numbers or text, by the layout.
+_Fields = dict[str, Any]
+
 
 class _Node(NamedTuple):
     record: bytes
     order: str
     children: list["_Node"]
 
-    def read(self, layout: dict[str, tuple[int, str]]) -> dict[str, Any]:
+    def read(self, layout: dict[str, tuple[int, str]]) -> _Fields:
         """Older versions have shorter records, whose missing fields count as zero."""
         record = self.record.ljust(1024, b"\0")
         found = {
             name: struct.unpack_from(self.order + kind, record, at)[0] for name, (at, kind) in layout.items()
         }
-        return {
-            name: value.split(b"\0")[0].decode("cp1252", "replace") if isinstance(value, bytes) else value
-            for name, value in found.items()
-        }
+        return {name: label_of(value) if isinstance(value, bytes) else value for name, value in found.items()}
 
 
 def _tree(content: bytes) -> _Node:
@@ -94,7 +95,7 @@ def _parts(content: bytes, path: Path) -> tuple[dict[str, bytes], bool]:
     }, wide
 
 
-def _samples(content: bytes, trace: dict[str, Any]) -> np.ndarray:
+def _samples(content: bytes, trace: _Fields) -> np.ndarray:
     """Long recordings alternate blocks of each trace."""
     dtype = np.dtype((">", "<")[trace["kind"] & 1] + _SAMPLE_TYPES[trace["type"]])
     size, at = min(trace["samples"] * dtype.itemsize, len(content)), trace["at"]
@@ -103,7 +104,7 @@ def _samples(content: bytes, trace: dict[str, Any]) -> np.ndarray:
     return np.frombuffer(data, dtype, trace["samples"]) * trace["scale"]
 
 
-def _in_sweep(segment: dict[str, Any], what: str, sweep: int, sweeps: int) -> float:
+def _in_sweep(segment: _Fields, what: str, sweep: int, sweeps: int) -> float:
     """A segment's level or duration. NaN where it is not a plain ladder."""
     base, order, step, factor = (segment[what + end] for end in ("", "_order", "_step", "_factor"))
     if segment[f"{what}_source"]:
@@ -116,7 +117,7 @@ def _in_sweep(segment: dict[str, Any], what: str, sweep: int, sweeps: int) -> fl
     return base + step * {0: sweep, 1: sweeps - 1 - sweep, 4: alternating}.get(order, np.nan)
 
 
-def _command(stimulus: _Node, trace: dict[str, Any], sweep: int) -> np.ndarray | None:
+def _command(stimulus: _Node, trace: _Fields, sweep: int) -> np.ndarray | None:
     """In pA; the protocol counts in nA."""
     if not 0 < trace["output"] <= len(stimulus.children):
         return None
@@ -155,7 +156,7 @@ def read_heka(path: Path) -> RawFile:
     content = path.read_bytes()
     parts, wide = _parts(content, path)
     stimuli = _tree(parts[".pgf"]).children if parts.get(".pgf") else []
-    channels: dict[str, Channel] = {}
+    channels: dict[str, RawChannel] = {}
     clamped = 0
     for name, number, sweep in _sweeps(_tree(parts[".pul"])):
         traces = [one.read(_WIDE_TRACE if wide else _TRACE) for one in sweep.children]
@@ -166,7 +167,7 @@ def read_heka(path: Path) -> RawFile:
             dt = timing.in_milliseconds(trace["step"], 1e3)
             command = _command(stimuli[stimulus - 1], trace, number) if 0 < stimulus <= len(stimuli) else None
             channel = channels.setdefault(
-                trace["label"], Channel(trace["label"], "V", [], monitor=Channel("I-mon", "A", []))
+                trace["label"], RawChannel(trace["label"], "V", [], monitor=RawChannel("I-mon", "A", []))
             )
             channel.sweeps.append(Signal(name, _samples(content, trace), dt, command))
             measured = _samples(content, monitors[k]) if len(monitors) == len(voltages) else np.zeros(0)

@@ -15,18 +15,15 @@ from mljax.errors import InputError, listed
 from mljax.files import natural_order
 from mljax.recordings import timing, units
 from mljax.recordings.formats import pairing
-from mljax.recordings.raw import Channel, RawFile, Signal
+from mljax.recordings.formats.decoding import label_of
+from mljax.recordings.raw import RawChannel, RawFile, Signal
 
 
-def _text(value: Any) -> str:
-    data = value if isinstance(value, bytes) else b"".join(np.ravel(value).tolist())
-    try:
-        return data.split(b"\0")[0].decode()
-    except UnicodeDecodeError:
-        return data.split(b"\0")[0].decode("cp1252", "replace")
+def _text(value: bytes | np.ndarray) -> str:
+    return label_of(value if isinstance(value, bytes) else b"".join(np.ravel(value).tolist()))
 
 
-def _channel(wave: dict[str, Any]) -> Channel:
+def _channel(wave: dict[str, Any]) -> RawChannel:
     header = wave["wave_header"]
     if "sfA" in header:
         step, time_unit = (
@@ -39,7 +36,7 @@ def _channel(wave: dict[str, Any]) -> Channel:
     return as_channel(_text(header["bname"]), np.asarray(wave["wData"], float), unit, step, time_unit)
 
 
-def as_channel(name: str, data: np.ndarray, unit: str, step: float, time_unit: str) -> Channel:
+def as_channel(name: str, data: np.ndarray, unit: str, step: float, time_unit: str) -> RawChannel:
     """A wave's columns are its sweeps."""
     factor = units.to_milliseconds(time_unit) or timing.guess_milliseconds(step)
     dt = timing.in_milliseconds(float(f"{step:.7g}"), factor) if factor else None
@@ -47,24 +44,24 @@ def as_channel(name: str, data: np.ndarray, unit: str, step: float, time_unit: s
     sweeps = [
         Signal(name if len(columns) == 1 else f"{name} {k}", values, dt) for k, values in enumerate(columns)
     ]
-    return Channel(name, unit, sweeps)
+    return RawChannel(name, unit, sweeps)
 
 
-def _is_current_of(voltage: Channel, other: Channel) -> bool:
-    def span(channel: Channel) -> float:
-        return len(channel.sweeps[0].values) * (channel.sweeps[0].dt or 1)
+def _is_current_of(voltage: RawChannel, other: RawChannel) -> bool:
+    def span(channel: RawChannel) -> float:
+        return float(len(channel.sweeps[0].values) * (channel.sweeps[0].dt or 1))
 
     named = units.to_picoamperes(other.unit) or (not other.unit and pairing.names_a_current(other.name))
     return bool(named) and abs(span(other) / span(voltage) - 1) < 0.02
 
 
-def _load(path: Path) -> Channel:
+def _load(path: Path) -> RawChannel:
     from igor2 import binarywave
 
     return _channel(binarywave.load(str(path))["wave"])
 
 
-def current_file(path: Path, voltage: Channel | None = None) -> tuple[Path, Channel] | None:
+def current_file(path: Path, voltage: RawChannel | None = None) -> tuple[Path, RawChannel] | None:
     """The wave beside this one that holds its current."""
     files = {file.stem: file for file in path.parent.iterdir() if file.suffix == path.suffix}
     for stem in pairing.partners(path.stem, files):
@@ -84,7 +81,7 @@ def read_igor_wave(path: Path) -> RawFile:
     return raw
 
 
-def _paired(waves: list[Channel]) -> list[Channel]:
+def _paired(waves: list[RawChannel]) -> list[RawChannel]:
     """In order, and each voltage with its current."""
     named = {wave.name: wave for wave in waves}
     currents = [
@@ -97,13 +94,13 @@ def _paired(waves: list[Channel]) -> list[Channel]:
     return sorted(waves, key=lambda wave: natural_order(wave.name))
 
 
-def _neuromatic(waves: list[Channel]) -> RawFile | None:
+def _neuromatic(waves: list[RawChannel]) -> RawFile | None:
     """NeuroMatic records RecordA0, RecordA1 and so on, a letter for each channel. The rest is analysis."""
-    channels: dict[str, Channel] = {}
+    channels: dict[str, RawChannel] = {}
     others = []
     for wave in waves:
         if match := re.fullmatch(r"(Record[A-Z])\d+", wave.name):
-            channels.setdefault(match[1], Channel(match[1], wave.unit, [])).sweeps += wave.sweeps
+            channels.setdefault(match[1], RawChannel(match[1], wave.unit, [])).sweeps += wave.sweeps
         else:
             others.append(wave.name)
     if not channels or (len(channels) == 1 and not others):
@@ -112,7 +109,7 @@ def _neuromatic(waves: list[Channel]) -> RawFile | None:
     return RawFile(list(channels.values()), names_what_is_left_out=True, notes=notes)
 
 
-def from_folders(folders: list[list[Channel]]) -> RawFile:
+def from_folders(folders: list[list[RawChannel]]) -> RawFile:
     """Each wave of a voltage is a sweep. Its current is sought in its own data folder."""
     waves = [
         wave
@@ -129,7 +126,7 @@ def read_igor_experiment(path: Path) -> RawFile:
     from igor2.record.folder import FolderEndRecord, FolderStartRecord
     from igor2.record.wave import WaveRecord
 
-    folders: list[list[Channel]] = [[]]
+    folders: list[list[RawChannel]] = [[]]
     entered = [folders[0]]
     for record in packed.load(str(path))[0]:
         if isinstance(record, FolderStartRecord):

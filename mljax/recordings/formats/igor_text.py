@@ -9,7 +9,7 @@ import numpy as np
 from mljax.errors import InputError
 from mljax.recordings.formats import igor
 from mljax.recordings.formats.decoding import decode_lines
-from mljax.recordings.raw import Channel, RawFile
+from mljax.recordings.raw import RawChannel, RawFile
 
 _NAME = r"'[^']*'|[^\s,';]+"
 _BLOCK = re.compile(
@@ -44,7 +44,7 @@ def _waves(flags: str, names: list[str], body: str) -> dict[str, np.ndarray]:
         ) from None
 
 
-def _scaled(waves: dict[str, np.ndarray], commands: str) -> list[Channel]:
+def _scaled(waves: dict[str, np.ndarray], commands: str) -> list[RawChannel]:
     steps, labels = dict.fromkeys(waves, (1.0, "")), dict.fromkeys(waves, "")
     for flag, axis, first, second, unit, names in _SCALE.findall(commands):
         for name in set(_names(names)) & set(waves):
@@ -57,7 +57,7 @@ def _scaled(waves: dict[str, np.ndarray], commands: str) -> list[Channel]:
     return [igor.as_channel(name, data, labels[name], *steps[name]) for name, data in waves.items()]
 
 
-def _folders(text: str) -> list[list[Channel]]:
+def _folders(text: str) -> list[list[RawChannel]]:
     """A name that comes again belongs to another data folder, and so do the commands from there on."""
     folders: list[dict[str, np.ndarray]] = [{}]
     starts = [0]

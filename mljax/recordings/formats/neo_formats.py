@@ -2,16 +2,19 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import timing
-from mljax.recordings.raw import TRUNCATED, Channel, RawFile, Signal
+from mljax.recordings.raw import TRUNCATED, RawChannel, RawFile, Signal
+
+if TYPE_CHECKING:
+    from neo.rawio.baserawio import BaseRawIO
 
 
-def _read(reader: Any) -> RawFile:
+def _read(reader: "BaseRawIO") -> RawFile:
     """neo's raw layer keeps the channels in the file's order, each with its own gain and unit."""
     reader.parse_header()
     table, streams = reader.header["signal_channels"], list(reader.header["signal_streams"]["id"])
@@ -26,7 +29,7 @@ def _read(reader: Any) -> RawFile:
             values = np.asarray(chunk[:, 0], float) * row["gain"] + row["offset"]
             start = 1e3 * float(reader.get_signal_t_start(0, segment, stream))
             sweeps.append(Signal(str(segment), values, dt, start=start))
-        channels.append(Channel(str(row["name"]), str(row["units"]), sweeps))
+        channels.append(RawChannel(str(row["name"]), str(row["units"]), sweeps))
     return RawFile(channels)
 
 
@@ -35,10 +38,10 @@ def read_axograph(path: Path) -> RawFile:
 
     raw = _read(AxographRawIO(str(path)))
     # Without trace groups neo takes every column for a channel. Those of one name are its episodes.
-    channels: dict[tuple[str, str], Channel] = {}
+    channels: dict[tuple[str, str], RawChannel] = {}
     for column in raw.channels:
         episodes = channels.setdefault(
-            (column.name, column.unit), Channel(column.name, column.unit, [])
+            (column.name, column.unit), RawChannel(column.name, column.unit, [])
         ).sweeps
         episodes += [replace(signal, name=str(k)) for k, signal in enumerate(column.sweeps, len(episodes))]
     ungrouped = all(len(column.sweeps) == 1 for column in raw.channels)

@@ -3,20 +3,23 @@
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
 from mljax.errors import InputError
 from mljax.files import natural_order
 from mljax.recordings import timing, units
-from mljax.recordings.raw import Channel, RawFile, Signal
+from mljax.recordings.raw import RawChannel, RawFile, Signal
+
+if TYPE_CHECKING:
+    from pynwb import NWBFile, TimeSeries
 
 _LARGEST_BIAS_PA = 1e6
 
 
 class _Part(NamedTuple):
-    series: Any
+    series: "TimeSeries"
     rows: slice
 
     def values(self) -> np.ndarray:
@@ -32,29 +35,29 @@ class _Part(NamedTuple):
         index = np.arange(*self.rows.indices(len(self.series.data)))
         return float(self.series.starting_time or 0) + index / float(self.series.rate)
 
-    def step(self) -> Any:
+    def step(self) -> timing.Step:
         step = 1 / float(self.series.rate) if self.series.rate else timing.step_from_stamps(self.times())
         return timing.in_milliseconds(step, 1e3)
 
 
-def _electrode(series: Any) -> str:
+def _electrode(series: "TimeSeries") -> str:
     return getattr(getattr(series, "electrode", None), "name", "")
 
 
-def _stimuli(file: Any, responses: list[Any]) -> dict[str, Any]:
+def _stimuli(file: "NWBFile", responses: list["TimeSeries"]) -> dict[str, "TimeSeries"]:
     """Each response's stimulus: by the sweep number, else the name's numbers."""
 
-    def by_sweep(series: Any) -> tuple | None:
+    def by_sweep(series: "TimeSeries") -> tuple | None:
         number = getattr(series, "sweep_number", None)
         return None if number is None else (_electrode(series), int(number))
 
-    def by_name(series: Any) -> tuple:
+    def by_name(series: "TimeSeries") -> tuple:
         return _electrode(series), *re.findall(r"[0-9]+", series.name)
 
     stimuli = [
         series for series in file.stimulus.values() if units.to_picoamperes(getattr(series, "unit", ""))
     ]
-    pairs: dict[str, Any] = {}
+    pairs: dict[str, TimeSeries] = {}
     for response in responses:
         for key in (by_sweep, by_name):
             found = [
@@ -67,7 +70,7 @@ def _stimuli(file: Any, responses: list[Any]) -> dict[str, Any]:
     return pairs
 
 
-def _tabled(file: Any) -> dict[str, list[tuple[_Part, _Part | None]]]:
+def _tabled(file: "NWBFile") -> dict[str, list[tuple[_Part, _Part | None]]]:
     """The recordings table can cut one series into several sweeps, each with its own part of a stimulus."""
     table, found = file.intracellular_recordings, defaultdict(list)
     if table is None or not len(table):
@@ -129,10 +132,10 @@ def read_nwb(path: Path) -> RawFile:
         responses.sort(key=lambda series: natural_order(series.name))
         responses.sort(key=lambda series: not isinstance(series, CurrentClampSeries))
         stimuli, tabled, notes = _stimuli(file, responses), _tabled(file), list[str]()
-        channels: dict[tuple[str, str], Channel] = {}
+        channels: dict[tuple[str, str], RawChannel] = {}
         for series in responses:
             name = _electrode(series) or series.name
-            channel = channels.setdefault((name, series.unit), Channel(name, series.unit, []))
+            channel = channels.setdefault((name, series.unit), RawChannel(name, series.unit, []))
             channel.command_may_be_measured = True
             paired = _Part(stimuli[series.name], slice(None)) if series.name in stimuli else None
             for part, stimulus in tabled.get(series.name) or [(_Part(series, slice(None)), None)]:
@@ -140,5 +143,7 @@ def read_nwb(path: Path) -> RawFile:
                 channel.sweeps.append(Signal(series.name, part.values(), part.step(), command))
         if not isinstance(responses[0], PatchClampSeries):
             return RawFile(list(channels.values()))
-        clamp: Any = "current" if isinstance(responses[0], CurrentClampSeries) else "voltage"
+        clamp: Literal["current", "voltage"] = (
+            "current" if isinstance(responses[0], CurrentClampSeries) else "voltage"
+        )
         return RawFile(list(channels.values()), clamp, channels_are_simultaneous=False, notes=notes)

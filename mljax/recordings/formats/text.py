@@ -14,7 +14,7 @@ from mljax.recordings.formats.columns import Column, add_columns
 from mljax.recordings.formats.decoding import decode_lines
 from mljax.recordings.formats.dialect import COMMENT, Dialect, count_numbers, sniff
 from mljax.recordings.formats.headings import find_headings
-from mljax.recordings.raw import Channel, RawFile
+from mljax.recordings.raw import RawChannel, RawFile
 
 _BLANK = re.compile(r'[\s,;|"]*')
 _RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*")
@@ -154,9 +154,9 @@ def _group_signals(raw: RawFile, lines: list[str]) -> RawFile:
     names = re.findall(r'"([^"]*)"', record)[1:] if record else []
     if len(names) != len(raw.channels) - 1:
         return raw
-    grouped: dict[tuple[str, str], Channel] = {}
+    grouped: dict[tuple[str, str], RawChannel] = {}
     for name, column in zip(names, raw.channels[1:], strict=True):
-        grouped.setdefault((name, column.unit), Channel(name, column.unit, [])).sweeps += column.sweeps
+        grouped.setdefault((name, column.unit), RawChannel(name, column.unit, [])).sweeps += column.sweeps
     raw.channels, raw.columns_are_sweeps = list(grouped.values()), False
     return raw
 
@@ -169,7 +169,7 @@ def add_lines(raw: RawFile, lines: list[str], prefix: str = "") -> None:
 
 def _patchmaster(lines: list[str], titles: list[int]) -> RawFile:
     """Its text export has a titled table for each sweep."""
-    raw, channels = RawFile([], columns_are_sweeps=True), dict[tuple[str, str], Channel]()
+    raw, channels = RawFile([], columns_are_sweeps=True), dict[tuple[str, str], RawChannel]()
     for title, stop in pairwise([*titles, len(lines)]):
         if not any(line.strip() for line in lines[title + 1 : stop]):
             continue
@@ -178,7 +178,7 @@ def _patchmaster(lines: list[str], titles: list[int]) -> RawFile:
         add_lines(raw, [""] * (title + 1) + lines[title + 1 : stop] + [""] * (stop < len(lines)))
         for channel in (one for one in raw.channels if one.is_signal):
             channel.sweeps[0].name = re.split(r"[,;\t]", lines[title])[0].strip('" ')
-            empty = Channel(channel.name, channel.unit, [])
+            empty = RawChannel(channel.name, channel.unit, [])
             channels.setdefault((channel.name, channel.unit), empty).sweeps += channel.sweeps
     raw.channels, raw.columns_are_sweeps = list(channels.values()), False
     return raw

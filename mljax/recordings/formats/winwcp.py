@@ -11,7 +11,7 @@ import numpy as np
 
 from mljax.errors import InputError
 from mljax.recordings import timing
-from mljax.recordings.raw import TRUNCATED, Channel, RawFile, Signal
+from mljax.recordings.raw import TRUNCATED, RawChannel, RawFile, Signal
 
 _SECTOR = 512
 _STEP_AT = 20  # in a record's header; each channel's range in volts follows
@@ -32,7 +32,7 @@ def read_winwcp(path: Path) -> RawFile:
     samples, records = min(int(fields.get("NP", body)), body // (2 * count)), int(fields["NR"])
     if start + records * (head + body) > len(content):
         raise InputError(TRUNCATED)
-    channels = [Channel(fields[f"YN{k}"].strip(), fields[f"YU{k}"].strip(), []) for k in range(count)]
+    channels = [RawChannel(fields[f"YN{k}"].strip(), fields[f"YU{k}"].strip(), []) for k in range(count)]
     raw = RawFile(channels)
     for record, at in enumerate(range(start, start + records * (head + body), head + body)):
         step, *ranges = struct.unpack_from(f"<{1 + count}f", content, at + _STEP_AT)

@@ -1,8 +1,8 @@
 """Excel and OpenDocument workbooks, through calamine. Each sheet is read as the text that it shows."""
 
 import zipfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from mljax.errors import InputError
 from mljax.limits import WORKBOOK_BYTES
@@ -12,12 +12,12 @@ from mljax.recordings.raw import RawFile
 from mljax.recordings.trace import MIN_SAMPLES
 
 
-def _line(row: list[Any]) -> str:
+def _line(row: Sequence[object]) -> str:
     cells = (f"{cell:.15g}" if isinstance(cell, float) else " ".join(str(cell).split()) for cell in row)
     return plain("\t".join(cells))
 
 
-def _sheets(path: Path) -> tuple[dict[str, list[list[Any]]], list[str]]:
+def _sheets(path: Path) -> tuple[Mapping[str, Sequence[Sequence[object]]], list[str]]:
     """The rows of each sheet that shows, and the names of those that are hidden."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 

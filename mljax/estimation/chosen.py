@@ -1,0 +1,46 @@
+"""The options that a caller has given, once they are checked. What is absent takes its default."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, SupportsFloat, TypedDict
+
+from mljax.model import library
+from mljax.model.neuron import Neuron
+from mljax.model.parts import Prior
+from mljax.model.series import FirstGates
+
+Schedule = Callable[[int], SupportsFloat]
+
+
+class ParticleOptions(TypedDict, total=False):
+    proposal: str
+    particles: int
+    resampler: str
+    resample_every: int
+
+
+class SaemOptions(ParticleOptions, total=False):
+    iterations: int
+    burn_in: int
+    gain_exponent: float
+    phi_step: str
+    gains: Schedule
+
+
+class Chosen(SaemOptions, total=False):
+    model: Neuron
+    preset: str
+    method: str
+    scheme: str
+    innovations: str
+    substeps: int
+    free: Sequence[str]
+    bounds: Mapping[str, tuple[float | None, float | None]]
+    priors: dict[str, Prior]
+    u0: FirstGates
+    measurement_noise: float | Literal["fit"]
+    starts: int
+    bootstrap: int
+
+
+def neuron_of(given: Chosen) -> Neuron:
+    return given.get("model", library.DEFAULT)

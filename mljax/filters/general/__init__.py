@@ -1,0 +1,1 @@
+"""The filters for any neuron, with or without measurement noise."""

@@ -1,0 +1,154 @@
+"""What every filter offers. `choice.py` picks one, and no other code needs to know which it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from mljax.filters.particle import Proposal
+from mljax.model.cell import Cell
+from mljax.model.series import Series
+from mljax.numerics import recursions
+from mljax.numerics.recursions import Carry, Pair
+
+Found = TypeVar("Found")
+
+
+class GaussianPass(NamedTuple):
+    """All of shape (samples,). Unobserved steps have innovation 0 and log-likelihood 0."""
+
+    log_likelihoods: Array
+    innovation: Array
+    innovation_variance: Array
+    mean: Array
+    variance: Array
+    mean_before: Array | None = None  # of the scalar filter: the mean one sample earlier
+    last: Pair | None = None  # the state from which the filter would go on
+
+    def standardised(self) -> Array:
+        return self.innovation * lax.rsqrt(self.innovation_variance)
+
+
+class Stretch(NamedTuple):
+    """A part of a series."""
+
+    series: Series
+    before: Array  # the voltage one sample earlier
+
+
+class Residuals(NamedTuple):
+    """Of the voltage given the hidden states, on the scale of gamma, with their slopes in some parameters."""
+
+    values: Array
+    names: list[str]
+    slopes: Sequence[Array]
+    tilt: Array  # the slopes of the log-likelihood's other terms
+    share: Array | None = None  # of each one's variance that grows with gamma, where that is not all of it
+
+
+def derivatives(function: Callable[[Cell], Found], cell: Cell, names: list[str]) -> Found:
+    """Along each of `names`, on the first axis. Other parameters cost nothing."""
+    values = {name: cell[name] for name in names}
+
+    def push(direction: Array) -> Found:
+        tangent = dict(zip(names, direction, strict=True))
+        return jax.jvp(lambda values: function(cell.replace(**values)), (values,), (tangent,))[1]
+
+    return jax.vmap(push)(jnp.eye(len(names), dtype=cell["C"].dtype))
+
+
+@dataclass(frozen=True)
+class Filter(ABC):
+    """It foresees each sample as a normal or Student-t variable, which is all that the optimiser needs."""
+
+    scheme: str
+    innovations: str
+    substeps: int | None = None
+
+    sample_weight: ClassVar[float] = 1.0  # how much of an independent sample each one counts for
+    fills_vectors: ClassVar[bool] = True  # do idle directions speed up its derivatives on a CPU?
+    is_quick: ClassVar[bool] = False  # is a step so cheap that a CPU gains by taking many at once?
+    scan = staticmethod(recursions.scan_stretches)
+
+    def tail(self, cell: Cell) -> Array | None:
+        return cell["tail"] if self.innovations == "student" else None
+
+    @abstractmethod
+    def blank_state(self, cell: Cell, dtype: DTypeLike) -> Pair | None:
+        """Any finite state will do, since the first sample starts the filter afresh."""
+
+    @abstractmethod
+    def resume(self, cell: Cell, state: Pair | None, stretch: Stretch) -> GaussianPass:
+        """Run over a stretch, from the `last` state of the one before."""
+
+    def resume_for_slopes(self, cell: Cell, state: Pair | None, stretch: Stretch) -> GaussianPass:
+        """The same values. Their derivatives may lack what `other_scores` finds more cheaply."""
+        return self.resume(cell, state, stretch)
+
+    def other_scores(self, cell: Cell, names: Sequence[str], stretch: Stretch, before: Array) -> list[Array]:
+        return []
+
+    def run(self, cell: Cell, series: Series) -> GaussianPass:
+        return self.resume(cell, None, Stretch(series, recursions.previous(series.voltage)))
+
+    def over_stretches(
+        self, run: Callable[[Carry, Stretch], tuple[Carry, Found]], state: Carry, series: Series
+    ) -> Found:
+        """Scan `run` along the series. Its outputs gain a first axis, and are zero where all is padding."""
+
+        def run_columns(state: Carry, columns: tuple[Array, ...]) -> tuple[Carry, Found]:
+            voltage, dt, current, linked, before = columns
+            return run(state, Stretch(Series(voltage, dt, current, linked, series.u0), before))
+
+        columns: tuple[Array, ...] = (*series[:4], recursions.previous(series.voltage))
+        return self.scan(run_columns, state, columns, series.linked)[1]
+
+    def log_likelihoods(self, cell: Cell, series: Series) -> Array:
+        """Those of `run`, without the work on padding."""
+
+        def run(state: Pair | None, stretch: Stretch) -> tuple[Pair | None, Array]:
+            found = self.resume(cell, state, stretch)
+            return found.last, found.log_likelihoods
+
+        return self.over_stretches(run, self.blank_state(cell, series.dt.dtype), series).ravel()[
+            : len(series.dt)
+        ]
+
+
+class Likelihood(Filter):
+    """A filter of the model's own likelihood. It also has particles, and so can draw the hidden states."""
+
+    @abstractmethod
+    def proposal(self, cell: Cell, series: Series, kind: str) -> Proposal: ...
+
+    def proposals_near(self, cell: Cell, series: Series, kind: str) -> Callable[[Cell], Proposal]:
+        """For cells close to this one, which may share some of the work."""
+        return partial(self.proposal, series=series, kind=kind)
+
+    @abstractmethod
+    def map_residuals(
+        self,
+        summarise: Callable[[Residuals], Found],
+        cell: Cell,
+        series: Series,
+        free: Sequence[str],
+        drawn: Array,
+    ) -> Found:
+        """For each path of missing data that the particles have `drawn`, with its driving noise held."""
+
+    @abstractmethod
+    def quiet_residuals(self, cell: Cell, series: Series, free: Sequence[str]) -> Residuals:
+        """If the hidden states followed the voltage without noise. That is good enough for a start."""
+
+    @abstractmethod
+    def with_voltage(self, states: Array, voltage: Array) -> Array:
+        """The particles' `states` with a last axis that runs over the voltage and then the hidden states."""
+
+    @abstractmethod
+    def state_size(self, cell: Cell) -> int: ...

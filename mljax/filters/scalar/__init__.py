@@ -1,0 +1,1 @@
+"""The fast filters, for one gate and an exactly recorded voltage."""

@@ -1,0 +1,242 @@
+"""What a method does. The workflows call these steps, and never ask which method they have."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mljax import checks, limits
+from mljax.batch import programs
+from mljax.batch.runs import Run
+from mljax.errors import OptionError
+from mljax.estimation.bounds import FreeParameters
+from mljax.estimation.chosen import Chosen, neuron_of
+from mljax.estimation.optimum import Optimum
+from mljax.estimation.space import Space
+from mljax.filters.interface import Filter
+from mljax.firing.match import Origin, Target
+from mljax.methods.catalogue import Settings
+from mljax.model import library
+from mljax.model.cell import Cell
+from mljax.model.parts import FitDefaults
+from mljax.model.series import FirstGates, Series
+from mljax.recordings.trace import Trace
+
+# The mismatch of the firing, for positions and the rows of the batch that they belong to.
+Judge = Callable[[Array, np.ndarray], Array]
+
+
+class Observed(NamedTuple):
+    """What a method is given, whether it was recorded or simulated."""
+
+    series: Series
+    spikes: Array  # is there any?
+    fit_key: Array
+    bootstrap_key: Array
+    start: Array | None = None
+    gate: Array | None = None
+
+
+programs.register(Observed, Optimum, Series)
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """Score `draws` candidates, and climb from the best `starts` for at most `steps` evaluations."""
+
+    draws: int
+    starts: int
+    steps: int
+    prefer_firing: bool = False
+
+
+class Searched(NamedTuple):
+    """What a search of a batch of recordings found."""
+
+    start: Array
+    rival: Origin  # the other maximum that fires most like the recording
+    heights: np.ndarray  # of all maxima, highest first
+    shortfall: np.ndarray  # of the start, below the highest
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    """What the caller asked for, checked; the same for every trace of a call."""
+
+    given: Chosen
+    held: dict[str, float]
+    free: tuple[str, ...]
+    start: dict[str, float] | None
+    thin: int | None
+    match_firing: bool
+    seed: int
+    method: "Method"
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """One recording, or a pool of sweeps, in a method's terms."""
+
+    method: "Method"  # with what it has settled from the recording, such as its substeps
+    traces: list[Trace]  # as fitted, with a current only where it is an input
+    series: Series
+    excerpt: Series  # for the search
+    free: FreeParameters
+    held: Cell  # at full precision, for the result
+    target: Target
+    steady_current: float | None
+    notes: list[str]
+    landmarks: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """Its fields are everything about estimation that a compile is specific to."""
+
+    filter: Filter
+    search: SearchSettings
+    recorded: bool  # for a recording, and not for a simulation whose truth is known
+
+    name: ClassVar[str]
+    for_whole_cells: ClassVar[bool] = False  # then a file's sweeps are one fit, and it is matched by default
+    cannot_estimate: ClassVar[tuple[str, ...]] = ()
+    observes_gate: ClassVar[bool] = False
+
+    @classmethod
+    def defaults(cls, given: Chosen) -> FitDefaults:
+        own = neuron_of(given).fit
+        return own if own and own.method == cls.name else FitDefaults(cls.name)
+
+    @classmethod
+    def _usually_free(cls, given: Chosen, *, recorded: bool) -> Sequence[str]:
+        neuron, hold = neuron_of(given), cls.defaults(given).hold
+        if not recorded or "preset" in given:
+            return neuron.free
+        if hold is None:
+            return library.ranges_of(neuron).recorded_free()
+        return [name for name in neuron.parameters if name not in (*hold, "C")]
+
+    @classmethod
+    def free_names(cls, given: Chosen, held: Mapping[str, float], *, recorded: bool) -> tuple[str, ...]:
+        """Unless they are named, the usual set less those given a value.
+
+        Values for all of the neuron's own `free` are a whole model rather than a wish to hold them.
+        """
+        neuron, requested = neuron_of(given), given.get("free")
+        if requested is None:
+            kept = {*held} - {*neuron.free} if {*neuron.free} <= {*held} else {*held}
+            requested = [
+                name
+                for name in cls._usually_free(given, recorded=recorded)
+                if name not in {*kept, *cls.cannot_estimate}
+            ]
+        if isinstance(requested, str):
+            requested = [name.strip() for name in requested.split(",") if name.strip()]
+        free = neuron.in_order(
+            [checks.known_name(name, neuron.parameters, "parameter") for name in requested]
+        )
+        if not free:
+            raise OptionError(
+                "No parameter is free. Name at least one with --free, or use `filter` for a likelihood."
+            )
+        if "C" in free:
+            raise OptionError(
+                "C cannot be estimated: it only divides the conductances and I, so the voltage shows their "
+                "ratios to C alone. Hold C, and read them as per unit of capacitance."
+            )
+        if beyond := [name for name in free if name in cls.cannot_estimate]:
+            raise OptionError(
+                f"The method {cls.name} cannot estimate {', '.join(beyond)}. Leave it out of --free."
+            )
+        return free
+
+    @classmethod
+    @abstractmethod
+    def from_options(
+        cls,
+        given: Chosen,
+        free: tuple[str, ...],
+        cell: Cell,
+        dt: ArrayLike,
+        *,
+        recorded: bool,
+        has_start: bool,
+    ) -> Self:
+        """It refuses the options that it has no use for."""
+
+    @abstractmethod
+    def prepare(self, recorded: Sequence[Trace], request: FitRequest) -> Prepared:
+        """Choose a recording's samples, and the bounds and priors that suit it."""
+
+    @abstractmethod
+    def for_simulated(
+        self, held: Cell, free: tuple[str, ...], given: Chosen, stated: Collection[str]
+    ) -> FreeParameters:
+        """The bounds and priors of a study. `stated` names the values that the caller holds."""
+
+    @abstractmethod
+    def firing_target(self, recorded: Sequence[Trace], fitted: Sequence[Trace], u0: FirstGates) -> Target:
+        """What the check and the match compare."""
+
+    def search_recordings(
+        self, spaces: Space, excerpts: Series, spikes: np.ndarray, judge: Judge, run: Run, *, judge_all: bool
+    ) -> Searched | None:
+        """A more careful search than `starts`, for a method that has one."""
+        return None
+
+    @abstractmethod
+    def starts(self, space: Space, observed: Observed, run: Run) -> Array:
+        """One position, or several."""
+
+    @abstractmethod
+    def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
+        """Climb from the `starts`, and give the uncertainty."""
+
+    def compile_early(self, space: Space, observed: Observed, run: Run) -> None:
+        """Start on the stage that takes longest to compile, if that is not the first."""
+        return None
+
+    def padded(self, series: Series) -> Series:
+        """In the length that the filter is compiled for."""
+        return series
+
+    @property
+    def iterations(self) -> int:
+        """Those whose positions a study can keep."""
+        return 0
+
+    @property
+    def starts_afar(self) -> bool:
+        """Does it take its start as it is, and not climb from there first?"""
+        return False
+
+    def settings(self, given: Chosen) -> Settings:
+        return {
+            "preset": given.get("preset"),
+            "u0": given.get("u0"),
+            "bootstrap": given.get("bootstrap", 0),
+            "measurement_noise": given.get("measurement_noise"),
+            "scheme": self.filter.scheme,
+            "innovations": self.filter.innovations,
+            "substeps": self.filter.substeps,
+            "tracking": None,
+            "method": self.name,
+            "search": asdict(self.search),
+            "saem": None,
+            "climb_first": not self.starts_afar,
+        }
+
+    def working_bytes(self, space: Space, samples: int, searched: int) -> int:
+        """From XLA's memory analysis: the derivatives of about 14 arrays dominate."""
+        return (
+            56 * (len(space.free) + 1) * max(samples, searched * self.search.starts)
+            + 12 * self.search.draws * searched
+        )
+
+    def require_affordable(self, space: Space, samples: int, searched: int) -> None:
+        """Sizes that are each within their limit can still multiply to more than a machine can do."""
+        limits.require_memory(self.working_bytes(space, samples, searched))

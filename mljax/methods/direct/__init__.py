@@ -1,0 +1,1 @@
+"""Direct maximisation of the Gaussian filter's likelihood."""

@@ -1,0 +1,225 @@
+"""The direct method. SAEM and the complete-data estimator differ from it only in how they maximise."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mljax import checks, limits
+from mljax.batch import padding
+from mljax.batch.mapping import take
+from mljax.batch.runs import Run
+from mljax.errors import OptionError
+from mljax.estimation.bounds import FreeParameters, bounded, with_measurement_noise
+from mljax.estimation.chosen import Chosen, SaemOptions, neuron_of
+from mljax.estimation.optimiser import Climb
+from mljax.estimation.optimum import Optimum, conclude
+from mljax.estimation.space import Space
+from mljax.filters.choice import choose_filter
+from mljax.filters.interface import Likelihood
+from mljax.firing.features import Features, Recorded
+from mljax.firing.match import Target
+from mljax.firing.measurement import of_recording
+from mljax.methods.base import FitRequest, Judge, Method, Observed, Prepared, Searched, SearchSettings
+from mljax.methods.direct.maxima import choose_maximum, highest_climb
+from mljax.methods.direct.starts import starting_values
+from mljax.model.cell import Cell, make_cell
+from mljax.model.library import ranges_of
+from mljax.model.neuron import Neuron
+from mljax.model.ranges import Extent, Limits
+from mljax.model.roles import KINETIC, SHAPES
+from mljax.model.series import FirstGates, Series
+from mljax.recordings import averages, selection
+from mljax.recordings.spikes import find_spikes
+from mljax.recordings.trace import Trace, require_usable, typical_step
+from mljax.simulation.substeps import simulator_substeps
+
+SCALAR_SEARCH_STEPS = 25
+_FINISHING_STEPS = 200
+_SEARCH_BLOCKS = 4
+_SUBSTEPS_PER_SPIKE = 30  # across its width at half height
+
+
+def _refuse_twins(neuron: Neuron, free: set[str], given: Chosen) -> None:
+    """Parameters that no trace can tell apart."""
+    leak = neuron.leak
+    if {leak.reversal, "I"} <= free and all(
+        one.reversal != leak.reversal for one in neuron.channels.values()
+    ):
+        pair = str(leak.reversal), "I"
+        if not any(name in given.get("priors", {}) or neuron.parameter(name).prior for name in pair):
+            raise OptionError(
+                f"{leak.reversal} and I cannot both be estimated: the voltage shows only "
+                f"{leak.conductance} * {leak.reversal} + I. Hold one of the two, or give it a prior."
+            )
+
+
+def _search(given: Chosen, free: tuple[str, ...], recorded: bool, quick: bool) -> SearchSettings:
+    """Free midpoints and scales give many local maxima. With no kinetics free, one start is all."""
+    roles = set(map(neuron_of(given).role, free))
+    rugged, searched = bool(roles & set(SHAPES)), quick or bool(roles & set(KINETIC))
+    usual = (12 if recorded else 4) if rugged else 3 if recorded and searched else 1
+    starts = checks.whole_number(given.get("starts", usual), "The number of starts", 1, limits.STARTS)
+    draws = max((256 if recorded else 64) if rugged else 12, 4 * starts) if searched else starts
+    steps = 100 if rugged or recorded else SCALAR_SEARCH_STEPS if quick else 60
+    return SearchSettings(draws, starts, steps, prefer_firing=recorded and rugged)
+
+
+def _thinned(recorded: Sequence[Trace], request: FitRequest) -> tuple[list[Trace], np.ndarray]:
+    """Pooled sweeps share one step, chosen on the one with most spikes. Also where the spikes now lie."""
+    found, strides = list(map(find_spikes, recorded)), [request.thin or 1] * len(recorded)
+    if request.thin is None and "preset" not in request.given:
+        lead, fine = int(np.argmax([len(one.peaks) for one in found])), not request.method.filter.is_quick
+        step = selection.suitable_stride(recorded[lead], found[lead], fine=fine) * typical_step(
+            recorded[lead]
+        )
+        strides = [max(1, round(step / typical_step(trace))) for trace in recorded]
+    traces = list(map(selection.thin, recorded, strides))
+    selection.within_limit(traces)
+    for trace in traces:
+        require_usable(trace)
+    offsets = np.cumsum([0] + [len(trace.voltage) for trace in traces])
+    peaks = [
+        one.peaks // stride + offset for one, stride, offset in zip(found, strides, offsets, strict=False)
+    ]
+    return traces, np.concatenate(peaks)
+
+
+@dataclass(frozen=True)
+class Direct(Method):
+    filter: Likelihood
+
+    name = "direct"
+
+    @classmethod
+    def _filter(
+        cls, given: Chosen, cell: Cell, dt: ArrayLike, *, recorded: bool, longest: float = np.inf
+    ) -> Likelihood:
+        paper = "preset" in given
+        scheme = given.get("scheme", "euler" if paper or cls.observes_gate else "midpoint")
+        innovations = given.get("innovations", "student" if recorded and not paper else "gaussian")
+        cell = with_measurement_noise(cell, given)
+        return choose_filter(cell, scheme, innovations, dt, given.get("substeps"), longest=longest)
+
+    @classmethod
+    def from_options(
+        cls,
+        given: Chosen,
+        free: tuple[str, ...],
+        cell: Cell,
+        dt: ArrayLike,
+        *,
+        recorded: bool,
+        has_start: bool,
+    ) -> Self:
+        if unused := [name for name in given if name in SaemOptions.__annotations__]:
+            raise OptionError(
+                f"{', '.join(unused)}: only SAEM uses this. Add --method saem, or leave it out."
+            )
+        _refuse_twins(cell.neuron, set(free), given)
+        likelihood = cls._filter(given, cell, dt, recorded=recorded)
+        return cls(likelihood, _search(given, free, recorded, likelihood.is_quick), recorded)
+
+    def _bounded(
+        self, held: Cell, free: tuple[str, ...], given: Chosen, stated: Collection[str], bounds: Limits
+    ) -> FreeParameters:
+        """With the measurement noise if it is to be fitted; and a Student-t law's tail, unless it is held."""
+        student = self.filter.innovations == "student"
+        if "tail" in stated and not student:
+            raise OptionError("Only Student-t innovations have a tail to hold. Choose them, or leave it out.")
+        if "electrode" in stated:
+            raise OptionError(
+                "Only the method tracking allows for an electrode. Choose it, or leave this out."
+            )
+        free += ("measurement_noise",) * (given.get("measurement_noise") == "fit")
+        free += ("tail",) * (student and "tail" not in stated)
+        return bounded(with_measurement_noise(held, given), free, given, bounds, {})
+
+    def for_simulated(
+        self, held: Cell, free: tuple[str, ...], given: Chosen, stated: Collection[str]
+    ) -> FreeParameters:
+        return self._bounded(held, free, given, stated, ranges_of(held.neuron).simulated_bounds())
+
+    def _for_recorded(self, traces: list[Trace], held: Cell, request: FitRequest) -> FreeParameters:
+        free = request.free + ("gain",) * (traces[0].current is not None and "gain" not in request.held)
+        voltage = np.concatenate([trace.voltage for trace in traces])
+        extent = Extent(
+            float(voltage.min()),
+            averages.median_voltage(traces),
+            float(voltage.max()),
+            typical_step(traces[0]),
+        )
+        bounds = ranges_of(held.neuron).recorded_bounds(extent, float(held["C"])) | {"gain": (0.0, np.inf)}
+        return self._bounded(held, free, request.given, request.held, bounds)
+
+    def prepare(self, recorded: Sequence[Trace], request: FitRequest) -> Prepared:
+        given, u0 = request.given, request.given.get("u0")
+        held, (traces, peaks) = make_cell(neuron_of(given), request.held), _thinned(recorded, request)
+        traces, steady, note = selection.with_varying_current_only(traces, request.held)
+        series = padding.join_sweeps(traces, u0)
+        excerpt = padding.excerpt(series, peaks, _SEARCH_BLOCKS)
+        widths = np.concatenate([find_spikes(trace).width for trace in recorded])
+        longest = float(np.median(widths)) / _SUBSTEPS_PER_SPIKE if len(widths) else np.inf
+        likelihood = self._filter(
+            given, held, max(map(averages.step_by_time, traces)), recorded=True, longest=longest
+        )
+        # The firing of an excerpt is not the recording's.
+        search = replace(self.search, prefer_firing=self.search.prefer_firing and excerpt is series)
+        method = replace(self, filter=likelihood, search=search)
+        free, target = self._for_recorded(traces, held, request), method.firing_target(recorded, traces, u0)
+        return Prepared(method, traces, series, excerpt, free, held, target, steady, [note] if note else [])
+
+    def firing_target(self, recorded: Sequence[Trace], fitted: Sequence[Trace], u0: FirstGates) -> Target:
+        measured = of_recording(recorded)
+        comparison = Features(
+            self.filter.innovations == "student", simulator_substeps(fitted, self.filter.substeps)
+        )
+        return Target(
+            measured,
+            comparison,
+            Recorded(padding.side_by_side(fitted, u0), measured.detector, measured.sweeps),
+        )
+
+    def padded(self, series: Series) -> Series:
+        return padding.roomy(series) if self.recorded else series
+
+    def _starts(self, space: Space, series: Series, run: Run) -> Array:
+        sizes = {"likelihood": self.filter, "search": self.search}
+        return run(starting_values, space, self.padded(series), saying="Fitting the voltage", **sizes)
+
+    def starts(self, space: Space, observed: Observed, run: Run) -> Array:
+        return self._starts(space, observed.series, run)
+
+    def climb(
+        self, starts: Array, space: Space, series: Series, spikes: object, run: Run, steps: int | None = None
+    ) -> Climb:
+        """One program serves the search, the last climb, and the likelihood where SAEM ended."""
+        steps = steps or (_FINISHING_STEPS if self.recorded else self.search.steps)
+        arrays = starts, space, self.padded(series), np.int32(steps), spikes
+        return run(
+            highest_climb,
+            *arrays,
+            saying="Fitting the voltage",
+            likelihood=self.filter,
+            by_sample=self.recorded,
+        )
+
+    def search_recordings(
+        self, spaces: Space, excerpts: Series, spikes: np.ndarray, judge: Judge, run: Run, *, judge_all: bool
+    ) -> Searched:
+        """Each start climbs by itself, so that even one recording fills all devices."""
+        starts = self._starts(spaces, excerpts, run)
+        rows = np.repeat(np.arange(len(spikes)), self.search.starts)
+        climbs = self.climb(
+            starts.reshape(len(rows), -1), *take((spaces, excerpts, spikes), rows), run, self.search.steps
+        )
+        return choose_maximum(
+            climbs, np.asarray(excerpts.linked), judge if self.search.prefer_firing else None, judge_all
+        )
+
+    def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
+        end = self.climb(starts, space, observed.series, observed.spikes, run)
+        return run(conclude, end, space, self.padded(observed.series), observed.spikes)

@@ -1,0 +1,1 @@
+"""The stochastic approximation EM algorithm of Ditlevsen & Samson (2014)."""

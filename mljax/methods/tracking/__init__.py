@@ -1,0 +1,1 @@
+"""The method for real cells: follow the recording under priors, then match its spike trains."""

@@ -1,0 +1,73 @@
+"""Each parameter's start, prior and bounds: from the neuron's guesses, or else by its role."""
+
+import math
+from collections.abc import Mapping
+
+from mljax.errors import InputError
+from mljax.estimation.bounds import FreeParameters, bounded
+from mljax.estimation.chosen import Chosen
+from mljax.model.cell import Cell
+from mljax.model.formulas import evaluate
+from mljax.model.parts import FitDefaults, Guess, Prior
+from mljax.model.ranges import SMALL_CONDUCTANCE
+from mljax.model.roles import ROLES_BY_FACTORS
+from mljax.recordings.landmarks import Landmarks
+
+# The priors' sd by role: of the logarithm for a positive parameter, and else in its unit.
+_SD = {"conductance": 1.2, "reversal": 10.0, "midpoint": 10.0, "scale": 0.5, "I": 10.0}
+_USUAL_SD = 1.0
+_BOUNDS_IN_SD = 3
+
+SLACK = 0.05
+
+# The model's noise is set, not fitted. Under a fluctuating current it stands for all that is not predicted.
+_GAMMA_UNDER_STEPS, _GAMMA_UNDER_NOISE = 0.1, 0.4
+
+_NEEDS_CURRENT = (
+    "the injected current is unknown (--steps, --current-channel, --current-file), or it never changes. "
+    "This model learns how a cell answers a current, so it needs steps, a ramp or a fluctuating one. "
+    "`mljax info` shows what was read; the default model needs only spikes."
+)
+
+
+def guesses_for(
+    own: FitDefaults, cell: Landmarks, capacitance: float, *, fluctuating: bool
+) -> dict[str, Guess]:
+    usual = {"gamma": Guess(_GAMMA_UNDER_NOISE if fluctuating else _GAMMA_UNDER_STEPS), "sigma": Guess(0.0)}
+    if not math.isnan(cell.resistance):
+        usual["gain"] = Guess(capacitance * cell.resistance / cell.tau)
+        usual["electrode"] = Guess(0.0, cell.resistance / 10)
+    guesses = {**own.parameters, **(own.fluctuating if fluctuating else {})}
+    for name, default in usual.items():
+        given = guesses.get(name, default)
+        guesses[name] = Guess(
+            default.start if given.start is None else given.start, given.sd or default.sd, given.bounds
+        )
+    return guesses
+
+
+def starts_from(guesses: Mapping[str, Guess], cell: Landmarks, source: str) -> dict[str, float]:
+    starts = {name: evaluate(one.start, cell) for name, one in guesses.items() if one.start is not None}
+    if not all(map(math.isfinite, starts.values())):
+        raise InputError(f"{source}: {_NEEDS_CURRENT}")
+    return starts
+
+
+def around(cell: Cell, free: tuple[str, ...], guesses: Mapping[str, Guess], given: Chosen) -> FreeParameters:
+    """The priors are centred on the values that `cell` has."""
+    bounds, priors = {}, {}
+    for name in free:
+        role, guess = cell.neuron.role(name), guesses.get(name, Guess())
+        centre, sd = float(cell[name]), guess.sd or _SD.get(role, _USUAL_SD)
+        reach, log = _BOUNDS_IN_SD * sd, ROLES_BY_FACTORS[role].logged
+        centre = centre or SMALL_CONDUCTANCE * (role == "conductance")
+        if log and centre <= 0:
+            raise InputError(
+                f"{name} must be positive, but would start at {centre:g}. Change its start in the model."
+            )
+        ends = (
+            (centre / math.exp(reach), centre * math.exp(reach)) if log else (centre - reach, centre + reach)
+        )
+        bounds[name], priors[name] = guess.bounds or ends, Prior(centre, sd, log)
+    centres = {name: prior.mean for name, prior in priors.items()}
+    return bounded(cell.replace(**centres), free, given, bounds, priors, by_factors=True)

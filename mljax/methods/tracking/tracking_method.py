@@ -1,0 +1,146 @@
+"""Tracking as a method, for any neuron."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mljax import checks, limits
+from mljax.batch import padding
+from mljax.batch.runs import Run
+from mljax.errors import InputError, OptionError
+from mljax.estimation import status
+from mljax.estimation.bounds import FreeParameters
+from mljax.estimation.chosen import Chosen, neuron_of
+from mljax.estimation.optimiser import climb
+from mljax.estimation.optimum import Optimum, conclude
+from mljax.estimation.space import Space
+from mljax.firing.match import Target
+from mljax.firing.train_targets import make_target, require_matchable
+from mljax.methods.base import FitRequest, Method, Observed, Prepared, SearchSettings
+from mljax.methods.catalogue import Settings
+from mljax.methods.tracking import guesses
+from mljax.methods.tracking.nudging import TrackingFilter
+from mljax.model.cell import Cell, make_cell
+from mljax.model.series import FirstGates, Series
+from mljax.numerics.linalg import with_least_floor
+from mljax.recordings import protocols, selection, uneven_sampling
+from mljax.recordings.landmarks import find_landmarks
+from mljax.recordings.trace import Trace, with_checksum
+from mljax.simulation.substeps import filter_substeps
+
+_OPTIONS = ("model", "method", "free", "bounds", "priors", "substeps")
+
+# The climb is cut short: its last hundreds of steps would creep along ridges, and predict no better.
+_STEPS = 50
+
+# The filter skips padding, so most cells can share one compile at little cost.
+_LEAST_SAMPLES = 8 * padding.BLOCK
+
+# A sudden change of the current by this share of its range is sampled finely.
+_JUMP_UNDER_STEPS, _JUMP_UNDER_NOISE = 1 / 20, 1 / 5
+
+
+def _refuse(unused: Sequence[str]) -> None:
+    if unused:
+        raise OptionError(
+            f"{', '.join(unused)}: the method tracking allows for the rig's noise and chooses its samples by "
+            "itself. Leave this out, or choose another --method."
+        )
+
+
+def _held_position(space: Space) -> Array:
+    return space.clip(space.position(space.held))
+
+
+def _track(
+    start: Array, space: Space, series: Series, spikes: Array, *, likelihood: TrackingFilter
+) -> Optimum:
+    end = climb(start, space, series, likelihood, _STEPS)
+    # Without noise in the recording, the information spans more orders of magnitude than float32 holds.
+    local = end.local._replace(information=with_least_floor(end.local.information))
+    optimum = conclude(end._replace(local=local, converged=jnp.array(True)), space, series, spikes)
+    # The priors determine every parameter, so a singular information can only come from an overflow.
+    return optimum._replace(
+        status=jnp.where(optimum.status == status.SINGULAR, status.FAILED, optimum.status)
+    )
+
+
+@dataclass(frozen=True)
+class Tracking(Method):
+    name = "tracking"
+    for_whole_cells = True
+    cannot_estimate = ("gamma", "sigma")
+
+    @classmethod
+    def from_options(
+        cls,
+        given: Chosen,
+        free: tuple[str, ...],
+        cell: Cell,
+        dt: ArrayLike,
+        *,
+        recorded: bool,
+        has_start: bool,
+    ) -> Self:
+        is_simulated_noise = not recorded and given.get("measurement_noise") != "fit"
+        allowed = _OPTIONS + ("measurement_noise",) * is_simulated_noise
+        _refuse([name for name in given if name not in allowed])
+        # A recording is resampled to suit its spikes. A simulation keeps its samples.
+        substeps = given.get(
+            "substeps", 1 if recorded else min(filter_substeps(cell, dt), limits.TRACKING_SUBSTEPS)
+        )
+        substeps = checks.whole_number(substeps, "substeps", 1, limits.TRACKING_SUBSTEPS)
+        return cls(TrackingFilter("midpoint", "student", substeps), SearchSettings(1, 1, _STEPS), recorded)
+
+    def for_simulated(
+        self, held: Cell, free: tuple[str, ...], given: Chosen, stated: Collection[str]
+    ) -> FreeParameters:
+        """The priors are centred on the neuron's usual values, whatever the truth is."""
+        usual = {name: held.neuron.parameter(name).value for name in free}
+        cell = held.replace(**usual, measurement_noise=None, electrode=0.0, slack=guesses.SLACK)
+        return guesses.around(cell, (*free, "slack"), self.defaults(given).parameters, given)
+
+    def prepare(self, recorded: Sequence[Trace], request: FitRequest) -> Prepared:
+        _refuse(["thin"] * (request.thin is not None) + ["tail"] * ("tail" in request.held))
+        require_matchable(recorded)
+        sweeps, steady, note = selection.with_varying_current_only(list(map(with_checksum, recorded)), ())
+        neuron, cell, timed = neuron_of(request.given), find_landmarks(sweeps), protocols.fluctuates(sweeps)
+        if cell.resistance <= 0:
+            raise InputError(
+                f"{recorded[0].source}: the voltage does not rise with the injected current. Check that the "
+                "current belongs to this cell and has the right sign, or add a sweep at a lower current."
+            )
+        has_input = sweeps[0].current is not None
+        rig = [name for name in ("gain", "electrode") * has_input if name not in request.held]
+        free, usual = (*request.free, *rig, "slack"), make_cell(neuron, request.held)
+        found = guesses.guesses_for(self.defaults(request.given), cell, float(usual["C"]), fluctuating=timed)
+        found = {name: one for name, one in found.items() if name in (*neuron.parameters, *free)}
+        values = {"electrode": 0.0, "slack": guesses.SLACK} | guesses.starts_from(
+            found, cell, recorded[0].source
+        )
+        held = make_cell(neuron, values | {name: x for name, x in request.held.items() if name not in free})
+        jump = protocols.current_range(sweeps) * (_JUMP_UNDER_NOISE if timed else _JUMP_UNDER_STEPS)
+        traces = [uneven_sampling.resample(trace, cell.width, jump) for trace in sweeps]
+        selection.within_limit(traces)
+        samples = padding.padded_length(max(_LEAST_SAMPLES, sum(len(trace.voltage) for trace in traces)))
+        series, notes = padding.join_sweeps(traces, None, samples), [note] if note and not has_input else []
+        parameters, target = guesses.around(held, free, found, request.given), make_target(sweeps, cell)
+        return Prepared(self, traces, series, series, parameters, held, target, steady, notes, cell._asdict())
+
+    def firing_target(self, recorded: Sequence[Trace], fitted: Sequence[Trace], u0: FirstGates) -> Target:
+        require_matchable(recorded)
+        return make_target(recorded, find_landmarks(recorded))
+
+    def starts(self, space: Space, observed: Observed, run: Run) -> Array:
+        return run(_held_position, space)
+
+    def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
+        arrays = starts, space, observed.series, observed.spikes
+        return run(_track, *arrays, saying="Fitting the voltage", likelihood=self.filter)
+
+    def settings(self, given: Chosen) -> Settings:
+        return super().settings(given) | {"tracking": True}

@@ -1,0 +1,1 @@
+"""Neurons to and from files: plain data, TOML and NeuroML."""

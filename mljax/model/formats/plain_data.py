@@ -1,0 +1,198 @@
+"""A neuron to and from plain data, as a model file or a saved result holds it. No code is ever run.
+
+Each reader takes a value and the place where it stands, such as "gates.m.opening", for its error.
+"""
+
+import dataclasses
+import numbers
+import re
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any, NoReturn, TypeVar, cast, get_args
+
+from mljax import choices, limits
+from mljax.checks import known_name
+from mljax.errors import OptionError
+from mljax.model.formulas import evaluate
+from mljax.model.kinetics import RATE_SHAPES, Gate, MorrisLecarGate, Rate, RateGate, SigmoidGate
+from mljax.model.parts import Channel, FitDefaults, Guess, Load, Parameter, Prior, Protocol
+from mljax.recordings import landmarks
+
+Reader = Callable[[object, str], object]
+Part = TypeVar("Part")
+
+# What JSON or TOML holds. Its readers check each value's type for themselves.
+Data = dict[str, Any]
+
+_GATE_FORMS: dict[str, type[Gate]] = {kind.form: kind for kind in (RateGate, SigmoidGate, MorrisLecarGate)}
+_NAME = r"[A-Za-z][A-Za-z0-9_]{0,31}"
+
+
+def refuse(place: str, cause: str) -> NoReturn:
+    raise OptionError(f"{place}: {cause}" if place else cause)
+
+
+def known(name: object, place: str, names: Collection[str], what: str) -> str:
+    try:
+        return known_name(name if isinstance(name, str) else repr(name), names, what)
+    except OptionError as error:
+        refuse(place, str(error))
+
+
+def as_data(value: object) -> Data:
+    """Of a part, or of a table of parts."""
+    return cast(Data, _plain(value))
+
+
+def _plain(value: object) -> object:
+    if dataclasses.is_dataclass(value):
+        entries = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        value = ({"form": value.form} if hasattr(value, "form") else {}) | entries
+        value = {key: inner for key, inner in value.items() if inner is not None}
+    if isinstance(value, Mapping):
+        return {key: _plain(inner) for key, inner in value.items()}
+    return [_plain(inner) for inner in value] if isinstance(value, list | tuple) else value
+
+
+def _number(value: object, place: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(float(str(value))) < 1e30:
+        refuse(place, f"Give a finite number, not {value!r}.")
+    return float(value)
+
+
+def _positive(value: object, place: str) -> float:
+    if (number := _number(value, place)) <= 0:
+        refuse(place, f"Give a positive number, not {value!r}.")
+    return number
+
+
+def _quantity(value: object, place: str) -> float | str:
+    return value if isinstance(value, str) else _number(value, place)
+
+
+def _flag(value: object, place: str) -> bool:
+    if not isinstance(value, bool):
+        refuse(place, f"Give true or false, not {value!r}.")
+    return value
+
+
+def _power(value: object, place: str) -> int:
+    if isinstance(value, bool) or value not in range(1, limits.GATE_POWER + 1):
+        refuse(place, f"A gate's power is a whole number from 1 to {limits.GATE_POWER}, not {value!r}.")
+    return int(_number(value, place))
+
+
+def _title(value: object, place: str) -> str:
+    if not (isinstance(value, str) and 0 < len(value) <= 80 and value.isprintable()):
+        refuse(place, "Give one line of text, of up to 80 characters.")
+    return value
+
+
+def _names(value: object, place: str) -> tuple[str, ...]:
+    if not (isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)):
+        refuse(place, f'Give a list of names, such as ["g_K", "I"], not {value!r}.')
+    return tuple(dict.fromkeys(value))
+
+
+def _bounds(value: object, place: str) -> tuple[float, float]:
+    if not (isinstance(value, list | tuple) and len(value) == 2):
+        refuse(place, f"Give a pair, [low, high], not {value!r}.")
+    low, high = (_number(end, place) for end in value)
+    if not low < high:
+        refuse(place, f"The low end, {low:g}, must lie below the high one, {high:g}.")
+    return low, high
+
+
+def _table(value: object, place: str) -> Mapping[str, object]:
+    if not isinstance(value, Mapping):
+        refuse(place, f"Give a table of keys and values, not {value!r}.")
+    return value
+
+
+def _named(read: Callable[[object, str], Part], entries: object, place: str) -> dict[str, Part]:
+    """A table whose keys are the user's own names."""
+    if len(value := _table(entries, place)) > limits.MODEL_PARTS:
+        refuse(place, f"There are {len(value)} entries, and the limit is {limits.MODEL_PARTS}.")
+    for name in value:
+        if not (isinstance(name, str) and re.fullmatch(_NAME, name)):
+            refuse(place, f"{name!r} cannot be a name. Use a letter, then up to 31 letters, digits or _.")
+    return {name: read(inner, f"{place}.{name}") for name, inner in value.items()}
+
+
+def _fields(entries: object, place: str, readers: Mapping[str, Reader], required: list[str]) -> Data:
+    for key in (value := _table(entries, place)):
+        known(key, place, readers, "key")
+    if missing := [key for key in required if key not in value]:
+        refuse(place, f"Missing: {', '.join(missing)}. Add {'it' if len(missing) == 1 else 'them'}.")
+    return {key: readers[key](inner, f"{place}.{key}".lstrip(".")) for key, inner in value.items()}
+
+
+def _record(kind: type[Part], value: object, place: str) -> Part:
+    """One of the dataclasses. A field means the same in each of them."""
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    required = [f.name for f in fields if f.default is f.default_factory is dataclasses.MISSING]
+    return kind(**_fields(value, place, {f.name: _READERS.get(f.name, _quantity) for f in fields}, required))
+
+
+def read_prior(value: object, place: str) -> Prior:
+    prior = _record(Prior, value, place)
+    if prior.log and prior.mean <= 0:
+        refuse(f"{place}.mean", "With log, the mean is the parameter's median, and must be positive.")
+    if prior.sd < 1e-12:
+        refuse(f"{place}.sd", "This is too narrow for a prior. Hold the parameter instead.")
+    return prior
+
+
+def _parameter(value: object, place: str) -> Parameter:
+    return (
+        _record(Parameter, value, place) if isinstance(value, Mapping) else Parameter(_number(value, place))
+    )
+
+
+def _formula(value: object, place: str) -> float | str:
+    formula = _quantity(value, place)
+    try:
+        evaluate(formula, landmarks.USUAL)
+    except OptionError as error:
+        refuse(place, str(error))
+    return formula
+
+
+def _gate(entries: object, place: str) -> Gate:
+    if "form" not in (value := _table(entries, place)):
+        refuse(place, f"Missing: form. Choose from: {', '.join(_GATE_FORMS)}.")
+    kind = _GATE_FORMS[known(value["form"], f"{place}.form", _GATE_FORMS, "form")]
+    return _record(kind, {key: inner for key, inner in value.items() if key != "form"}, place)
+
+
+_READERS: dict[str, Reader] = {
+    "form": partial(known, names=RATE_SHAPES, what="form"),
+    "opening": partial(_record, Rate),
+    "closing": partial(_record, Rate),
+    "gates": partial(_named, _power),
+    "bounds": _bounds,
+    "prior": read_prior,
+    "method": partial(known, names=get_args(choices.Method), what="method"),
+    "hold": _names,
+    "start": _formula,
+    **dict.fromkeys(("parameters", "fluctuating"), partial(_named, partial(_record, Guess))),
+    **dict.fromkeys(("instant", "log"), _flag),
+    **dict.fromkeys(("value", "mean", "first_voltage", "first_gate"), _number),
+    **dict.fromkeys(("sd", "duration", "dt"), _positive),
+}
+_PARTS: dict[str, Reader] = {
+    "name": _title,
+    "parameters": partial(_named, _parameter),
+    "leak": partial(_record, Channel),
+    "gates": partial(_named, _gate),
+    "channels": partial(_named, partial(_record, Channel)),
+    "loads": partial(_named, partial(_record, Load)),
+    "free": _names,
+    "protocol": partial(_record, Protocol),
+    "fit": partial(_record, FitDefaults),
+}
+
+
+def read_parts(data: object) -> Data:
+    """The arguments of `Neuron`, each of the right type."""
+    return _fields(data, "", _PARTS, ["leak"])

@@ -1,0 +1,74 @@
+"""Where a likelihood fit looks for a neuron's parameters, and how far it may go, by their roles."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from jax.typing import ArrayLike
+
+from mljax.model.neuron import Neuron
+from mljax.model.roles import ROLES
+
+Limits = dict[str, tuple[float, float]]
+
+# How far from its usual value a parameter may go: by a factor if it is positive, else in mV.
+_BOUND_REACH = {
+    "conductance": 1000.0,
+    "reversal": 100.0,
+    "midpoint": 60.0,
+    "scale": 10.0,
+    "rate": 100.0,
+    "tau": 100.0,
+}
+_SEARCH_REACH = {"midpoint": 15.0, "scale": 2.0, "rate": 10.0, "tau": 10.0}
+
+# A conductance whose usual value is 0 is treated as this, in mS/cm2.
+SMALL_CONDUCTANCE = 0.01
+
+
+class Extent(NamedTuple):
+    """Of a recording, in mV; and its step in ms. They are traced while the search runs."""
+
+    low: float
+    typical: float
+    peak: float
+    dt: float
+
+
+class Ranges:
+    def __init__(self, neuron: Neuron) -> None:
+        self.neuron = neuron
+
+    def recorded_free(self) -> tuple[str, ...]:
+        return tuple(self.neuron.free)
+
+    def usual(self, name: str) -> float:
+        value = self.neuron.parameter(name).value
+        return value or SMALL_CONDUCTANCE * (self.neuron.role(name) == "conductance")
+
+    def _around_usual(self, reaches: Mapping[str, float]) -> Limits:
+        limits = {}
+        for name in self.neuron.with_role(*reaches):
+            usual, reach = self.usual(name), reaches[self.neuron.role(name)]
+            in_millivolts = self.neuron.role(name) in ("reversal", "midpoint")
+            limits[name] = (usual - reach, usual + reach) if in_millivolts else (usual / reach, usual * reach)
+        return limits
+
+    def simulated_bounds(self) -> Limits:
+        """The potentials' bounds only keep an unidentified fit from overflowing."""
+        conductances = dict.fromkeys(self.neuron.with_role("conductance"), (1e-4, math.inf))
+        return conductances | dict.fromkeys(self.neuron.with_role("reversal"), (-1000.0, 1000.0))
+
+    def recorded_bounds(self, levels: Extent, capacitance: float) -> Limits:
+        return self._around_usual(_BOUND_REACH) | {"gamma": (1e-3, 100.0)}
+
+    def search_ranges(self, levels: Extent) -> dict[str, tuple[ArrayLike, ArrayLike]]:
+        """For each kinetic parameter, on the scale that it is estimated on."""
+        return {
+            name: (math.log(low), math.log(high)) if ROLES[self.neuron.role(name)].logged else (low, high)
+            for name, (low, high) in self._around_usual(_SEARCH_REACH).items()
+        }
+
+    def guesses(self, levels: Extent) -> dict[str, ArrayLike]:
+        """For the linear parameters, which a regression then improves."""
+        return {name: self.usual(name) for name in self.neuron.with_role("conductance", "reversal", "I")}

@@ -1,0 +1,1 @@
+"""Schemes that discretise a neuron, and simulators."""

@@ -1,0 +1,100 @@
+"""The stages of a fit, over a batch of problems of one shape: search, estimate, check and match."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from mljax.batch.mapping import stack, take
+from mljax.batch.runs import Run
+from mljax.estimation.bootstrap import Corrected
+from mljax.estimation.optimum import Optimum
+from mljax.filters.interface import Filter
+from mljax.firing.match import match
+from mljax.firing.measurement import Check
+from mljax.methods.base import FitRequest, Observed, Prepared, Searched
+from mljax.model.cell import Cell
+from mljax.model.series import Series
+from mljax.recordings.spikes import find_spikes
+from mljax.simulation.substeps import simulator_substeps
+from mljax.workflows import stages
+from mljax.workflows.problems import FitProblem
+
+_STREAMS = ("search", "finish", "check", "bootstrap", "match")
+
+
+class Alternative(NamedTuple):
+    """A model other than the method's optimum."""
+
+    position: Array
+    check: Check
+    log_likelihood_lost: np.ndarray
+
+
+class FitOutcome(NamedTuple):
+    searched: Searched | None
+    optimum: Optimum
+    check: Check
+    corrected: Corrected | None
+    alternative: Alternative | None
+
+
+def _keys(seed: int, count: int, stream: str, attempt: int = 0) -> np.ndarray:
+    """The same for every trace, so that a fit does not depend on its place in a batch."""
+    words = np.random.SeedSequence(seed).generate_state(2 * len(_STREAMS) * (attempt + 1))
+    return np.tile(words.reshape(-1, 2)[len(_STREAMS) * attempt + _STREAMS.index(stream)], (count, 1))
+
+
+def _given_start(prepared: Prepared, start: dict[str, float]) -> Array:
+    """With the space's own values for what the caller has left out."""
+    space = prepared.free.space
+    cell = space.held.replace(**{name: value for name, value in start.items() if name in space.free})
+    return space.clip(space.position(cell.astype(prepared.series.dt.dtype)))
+
+
+def _log_likelihoods(cell: Cell, series: Series, *, likelihood: Filter) -> Array:
+    return likelihood.log_likelihoods(cell, series)
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a failed fit has NaN and infinities, and its status says so
+def solve(problems: Sequence[FitProblem], request: FitRequest, run: Run, run_starts: Run) -> FitOutcome:
+    """Its arrays have a row for each problem. `run_starts` has room for several starts of each."""
+    each = [problem.prepared for problem in problems]
+    method, comparison, keys = (
+        each[0].method,
+        each[0].target.comparison,
+        partial(_keys, request.seed, len(each)),
+    )
+    spaces, series, excerpts, aims = stack([(x.free.space, x.series, x.excerpt, x.target.aim) for x in each])
+    spikes = np.array([any(len(find_spikes(trace).peaks) for trace in one.recorded) for one in problems])
+
+    def judge(positions: Array, rows: np.ndarray) -> Array:
+        return comparison.check(positions, *take((spaces, aims, keys("search")), rows), run_starts).mismatch
+
+    if request.start is None:
+        searched = method.search_recordings(
+            spaces, excerpts, spikes, judge, run_starts, judge_all=request.match_firing
+        )
+        start = searched.start if searched else None
+    else:
+        searched, start = None, stack([_given_start(one, request.start) for one in each])
+    observed = Observed._make([series, spikes, keys("finish"), keys("bootstrap"), start, None])
+    substeps = max(simulator_substeps(one.traces, method.filter.substeps) for one in each)
+    resampling = stages.Resampling(request.given.get("bootstrap", 0), substeps)
+    optima, corrected = stages.estimate(method, resampling, spaces, observed, run)
+    check = partial(comparison.check, spaces=spaces, aims=aims, keys=keys("check"), run=run)
+    outcome = FitOutcome(searched, optima, check(optima.position), corrected, None)
+    if request.match_firing:
+        rivals = searched.rival if searched else None
+        moved = match(comparison, optima, rivals, spaces, aims, partial(keys, "match"), run)
+    elif corrected:
+        moved = corrected.position
+    else:
+        return outcome
+    before, after = (
+        run(_log_likelihoods, spaces.cell(positions), method.padded(series), likelihood=method.filter)
+        for positions in (optima.position, moved)
+    )
+    return outcome._replace(alternative=Alternative(moved, check(moved), np.subtract(before, after).sum(1)))

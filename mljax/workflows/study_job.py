@@ -1,0 +1,223 @@
+"""A simulation study in chunks, over all devices, with checkpoints."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby, product
+from pathlib import Path
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from mljax.batch import checkpoints, mapping, programs
+from mljax.batch.layouts import Layout, plan_layout
+from mljax.batch.runs import Compile, Fetch, Launch
+from mljax.estimation import bootstrap
+from mljax.estimation.optimum import Optimum
+from mljax.estimation.space import Space
+from mljax.firing.match import match
+from mljax.methods.base import Observed
+from mljax.numerics import recursions
+from mljax.provenance import library_versions
+from mljax.recordings.trace import Trace
+from mljax.workflows import checkpoint_names, replicate
+from mljax.workflows.replicate import Replicate, Scenario, Simulator, StudyPlan
+
+programs.register(Replicate)
+
+_log = logging.getLogger("mljax")
+
+# Launched before the first is awaited, so that no device waits for another, or for Python.
+_LAUNCHES_AHEAD = 2
+_LARGER_LAUNCH = 4
+
+
+class Rows(NamedTuple):
+    """The first axis of each array runs over the replicates of each scenario in turn."""
+
+    values: np.ndarray
+    se: np.ndarray
+    interval: np.ndarray
+    status: np.ndarray
+    iterates: np.ndarray | None
+    maker: np.ndarray  # an index into the list of codes that computed them
+
+
+@mapping.in_lanes
+def _simulate(scenario: Scenario, seed: Array, index: Array, *, simulator: Simulator) -> Observed:
+    """The random stream depends on the seed and the index alone, not on chunks or devices."""
+    found = replicate.simulate(scenario, jax.random.fold_in(jax.random.key(seed), index), simulator)
+    fit_key, bootstrap_key = map(jax.random.key_data, (found.fit_key, found.bootstrap_key))
+    return found._replace(fit_key=fit_key, bootstrap_key=bootstrap_key)
+
+
+def _compile(plan: StudyPlan, layout: Layout, batch: tuple) -> None:
+    run = Compile(layout)
+    observed = run(_simulate, *batch, simulator=Simulator.of(plan))
+    plan.method.compile_early(batch[0].space, observed, run)
+    replicate.estimate_series(batch[0].space, observed, plan, run)
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a failed replicate has NaN and infinities
+def _matched(
+    plan: StudyPlan, found: Replicate, optima: Optimum, spaces: Space, observed: Observed
+) -> Replicate:
+    """As in a fit, the standard errors and intervals stay those of the optimum."""
+    series, values, targets = observed.series, np.array(found.values), []
+    for voltage, dt, _, linked, u0 in zip(*series, strict=True):
+        trace = Trace(np.nan_to_num(voltage[: linked.sum() + 1]), float(dt[0]), source="A replicate")
+        targets.append(plan.method.firing_target([trace], [trace], u0.tolist()))
+    shapes = [(one.comparison, [x.shape for x in jax.tree.leaves(one.aim)]) for one in targets]
+    for (comparison, _), members in groupby(range(len(targets)), shapes.__getitem__):
+        rows = np.array(list(members))
+        tops, part, keys = mapping.take((optima, spaces, np.asarray(observed.bootstrap_key)), rows)
+        aims, run = (
+            mapping.stack([targets[k].aim for k in rows]),
+            Fetch(plan_layout(len(rows), 1, 0, alone=True)),
+        )
+        values[rows] = part.values(match(comparison, tops, None, part, aims, partial(np.add, keys), run))
+    return found._replace(values=cast(Array, values))
+
+
+def _launch(plan: StudyPlan, layout: Layout, batch: tuple) -> Callable[[], Replicate]:
+    """Start on up to a chunk of replicates. Returns the function that waits for them."""
+    count = len(batch[1])
+    run, fetch, placed = (
+        Launch(layout, count),
+        partial(mapping.fetch, layout, count),
+        mapping.place(layout, count, batch),
+    )
+    observed = run(_simulate, *placed, simulator=Simulator.of(plan))
+    found, optima = replicate.estimate_series(placed[0].space, observed, plan, run)
+    if plan.match_firing:
+        return lambda: _matched(plan, fetch(found), fetch(optima), batch[0].space, fetch(observed))
+    return lambda: fetch(found)
+
+
+def _layout(plan: StudyPlan, space: Space, total: int, memory_mib: float | None) -> Layout:
+    needed = plan.method.working_bytes(space, plan.samples, plan.samples)
+    if recursions.parallel_in_time():
+        return plan_layout(total, needed * bootstrap.at_once(plan.resamples, plan.samples), memory_mib)
+    quick = plan.method.filter.is_quick and not plan.match_firing
+    layout = plan_layout(total, needed, memory_mib, alone=not quick)
+    # A CPU takes one replicate at a time, so a larger launch costs little memory, and saves time.
+    return Layout(layout.devices, layout.lanes * (_LARGER_LAUNCH if quick and not memory_mib else 1))
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Its rows are the replicates of each scenario in turn."""
+
+    scenarios: Scenario  # stacked
+    plan: StudyPlan
+    replicates: int
+    seed: int
+    folder: Path | None
+
+    @property
+    def total(self) -> int:
+        return len(self.scenarios.dt) * self.replicates
+
+    def batch(self, rows: Sequence[int]) -> tuple:
+        design, index = np.divmod(rows, self.replicates)
+        seeds = np.full(len(rows), self.seed, np.uint32)
+        return mapping.take(self.scenarios, design), seeds, index.astype(np.uint32)
+
+    def path(self, rows: range) -> Path | None:
+        return self.folder and self.folder / checkpoint_names.of_chunk(self.plan, self.batch(rows))
+
+
+def _restored(job: _Job) -> Iterator[tuple[range, checkpoints.Chunk]]:
+    spans = sorted(
+        checkpoints.spans(job.folder) if job.folder else (), key=lambda span: (span.start, span.stop)
+    )
+    for span, offset in product(spans, range(0, job.total, job.replicates)):
+        rows = range(offset + span.start, offset + span.stop)
+        if rows.stop <= job.total and (path := job.path(rows)) and (chunk := checkpoints.load_chunk(path)):
+            yield rows, chunk
+
+
+def _gaps(done: np.ndarray, layout: Layout) -> Iterator[range]:
+    """The rows that are left, cut where an unbroken run would cut them."""
+    for rows in layout.chunks(len(done)):
+        edges = rows.start + np.flatnonzero(
+            np.diff(~done[rows.start : rows.stop], prepend=False, append=False)
+        )
+        yield from (range(*pair) for pair in edges.reshape(-1, 2).tolist())
+
+
+def _computed(job: _Job, gaps: Iterator[range], layout: Layout) -> Iterator[tuple[range, checkpoints.Chunk]]:
+    """Each gap in turn, once it is safe on disk. Later ones are under way meanwhile."""
+    versions, waiting = library_versions(), deque[tuple[range, Callable[[], Replicate]]]()
+
+    def finish_oldest() -> tuple[range, checkpoints.Chunk]:
+        rows, wait = waiting.popleft()
+        arrays = {name: values for name, values in wait()._asdict().items() if values is not None}
+        chunk = checkpoints.Chunk(arrays, versions, rows.start % job.replicates)
+        if path := job.path(rows):
+            checkpoints.save_chunk(path, chunk)
+        return rows, chunk
+
+    for number, rows in enumerate(gaps):
+        if not number:
+            _compile(job.plan, layout, job.batch(rows))
+        waiting.append((rows, _launch(job.plan, layout, job.batch(rows))))
+        if not number:
+            _log.info("Simulating and fitting")
+        if len(waiting) > _LAUNCHES_AHEAD * (not recursions.parallel_in_time()):
+            yield finish_oldest()
+    while waiting:
+        yield finish_oldest()
+
+
+class _Table:
+    """A study's rows, filled in as chunks arrive."""
+
+    def __init__(self, total: int) -> None:
+        self.done, self.makers = np.zeros(total, bool), [library_versions()]
+        self.rows: Rows | None = None
+
+    def add(self, rows: range, chunk: checkpoints.Chunk) -> None:
+        if chunk.versions not in self.makers:
+            self.makers.append(chunk.versions)
+        arrays, maker = chunk.arrays, np.full(len(rows), self.makers.index(chunk.versions), np.int16)
+        se = np.sqrt(np.diagonal(arrays["covariance"], axis1=1, axis2=2))
+        found = Rows(
+            arrays["values"], se, arrays["interval"], arrays["status"], arrays.get("iterates"), maker
+        )
+        if self.rows is None:
+            self.rows = jax.tree.map(lambda x: np.empty((len(self.done), *x.shape[1:]), x.dtype), found)
+        for whole, part in zip(jax.tree.leaves(self.rows), jax.tree.leaves(found), strict=True):
+            whole[rows.start : rows.stop] = part
+        self.done[rows.start : rows.stop] = True
+
+
+def run_study(
+    scenarios: list[Scenario],
+    plan: StudyPlan,
+    replicates: int,
+    seed: int,
+    *,
+    memory_mib: float | None = None,
+    checkpoint: Path | None = None,
+    progress: mapping.Progress | None = None,
+) -> tuple[Rows, list[dict[str, str]]]:
+    """The rows, and the versions of each code that computed some. The running code comes first."""
+    job = _Job(mapping.stack(scenarios), plan, replicates, seed, checkpoint)
+    table = _Table(job.total)
+    for rows, chunk in _restored(job):
+        table.add(rows, chunk)
+    restored = checkpoints.agreed(table.done).copy() if checkpoint else table.done.copy()
+    if (count := int(restored.sum())) and progress:
+        progress(count, job.total)
+    layout = _layout(plan, scenarios[0].space, job.total, memory_mib)
+    for rows, chunk in _computed(job, _gaps(restored, layout), layout):
+        table.add(rows, chunk)
+        if progress:
+            progress(count := count + len(rows), job.total)
+    assert table.rows is not None
+    return table.rows, table.makers

@@ -1,0 +1,233 @@
+"""Behaviour that needs processes of its own: devices, clusters, interruption and imports."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cells import HELD, fast_cell, write_csv
+from oracles import FAST
+
+import mljax
+from mljax.cli.cluster import bind_address, own_gpu
+
+STUDY = ["-m", "mljax", "study", "--json", "--iterations", "6"]
+
+
+@pytest.fixture(scope="module")
+def start(tmp_path_factory):
+    cache = tmp_path_factory.mktemp("cache")
+    started = []
+
+    def launch(*arguments, devices=1, **variables):
+        # A proxy would intercept the loopback connection between the processes of a cluster.
+        inherited = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+        environment = (
+            inherited | {"JAX_NUM_CPU_DEVICES": str(devices), "MLJAX_CACHE_DIR": str(cache)} | variables
+        )
+        environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        command = [sys.executable, *map(str, arguments)]
+        started.append(
+            subprocess.Popen(
+                command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+            )
+        )
+        return started[-1]
+
+    yield launch
+    for process in started:
+        process.kill()
+
+
+def finish(process):
+    out, err = process.communicate(timeout=400)
+    assert process.returncode == 0, err
+    return out
+
+
+@pytest.fixture(scope="module")
+def unbroken(start):
+    return json.loads(finish(start(*STUDY, "--replicates", 200)))["replicates"]
+
+
+def assert_same_estimates(ours, theirs):
+    """The same random numbers, so only rounding differs; it can flip a resampling now and then."""
+    assert len(ours) == 30
+    for one, other in zip(ours, theirs, strict=False):
+        assert one["status"] == other["status"]
+        if one["status"] == "ok":
+            assert (
+                max(abs(one["params"][name] - other["params"][name]) / se for name, se in one["se"].items())
+                < 0.2
+            )
+
+
+def test_four_devices(start, unbroken):
+    assert_same_estimates(
+        json.loads(finish(start(*STUDY, "--replicates", 30, devices=4)))["replicates"], unbroken
+    )
+
+
+def test_a_folder_of_fits_on_two_devices(start, tmp_path):
+    traces = [fast_cell(seed=seed) for seed in range(3)]
+    for k, trace in enumerate(traces):
+        write_csv(tmp_path / f"{k}.csv", trace)
+    (tmp_path / "start.json").write_text(json.dumps(dict(FAST)))
+    known = ("--params", tmp_path / "start.json", "--start", tmp_path / "start.json")
+    fits = json.loads(finish(start("-m", "mljax", "fit", tmp_path, *known, "--json", devices=2)))["fits"]
+    for fit, alone in zip(fits, mljax.fit(traces, params=HELD), strict=True):
+        assert max(abs(fit["params"][name] - alone.params[name]) / se for name, se in alone.se.items()) < 0.1
+
+
+def cluster():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        shared = {"MLJAX_COORDINATOR": f"127.0.0.1:{probe.getsockname()[1]}", "MLJAX_PROCESSES": "2"}
+    return [shared | {"MLJAX_PROCESS_ID": str(k)} for k in range(2)]
+
+
+SLOW_SAVE = """
+import functools, sys, time
+import mljax.cli
+mljax.cli.startup.start_jax()
+import jax
+from mljax.results import storage
+jax.distributed.initialize = functools.partial(jax.distributed.initialize, shutdown_timeout_seconds=3)
+encoded = storage.encoded
+storage.encoded = lambda result: time.sleep(4) or encoded(result)
+try:
+    mljax.cli.main(sys.argv[1:])
+finally:
+    with open(sys.argv[-1] + f"/gpu-{jax.process_index()}", "w") as file:
+        file.write(jax.config.values["jax_cuda_visible_devices"])
+"""
+
+
+def test_two_processes_whose_save_outlasts_the_barrier(start, unbroken, tmp_path):
+    arguments = ("-c", SLOW_SAVE, *STUDY[2:], "--replicates", 30, "--distributed", "--out", tmp_path)
+    first, second = map(finish, [start(*arguments, **variables) for variables in cluster()])
+    assert second == ""
+    assert_same_estimates(json.loads(first)["replicates"], unbroken)
+    assert (tmp_path / "result.json").exists()
+    assert [(tmp_path / f"gpu-{k}").read_text() for k in range(2)] == ["0", "1"]
+
+
+def test_a_cluster_job_stops_on_sigterm(start):
+    script = (
+        "import os, signal, time\n"
+        "from mljax.cli import cluster\n"
+        "with cluster.shared_work(True):\n"
+        "    os.kill(os.getpid(), signal.SIGTERM)\n"
+        "    time.sleep(5)"
+    )
+    alone = start("-c", script, **cluster()[0] | {"MLJAX_PROCESSES": "1"})
+    assert alone.wait(timeout=100) == -signal.SIGTERM
+
+
+def test_coordinator_listens_where_the_others_can_reach_it():
+    assert [bind_address(f"{host}:1") for host in ("node7", "192.0.2.1")] == [None, None]
+    assert all(bind_address(f"{host}:1") == f"{host}:1" for host in ("127.0.0.1", "localhost", "[::1]"))
+    assert [own_gpu(list("aaba"), k) for k in range(4)] == [0, 1, None, 2]
+
+
+def test_a_truncated_cache_entry_is_replaced(start, tmp_path):
+    def run():
+        arguments = ("-m", "mljax", "simulate", tmp_path / "a.csv", "--overwrite")
+        return start(*arguments, MLJAX_CACHE_DIR=str(tmp_path / "cache")).communicate()[1]
+
+    run()
+    entry = max((tmp_path / "cache").iterdir(), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert run().startswith("Wrote") and entry.stat().st_size > 100
+
+
+def test_an_empty_cache_variable_switches_every_cache_off(start, tmp_path):
+    (tmp_path / "cache").mkdir()
+    variables = {"MLJAX_CACHE_DIR": "", "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    variables["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    finish(start("-m", "mljax", "simulate", tmp_path / "a.csv", **variables))
+    assert not any((tmp_path / "cache").iterdir())
+
+
+def test_code_edited_after_the_import_is_not_cached(start, tmp_path):
+    shutil.copytree(Path(mljax.__file__).parent, tmp_path / "mljax", ignore=shutil.ignore_patterns("*.pyc"))
+    script = (
+        f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n"
+        "import mljax, numpy\n"
+        "from mljax.batch import mapping\n"
+        "if sys.argv[1] == 'edit': print('# later', file=open(mljax.__file__, 'a'), flush=True)\n"
+        "mapping.run_one(numpy.ndim, numpy.ones(1))"
+    )
+    for action, programs in (("edit", 0), ("keep", 1)):
+        finish(
+            start(
+                "-c", script, action, MLJAX_CACHE_DIR=str(tmp_path), JAX_COMPILATION_CACHE_DIR=str(tmp_path)
+            )
+        )
+        assert len(list(tmp_path.glob("*.program"))) == programs
+
+
+def test_killed_study_resumes_to_the_same_result(start, unbroken, tmp_path):
+    arguments = (*STUDY, "--replicates", 200, "--checkpoint", tmp_path)
+    victim = start(*arguments)
+    while len(list(tmp_path.glob("*.npz"))) < 3 and victim.poll() is None:
+        time.sleep(0.01)
+    victim.kill()
+    victim.communicate()
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.npz")}
+    assert json.loads(finish(start(*arguments)))["replicates"] == unbroken
+    assert 3 <= len(kept) < len(list(tmp_path.glob("*.npz")))
+    assert all(path.stat().st_mtime_ns == written for path, written in kept.items())
+
+
+def test_help_and_info_load_neither_jax_nor_unneeded_readers(start, tmp_path):
+    np.savetxt(tmp_path / "cell.txt", np.linspace(-70, -60, 100))
+    script = (
+        "import sys, contextlib, mljax.cli\n"
+        "for arguments in (['--help'], ['info', sys.argv[1], '--dt', '0.1']):\n"
+        "    with contextlib.suppress(SystemExit): mljax.cli.main(arguments)\n"
+        "print({'jax', 'neo', 'pynwb', 'pyabf', 'matplotlib', 'h5py'} & set(sys.modules))"
+    )
+    shown = finish(start("-c", script, tmp_path / "cell.txt"))
+    assert "membrane potential" in shown and shown.endswith("set()\n")
+
+
+def test_importing_changes_no_global_setting(start):
+    script = (
+        "import os, jax\n"
+        "before = dict(jax.config.values), dict(os.environ)\n"
+        "from mljax import *\n"
+        "print(before == (dict(jax.config.values), dict(os.environ)))"
+    )
+    assert finish(start("-c", script)) == "True\n"
+
+
+def test_configure_gives_python_the_cores_and_the_cache(start, tmp_path):
+    script = (
+        "import sys, warnings, mljax\n"
+        "warnings.simplefilter('error')\n"
+        "show = warnings.showwarning\n"
+        "mljax.configure(cores=3, cache=sys.argv[1])\n"
+        "assert warnings.showwarning is show\n"
+        "import jax\n"
+        "mljax.simulate(duration=10)\n"
+        "mljax.configure(cache=sys.argv[1])\n"
+        "print(jax.device_count())\n"
+        "try: mljax.configure(cores=2)\n"
+        "except UserWarning as late: print(late)"
+    )
+    assert finish(start("-c", script, tmp_path / "kept")).startswith("3\nJAX has started already")
+    assert any((tmp_path / "kept").iterdir())
+
+
+@pytest.mark.parametrize("options", [{"cores": 0}, {"cores": 2.5}, {"cores": 10**6}, {"cache": 3}])
+def test_configure_refuses_nonsense(options):
+    with pytest.raises(mljax.OptionError, match=next(iter(options))):
+        mljax.configure(**options)

@@ -1,0 +1,259 @@
+"""The adaptive neuron, and predictions of sweeps that a fit never saw."""
+
+import csv
+import dataclasses
+import json
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cells import adapting_cell, fast_cell, spike_times, step_sweeps, write_csv
+from scipy import signal
+from writers import write_igor, write_nwb
+
+import mljax
+from mljax.api.fitting import make_request
+from mljax.batch.runs import call
+from mljax.estimation.optimiser import Climb, Local
+from mljax.firing import match, trains
+from mljax.methods.base import Observed
+from mljax.methods.tracking import tracking_method
+from mljax.recordings import protocols
+from mljax.workflows import problems
+
+SLOW = ("g_NaP", "g_mAHP", "g_sAHP", "g_M", "g_A", "g_H", "g_far")
+
+
+def write_cell(path, sweeps):
+    def series(kind, name, values, scale):
+        return kind, {"name": name, "data": values * scale, "rate": 1e4}
+
+    responses = [series("CurrentClampSeries", f"v{k:02}", t.voltage, 1e-3) for k, t in enumerate(sweeps)]
+    stimuli = [
+        series("CurrentClampStimulusSeries", f"i{k:02}", t.current, 1e-12) for k, t in enumerate(sweeps)
+    ]
+    return write_nwb(path, responses, stimuli, link=True)
+
+
+@cache
+def fitted(**options):
+    bounds = dict.fromkeys(options.pop("without", ()), (1e-7, 1e-6))
+    return mljax.fit(step_sweeps(), model="adaptive", hold_out=True, bounds=bounds, **options)
+
+
+def lead_error(fit):
+    """Over the unseen steps: how far the model's count so far is from the cell's, at worst, per spike."""
+    worst, total = 0, 0
+    for sweep in (one for one in step_sweeps() if one.sweep not in fit.sweeps):
+        run = fit.simulate(current=sweep.current, dt=0.1, v0=sweep.voltage[0], noise=False)
+        cell, model = (
+            np.searchsorted(spike_times(v), np.arange(100, 601, 100)) for v in (sweep.voltage, run.voltage)
+        )
+        worst, total = worst + np.abs(cell - model).max(), total + cell[-1]
+    return worst / total
+
+
+def predicts(fit):
+    """A cell that fires evenly can get the totals right, but not the adaptation within each step."""
+    return fit.prediction.grade == "good" and lead_error(fit) < 0.07
+
+
+def test_predicts_unseen_steps_but_not_without_its_slow_channels():
+    whole, reduced = fitted(), fitted(without=SLOW)
+    assert len(whole.sweeps) == 4 and len(whole.prediction.sweeps) == 8
+    assert predicts(whole) and whole.fires_like_recording and not predicts(reduced)
+    for one in whole.prediction.sweeps:
+        sweep = step_sweeps()[one["sweep"]]
+        assert (one["recorded_spikes"], one["current"]) == pytest.approx(
+            (len(spike_times(sweep.voltage)), sweep.current[3000])
+        )
+        if one["recorded_spikes"]:
+            assert one["recorded_latency_ms"] == pytest.approx(spike_times(sweep.voltage)[0] - 50, abs=1)
+    # 100 pA made 1 uA/cm2. Fast dendrites and channels can each stand in for a little capacitance.
+    assert whole.whole_cell["capacitance_pF"] == pytest.approx(100, rel=0.2)
+
+
+@pytest.mark.parametrize("drive", [{}, {"I": 12.0}])
+def test_the_built_in_cell_keeps_firing_and_adapts(drive):
+    times = spike_times(mljax.simulate(drive, model="adaptive").voltage, 0.01)
+    assert times[-1] > 120 and np.diff(times)[-1] > 1.3 * np.diff(times)[0]
+
+
+def test_a_fit_does_not_depend_on_what_it_holds_out():
+    request, sweeps = make_request(None, None, None, None, 0, {"model": "adaptive"}), step_sweeps()
+    shifted = [
+        t if t.sweep in fitted().sweeps else dataclasses.replace(t, voltage=t.voltage + 9) for t in sweeps
+    ]
+    first, second = (problems.prepare_held_out(one, request).prepared for one in (sweeps, shifted))
+    seen = [jax.tree.leaves((p.series, p.free.space, p.target.aim)) for p in (first, second)]
+    assert all(map(np.array_equal, *seen))
+    assert mljax.predict(fitted(), shifted).summary["voltage_error_mV"] > 7
+
+
+def test_simulation_is_as_the_rig_would_record_it():
+    fit, current = fitted(), np.repeat([-50.0, -100.0], 100)
+    entry = {"electrode": {"value": 0.05, "se": 0.0}}
+    voltage = (
+        dataclasses.replace(fit, auxiliary=fit.auxiliary | entry)
+        .simulate(current=current, dt=0.1, v0=-75.0, paths=3)
+        .voltage
+    )
+    assert voltage.shape == (3, 200) and voltage[:, 0] == pytest.approx(-75)
+    assert np.diff(voltage).min(1) == pytest.approx(-2.5, abs=0.3)
+
+
+def test_command_line_fits_a_folder_resumes_predicts_and_exports(cli, tmp_path, monkeypatch):
+    (tmp_path / "lab").mkdir()
+    write_cell(tmp_path / "lab" / "<b>.nwb", step_sweeps())
+    write_csv(tmp_path / "lab" / "no current.csv", fast_cell())
+    command = "fit", "lab", "--model", "adaptive", "--checkpoint", "kept", "--json"
+    run = cli(*command, "--out", "out")
+    (fit,) = run.json["fits"]
+    assert run.code == 1 and fit["prediction"]["grade"] == "good" and "Matching the firing" in run.err
+    assert "current is unknown" in run.json["errors"][0]["message"]
+    page = (tmp_path / "out" / "report.html").read_text()
+    order = [
+        page.index(words)
+        for words in ("predicts the 8 unseen", "never saw", "against current", "shape", "pharmacological")
+    ]
+    assert order == sorted(order) and "<b>" not in page and page.count("data:image/png") == 4
+    row = next(csv.DictReader((tmp_path / "out" / "fits.csv").read_text().splitlines()))
+    assert row["prediction"] == "good" and float(row["Na_nS"]) == fit["params"]["g_Na"] / float(row["gain"])
+
+    monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("the checkpoint was not used"))
+    assert cli(*command).json["fits"] == [fit]
+    again = cli("predict", "out", "lab/<b>.nwb", "--json", "--out", "again").json
+    assert again["sweeps"] == fit["prediction"]["sweeps"] and "Left out" in again["notes"][0]
+    assert "&lt;b&gt;" in (tmp_path / "again" / "prediction.html").read_text()
+    assert len((tmp_path / "again" / "predictions.csv").read_text().splitlines()) == 9
+    assert "nothing is left" in cli("predict", "out", "lab/<b>.nwb", "--sweep", 0).err
+    assert "current is unknown" in cli("predict", "out", "lab/no current.csv").err
+    assert [cli("export", "out", "cell.nml").code for _ in range(2)] == [0, 2]
+
+
+def test_without_the_match_and_with_named_sweeps(cli, tmp_path):
+    write_cell(tmp_path / "cell.nwb", step_sweeps())
+    (fit,) = cli(
+        "fit", "cell.nwb", "--model", "adaptive", "--sweep", "0,5,9", "--no-match-firing", "--json"
+    ).json["fits"]
+    assert fit["sweeps"] == [0, 5, 9] and fit["maximum_likelihood"] is None
+    assert len(fit["prediction"]["sweeps"]) == 9 and len(fit["firing"]["sweeps"]) == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"particles": 8}, "chooses its samples"),
+        ({"thin": 2}, "chooses its samples"),
+        ({"free": ["g_K", "gamma"]}, "cannot estimate gamma"),
+        ({"current": np.full(6000, 80.0)}, "never changes"),
+        ({"current": -step_sweeps()[6].current}, "right sign"),
+    ],
+)
+def test_what_the_adaptive_neuron_refuses(options, words):
+    with pytest.raises(ValueError, match=words):
+        mljax.fit(step_sweeps()[6], model="adaptive", **options)
+
+
+def test_too_much_to_match_is_refused():
+    with pytest.raises(mljax.InputError, match="limit"):
+        mljax.fit(step_sweeps() * 3, model="adaptive", pool=True)
+
+
+def test_stages_export_for_cuda(monkeypatch):
+    monkeypatch.setattr("mljax.numerics.recursions.parallel_in_time", lambda: True)
+    request = make_request(None, None, None, None, 0, {"model": "adaptive", "free": ["g_K"]})
+    one = problems.prepare(step_sweeps()[::5], request).prepared
+
+    def whole(space, series, goal):
+        observed = Observed(series, jnp.array(True), None, None)
+        top = request.method.maximise(request.method.starts(space, observed, call), space, observed, call)
+        origin = match.Origin(top.position, top.information)
+        return match.attempt_match(
+            origin, space, goal, 2, 1.0, jax.random.key(0), comparison=trains.FLUCTUATING
+        ).position
+
+    arguments, structure = jax.tree.flatten((one.free.space, one.series, one.target.aim))
+    flat = jax.jit(lambda *leaves: whole(*jax.tree.unflatten(structure, leaves)))
+    module = jax.export.export(flat, platforms=["cuda"])(*arguments).mlir_module()
+    assert "callback" not in module and "lapack" not in module and "xf64>" not in module
+    # Only an accelerator takes the 64 members of all eight runs side by side.
+    assert "tensor<512xf32>" in module
+
+
+def fluctuating_repeats():
+    current = signal.lfilter([0.05], [1, -0.98], np.random.default_rng(0).normal(0, 400, 30_000)) + 150
+    runs = fitted().simulate(current=current, dt=0.1, v0=-66.0, paths=3, seed=1).voltage
+    return [mljax.Trace(voltage, 0.1, current, sweep=k, current_unit="pA") for k, voltage in enumerate(runs)]
+
+
+def test_a_fluctuating_current_is_scored_by_spike_times():
+    own = fluctuating_repeats()
+    late = [dataclasses.replace(trace, voltage=np.roll(trace.voltage, 120)) for trace in own]
+    right, wrong = (mljax.predict(fitted(), traces) for traces in (own, late))
+    assert (
+        right.summary["coincidence"] > 0.9 and right.summary["repeatability"] > 0.7 and right.grade == "good"
+    )
+    assert wrong.summary["coincidence"] < 0.5 and wrong.grade != "good" and wrong.summary["count_error"] < 0.1
+    assert set(mljax.figures(right)) == {"unseen", "rates", "shape"} and "repeatability" in str(right)
+    json.dumps(right.to_dict(), allow_nan=False)
+
+
+def test_with_one_current_the_last_part_of_every_repeat_is_held_out():
+    (part,), unseen, _ = protocols.hold_out(
+        [mljax.Trace(**vars(t) | {"checksum": "a"}) for t in fluctuating_repeats()]
+    )
+    fit = dataclasses.replace(fitted(), traces=[part], sweeps=[part.sweep], checksums=["a"])
+    windows = [one["window_ms"] for one in mljax.predict(fit, unseen).sweeps]
+    assert len(windows) == 3 and 1500 < part.time[-1] < 2700
+    assert all(start == pytest.approx(part.time[-1], abs=0.11) for start, _ in windows)
+
+
+def test_a_cell_without_noise_is_fitted_like_any_other():
+    currents = np.pad([sweep.current for sweep in step_sweeps()], ((0, 0), (4000, 0)))
+    voltages, currents = adapting_cell(currents, noise=0).round(2)[:, 4000:], currents[:, 4000:]
+    with pytest.warns(UserWarning, match="Left out trace 2 .* constant"):
+        fit = mljax.fit(
+            voltages, dt=0.1, current=currents, model="adaptive", hold_out=True, match_firing=False
+        )
+    assert fit.status == "ok" and fit.prediction.summary["voltage_error_mV"] < 3
+
+
+def test_information_that_rounding_made_indefinite_does_not_fail_the_fit(monkeypatch, unoptimised):
+    """Without noise, two parameters can act so alike that float32 gives their correlation as above 1."""
+    request = make_request(None, None, None, None, 0, {"model": "adaptive", "free": ["g_K", "g_Na"]})
+    one = problems.prepare(step_sweeps()[::5], request).prepared
+    start = jnp.asarray(one.free.space.position(one.free.space.held))
+    local = Local(jnp.zeros(1), 0 * start, 1e10 * ((1 + 7e-6) - 7e-6 * jnp.eye(len(start))))
+    monkeypatch.setattr(tracking_method, "climb", lambda *_: Climb(start, local, True))
+    point = request.method.maximise(
+        start, one.free.space, Observed(one.series, jnp.array(True), None, None), call
+    )
+    assert mljax.STATUSES[point.status] == "ok" and (np.diagonal(point.covariance) > 0).all()
+
+
+def test_a_folder_of_waves_is_fitted_and_predicted_under_the_steps_given(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("mljax.api.inspecting.report_page", lambda *_: "a page")
+    (tmp_path / "cell").mkdir()
+    for sweep in step_sweeps():
+        write_igor(tmp_path / "cell" / f"v_{sweep.sweep}.ibw", sweep.voltage, "mV", 1e-4, "s")
+    (fit,) = cli(
+        "fit", "cell", "--model", "adaptive", "--steps=-100:50", "--out", "out", "--no-match-firing", "--json"
+    ).json["fits"]
+    assert fit["prediction"]["summary"]["voltage_error_mV"] < 3 and fit["sweeps"] == fitted().sweeps
+    assert (
+        cli("predict", "out", "cell", "--steps=-100:50", "--json").json["sweeps"]
+        == fit["prediction"]["sweeps"]
+    )
+
+
+def test_a_cell_is_fitted_under_a_fluctuating_current():
+    noise = np.random.default_rng(0).normal(0, 900, (2, 24_000))
+    currents = signal.lfilter([0.05], [1, -0.98], noise) + 130
+    voltages = adapting_cell(currents)
+    fit = mljax.fit(voltages[0], dt=0.1, current=currents[0], model="adaptive")
+    found = mljax.predict(fit, voltages[1], dt=0.1, current=currents[1])
+    assert fit.status == "ok" and fit.params.gamma == 0.4 and found.sweeps[0]["recorded_spikes"] > 20
+    assert found.grade == "good" and found.summary["coincidence"] >= 0.6
