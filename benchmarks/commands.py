@@ -56,10 +56,13 @@ def _command(source: Path, arguments: list[Any], cache: Path) -> dict[str, float
 
 
 def main_commands(commit: str | None, recording: Path | None, rounds: int) -> list[list[Any]]:
-    """Medians over the rounds: the seconds and the peak memory, and then the seconds at any other `commit`."""
+    """Medians over the rounds: the seconds, the peak memory, and the seconds at any other `commit`."""
     with tempfile.TemporaryDirectory() as scratch:
         folder, fit = Path(scratch), f"`fit {recording.name if recording else 'SIMULATED'} --out DIR`"
-        sources = [_installed(None, folder / "now"), *([_installed(commit, folder / "then")] if commit else [])]
+        sources = [
+            _installed(None, folder / "now"),
+            *([_installed(commit, folder / "then")] if commit else []),
+        ]
         recording = recording or _recording(folder, 5000)
         runs = {
             "`study`, empty cache": ["study"],

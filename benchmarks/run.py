@@ -21,7 +21,6 @@ from matplotlib.figure import Figure
 from pages import table
 
 
-
 def plot(found: dict[str, Any]) -> Figure:
     figure = Figure(figsize=(11, 3), layout="constrained")
     panels = [

@@ -12,6 +12,7 @@ from mljax.batch.padding import working_dtype
 from mljax.errors import OptionError
 from mljax.estimation.chosen import Chosen, neuron_of
 from mljax.estimation.space import Space
+from mljax.methods.base import Asked
 from mljax.methods.registry import method_for
 from mljax.model import arguments, library
 from mljax.model.cell import Cell, make_cell
@@ -65,7 +66,7 @@ def plan_study(given: Chosen, free: tuple[str, ...], cell: Cell, samples: int, d
     kind = method_for(given, recorded=False)
     if "gamma" not in kind.cannot_estimate:
         arguments.require_noise(cell)
-    method = kind.from_options(given, free, cell, dt, recorded=False, has_start="preset" in given)
+    method = kind.from_options(Asked(given, free, cell, dt, recorded=False, has_start="preset" in given))
     return StudyPlan(method, samples, resamples=given.get("bootstrap", 0))
 
 

@@ -16,7 +16,7 @@ from mljax.api.traces import Data, as_traces, is_collection
 from mljax.batch.mapping import Progress
 from mljax.errors import OptionError
 from mljax.estimation.chosen import neuron_of
-from mljax.methods.base import FitRequest
+from mljax.methods.base import Asked, FitRequest
 from mljax.methods.registry import method_for
 from mljax.model import arguments
 from mljax.model.cell import make_cell
@@ -50,7 +50,7 @@ def make_request(
         arguments.require_noise(cell)
     # The step is a placeholder: each trace's own sets the general filter's substeps later.
     method = kind.from_options(
-        given, free, cell, simulator.MAX_SUBSTEP_MS, recorded=True, has_start=first is not None
+        Asked(given, free, cell, simulator.MAX_SUBSTEP_MS, recorded=True, has_start=first is not None)
     )
     match_firing = kind.for_whole_cells if match_firing is None else match_firing
     refuse_match_with_bootstrap(match_firing, given)

@@ -54,6 +54,17 @@ class SearchSettings:
     prefer_firing: bool = False
 
 
+class Asked(NamedTuple):
+    """What a method is set up from."""
+
+    given: Chosen
+    free: tuple[str, ...]
+    cell: Cell
+    dt: ArrayLike
+    recorded: bool
+    has_start: bool
+
+
 class Searched(NamedTuple):
     """What a search of a batch of recordings found."""
 
@@ -156,16 +167,7 @@ class Method(ABC):
 
     @classmethod
     @abstractmethod
-    def from_options(
-        cls,
-        given: Chosen,
-        free: tuple[str, ...],
-        cell: Cell,
-        dt: ArrayLike,
-        *,
-        recorded: bool,
-        has_start: bool,
-    ) -> Self:
+    def from_options(cls, asked: Asked) -> Self:
         """It refuses the options that it has no use for."""
 
     @abstractmethod

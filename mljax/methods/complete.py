@@ -4,7 +4,6 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from mljax.batch.runs import Run
 from mljax.errors import OptionError
@@ -14,7 +13,7 @@ from mljax.estimation.optimiser import Climb, Local
 from mljax.estimation.optimum import Optimum, conclude
 from mljax.estimation.space import Space
 from mljax.filters.scalar.path_slopes import path_residuals
-from mljax.methods.base import Observed
+from mljax.methods.base import Asked, Observed
 from mljax.methods.direct.direct_method import Direct
 from mljax.model import equations
 from mljax.model.cell import Cell
@@ -74,23 +73,15 @@ class Complete(Direct):
     observes_gate = True
 
     @classmethod
-    def from_options(
-        cls,
-        given: Chosen,
-        free: tuple[str, ...],
-        cell: Cell,
-        dt: ArrayLike,
-        *,
-        recorded: bool,
-        has_start: bool,
-    ) -> Self:
+    def from_options(cls, asked: Asked) -> Self:
+        given, free = asked.given, asked.free
         plain = given.get("scheme", "euler") == "euler" and given.get("innovations", "gaussian") == "gaussian"
         if not (plain and is_the_papers_problem(given, free)) or given.get("bootstrap"):
             raise OptionError(
                 "The complete-data estimator is the paper's: morris-lecar with V1-V4 and sigma held, the "
                 "Euler scheme and Gaussian innovations, and no bootstrap, priors or measurement noise."
             )
-        return super().from_options(given, free, cell, dt, recorded=recorded, has_start=has_start)
+        return super().from_options(asked)
 
     def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
         return run(fit_complete, starts, space, observed.series, observed.gate, observed.spikes)

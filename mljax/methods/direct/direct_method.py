@@ -23,7 +23,7 @@ from mljax.filters.interface import Likelihood
 from mljax.firing.features import Features, Recorded
 from mljax.firing.match import Target
 from mljax.firing.measurement import of_recording
-from mljax.methods.base import FitRequest, Judge, Method, Observed, Prepared, Searched, SearchSettings
+from mljax.methods.base import Asked, FitRequest, Judge, Method, Observed, Prepared, Searched, SearchSettings
 from mljax.methods.direct.maxima import choose_maximum, highest_climb
 from mljax.methods.direct.starts import starting_values
 from mljax.model.cell import Cell, make_cell
@@ -105,16 +105,8 @@ class Direct(Method):
         return choose_filter(cell, scheme, innovations, dt, given.get("substeps"), longest=longest)
 
     @classmethod
-    def from_options(
-        cls,
-        given: Chosen,
-        free: tuple[str, ...],
-        cell: Cell,
-        dt: ArrayLike,
-        *,
-        recorded: bool,
-        has_start: bool,
-    ) -> Self:
+    def from_options(cls, asked: Asked) -> Self:
+        given, free, cell, dt, recorded, _ = asked
         if unused := [name for name in given if name in SaemOptions.__annotations__]:
             raise OptionError(
                 f"{', '.join(unused)}: only SAEM uses this. Add --method saem, or leave it out."

@@ -5,7 +5,6 @@ from typing import Self, cast
 
 import jax
 from jax import Array
-from jax.typing import ArrayLike
 
 from mljax import checks, choices, limits
 from mljax.batch import programs
@@ -17,7 +16,7 @@ from mljax.estimation.space import Space
 from mljax.filters.choice import choose_particles
 from mljax.filters.interface import Likelihood
 from mljax.filters.particle import THOROUGH, particle_filter
-from mljax.methods.base import Observed
+from mljax.methods.base import Asked, Observed
 from mljax.methods.catalogue import Settings
 from mljax.methods.complete import is_the_papers_problem
 from mljax.methods.direct.direct_method import Direct
@@ -104,16 +103,8 @@ class Saem(Direct):
     name = "saem"
 
     @classmethod
-    def from_options(
-        cls,
-        given: Chosen,
-        free: tuple[str, ...],
-        cell: Cell,
-        dt: ArrayLike,
-        *,
-        recorded: bool,
-        has_start: bool,
-    ) -> Self:
+    def from_options(cls, asked: Asked) -> Self:
+        given = asked.given
         if given.get("measurement_noise"):
             raise OptionError(
                 "SAEM cannot serve with measurement noise: the true voltage would be missing data too, and "
@@ -122,10 +113,9 @@ class Saem(Direct):
         others = cast(
             Chosen, {name: x for name, x in given.items() if name not in SaemOptions.__annotations__}
         )
-        direct = Direct.from_options(others, free, cell, dt, recorded=recorded, has_start=has_start)
-        return cls(
-            direct.filter, direct.search, recorded, _settings(given, free, direct, has_start), has_start
-        )
+        direct = Direct.from_options(asked._replace(given=others))
+        settings = _settings(given, asked.free, direct, asked.has_start)
+        return cls(direct.filter, direct.search, asked.recorded, settings, asked.has_start)
 
     def _iterate(self, start: Array, space: Space, observed: Observed, run: Run) -> SaemRun:
         arrays = space, observed.series, observed.fit_key

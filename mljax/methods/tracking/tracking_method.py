@@ -6,7 +6,6 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from mljax import checks, limits
 from mljax.batch import padding
@@ -20,7 +19,7 @@ from mljax.estimation.optimum import Optimum, conclude
 from mljax.estimation.space import Space
 from mljax.firing.match import Target
 from mljax.firing.train_targets import make_target, require_matchable
-from mljax.methods.base import FitRequest, Method, Observed, Prepared, SearchSettings
+from mljax.methods.base import Asked, FitRequest, Method, Observed, Prepared, SearchSettings
 from mljax.methods.catalogue import Settings
 from mljax.methods.tracking import guesses
 from mljax.methods.tracking.nudging import TrackingFilter
@@ -76,16 +75,8 @@ class Tracking(Method):
     cannot_estimate = ("gamma", "sigma")
 
     @classmethod
-    def from_options(
-        cls,
-        given: Chosen,
-        free: tuple[str, ...],
-        cell: Cell,
-        dt: ArrayLike,
-        *,
-        recorded: bool,
-        has_start: bool,
-    ) -> Self:
+    def from_options(cls, asked: Asked) -> Self:
+        given, _, cell, dt, recorded, _ = asked
         is_simulated_noise = not recorded and given.get("measurement_noise") != "fit"
         allowed = _OPTIONS + ("measurement_noise",) * is_simulated_noise
         _refuse([name for name in given if name not in allowed])

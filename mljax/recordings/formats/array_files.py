@@ -48,7 +48,9 @@ def _contents(item: "h5py.HLObject", depth: int = 0) -> object:
         found = {key: _contents(one, depth + 1) for key, one in inner.items() if not key.startswith("#")}
         # A struct array keeps each field as a cell that has no class of its own.
         if inner and all(_is_cell(one) and "MATLAB_class" not in one.attrs for one in inner.values()):
-            rows = zip(*(cell.ravel() for cell in found.values() if isinstance(cell, np.ndarray)), strict=True)
+            rows = zip(
+                *(cell.ravel() for cell in found.values() if isinstance(cell, np.ndarray)), strict=True
+            )
             return _cell([dict(zip(found, row, strict=True)) for row in rows])
         return found
     if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_empty") or item.shape is None:
