@@ -29,6 +29,7 @@ startup.start_jax()
 import jax  # noqa: E402
 
 jax.config.update("jax_compilation_cache_dir", os.environ["MLJAX_TEST_CACHE"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -167,7 +167,8 @@ def draw(evidence: Evidence) -> dict[str, Figure]:
     )
     if hidden is None or evidence.residuals is None:
         return drawn
-    drawn["spikes"] = _spikes(evidence)
+    if evidence.cell.neuron.gates:
+        drawn["spikes"] = _spikes(evidence)
     if evidence.cell.neuron.gates or evidence.cell.neuron.loads:
         drawn["gate"] = _gates(evidence, hidden, voltage)
     drawn["currents"] = _currents(evidence, hidden, voltage)

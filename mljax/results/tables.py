@@ -165,6 +165,8 @@ def determination(fit: "Fit") -> list[str]:
     """In sentences, for a fit whose standard errors are only rough."""
     if has_likelihood(fit.settings):
         return []
+    if fit.status != "ok":
+        return ["The recording does not determine this model, so its parameters say nothing about the cell."]
     firm = [name for name in fit.free if _is_pinned(fit, name)]
     loose = [name for name in fit.free if name in fit.on_prior or name in fit.on_bound]
     return [

@@ -139,7 +139,7 @@ def test_a_passive_cell_has_the_estimates_of_its_autoregression(tmp_path):
     assert fit.whole_cell["capacitance_pF"] == pytest.approx(
         200, abs=4 * 200**2 * fit.auxiliary["gain"]["se"]
     )
-    assert set(mljax.figures(fit)) >= {"traces", "currents", "residuals"}
+    assert set(mljax.figures(fit)) == {"traces", "currents", "residuals", "convergence"}
     assert mljax.simulate(model=PASSIVE).gate.shape == (2001, 0)
     mljax.export(fit, tmp_path / "cell.nml")
 

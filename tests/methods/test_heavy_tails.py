@@ -78,7 +78,7 @@ def test_information_matches_a_finite_difference_hessian():
         truth = np.asarray(space.position(space.held))
         series = jax.vmap(lambda v: single_sweep(v, 0.1))(jnp.asarray(voltages(5)))
         ours = jax.vmap(lambda one: optimiser.local_likelihood(truth, space, one, likelihood)[0].information)
-        ours = np.asarray(ours(series)).mean(0)
+        ours = np.asarray(jax.jit(ours)(series)).mean(0)
 
         @jax.jit
         def loss(x):

@@ -92,6 +92,11 @@ def test_a_fit_does_not_depend_on_what_it_holds_out():
     assert mljax.predict(fitted(), shifted).summary["voltage_error_mV"] > 7
 
 
+def test_an_unidentified_fit_claims_no_parameter():
+    assert "the data determine" in str(fitted())
+    assert "the data determine" not in str(dataclasses.replace(fitted(), status="unidentified"))
+
+
 def test_simulation_is_as_the_rig_would_record_it():
     fit, current = fitted(), np.repeat([-50.0, -100.0], 100)
     entry = {"electrode": {"value": 0.05, "se": 0.0}}
