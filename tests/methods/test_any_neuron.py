@@ -113,10 +113,10 @@ def test_a_study_can_match_the_firing():
     options = {"replicates": 3, "method": "direct", "free": ["I"], "held": {"g_K": 24.0}}
     design = mljax.Design(mljax.TURTLE.replace(I=-64.0), duration=250, first_voltage=-56, first_gate=0.12)
     plain, matched = (mljax.study(design, match_firing=flag, **options) for flag in (False, True))
-    assert (
-        matched.ok.all() and matched.settings["match_firing"] and (matched.estimates != plain.estimates).any()
-    )
-    np.testing.assert_array_equal(matched.se, plain.se)
+    assert matched.ok.all() and matched.settings["match_firing"]
+    assert (np.abs(matched.estimates - plain.estimates) > 0.1 * plain.se).any()
+    # The two studies are batched differently, so float32 rounds them differently.
+    np.testing.assert_allclose(matched.se, plain.se, rtol=1e-5)
 
 
 def passive_sweep(seed=0):
