@@ -116,7 +116,7 @@ def _is_current(channel: RawChannel) -> bool:
 def _is_staircase(channel: RawChannel, factor: float) -> bool:
     """Flat but for abrupt steps or straight ramps, as a command is and a free membrane is not."""
     for sweep in channel.sweeps:
-        block = max(3, round(1 / np.median(sweep.dt or 0.1))) if isinstance(sweep.dt, np.ndarray) == 0 else 10
+        block = 10 if isinstance(sweep.dt, np.ndarray) else max(3, round(1 / (sweep.dt or 0.1)))
         values = sweep.values[: len(sweep.values) // block * block].reshape(-1, block) * factor
         bends = np.abs(np.diff(np.median(values, axis=1), 2)) > 0.5
         moving = np.ptp(values, axis=1)[1:-1] > 2
@@ -213,9 +213,9 @@ def _is_clamped(raw: RawFile, index: int, factor: float) -> bool:
 def _answer(raw: RawFile, index: int, factor: float) -> float:
     """The clearest response of this voltage to its command or to any of the file's currents, or 0."""
     channel, traces = raw.channels[index], list(_traces(raw.channels[index], factor))
-    monitors = [one for one in (channel.monitor, *raw.channels) if one and _is_current(one)]
+    currents = [one for one in (channel.monitor, *raw.channels) if one and _is_current(one)]
     rivals: list[response.Waveforms] = [[s.command for s in channel.sweeps]]
-    rivals += [[s.values for s in one.sweeps] for one in monitors]
+    rivals += [[s.values for s in one.sweeps] for one in currents]
     found = [
         response.response(
             [

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mljax.numerics.masks import true_spans
 from mljax.recordings.protocols import binned_current, fluctuates
 from mljax.recordings.trace import Trace
 
@@ -30,7 +31,7 @@ def _shared(changes: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _first_long_run(on: np.ndarray) -> slice:
-    starts, stops = np.flatnonzero(np.diff(on, prepend=False, append=False)).reshape(-1, 2).T
+    starts, stops = true_spans(on).T
     first = np.argmax(2 * (stops - starts) >= (stops - starts).max())
     return slice(starts[first], stops[first])
 

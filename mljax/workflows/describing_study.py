@@ -14,6 +14,7 @@ from mljax.model.formats.plain_data import as_data
 from mljax.model.parts import Protocol
 from mljax.model.roles import AUXILIARY
 from mljax.model.series import FirstGates
+from mljax.numerics.masks import true_spans
 from mljax.results import messages
 from mljax.results.fields import DesignRecord, OtherCode, PriorRecord
 from mljax.results.replicates import Study
@@ -40,8 +41,7 @@ def _other_code(maker: np.ndarray, makers: list[dict[str, str]]) -> tuple[list[O
     others, cautions = list[OtherCode](), []
     for k, versions in enumerate(makers):
         if k and (count := int((maker == k).sum())):
-            edges = np.flatnonzero(np.diff(maker == k, prepend=False, append=False))
-            others.append({"versions": versions, "replicates": edges.reshape(-1, 2).tolist()})
+            others.append({"versions": versions, "replicates": true_spans(maker == k).tolist()})
             difference = provenance.differences(versions, makers[0])
             cautions.append(messages.other_code(f"{count:,} of {len(maker):,} replicates come", difference))
     return others, cautions

@@ -22,6 +22,7 @@ from mljax.estimation.space import Space
 from mljax.firing.match import match
 from mljax.methods.base import Observed
 from mljax.numerics import recursions
+from mljax.numerics.masks import true_spans
 from mljax.provenance import library_versions
 from mljax.recordings.trace import Trace
 from mljax.workflows import checkpoint_names, replicate
@@ -144,10 +145,8 @@ def _restored(job: _Job) -> Iterator[tuple[range, checkpoints.Chunk]]:
 def _gaps(done: np.ndarray, layout: Layout) -> Iterator[range]:
     """The rows that are left, cut where an unbroken run would cut them."""
     for rows in layout.chunks(len(done)):
-        edges = rows.start + np.flatnonzero(
-            np.diff(~done[rows.start : rows.stop], prepend=False, append=False)
-        )
-        yield from (range(*pair) for pair in edges.reshape(-1, 2).tolist())
+        spans = rows.start + true_spans(~done[rows.start : rows.stop])
+        yield from (range(*pair) for pair in spans.tolist())
 
 
 def _computed(job: _Job, gaps: Iterator[range], layout: Layout) -> Iterator[tuple[range, checkpoints.Chunk]]:
