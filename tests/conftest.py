@@ -38,6 +38,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(100_000, 20, 100)
 
 SLOWEST = (
+    "accelerator_path",
     "general_fits",
     "processes",
     "tracking",

@@ -85,7 +85,10 @@ def hessian(function, x, steps):
     def entry(a, b):
         return function(x + a + b) - function(x + a - b) - function(x - a + b) + function(x - a - b)
 
-    return np.array([[entry(a, b) for a in moves] for b in moves]) / (4 * np.outer(steps, steps))
+    upper = np.array(
+        [[entry(a, b) if i <= j else 0 for j, b in enumerate(moves)] for i, a in enumerate(moves)]
+    )
+    return (upper + np.triu(upper, 1).T) / (4 * np.outer(steps, steps))
 
 
 def simulate_independently(p, traces, duration, dt=0.1, freedom=None, seed=0, substeps=10):

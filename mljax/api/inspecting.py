@@ -180,9 +180,7 @@ def _channel_figure(fit: Fit) -> "Figure":
         run = fit.simulate(current=Trace(np.full(len(time), trace.voltage[0]), 0.05, current), seed=fit.seed)
     across = 0.0 if current is None else (cell.electrode or 0.0) * np.append(current[0], current[:-1])
     voltage = np.asarray(run.voltage - across)[shown]
-    currents = equations.recorded_currents(
-        cell, voltage, [run.gates[name][shown] for name in fit.model.hidden]
-    )
+    currents = equations.currents_along(cell, voltage, [run.gates[name][shown] for name in fit.model.hidden])
     scaled = {name: values / (float(cell.gain) if in_pa else 1) for name, values in currents.items()}
     return channel_currents(time[shown], voltage, scaled, "pA" if in_pa else "uA/cm2")
 

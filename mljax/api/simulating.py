@@ -54,10 +54,8 @@ def simulate(
             raise InputError(f"{label(current)}: the injected current is unknown. Use a file that holds it.")
         dt, duration, current = current.dt, current.time[-1] - current.start, current.current
     values = arguments.given_values(params, neuron, noiseless=True, electrode=True)
-    values, blank = (
-        arguments.with_known_noise(values, measurement_noise),
-        blank_trace(neuron, duration, dt, current, v0, paths),
-    )
+    values = arguments.with_known_noise(values, measurement_noise)
+    blank = blank_trace(neuron, duration, dt, current, v0, paths)
     return Simulation.of(
         sample(neuron, values, blank, paths=paths, u0=u0, substeps=substeps, seed=seed, rho=rho)
     )

@@ -47,7 +47,7 @@ def _cache_folder() -> Path | None:
 
 
 def _location(description: str) -> Path | None:
-    """None where nothing may be cached. object edit to the package makes its stored programs stale."""
+    """None where nothing may be cached. Any edit to the package makes its stored programs stale."""
     folder = _cache_folder()
     if folder is None or jax.process_count() > 1 or provenance.source_digest() is None:
         return None

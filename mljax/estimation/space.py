@@ -12,10 +12,9 @@ from jax.typing import DTypeLike
 from mljax.estimation.priors import Priors, make_priors
 from mljax.model.cell import Cell
 from mljax.model.parts import Prior
+from mljax.model.ranges import Limits
 from mljax.model.roles import ROLES, ROLES_BY_FACTORS, Role
 from mljax.numerics.arrays import namespace
-
-Limits = Mapping[str, tuple[float, float]]
 
 _VECTOR = 8
 

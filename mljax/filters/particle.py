@@ -5,7 +5,7 @@ are few, and are otherwise rebuilt from the ancestors and the counter-based nois
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -31,9 +31,6 @@ class ParticleSettings:
     particles: int
     resampler: str
     resample_every: int
-
-    def with_particles(self, particles: int) -> "ParticleSettings":
-        return replace(self, particles=particles)
 
     def memory(self, samples: int) -> int:
         """In bytes: the ancestors of every block, and one block's draws."""

@@ -18,18 +18,14 @@ class Moments(NamedTuple):
     variance: Array
 
 
-def paths_of_one_run(proposal: Proposal, key: Array, settings: ParticleSettings, count: int) -> Array:
-    return sample_paths(proposal, key, settings, count)[0]
-
-
 def draw_paths(proposal: Proposal, key: Array, settings: ParticleSettings, count: int) -> Array:
     """Independent draws of the state's path: (count, samples, ...)."""
-    return lax.map(lambda key: paths_of_one_run(proposal, key, settings, 1)[0], jax.random.split(key, count))
+    return lax.map(lambda key: sample_paths(proposal, key, settings, 1)[0][0], jax.random.split(key, count))
 
 
 def smooth(proposal: Proposal, key: Array, settings: ParticleSettings) -> Moments:
     def add_run(total: Moments, run: Array) -> tuple[Moments, None]:
-        paths = paths_of_one_run(proposal, jax.random.fold_in(key, run), settings, _PATHS_PER_RUN)
+        paths, _ = sample_paths(proposal, jax.random.fold_in(key, run), settings, _PATHS_PER_RUN)
         share, shift = 1 / (run + 1).astype(paths.dtype), paths.mean(0) - total.mean
         variance = (1 - share) * (total.variance + share * shift**2) + share * paths.var(0)
         return Moments(total.mean + share * shift, variance), None

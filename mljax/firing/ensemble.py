@@ -150,10 +150,8 @@ def minimise(
     def advance(count: Array, carry: tuple[_Search, tuple]) -> tuple[_Search, tuple]:
         state, (run_key, plan_key) = carry[0], jax.random.split(jax.random.fold_in(key, count))
         answer, is_last = state.centres.mean(0), count == last
-        members, noises = (
-            jnp.where(is_last, answer[None], state.members),
-            jnp.where(is_last, everyone, state.noises),
-        )
+        members = jnp.where(is_last, answer[None], state.members)
+        noises = jnp.where(is_last, everyone, state.noises)
         residuals, seen = evaluate(members, noises, run_key)
         residuals = jnp.where(jnp.isfinite(residuals).all(1, keepdims=True), residuals, 10)
         kind = jnp.where(count == 0, 0, 2 - count % 2)

@@ -53,7 +53,7 @@ def currents(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, Array]:
     return {name: g * (voltage - towards) for name, (g, towards) in pathways(cell, voltage, hidden).items()}
 
 
-def recorded_currents(cell: Cell, voltage: np.ndarray, hidden: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+def currents_along(cell: Cell, voltage: np.ndarray, hidden: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     """The same, along a finished path."""
     return cast(dict[str, np.ndarray], currents(cell, cast(Array, voltage), cast(Hidden, hidden)))
 

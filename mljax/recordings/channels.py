@@ -14,7 +14,7 @@ from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import MIN_SAMPLES, RANGE_MV, Trace
 
 _MEMBRANE_NAME = re.compile(r"(?i)(?<![a-z])(v|vm|vmem|em|mv)(?![a-z])|^vm|memb|volt|potential|soma")
-_COMMAND_NAME = re.compile(r"(?i)cmd|command|stim|ttl|trig|sync|piez|laser|light|holding|temp(?!o|s)")
+COMMAND_NAME = re.compile(r"(?i)cmd|command|stim|ttl|trig|sync|piez|laser|light|holding|temp(?!o|s)")
 # Spike2 puts a channel's number before its name.
 _CURRENT_NAME = re.compile(r"(?i)^(\d+\s+)?(i(?![a-z])|i(inj|stim|cmd|app|ext|m$))|curr|inject")
 _OTHER_SIGNAL_NAME = re.compile(
@@ -62,7 +62,7 @@ def _is_plausible(millivolts: np.ndarray, *, labelled: bool) -> bool:
     return bool(-130 < median < -10 or (abs(median) <= 20 and low < -2 and np.ptp(millivolts) > 30))
 
 
-def _factor(channel: RawChannel, unit: str | None) -> float | None:
+def millivolt_factor(channel: RawChannel, unit: str | None) -> float | None:
     """To mV, if the channel can be a membrane potential: as a whole, or in half of its sweeps."""
     label, each = unit or channel.unit, [_sample(replace(channel, sweeps=[one])) for one in channel.sweeps]
 
@@ -103,7 +103,7 @@ def _charges_under_steps(current: RawChannel, voltage: RawChannel, factor: float
     return seen
 
 
-def _is_current(channel: RawChannel) -> bool:
+def is_current(channel: RawChannel) -> bool:
     if units.to_picoamperes(channel.unit):
         return True
     return (
@@ -137,7 +137,7 @@ def _jumps(channel: RawChannel, factor: float) -> bool:
     return bool(np.abs(levels[2:] - levels[:-2]).max() > 0.8 * np.ptp(levels)) and not _fires(channel, factor)
 
 
-def _describe(raw: RawFile) -> str:
+def describe_channels(raw: RawFile) -> str:
     def one(index: int, channel: RawChannel) -> str:
         values = _sample(channel)
         extent = f"{values.min():.4g} to {values.max():.4g}" if len(values) else "only NaN"
@@ -150,13 +150,13 @@ def _describe(raw: RawFile) -> str:
 def _refusal(raw: RawFile, clamped: bool) -> InputError:
     signals = [channel for channel in raw.channels if channel.is_signal]
     samples = [_sample(channel) for channel in signals]
-    only_currents = bool(signals) and all(map(_is_current, signals))
+    only_currents = bool(signals) and all(map(is_current, signals))
     if only_currents and raw.clamp == "current":
         cause = (
             f"it is a current-clamp recording, but mislabelled as {signals[0].unit}, so its scale is unknown"
         )
         remedy = "Correct the scaling in the acquisition software, or give --unit if only the label is wrong"
-    elif clamped or only_currents or (raw.clamp == "voltage" and any(map(_is_current, signals))):
+    elif clamped or only_currents or (raw.clamp == "voltage" and any(map(is_current, signals))):
         cause = "it is a voltage-clamp recording"
         remedy = (
             "mljax needs current clamp; if a channel does hold the free potential, name it with --channel"
@@ -168,16 +168,22 @@ def _refusal(raw: RawFile, clamped: bool) -> InputError:
     else:
         cause = "no channel has the unit and range of one"
         remedy = "Name the channel with --channel, and its true unit with --unit"
-    return NoVoltageError(f"no membrane potential: {cause} (channels: {_describe(raw) or 'none'}). {remedy}.")
+    return NoVoltageError(
+        f"no membrane potential: {cause} (channels: {describe_channels(raw) or 'none'}). {remedy}."
+    )
 
 
 def _other_cells(raw: RawFile, index: int) -> tuple[tuple[int, float], ...]:
     others = [
         (k, channel)
         for k, channel in enumerate(raw.channels)
-        if k != index and units.to_millivolts(channel.unit) and not _COMMAND_NAME.search(channel.name)
+        if k != index and units.to_millivolts(channel.unit) and not COMMAND_NAME.search(channel.name)
     ]
-    found = [] if raw.columns_are_sweeps else [(k, channel, _factor(channel, None)) for k, channel in others]
+    found = (
+        []
+        if raw.columns_are_sweeps
+        else [(k, channel, millivolt_factor(channel, None)) for k, channel in others]
+    )
     return tuple((k, factor) for k, channel, factor in found if factor and not _jumps(channel, factor))
 
 
@@ -187,7 +193,7 @@ def _named_channel(raw: RawFile, index: int, unit: str | None) -> Choice:
             f"channel {index} is out of range. Choose a --channel from 0 to {len(raw.channels) - 1}."
         )
     channel = raw.channels[index]
-    factor = units.to_millivolts(unit) if unit else _factor(channel, None)
+    factor = units.to_millivolts(unit) if unit else millivolt_factor(channel, None)
     if factor is None:
         raise InputError(
             f"channel {index} ({channel.name!r}, "
@@ -213,7 +219,7 @@ def _is_clamped(raw: RawFile, index: int, factor: float) -> bool:
 def _answer(raw: RawFile, index: int, factor: float) -> float:
     """The clearest response of this voltage to its command or to any of the file's currents, or 0."""
     channel, traces = raw.channels[index], list(_traces(raw.channels[index], factor))
-    currents = [one for one in (channel.monitor, *raw.channels) if one and _is_current(one)]
+    currents = [one for one in (channel.monitor, *raw.channels) if one and is_current(one)]
     rivals: list[response.Waveforms] = [[s.command for s in channel.sweeps]]
     rivals += [[s.values for s in one.sweeps] for one in currents]
     found = [
@@ -283,9 +289,9 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
     signals = {k: c for k, c in enumerate(raw.channels) if c.is_signal}
     signals = {k: c for k, c in signals.items() if not _GATE_NAME.match(c.name)} or signals
     if not signals or (unit is None or len(signals) > 1):
-        signals = {k: c for k, c in signals.items() if not _is_current(c)}
-    factors = {k: factor for k, c in signals.items() if (factor := _factor(c, unit))}
-    commands = [k for k in factors if _COMMAND_NAME.search(signals[k].name)]
+        signals = {k: c for k, c in signals.items() if not is_current(c)}
+    factors = {k: factor for k, c in signals.items() if (factor := millivolt_factor(c, unit))}
+    commands = [k for k in factors if COMMAND_NAME.search(signals[k].name)]
     free = [k for k in factors if not _is_clamped(raw, k, factors[k])]
     free = [
         k
@@ -293,7 +299,7 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
         if k not in commands or (len(factors) == 1 and not _is_staircase(signals[k], factors[k]))
     ]
     if not free:
-        raise _refusal(raw, clamped=bool(factors) and any(map(_is_current, raw.channels)))
+        raise _refusal(raw, clamped=bool(factors) and any(map(is_current, raw.channels)))
 
     def evidence(k: int) -> tuple[bool, ...]:
         values = _sample(signals[k]) * factors[k]
@@ -319,35 +325,3 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
             f"The voltage has no unit; its range suggests {'V' if factors[tied[0]] > 1 else 'mV'} (--unit)."
         )
     return Choice(tied, [factors[k] for k in tied], notes, _other_cells(raw, tied[0]))
-
-
-def recorded_currents(raw: RawFile, choice: Choice) -> list[RawChannel]:
-    """Those that were recorded along with the chosen channels."""
-    currents = [c for k, c in enumerate(raw.channels) if _is_current(c) and k not in choice.channels]
-    return currents if raw.channels_are_simultaneous else []
-
-
-def find_monitors(raw: RawFile, choice: Choice) -> list[RawChannel | None]:
-    """For each chosen channel, the recorded current that goes with it."""
-    if not (currents := recorded_currents(raw, choice)):
-        return [raw.channels[k].monitor for k in choice.channels]
-    if len(currents) == len(choice.channels):
-        return list(currents)
-    # Two amplifiers are wired in the same order.
-    cells = [k for k, c in enumerate(raw.channels) if units.to_millivolts(c.unit) and _factor(c, None)]
-    if len(cells) == len(currents) and set(choice.channels) <= set(cells):
-        return [currents[cells.index(k)] for k in choice.channels]
-    return [next((c for c in currents if _COMMAND_NAME.search(c.name)), currents[0])] * len(choice.channels)
-
-
-def only_current(raw: RawFile) -> RawChannel:
-    """Of a file that the user named as the current."""
-    signals = [channel for channel in raw.channels if channel.is_signal]
-    found = [channel for channel in signals if _is_current(channel)] or signals
-    if raw.columns_are_sweeps and len({channel.unit for channel in found}) == 1:
-        return replace(found[0], sweeps=[sweep for channel in found for sweep in channel.sweeps])
-    if len(found) != 1:
-        raise InputError(
-            f"which is the current (channels: {_describe(raw)})? Name it with --current-channel."
-        )
-    return found[0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from mljax import limits
 from mljax.errors import InputError, listed
-from mljax.recordings import channels, currents, given_steps, quality, timing, units
+from mljax.recordings import channels, current_channels, currents, given_steps, quality, timing, units
 from mljax.recordings.formats import read_raw
 from mljax.recordings.raw import RawChannel, RawFile, Signal
 from mljax.recordings.read_options import FilePath, ReadOptions
@@ -94,7 +94,7 @@ def _named_current(raw: RawFile, file: FilePath | None, index: int | None) -> Ra
             raw = read_raw(Path(file))
             _count_time_from(raw, index if index and 0 < index < len(raw.channels) else 0)
             if index is None:
-                return channels.only_current(raw)
+                return current_channels.only_current(raw)
     if index is not None and not (0 <= index < len(raw.channels) and raw.channels[index].is_signal):
         raise InputError(f"channel {index} holds no signal. `mljax info` lists those for --current-channel.")
     return None if index is None else raw.channels[index]
@@ -120,7 +120,7 @@ def _neighbours(raw: RawFile, choice: channels.Choice, options: ReadOptions) -> 
     for index, factor in choice.other_cells:
         with contextlib.suppress(InputError):  # another cell's faults must not cost this one
             traces = _sweeps(raw, index, factor, options)
-            (monitor,) = channels.find_monitors(raw, channels.Choice([index], [factor], []))
+            (monitor,) = current_channels.find_monitors(raw, channels.Choice([index], [factor], []))
             yield currents.Neighbour(traces, currents.for_channel(raw.channels[index], monitor, traces))
 
 
@@ -128,7 +128,7 @@ def _with_own_current(
     raw: RawFile, choice: channels.Choice, groups: list[list[Trace]], options: ReadOptions
 ) -> list[Trace]:
     """`groups` holds the sweeps of each chosen channel."""
-    chosen, monitors = [raw.channels[k] for k in choice.channels], channels.find_monitors(raw, choice)
+    chosen, monitors = [raw.channels[k] for k in choice.channels], current_channels.find_monitors(raw, choice)
     left = [c for c in raw.channels if c.is_signal and not any(c is used for used in (*chosen, *monitors))]
     traces = [trace for group in groups for trace in group]
     # One array can hold the currents of sweeps that are arrays of their own.
@@ -139,7 +139,7 @@ def _with_own_current(
     if chosen[0].command_may_be_measured:  # such a format pairs each stimulus with its electrode
         each = [currents.doubted(each[0], traces)]
     elif len(each) == 1:
-        spare = [one for one in channels.recorded_currents(raw, choice) if one is not monitors[0]]
+        spare = [one for one in current_channels.recorded_currents(raw, choice) if one is not monitors[0]]
         each = [currents.own_input(each[0], traces, list(_neighbours(raw, choice, options)), spare)]
     else:
         each = currents.own_inputs(each, traces)
@@ -198,7 +198,10 @@ def open_file(path: FilePath, options: ReadOptions) -> Recording:
         choice = channels.find_voltage(raw, options.channel, options.unit)
         _count_time_from(raw, choice.channels[0])
         if dt is not None:
-            monitors = [*channels.find_monitors(raw, choice), *channels.recorded_currents(raw, choice)]
+            monitors = [
+                *current_channels.find_monitors(raw, choice),
+                *current_channels.recorded_currents(raw, choice),
+            ]
             _follow_override(raw.channels[choice.channels[0]], [source, *monitors], dt)
         notes = [note for note in dict.fromkeys(raw.notes + choice.notes) if dt is None or "--dt" not in note]
         if threshold is not None:

@@ -77,7 +77,7 @@ def _gates(evidence: Evidence, hidden: np.ndarray, voltage: np.ndarray) -> Figur
 
 
 def _currents(evidence: Evidence, hidden: np.ndarray, voltage: np.ndarray) -> Figure:
-    currents = equations.recorded_currents(evidence.cell, voltage, list(hidden[:, 0]))
+    currents = equations.currents_along(evidence.cell, voltage, list(hidden[:, 0]))
     figure, axes = panels(len(currents), 1, 0.6 + 1.2 * len(currents), sharex=True)
     for axis, (name, current) in zip(axes, currents.items(), strict=True):
         axis.axhline(0, color=GUIDE, linewidth=0.5)

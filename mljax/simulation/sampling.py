@@ -54,10 +54,8 @@ def blank_trace(
     paths: int | None,
 ) -> Trace:
     """The times, the current and the first voltage of a simulation. The neuron's protocol fills the gaps."""
-    usual, count = (
-        neuron.protocol,
-        1 if paths is None else checks.whole_number(paths, "The number of paths", 1),
-    )
+    usual = neuron.protocol
+    count = 1 if paths is None else checks.whole_number(paths, "The number of paths", 1)
     if dt is not None and np.ndim(dt):
         steps: float | np.ndarray = np.asarray(dt, float)
         if not (intervals := np.size(steps)):
@@ -96,10 +94,8 @@ def sample(
     series = padding.join_sweeps(
         [blank], gates, length if length * count * substeps <= _MOST_PADDED_STEPS else samples
     )
-    cell, key = (
-        make_cell(neuron, values).astype(series.dt.dtype),
-        jax.random.key(np.uint32(checks.seed(seed))),
-    )
+    cell = make_cell(neuron, values).astype(series.dt.dtype)
+    key = jax.random.key(np.uint32(checks.seed(seed)))
     rho = arguments.rho(rho, len(neuron.dynamic_gates) == 1)
     tail, quiet_gates = cell["tail"] if "tail" in values else None, bool(cell["sigma"] == 0 and not rho)
     drawn = simulator.simulate_paths(cell, tail, series, key, count, substeps, rho, quiet_gates)

@@ -171,14 +171,11 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
     (space, bounds, priors), other = prepared.free, outcome.alternative if has_model(point) else None
     tests = _residual_tests(prepared, outcome)
     top = _uncertainty(space, outcome, robust=bool(tests.get("rejected")))
-    values, check = (
-        (_named(space, space.values(other.position)), other.check) if other else (top.values, outcome.check)
-    )
+    values = _named(space, space.values(other.position)) if other else top.values
+    check = other.check if other else outcome.check
     misses, own = _misses(check, prepared.target.recorded), ~space.among(AUXILIARY)
-    (name, message), lost = (
-        messages.explain(int(point.status)),
-        float(other.log_likelihood_lost) if other else 0.0,
-    )
+    name, message = messages.explain(int(point.status))
+    lost = float(other.log_likelihood_lost) if other else 0.0
     settings = prepared.method.settings(request.given) | {"match_firing": request.match_firing}
     fit = Fit(
         source=" + ".join(dict.fromkeys(trace.source for trace in traces)),

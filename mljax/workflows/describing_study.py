@@ -77,10 +77,8 @@ def make_study(
 ) -> Study:
     """The auxiliary estimates come last in `rows`."""
     (space, _, priors), ok = parameters, rows.status == OK
-    explained, (others, cautions) = (
-        list(map(messages.explain, rows.status.tolist())),
-        _other_code(rows.maker, makers),
-    )
+    explained = list(map(messages.explain, rows.status.tolist()))
+    others, cautions = _other_code(rows.maker, makers)
     free = [name for name in space.free if name not in AUXILIARY]
     size, columns = len(free), {name: k for k, name in enumerate(space.free)}
     typical = {

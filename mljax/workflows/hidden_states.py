@@ -47,7 +47,7 @@ programs.register(_Pass)
 
 def _smoother(settings: ParticleSettings) -> ParticleSettings:
     guided = settings.proposal == "guided"
-    return settings.with_particles(min(settings.particles, _SMOOTHING_PARTICLES)) if guided else settings
+    return replace(settings, particles=min(settings.particles, _SMOOTHING_PARTICLES)) if guided else settings
 
 
 def _require_affordable(settings: ParticleSettings, samples: int, bands: bool, paths: int) -> None:
@@ -89,10 +89,8 @@ def _run(
 
 def _result(found: _Pass, cell: Cell, time: np.ndarray) -> Filtered:
     names, samples = cell.neuron.hidden, len(time)
-    hidden, is_gate = (
-        1 if len(names) == 1 else slice(1, None),
-        np.isin(["V", *names], cell.neuron.dynamic_gates),
-    )
+    hidden = 1 if len(names) == 1 else slice(1, None)
+    is_gate = np.isin(["V", *names], cell.neuron.dynamic_gates)
 
     def band(kind: str, states: int | slice) -> Band | None:
         if kind not in found.moments:

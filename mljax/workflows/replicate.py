@@ -108,8 +108,8 @@ def _in_own_units(point: Optimum, corrected: Corrected | None, space: Space, *, 
 def estimate_series(
     space: Space, observed: Observed, plan: StudyPlan, run: Run = call
 ) -> tuple[Replicate, Optimum]:
-    resampling = stages.Resampling(plan.resamples, plan.substeps)
-    optimum, corrected = stages.estimate(plan.method, resampling, space, observed, run)
+    sizes = {"resamples": plan.resamples, "substeps": plan.substeps}
+    optimum, corrected = stages.estimate(plan.method, space, observed, run, **sizes)
     return run(_in_own_units, optimum, corrected, space, iterates=plan.iterates), optimum
 
 

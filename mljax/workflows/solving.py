@@ -62,11 +62,8 @@ def _log_likelihoods(cell: Cell, series: Series, *, likelihood: Filter) -> Array
 def solve(problems: Sequence[FitProblem], request: FitRequest, run: Run, run_starts: Run) -> FitOutcome:
     """Its arrays have a row for each problem. `run_starts` has room for several starts of each."""
     each = [problem.prepared for problem in problems]
-    method, comparison, keys = (
-        each[0].method,
-        each[0].target.comparison,
-        partial(_keys, request.seed, len(each)),
-    )
+    method, comparison = each[0].method, each[0].target.comparison
+    keys = partial(_keys, request.seed, len(each))
     spaces, series, excerpts, aims = stack([(x.free.space, x.series, x.excerpt, x.target.aim) for x in each])
     spikes = np.array([any(len(find_spikes(trace).peaks) for trace in one.recorded) for one in problems])
 
@@ -82,8 +79,8 @@ def solve(problems: Sequence[FitProblem], request: FitRequest, run: Run, run_sta
         searched, start = None, stack([_given_start(one, request.start) for one in each])
     observed = Observed._make([series, spikes, keys("finish"), keys("bootstrap"), start, None])
     substeps = max(simulator_substeps(one.traces, method.filter.substeps) for one in each)
-    resampling = stages.Resampling(request.given.get("bootstrap", 0), substeps)
-    optima, corrected = stages.estimate(method, resampling, spaces, observed, run)
+    resamples = request.given.get("bootstrap", 0)
+    optima, corrected = stages.estimate(method, spaces, observed, run, resamples=resamples, substeps=substeps)
     check = partial(comparison.check, spaces=spaces, aims=aims, keys=keys("check"), run=run)
     outcome = FitOutcome(searched, optima, check(optima.position), corrected, None)
     if request.match_firing:

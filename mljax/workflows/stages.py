@@ -1,7 +1,5 @@
 """The stages of an estimate. A fit, a study and the pure functions all go through them, each by its `Run`."""
 
-from typing import NamedTuple
-
 from mljax.batch import programs
 from mljax.batch.runs import Run
 from mljax.estimation.bootstrap import Corrected, bootstrap
@@ -12,20 +10,14 @@ from mljax.methods.base import Method, Observed
 programs.register(Corrected)
 
 
-class Resampling(NamedTuple):
-    resamples: int  # 0 for no bootstrap
-    substeps: int  # of the simulator
-
-
 def estimate(
-    method: Method, resampling: Resampling, space: Space, observed: Observed, run: Run
+    method: Method, space: Space, observed: Observed, run: Run, *, resamples: int, substeps: int
 ) -> tuple[Optimum, Corrected | None]:
     """Start, climb, give the uncertainty, and correct the bias. `firing.match` can follow on the host."""
     starts = method.starts(space, observed, run) if observed.start is None else observed.start
     optimum = method.maximise(starts, space, observed, run)
-    if not resampling.resamples:
+    if not resamples:
         return optimum, None
     arrays = optimum, space, observed.series, observed.bootstrap_key
-    return optimum, run(
-        bootstrap, *arrays, saying="Refitting resamples", likelihood=method.filter, **resampling._asdict()
-    )
+    static = {"likelihood": method.filter, "resamples": resamples, "substeps": substeps}
+    return optimum, run(bootstrap, *arrays, saying="Refitting resamples", **static)

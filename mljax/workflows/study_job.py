@@ -76,10 +76,8 @@ def _matched(
     for (comparison, _), members in groupby(range(len(targets)), shapes.__getitem__):
         rows = np.array(list(members))
         tops, part, keys = mapping.take((optima, spaces, np.asarray(observed.bootstrap_key)), rows)
-        aims, run = (
-            mapping.stack([targets[k].aim for k in rows]),
-            Fetch(plan_layout(len(rows), 1, 0, alone=True)),
-        )
+        aims = mapping.stack([targets[k].aim for k in rows])
+        run = Fetch(plan_layout(len(rows), 1, 0, alone=True))
         values[rows] = part.values(match(comparison, tops, None, part, aims, partial(np.add, keys), run))
     return found._replace(values=cast(Array, values))
 
@@ -87,11 +85,8 @@ def _matched(
 def _launch(plan: StudyPlan, layout: Layout, batch: tuple) -> Callable[[], Replicate]:
     """Start on up to a chunk of replicates. Returns the function that waits for them."""
     count = len(batch[1])
-    run, fetch, placed = (
-        Launch(layout, count),
-        partial(mapping.fetch, layout, count),
-        mapping.place(layout, count, batch),
-    )
+    run, fetch = Launch(layout, count), partial(mapping.fetch, layout, count)
+    placed = mapping.place(layout, count, batch)
     observed = run(_simulate, *placed, simulator=Simulator.of(plan))
     found, optima = replicate.estimate_series(placed[0].space, observed, plan, run)
     if plan.match_firing:

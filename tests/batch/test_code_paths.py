@@ -39,22 +39,6 @@ def test_a_whole_replicate_is_a_short_chain_on_an_accelerator():
     assert plain < depth["of_replicate"](accelerator=True, bootstrap=40) <= 3 * plain
 
 
-def test_the_accelerators_path_gives_the_cpus_study(monkeypatch, request):
-    options = {"replicates": 8, "bootstrap": 20}
-    usual = mljax.study(**options)
-    request.getfixturevalue("unoptimised")
-    monkeypatch.setattr(recursions, "parallel_in_time", lambda: True)
-    monkeypatch.setattr(recursions, "_ACCELERATOR_UNROLLING", 2)  # more takes a CPU minutes to compile
-    jax.clear_caches()
-    other = mljax.study(**options)
-    jax.clear_caches()
-    assert other.status == usual.status and usual.ok.sum() >= 5
-    # Rounding can change a resampling, and so SAEM's Monte Carlo error: 0.1 se for the median trace.
-    distance = (np.abs(other.estimates - usual.estimates) / usual.se)[usual.ok].max(1)
-    assert np.median(distance) < 0.1 * 2**0.5 and distance.max() < 1
-    assert not np.array_equal(other.estimates, usual.estimates)
-
-
 def test_traces_of_other_lengths_share_every_program():
     mljax.fit(fast_cell(250))
     compiled = mapping._program.cache_info().misses

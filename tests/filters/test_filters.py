@@ -1,5 +1,6 @@
 """The filters against quadrature on a grid, through one spike of a cell with a noisy gate."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import jax
@@ -87,7 +88,7 @@ def test_idle_slots_change_nothing():
     )
     settings = ParticleSettings("transition", 20, "systematic", 1)
     narrow = particle_filter(plan, jax.random.key(1), settings)
-    wide = particle_filter(plan, jax.random.key(1), settings.with_particles(32), active=jnp.int32(20))
+    wide = particle_filter(plan, jax.random.key(1), replace(settings, particles=32), active=jnp.int32(20))
     assert wide.log_likelihood == pytest.approx(float(narrow.log_likelihood), abs=1e-3)
 
 

@@ -7,9 +7,8 @@ from jax import Array, lax
 from mljax.estimation.space import Space
 from mljax.filters import innovations
 from mljax.filters.interface import Likelihood
-from mljax.filters.particle import ParticleSettings
+from mljax.filters.particle import ParticleSettings, sample_paths
 from mljax.filters.scalar.proposals import scalar_proposal
-from mljax.filters.smoothing import paths_of_one_run
 from mljax.methods.saem.iterations import SaemRun, missing_information
 from mljax.model.series import Series
 from mljax.numerics.recursions import previous, unrolling
@@ -55,7 +54,7 @@ def with_exact_hessian(
 
     def one_run(key: Array) -> tuple[Array, Array]:
         # The Hessian varies less from path to path than the squared score, and costs more.
-        gates = paths_of_one_run(proposal, key, _FILTER, _FILTER.particles)
+        gates, _ = sample_paths(proposal, key, _FILTER, _FILTER.particles)
         return jax.jacfwd(score)(position, gates[0]), jax.vmap(score, (None, 0))(position, gates)
 
     hessians, scores = lax.map(one_run, jax.random.split(jax.random.fold_in(key, 0), _RUNS))

@@ -1,6 +1,6 @@
 """Algorithm 2 of Ditlevsen & Samson (2014), with standard errors by Louis' identity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -70,7 +70,9 @@ def _draw_paths(proposal: Proposal, settings: SaemSettings, key: Array, m: Array
     most = settings.filter.particles
 
     def paths(width: int, active: Array | None) -> Array:
-        return sample_paths(proposal, key, settings.filter.with_particles(width), settings.paths, active)[1]
+        return sample_paths(proposal, key, replace(settings.filter, particles=width), settings.paths, active)[
+            1
+        ]
 
     if not settings.growing_particles:
         return paths(most, None)
