@@ -24,10 +24,10 @@ if TYPE_CHECKING:
     from mljax.api.studying import study
     from mljax.model.densities import euler_transition
     from mljax.model.formats.model_files import neuron
-    from mljax.model.kinetics import MorrisLecarGate, Rate, RateGate, SigmoidGate
+    from mljax.model.kinetics import FormulaGate, MorrisLecarGate, Rate, RateGate, SigmoidGate
     from mljax.model.library.morris_lecar import PAPER, TURTLE, Parameters
     from mljax.model.neuron import Neuron
-    from mljax.model.parts import Channel, FitDefaults, Guess, Load, Parameter, Prior, Protocol
+    from mljax.model.parts import Channel, FitDefaults, Guess, Load, Parameter, Pool, Prior, Protocol
     from mljax.model.values import Values
     from mljax.recordings.reading import read
     from mljax.recordings.trace import Trace
@@ -56,9 +56,9 @@ _MODULES = {
     "model.densities": ("euler_transition",),
     "model.library.morris_lecar": ("PAPER", "TURTLE", "Parameters"),
     "model.formats.model_files": ("neuron",),
-    "model.kinetics": ("MorrisLecarGate", "Rate", "RateGate", "SigmoidGate"),
+    "model.kinetics": ("FormulaGate", "MorrisLecarGate", "Rate", "RateGate", "SigmoidGate"),
     "model.neuron": ("Neuron",),
-    "model.parts": ("Channel", "FitDefaults", "Guess", "Load", "Parameter", "Prior", "Protocol"),
+    "model.parts": ("Channel", "FitDefaults", "Guess", "Load", "Parameter", "Pool", "Prior", "Protocol"),
     "model.values": ("Values",),
     "recordings.reading": ("read",),
     "recordings.trace": ("Trace",),
@@ -80,6 +80,7 @@ __all__ = [
     "Filtered",
     "Fit",
     "FitDefaults",
+    "FormulaGate",
     "Guess",
     "InputError",
     "Load",
@@ -90,6 +91,7 @@ __all__ = [
     "Options",
     "Parameter",
     "Parameters",
+    "Pool",
     "Prediction",
     "Prior",
     "Profile",

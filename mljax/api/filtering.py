@@ -42,7 +42,7 @@ def filter(
     Args:
         data: One trace, as for `fit`.
         params: Values by name, in place of the model's usual ones. With a `tail`, the voltage noise is
-            Student-t. With a `gain`, the trace's own current is an input.
+            Student-t. With a `gain`, here or in the model, the trace's own current is an input.
         dt: An array's time step in ms.
         current: The injected current, with shape (samples,).
         u0: The first value of every gate, or of some by name, if it is known.
@@ -61,7 +61,8 @@ def filter(
     """
     neuron, trace = model_files.neuron(model), as_trace(data, dt, current)
     values = arguments.with_known_noise(arguments.given_values(params, neuron), measurement_noise)
-    if current is None and "gain" not in values and trace.current is not None:
+    has_gain = "gain" in values or (neuron.gain is not None and trace.current_unit == "pA")
+    if current is None and not has_gain and trace.current is not None:
         if not is_steady([trace]):
             raise InputError(
                 f"{trace.source}: the injected current varies. Choose a --window where it is steady, "

@@ -87,30 +87,31 @@ def export(fit: Fit | model_files.Model, path: str | os.PathLike[str], *, overwr
         path: The file to write.
         overwrite: Whether to replace a file that exists.
     """
-    from mljax.model.formats import neuroml
+    from mljax.model.formats.nml import cell_writer
 
     if isinstance(fit, str | os.PathLike | Neuron):
         cell, gain, threshold, doubts = make_cell(model_files.neuron(fit), {}), 0.0, -10.0, []
         start, origin = cell.neuron.protocol, "at its usual values"
     else:
         fit = _one_fit(fit)
-        cell, gain, trace = (
-            cell_of(fit),
-            fit.auxiliary["gain"]["value"] if "gain" in fit.auxiliary else 0.0,
-            fit.traces[0],
-        )
+        cell, trace = cell_of(fit), fit.traces[0]
+        gain = fit.auxiliary["gain"]["value"] if "gain" in fit.auxiliary else 0.0
         threshold, doubts = fit.firing["threshold_mV"], _export_warnings(fit)
         across_electrode = (cell.electrode or 0.0) * (0.0 if trace.current is None else trace.current[0])
         start = Protocol(first_voltage=trace.voltage[0] - across_electrode)
         origin = f"fitted to {tables.fit_title(fit)}"
     area = "1 pA stands for one unit of the recorded current" if gain else "10 pA make 1 uA/cm2"
+    if cell.neuron.gain and not gain:
+        gain, area = cell.neuron.gain, f"1 pA makes {cell.neuron.gain:.4g} uA/cm2"
     notes = (
         f"The model {cell.neuron.name}, {origin}, by mljax {__version__}. The area is such that {area}. "
         "Any steady current I is part of the leak, and each dendrite is written as a pair of channels."
     )
+    if cell.neuron.temperature is not None:
+        notes += f" Run it at {cell.neuron.temperature:g} degrees Celsius."
     cell = cell.replace(gain=gain or USUAL_GAIN)
     is_built_in = not isinstance(fit, Fit) and cell.neuron in BUILT_IN.values()
-    text = neuroml.document(cell, start, threshold, " ".join([notes, *doubts]), plain_ids=is_built_in)
+    text = cell_writer.document(cell, start, threshold, " ".join([notes, *doubts]), plain_ids=is_built_in)
     write_atomically(path, text, overwrite=overwrite)
     for warning in doubts:
         warnings.warn(warning, stacklevel=2)

@@ -31,7 +31,7 @@ def simulate(
 
     Args:
         params: Values by name, in place of the model's usual ones. `gain` turns `current` into uA/cm2, and
-            is 1 unless it is given. With a `tail`, the voltage noise is Student-t, as in a fit.
+            is 1 unless it is given here or by the model. With a `tail`, the voltage noise is Student-t.
         duration: In ms. This, `dt`, `v0` and `u0` default to the model's protocol.
         dt: The sampling step in ms. An array of shape (samples - 1,) gives unequal steps, and replaces
             `duration`.

@@ -58,8 +58,11 @@ Model = Annotated[
     str | None,
     Option(
         metavar="NAME|FILE",
-        help="morris-lecar, hodgkin-huxley, adaptive or a TOML file. [default: morris-lecar]",
+        help="morris-lecar, hodgkin-huxley, adaptive, or a TOML or NeuroML file. [default: morris-lecar]",
     ),
+]
+Temperature = Annotated[
+    float | None, Option(metavar="CELSIUS", help="At which the model runs. [default: the model's]")
 ]
 Noise = Annotated[
     str | None, Option(metavar="MV|fit", help="Standard deviation of the measurement noise, or fit.")

@@ -22,6 +22,7 @@ def filter(
         Path | None, Option(help="JSON file of parameters; those left out are the model's own.")
     ] = None,
     model: arg.Model = None,
+    temperature: arg.Temperature = None,
     measurement_noise: arg.KnownNoise = None,
     out: Annotated[
         Path | None, Option(help="CSV file, or folder for gate.csv: the gate's mean and 95% band.")
@@ -62,7 +63,7 @@ def filter(
     import mljax
 
     found = mljax.read(file, sweep=arg.parse_sweeps(sweep), window=arg.parse_window(window), **vars(how))
-    neuron = mljax.neuron(model)
+    neuron = mljax.neuron(model, temperature=temperature)
     traces, values = found if isinstance(found, list) else [found], arg.read_params(params, neuron)
     run = partial(
         mljax.filter, params=values, model=neuron, u0=u0, rho=rho, seed=seed, bands=bool(out), paths=paths

@@ -22,6 +22,7 @@ _FULL_TABLES = 4
 def fit(
     files: Annotated[list[Path], Argument(help="Recordings, or folders of them.")],
     model: arg.Model = None,
+    temperature: arg.Temperature = None,
     measurement_noise: arg.Noise = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Save a table, the results and an HTML report.")
@@ -109,7 +110,7 @@ def fit(
         from mljax.workflows.fit_job import fit_problems
 
         checks.memory_budget(memory)
-        neuron = mljax.neuron(model)
+        neuron = mljax.neuron(model, temperature=temperature)
         first = arg.read_params(start, neuron) if start else None
         options = arg.estimator_options(arguments, neuron)
         request = fitting.make_request(

@@ -18,14 +18,14 @@ FIT = {
     "Everyday options": "model out sweep window pool measurement_noise json overwrite help",
     "Reading the recordings": "channel dt unit spike_threshold thin",
     "The injected current": "steps step_times current_file current_channel current_unit",
-    "Parameters": "params free bound prior u0",
+    "Parameters": "temperature params free bound prior u0",
     "Checking and correcting": "match_firing profile bootstrap",
     **_ESTIMATION,
 }
 
 STUDY = {
     "Everyday options": "replicates model out bootstrap match_firing json overwrite help",
-    "The design": "params duration dt measurement_noise",
+    "The design": "params temperature duration dt measurement_noise",
     "Parameters": "held free bound prior u0",
     **_ESTIMATION,
 }

@@ -5,21 +5,33 @@ from typing import Annotated
 
 from typer import Argument
 
-from mljax import checks
 from mljax.cli import arguments as arg
 from mljax.cli import output
 from mljax.files import write_atomically
 
 
-def model(
-    name: Annotated[str, Argument(help="morris-lecar, hodgkin-huxley or adaptive.")],
-    out: Annotated[Path | None, Argument(help="The TOML file to write. [default: print it]")] = None,
-    overwrite: arg.Overwrite = False,
-) -> None:
-    """Write a built-in neuron as a model file, to change and then pass as --model."""
+def _as_toml(name: str, temperature: float | None) -> str:
+    import tomli_w
+
+    import mljax
     from mljax.model import library
 
-    text = library.text_of(checks.known_name(name, library.BUILT_IN, "model"))
+    neuron = mljax.neuron(name, temperature=temperature)
+    if name in library.BUILT_IN:
+        return library.text_of(name)
+    data = neuron.to_dict()
+    data["parameters"] = {key: x if len(x) > 1 else x["value"] for key, x in data["parameters"].items()}
+    return tomli_w.dumps({key: value for key, value in data.items() if value != {}})
+
+
+def model(
+    name: Annotated[str, Argument(help="morris-lecar, hodgkin-huxley, adaptive, or a NeuroML cell's file.")],
+    out: Annotated[Path | None, Argument(help="The TOML file to write. [default: print it]")] = None,
+    temperature: arg.Temperature = None,
+    overwrite: arg.Overwrite = False,
+) -> None:
+    """Write a built-in or a published neuron as a model file, to change and then pass as --model."""
+    text = _as_toml(name, temperature)
     if out is None:
         print(text, end="")
         return

@@ -133,9 +133,10 @@ def _is_result(path: Path) -> bool:
     if path.is_file() and path.suffix.lower() != ".json":
         with path.open("rb") as file:
             return file.read(100).lstrip().startswith(b"{")
+    from mljax.model.formats.model_files import is_model_file
     from mljax.model.library import BUILT_IN
 
-    return path.exists() or not (str(path) in BUILT_IN or path.suffix.lower() == ".toml")
+    return path.exists() or not (str(path) in BUILT_IN or is_model_file(path))
 
 
 def export(
@@ -144,6 +145,7 @@ def export(
     ],
     out: Annotated[Path, Argument(help="The NeuroML file to write, such as cell.nml.")],
     which: Which = None,
+    temperature: arg.Temperature = None,
     overwrite: arg.Overwrite = False,
 ) -> None:
     """Write a fitted cell or a model as NeuroML 2, for NEURON, jNeuroML and other simulators."""
@@ -151,8 +153,10 @@ def export(
     import mljax
 
     if _is_result(result):
+        if temperature is not None:
+            raise OptionError("A fit keeps the temperature that it was made at. Leave out --temperature.")
         fits = _saved_fits(result)
         mljax.export(fits[_chosen(fits, which)], out, overwrite=overwrite)
     else:
-        mljax.export(str(result), out, overwrite=overwrite)
+        mljax.export(mljax.neuron(str(result), temperature=temperature), out, overwrite=overwrite)
     output.remark(f"Wrote {out}.")

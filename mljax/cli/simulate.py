@@ -33,6 +33,7 @@ def simulate(
     out: Path,
     params: Annotated[Path | None, Option(help="JSON file of parameters.")] = None,
     model: arg.Model = None,
+    temperature: arg.Temperature = None,
     measurement_noise: arg.KnownNoise = None,
     duration: Annotated[float | None, Option(help="In ms.")] = None,
     dt: Annotated[float | None, Option(help="Sampling step in ms.")] = None,
@@ -67,7 +68,7 @@ def simulate(
     from mljax.cli.ladder import step_currents
     from mljax.model.roles import USUAL_GAIN
 
-    neuron = mljax.neuron(model)
+    neuron = mljax.neuron(model, temperature=temperature)
     values, dt = arg.read_params(params, neuron), neuron.protocol.dt if dt is None else dt
     run = partial(mljax.simulate, model=neuron, measurement_noise=measurement_noise, dt=dt, v0=v0, rho=rho)
     run = run if u0 is None else partial(run, u0=u0)
@@ -75,11 +76,16 @@ def simulate(
         runs, currents = [run(values, duration=duration, seed=seed)], []
     else:
         currents = step_currents(steps, step_times, sweeps, duration, neuron.protocol.duration, dt)
-        if "gain" not in values:
+        if "gain" not in values and neuron.gain is None:
             output.remark(f'Note: {1 / USUAL_GAIN:g} pA make 1 uA/cm2, unless --params gives a "gain".')
         seeds = np.random.SeedSequence(checks.seed(seed)).generate_state(len(currents)).tolist()
         runs = [
-            run({"gain": USUAL_GAIN} | values, duration=dt * (len(current) - 1), current=current, seed=own)
+            run(
+                {"gain": neuron.gain or USUAL_GAIN} | values,
+                duration=dt * (len(current) - 1),
+                current=current,
+                seed=own,
+            )
             for current, own in zip(currents, seeds, strict=True)
         ]
     write_atomically(out, _table(runs, currents), overwrite=overwrite)

@@ -30,6 +30,7 @@ def study(
     dt: Annotated[str | None, Option(metavar="MS,...", help="Sampling step. [default: the model's]")] = None,
     held: Annotated[Path | None, Option(help="JSON file of values to hold in place of the truth.")] = None,
     model: arg.Model = None,
+    temperature: arg.Temperature = None,
     measurement_noise: arg.Noise = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Save the estimates and a box plot.")] = None,
     preset: arg.Preset = None,
@@ -85,7 +86,7 @@ def study(
     ):
         import mljax
 
-        neuron = mljax.neuron(model)
+        neuron = mljax.neuron(model, temperature=temperature)
         durations, steps = durations or [neuron.protocol.duration], steps or [neuron.protocol.dt]
         truths = [arg.read_params(path, neuron) for path in params] if params else [{}]
         studies = mljax.study(

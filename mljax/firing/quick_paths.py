@@ -89,7 +89,7 @@ def run_paths(cells: Cell, drive: Drive, detector: Detector, onset: Array, key: 
         return walk, Totals(walk.time, walk.level, walk.counter.sums)
 
     voltage = drive.first_voltage - cells["electrode"] * drive.current[drive.sweep, 0]
-    state, zero = (voltage, *(steady for steady, _ in equations.kinetics(cells, voltage))), 0 * voltage
+    state, zero = (voltage, *equations.first_states(cells, voltage)), 0 * voltage
     first = _Walk(
         state, jnp.zeros_like(drive.sweep), zero + BIN_MS, zero, SpikeCounter.at(drive.first_voltage)
     )

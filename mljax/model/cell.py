@@ -54,4 +54,4 @@ class Cell(eqx.Module):
 
 def make_cell(neuron: Neuron, values: Mapping[str, Value]) -> Cell:
     """Parameters that are not named keep the neuron's usual values."""
-    return Cell(library.usual_params(neuron), neuron=neuron).replace(**values)
+    return Cell(library.usual_params(neuron), neuron.gain or 1.0, neuron=neuron).replace(**values)

@@ -1,7 +1,7 @@
 """The SDE of any neuron, after equation (1) of Ditlevsen & Samson (2014). Units are ms and mV.
 
 dV = voltage_drift dt + gamma dB'
-dU = rate (steady - U) dt + gate_diffusion dB, for each dynamic gate; a load's potential has no noise.
+dU = rate (steady - U) dt + gate_diffusion dB, for each dynamic gate. Loads and pools have no noise.
 
 `hidden` holds one array for each name of `Neuron.hidden`.
 """
@@ -13,39 +13,98 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mljax.model import calcium
 from mljax.model.cell import Cell
+from mljax.model.kinetics import Lookup, Quantity, work_out
+from mljax.model.parts import Channel, Load
+from mljax.numerics.arrays import namespace
 
 Hidden = Sequence[Array]
 
 
-def kinetics(cell: Cell, voltage: Array) -> list[tuple[Array, Array]]:
-    """Each hidden state's steady value, alpha / (alpha + beta), and its rate, alpha + beta."""
+def _lookup(cell: Cell, hidden: Hidden) -> Lookup:
+    """It knows the temperature too, and the pools, whose concentrations come last in `hidden`."""
     neuron = cell.neuron
-    gates = [neuron.gates[name].relaxation(cell.value, voltage) for name in neuron.dynamic_gates]
-    return gates + [
-        (voltage, jnp.ones_like(voltage) / cell.value(load.tau)) for load in neuron.loads.values()
-    ]
+    levels = zip(reversed(tuple(neuron.pools)), hidden[::-1], strict=False)
+    known = {name: namespace(x).maximum(x, calcium.LEAST_CONCENTRATION) for name, x in levels}
+    known |= {} if neuron.temperature is None else {"temperature": neuron.temperature}
+    return lambda quantity: known[quantity] if quantity in known else cell.value(quantity)
+
+
+def _shifted(cell: Cell, voltage: Array, own_shift: Quantity | None = None) -> Array:
+    shifts = [cell.value(shift) for shift in (cell.neuron.shift, own_shift) if shift is not None]
+    return voltage - sum(shifts[1:], shifts[0]) if shifts else voltage
+
+
+def _gate_kinetics(cell: Cell, voltage: Array, value: Lookup) -> list[tuple[Array, Array]]:
+    found = []
+    for gate in map(cell.neuron.gates.__getitem__, cell.neuron.dynamic_gates):
+        steady, rate = gate.relaxation(value, _shifted(cell, voltage, gate.shift))
+        found.append((steady, gate.paced(value, rate)))
+    return found
+
+
+def kinetics(cell: Cell, voltage: Array, hidden: Hidden = ()) -> list[tuple[Array, Array]]:
+    """Each hidden state's steady value, and the rate of its approach. Only pools need `hidden`."""
+    neuron, value = cell.neuron, _lookup(cell, hidden)
+    found = _gate_kinetics(cell, voltage, value)
+    found += [(voltage, jnp.ones_like(voltage) / value(load.tau)) for load in neuron.loads.values()]
+    outward = currents(cell, voltage, hidden) if neuron.pools else {}
+    for name, pool in neuron.pools.items():
+        feeding = (outward[key] for key, channel in neuron.channels.items() if channel.ion == name)
+        inward, level = -sum(feeding, 0 * voltage), hidden[neuron.hidden.index(name)]
+        found.append(calcium.pool_relaxation(value, name, pool, level, voltage, inward))
+    return found
+
+
+def first_states(cell: Cell, voltage: Array) -> list[Array]:
+    """Pools start at their first concentrations, and all else at its steady state."""
+    levels = [cell.value(pool.at_first) + 0 * voltage for pool in cell.neuron.pools.values()]
+    gates = [steady for steady, _ in _gate_kinetics(cell, voltage, _lookup(cell, levels))]
+    return [*gates, *[voltage] * len(cell.neuron.loads), *levels]
 
 
 def openings(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, Array]:
-    """Every gate and load by name, the instant gates too."""
+    """Every hidden state by name, and the instant gates too."""
+    value, gates = _lookup(cell, hidden), cell.neuron.gates
     instant = {
-        name: gate.steady(cell.value, voltage) for name, gate in cell.neuron.gates.items() if gate.instant
+        name: gate.steady(value, _shifted(cell, voltage, gate.shift))
+        for name, gate in gates.items()
+        if gate.instant
     }
     return instant | dict(zip(cell.neuron.hidden, hidden, strict=True))
 
 
+def open_conductance(cell: Cell, part: Channel | Load) -> Array:
+    """In mS/cm2, with every gate open."""
+    if isinstance(part, Channel) and part.permeability is not None:
+        pool = cell.neuron.pools[str(part.ion)]
+        return calcium.ghk_conductance(_lookup(cell, ()), pool, cell.value(part.permeability))
+    assert part.conductance is not None
+    return cell.value(part.conductance)
+
+
+def _pulls_towards(cell: Cell, channel: Channel, voltage: Array, value: Lookup) -> Array:
+    if channel.reversal is not None and not channel.follows_nernst:
+        return value(channel.reversal)
+    pool, inside = cell.neuron.pools[str(channel.ion)], value(str(channel.ion))
+    if channel.follows_nernst:
+        return calcium.nernst(value, pool, inside)
+    return voltage - calcium.ghk_driving_force(value, pool, inside, voltage)
+
+
 def pathways(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, tuple[Array, Array]]:
     """The present conductance of each channel, load and the leak, and the potential that it pulls towards."""
-    state, found = openings(cell, voltage, hidden), {}
-    for name, channel in {**cell.neuron.channels, "leak": cell.neuron.leak}.items():
-        conductance = cell.value(channel.conductance)
+    neuron, state, value, found = cell.neuron, openings(cell, voltage, hidden), _lookup(cell, hidden), {}
+    for name, channel in {**neuron.channels, "leak": neuron.leak}.items():
+        conductance = open_conductance(cell, channel)
         for gate, power in channel.gates.items():
             conductance = conductance * state[gate] ** power
-        found[name] = conductance, cell.value(channel.reversal)
-    return found | {
-        name: (cell.value(load.conductance), state[name]) for name, load in cell.neuron.loads.items()
-    }
+        if channel.factor is not None:
+            given = {gate: state[gate] for gate in neuron.gates} | {"V": _shifted(cell, voltage)}
+            conductance = conductance * work_out(channel.factor, value, **given)
+        found[name] = conductance, _pulls_towards(cell, channel, voltage, value)
+    return found | {name: (cell.value(load.conductance), state[name]) for name, load in neuron.loads.items()}
 
 
 def currents(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, Array]:
@@ -77,10 +136,13 @@ def voltage_drift_terms(cell: Cell, voltage: Array, injected: Array | float) -> 
 
 
 def hidden_drift(cell: Cell, voltage: Array, hidden: Hidden) -> list[Array]:
-    return [rate * (steady - x) for (steady, rate), x in zip(kinetics(cell, voltage), hidden, strict=True)]
+    return [
+        rate * (steady - x) for (steady, rate), x in zip(kinetics(cell, voltage, hidden), hidden, strict=True)
+    ]
 
 
 def gate_diffusion(cell: Cell, voltage: Array, gates: Hidden) -> list[Array]:
+    """Of a neuron without loads or pools."""
     return [
         cell["sigma"] * jnp.sqrt(2 * rate * steady * (1 - steady) * gate * (1 - gate))
         for (steady, rate), gate in zip(kinetics(cell, voltage), gates, strict=False)

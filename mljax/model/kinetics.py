@@ -3,36 +3,29 @@
 Wherever a number can stand, so can a parameter's name, or for a scale "-name".
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, cast
 
 from jax import Array
 
-from mljax.numerics.arrays import namespace, sigmoid
+from mljax.model.formulas.evaluation import evaluate
+from mljax.model.formulas.parsing import parse
+from mljax.model.formulas.singularities import ready
+from mljax.numerics.arrays import namespace
+from mljax.numerics.curves import MAX_EXPONENT, bounded_exp, exponential_linear, sigmoid
 
 Quantity = float | str
 Lookup = Callable[[Quantity], Array]
 RateForm = Literal["exponential", "sigmoid", "exponential-linear"]
 
-# Beyond this a gate is shut, open or instant to well within rounding, and derivatives would overflow float32.
-_MAX_EXPONENT = 18.0
+Formula = float | str
 
-
-def _exp(x: Array, limit: float = _MAX_EXPONENT) -> Array:
-    xp = namespace(x)
-    return xp.exp(xp.clip(x, -limit, limit))
-
-
-def exponential_linear(x: Array) -> Array:
-    """x / (1 - exp(-x)), with a series where that is 0 / 0."""
-    xp, near = namespace(x), abs(x) < 0.4
-    series = 1 + x / 2 + x**2 * (1 / 12 - x**2 * (1 / 720 - x**2 / 30240))
-    return xp.where(near, series, x / xp.where(near, 1, 1 - _exp(-x)))
-
+# A formula's time constant may reach 0. This one, in ms, is as good as instant.
+_SHORTEST_TAU = 1e-4
 
 RATE_SHAPES: dict[str, Callable[[Array], Array]] = {
-    "exponential": _exp,
+    "exponential": bounded_exp,
     "sigmoid": sigmoid,
     "exponential-linear": exponential_linear,
 }
@@ -54,8 +47,30 @@ class Rate:
         return value(self.rate) * RATE_SHAPES[self.form]((voltage - value(self.midpoint)) / value(self.scale))
 
 
+@dataclass(frozen=True, kw_only=True)
+class Adjustable:
+    """What any form of gate can have.
+
+    Attributes:
+        shift: Moves its curves towards higher voltages, in mV.
+        pace: Multiplies its speed.
+        q10: Multiplies its speed for every 10 degrees that the neuron is warmer than `measured_at`.
+        measured_at: In degrees Celsius.
+    """
+
+    shift: Quantity | None = None
+    pace: Quantity | None = None
+    q10: Quantity | None = None
+    measured_at: float | None = None
+
+    def paced(self, value: Lookup, rate: Array) -> Array:
+        if self.q10 is not None and self.measured_at is not None:
+            rate = rate * value(self.q10) ** ((value("temperature") - self.measured_at) / 10)
+        return rate if self.pace is None else rate * value(self.pace)
+
+
 @dataclass(frozen=True)
-class RateGate:
+class RateGate(Adjustable):
     """Opens and closes at the given rates. An `instant` one is always at its steady state."""
 
     opening: Rate
@@ -85,7 +100,7 @@ class RateGate:
 
 
 @dataclass(frozen=True)
-class SigmoidGate:
+class SigmoidGate(Adjustable):
     """The steady state is 1 / (1 + exp(-(V - midpoint) / scale)). Without a time constant it is instant."""
 
     midpoint: Quantity
@@ -106,7 +121,7 @@ class SigmoidGate:
 
 
 @dataclass(frozen=True)
-class MorrisLecarGate:
+class MorrisLecarGate(Adjustable):
     """With x = (V - midpoint) / scale, the steady state is (1 + tanh(x)) / 2.
 
     It is approached at `rate` times cosh(x / 2). Without a rate the gate is instant.
@@ -127,8 +142,66 @@ class MorrisLecarGate:
 
     def relaxation(self, value: Lookup, voltage: Array) -> tuple[Array, Array]:
         assert self.rate is not None
-        growth = _exp((voltage - value(self.midpoint)) / (2 * value(self.scale)), _MAX_EXPONENT / 2)
+        growth = bounded_exp((voltage - value(self.midpoint)) / (2 * value(self.scale)), MAX_EXPONENT / 2)
         return growth**4 / (1 + growth**4), value(self.rate) * (growth + 1 / growth) / 2
 
 
-Gate = RateGate | SigmoidGate | MorrisLecarGate
+def number_of(formula: Formula, values: Mapping[str, float]) -> float:
+    return float(evaluate(parse(formula), lambda name: cast(Array, float(values[name]))))
+
+
+def work_out(formula: Formula, value: Lookup, /, **given: Array) -> Array:
+    """The names that are not `given` are looked up. The result has the shape of `V`."""
+    found = evaluate(ready(formula), lambda name: given[name] if name in given else value(name))
+    return found + namespace(given["V"]).zeros_like(given["V"])
+
+
+@dataclass(frozen=True)
+class FormulaGate(Adjustable):
+    """Kinetics as formulas of `V`, `temperature`, the pools' concentrations and the parameters.
+
+    Attributes:
+        opening: The rate in 1/ms. `steady_state` and `tau` can use it by this name.
+        closing: Likewise.
+        steady_state: By default opening / (opening + closing).
+        tau: The time constant in ms. By default 1 / (opening + closing).
+        instant: Whether it is always at its steady state, as a gate without rates or `tau` is.
+    """
+
+    opening: Formula | None = None
+    closing: Formula | None = None
+    steady_state: Formula | None = None
+    tau: Formula | None = None
+    instant: bool = False
+    form: ClassVar[str] = "formulas"
+
+    def __post_init__(self) -> None:
+        if self.tau is None and self.opening is None:
+            vars(self)["instant"] = True
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        names = "opening", "closing", "steady_state", "tau"
+        return {name: formula for name in names if (formula := getattr(self, name)) is not None}
+
+    def curves(self, value: Lookup, voltage: Array) -> dict[str, Array]:
+        found: dict[str, Array] = {}
+        for name, formula in self.formulas.items():
+            rates = {key: found[key] for key in ("opening", "closing") if key in found}
+            found[name] = work_out(formula, value, V=voltage, **rates)
+        return found
+
+    def steady(self, value: Lookup, voltage: Array) -> Array:
+        return self.relaxation(value, voltage)[0]
+
+    def relaxation(self, value: Lookup, voltage: Array) -> tuple[Array, Array]:
+        curves = self.curves(value, voltage)
+        total = curves.get("opening", 0.0) + curves.get("closing", 0.0) + 1e-12
+        steady = curves["steady_state"] if "steady_state" in curves else curves["opening"] / total
+        xp = namespace(curves)
+        if "tau" in curves:
+            return steady, 1 / xp.maximum(curves["tau"], _SHORTEST_TAU)
+        return steady, xp.clip(total, 0, 1 / _SHORTEST_TAU)
+
+
+Gate = RateGate | SigmoidGate | MorrisLecarGate | FormulaGate

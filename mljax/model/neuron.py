@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from mljax.model import validation
+from mljax.model import usage, validation
 from mljax.model.formats import plain_data
-from mljax.model.kinetics import Gate
-from mljax.model.parts import Channel, FitDefaults, Load, Parameter, Protocol
+from mljax.model.kinetics import FormulaGate, Gate, Quantity
+from mljax.model.parts import Channel, FitDefaults, Load, Parameter, Pool, Protocol
 from mljax.model.roles import COMMON, KINETIC, ROLES
 from mljax.model.values import Values
 
@@ -25,6 +25,10 @@ class Neuron:
         gates: The gates by name. A passive cell has none.
         channels: The channels by name.
         loads: Passive dendrites by name.
+        pools: Up to two pools of calcium, by name.
+        shift: Moves the curves of every gate towards higher voltages, in mV.
+        temperature: In degrees Celsius. Q10, the Nernst potential and the GHK current need it.
+        gain: The uA/cm2 that 1 pA makes, if the area is known: 100 divided by the area in um2.
         free: The parameters to estimate. By default all but `C`, `sigma` and the leak's reversal potential.
         protocol: How the neuron is simulated by default.
         fit: How it is fitted to a recording by default.
@@ -36,6 +40,10 @@ class Neuron:
     gates: Mapping[str, Gate] = field(default_factory=dict)
     channels: Mapping[str, Channel] = field(default_factory=dict)
     loads: Mapping[str, Load] = field(default_factory=dict)
+    pools: Mapping[str, Pool] = field(default_factory=dict)
+    shift: Quantity | None = None
+    temperature: float | None = None
+    gain: float | None = None
     free: Sequence[str] = ()
     protocol: Protocol = field(default_factory=Protocol)
     fit: FitDefaults | None = None
@@ -66,7 +74,9 @@ class Neuron:
 
     def to_dict(self) -> plain_data.Data:
         """The neuron as a model file holds it."""
-        return plain_data.as_data(self)
+        data = plain_data.as_data(self)
+        # An empty table is left out, so that a neuron without pools keeps the names of its checkpoints.
+        return data if self.pools else {key: value for key, value in data.items() if key != "pools"}
 
     @cached_property
     def _text(self) -> str:
@@ -93,14 +103,19 @@ class Neuron:
         return Values({name: self.parameter(name).value for name in self.parameters})
 
     def role(self, name: str) -> str:
-        """A key of `names.ROLES`."""
+        """A key of `roles.ROLES`."""
         return vars(self)["_roles"].get(name, name)
 
     def with_role(self, *roles: str) -> tuple[str, ...]:
         return tuple(name for name in self.parameters if self.role(name) in roles)
 
     def unit(self, name: str) -> str:
-        return ROLES[self.role(name)].unit
+        is_permeability = any(one.permeability == name for one in self.channels.values())
+        return "um/s" if is_permeability else ROLES[self.role(name)].unit
+
+    def size_of(self, name: str) -> float:
+        """The unit of its ranges and priors: 1, but for a number in a formula that may have either sign."""
+        return (abs(self.parameter(name).value) or 1.0) if self.role(name) == "offset" else 1.0
 
     def in_order(self, names: Sequence[str]) -> tuple[str, ...]:
         """As results list them: the usual free ones, then the other kinetics, then the rest."""
@@ -113,20 +128,31 @@ class Neuron:
 
     @property
     def hidden(self) -> tuple[str, ...]:
-        """The state besides the voltage: the dynamic gates, then the loads' potentials."""
-        return (*self.dynamic_gates, *self.loads)
+        """The state besides the voltage: the dynamic gates, then the loads, then the pools."""
+        return (*self.dynamic_gates, *self.loads, *self.pools)
 
     @cached_property
     def is_scalar(self) -> bool:
         """One hidden gate, in which the voltage's drift is linear: the case of the fast scalar filter."""
         powers = {channel.gates.get(gate, 1) for channel in self.channels.values() for gate in self.hidden}
-        return len(self.dynamic_gates) == 1 and not self.loads and powers == {1}
+        has_factor = any(channel.factor is not None for channel in self.channels.values())
+        return len(self.hidden) == len(self.dynamic_gates) == 1 and powers == {1} and not has_factor
+
+    @cached_property
+    def unbounded_gates(self) -> tuple[str, ...]:
+        """Those whose steady state has a formula of its own, which may leave the range from 0 to 1."""
+        own = {name: gate for name, gate in self.gates.items() if isinstance(gate, FormulaGate)}
+        return tuple(name for name, gate in own.items() if gate.steady_state is not None)
 
     @cached_property
     def gate_parameters(self) -> tuple[str, ...]:
         """Those that move a dynamic gate."""
-        used = {use.name for name in self.dynamic_gates for use in validation.uses(self.gates[name], name)}
-        return tuple(name for name in self.parameters if name in used or name == "sigma")
+        used = {name for gate in self.dynamic_gates for name in usage.names_used(self.gates[gate])}
+        return tuple(name for name in self.parameters if name in (*used, self.shift, "sigma"))
+
+    @cached_property
+    def depends_on_temperature(self) -> bool:
+        return any(map(usage.needs_temperature, usage.by_place(self).values()))
 
     def conductance_of(self, reversal: str) -> str | None:
         """The conductance that multiplies this reversal potential, if there is just one."""

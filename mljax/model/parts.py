@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from mljax.model.kinetics import Quantity
+from mljax.model.kinetics import Formula, Quantity
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,55 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Channel:
-    """Carries conductance * (V - reversal) times each of its `gates`, by name, raised to a power."""
+    """Carries conductance * (V - reversal) times each of its `gates`, by name, raised to a power.
 
-    conductance: Quantity
-    reversal: Quantity
+    Attributes:
+        conductance: In mS/cm2.
+        reversal: In mV; or "nernst", for the Nernst potential of its `ion`.
+        gates: The power of each.
+        ion: The pool that its current feeds.
+        permeability: In um/s, in place of both `conductance` and `reversal`. The current then follows the
+            Goldman-Hodgkin-Katz equation for its `ion`.
+        factor: A formula that multiplies the current. It can use any gate by its name.
+    """
+
+    conductance: Quantity | None = None
+    reversal: Quantity | None = None
     gates: Mapping[str, int] = field(default_factory=dict)
+    ion: str | None = None
+    permeability: Quantity | None = None
+    factor: Formula | None = None
+
+    @property
+    def follows_nernst(self) -> bool:
+        return self.ion is not None and self.reversal == "nernst"
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Calcium under the membrane, in mM. It changes at influx * inward + (rest - concentration) / tau.
+
+    `inward` is the inward current of the channels that feed it, in uA/cm2.
+
+    Attributes:
+        rest: The concentration that it returns to.
+        tau: In ms.
+        influx: In mM/ms for each uA/cm2.
+        outside: The concentration outside the cell.
+        first: The concentration at the start of a sweep. By default it is `rest`.
+        change: A formula for the rate of change in mM/ms, in place of `rest`, `tau` and `influx`.
+    """
+
+    rest: Quantity | None = None
+    tau: Quantity | None = None
+    influx: Quantity | None = None
+    outside: Quantity = 2.0
+    first: Quantity | None = None
+    change: Formula | None = None
+
+    @property
+    def at_first(self) -> Quantity:
+        return (self.rest or 0.0) if self.first is None else self.first
 
 
 @dataclass(frozen=True)

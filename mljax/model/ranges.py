@@ -11,16 +11,19 @@ from mljax.model.roles import ROLES
 
 Limits = dict[str, tuple[float, float]]
 
-# How far from its usual value a parameter may go: by a factor if it is positive, else in mV.
+# How far from its usual value a parameter may go: by a factor if it is positive, in mV for a potential,
+# and otherwise in multiples of its size.
 _BOUND_REACH = {
     "conductance": 1000.0,
     "reversal": 100.0,
     "midpoint": 60.0,
     "scale": 10.0,
     "rate": 100.0,
-    "tau": 100.0,
+    **dict.fromkeys(("tau", "concentration", "influx", "factor"), 100.0),
+    "offset": 10.0,
 }
-_SEARCH_REACH = {"midpoint": 15.0, "scale": 2.0, "rate": 10.0, "tau": 10.0}
+_SEARCH_REACH = {"midpoint": 15.0, "scale": 2.0, "rate": 10.0, "tau": 10.0, "offset": 0.5}
+_SEARCH_REACH |= dict.fromkeys(("concentration", "influx", "factor"), 3.0)
 
 # A conductance whose usual value is 0 is treated as this, in mS/cm2.
 SMALL_CONDUCTANCE = 0.01
@@ -50,8 +53,9 @@ class Ranges:
         limits = {}
         for name in self.neuron.with_role(*reaches):
             usual, reach = self.usual(name), reaches[self.neuron.role(name)]
-            in_millivolts = self.neuron.role(name) in ("reversal", "midpoint")
-            limits[name] = (usual - reach, usual + reach) if in_millivolts else (usual / reach, usual * reach)
+            is_signed = self.neuron.role(name) in ("reversal", "midpoint", "offset")
+            reach *= self.neuron.size_of(name)
+            limits[name] = (usual - reach, usual + reach) if is_signed else (usual / reach, usual * reach)
         return limits
 
     def simulated_bounds(self) -> Limits:

@@ -10,7 +10,7 @@ class Role(NamedTuple):
     trust: float  # the longest step that is trusted, on that scale
 
 
-# A neuron's own parameters take the name of the field in which they stand. The rest are roles by themselves.
+# A neuron's own parameters take the role of the field in which they stand. The rest are roles by themselves.
 ROLES = {
     "conductance": Role("mS/cm2", False, math.inf),
     "reversal": Role("mV", False, math.inf),
@@ -18,6 +18,10 @@ ROLES = {
     "scale": Role("mV", True, 0.3),
     "rate": Role("1/ms", True, 0.3),
     "tau": Role("ms", True, 0.3),
+    "concentration": Role("mM", True, 0.3),
+    "influx": Role("mM/ms per uA/cm2", True, 0.3),
+    "factor": Role("", True, 0.3),  # a gate's pace or Q10, or a positive number in a formula
+    "offset": Role("", False, math.inf),  # any other number in a formula
     "I": Role("uA/cm2", False, math.inf),
     "C": Role("uF/cm2", True, 0.3),
     "gamma": Role("mV/sqrt(ms)", True, 1.0),
@@ -34,6 +38,12 @@ ROLES_BY_FACTORS = ROLES | {
     "reversal": Role("mV", False, 5.0),
 }
 
+ROLE_OF_FIELD = {
+    name: name for name in ("conductance", "reversal", "midpoint", "scale", "rate", "tau", "influx")
+}
+ROLE_OF_FIELD |= {"permeability": "conductance", "shift": "midpoint", "pace": "factor", "q10": "factor"}
+ROLE_OF_FIELD |= dict.fromkeys(("rest", "outside", "first"), "concentration")
+
 # Every neuron has these, with these values unless it gives its own.
 COMMON = {"I": 0.0, "C": 1.0, "gamma": 1.0, "sigma": 0.03}
 
@@ -41,7 +51,7 @@ COMMON = {"I": 0.0, "C": 1.0, "gamma": 1.0, "sigma": 0.03}
 AUXILIARY = ("gain", "measurement_noise", "tail", "electrode", "slack")
 
 SHAPES = ("midpoint", "scale")
-KINETIC = (*SHAPES, "rate", "tau")
+KINETIC = (*SHAPES, "rate", "tau", "concentration", "influx", "factor", "offset")
 
 # The voltage drift is linear in these, once each reversal potential is multiplied by its conductance.
 LINEAR = ("conductance", "reversal", "I", "gain")

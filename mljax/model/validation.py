@@ -1,14 +1,14 @@
 """Whether a neuron's parts fit together, and what role each parameter plays in them."""
 
-import dataclasses
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from mljax import limits
+from mljax.model import formula_checks, usage
 from mljax.model.formats.plain_data import known, refuse
-from mljax.model.kinetics import Gate, Quantity, Rate
-from mljax.model.parts import Channel, Load, Parameter, Prior
+from mljax.model.kinetics import FormulaGate
+from mljax.model.parts import Parameter, Prior
 from mljax.model.roles import AUXILIARY, COMMON, ROLES
 
 if TYPE_CHECKING:
@@ -20,28 +20,6 @@ _RESERVED = (
     *("keys", "replace", "to_dict", "design", "replicate", "status", "message", "source", "sweep"),
     *("leak", "time_ms", "V_mV", "V"),
 )
-
-
-class Use(NamedTuple):
-    place: str
-    role: str
-    quantity: Quantity
-
-    @property
-    def name(self) -> str | None:
-        if not isinstance(self.quantity, str):
-            return None
-        return self.quantity.removeprefix("-") if self.role == "scale" else self.quantity
-
-
-def uses(part: Gate | Rate | Channel | Load, place: str) -> Iterator[Use]:
-    """Every number or parameter in a gate, a channel or a load."""
-    for field in dataclasses.fields(part):
-        value = getattr(part, field.name)
-        if isinstance(value, Rate):
-            yield from uses(value, f"{place}.{field.name}")
-        elif field.name in ROLES and value is not None:
-            yield Use(f"{place}.{field.name}", field.name, value)
 
 
 def _check_value(value: float, role: str, place: str) -> None:
@@ -57,15 +35,15 @@ def _check_value(value: float, role: str, place: str) -> None:
 
 
 def _roles(neuron: "Neuron") -> dict[str, str]:
-    groups = ("gates", "channels", "loads")
-    placed = {"leak": neuron.leak} | {
-        f"{g}.{name}": one for g in groups for name, one in getattr(neuron, g).items()
-    }
+    found = [use for place, part in usage.by_place(neuron).items() for use in usage.uses(part, place)]
+    if neuron.shift is not None:
+        found.append(usage.Use("shift", "midpoint", neuron.shift))
     roles = {name: name for name in COMMON}
-    for use in (use for place, part in placed.items() for use in uses(part, place)):
+    for use in found:
         if use.name is None:
             value = float(use.quantity)
-            _check_value(abs(value) if use.role == "scale" else value, use.role, use.place)
+            if value or use.role not in ("concentration", "influx"):  # only a parameter needs a logarithm
+                _check_value(abs(value) if use.role == "scale" else value, use.role, use.place)
         elif (
             roles.setdefault(known(use.name, use.place, neuron.parameters, "parameter"), use.role) != use.role
         ):
@@ -73,13 +51,13 @@ def _roles(neuron: "Neuron") -> dict[str, str]:
                 use.place,
                 f"{use.name} is in use as {roles[use.name]}. Give this {use.role} its own parameter.",
             )
-    return roles
+    return formula_checks.roles_in_formulas(neuron) | roles
 
 
 def _check_parameter(name: str, parameter: Parameter, role: str | None) -> None:
     place = f"parameters.{name}"
     if role is None:
-        refuse(place, "No gate, channel or load uses it. Use it, or remove it.")
+        refuse(place, "No part of the neuron uses it. Use it, or remove it.")
     _check_value(parameter.value, role, place)
     if parameter.bounds:
         low, high = parameter.bounds
@@ -87,6 +65,20 @@ def _check_parameter(name: str, parameter: Parameter, role: str | None) -> None:
             refuse(f"{place}.bounds", f"The value, {parameter.value:g}, lies outside them. Widen them.")
         if (low < 0 and (ROLES[role].logged or role == "conductance")) or (role == "sigma" and high > 1):
             refuse(f"{place}.bounds", f"They reach beyond what {name} can be. Narrow them.")
+
+
+def _require_keys(
+    part: usage.Piece, place: str, keys: Sequence[str], without: Sequence[str] = (), since: str = ""
+) -> None:
+    if missing := [key for key in keys if getattr(part, key) is None]:
+        refuse(place, f"Missing: {', '.join(missing)}. Add {'it' if len(missing) == 1 else 'them'}.")
+    if spare := [key for key in without if getattr(part, key, None) is not None]:
+        refuse(f"{place}.{spare[0]}", f"This has no meaning here, since {since}. Remove it.")
+
+
+def _require_together(part: usage.Piece, place: str, *keys: str) -> None:
+    if any(getattr(part, key, None) is not None for key in keys):
+        _require_keys(part, place, keys)
 
 
 def _check_gates(neuron: "Neuron") -> None:
@@ -98,23 +90,70 @@ def _check_gates(neuron: "Neuron") -> None:
         for name in channels
         for gate in channels[name].gates
     }
+    used |= {
+        name for channel in channels.values() for name in usage.names_used(channel) - {*neuron.parameters}
+    }
     for name in gates.keys() - used:
         refuse(f"gates.{name}", "No channel uses it. Use it, or remove it.")
     for name in neuron.loads.keys() & {*gates, *channels}:
         refuse(f"loads.{name}", "A gate or a channel has this name too. Choose another.")
-    dynamic = sum(not gate.instant for gate in gates.values())
-    if (hidden := dynamic + len(neuron.loads)) > limits.HIDDEN_STATES:
-        refuse(
-            "gates", f"There are {hidden} dynamic gates and loads, and the limit is {limits.HIDDEN_STATES}."
-        )
+    for name, gate in gates.items():
+        _require_together(gate, f"gates.{name}", "q10", "measured_at")
+        _require_together(gate, f"gates.{name}", "opening", "closing")
+        if isinstance(gate, FormulaGate) and gate.opening is None:
+            _require_keys(gate, f"gates.{name}", ["steady_state"])
+        if gate.instant:
+            _require_keys(gate, f"gates.{name}", [], without=["tau", "pace", "q10"], since="it is instant")
+    if (hidden := len(neuron.hidden)) > limits.HIDDEN_STATES:
+        kinds = "gates, loads and pools" if neuron.pools else "gates and loads"
+        refuse("gates", f"There are {hidden} dynamic {kinds}, and the limit is {limits.HIDDEN_STATES}.")
+
+
+def _check_channels(neuron: "Neuron") -> None:
+    since = "the leak is passive"
+    _require_keys(neuron.leak, "leak", ["conductance", "reversal"], ["ion", "permeability", "factor"], since)
+    for name, channel in neuron.channels.items():
+        place = f"channels.{name}"
+        if channel.permeability is not None:
+            _require_keys(channel, place, ["ion"], ["conductance", "reversal"], "it has a permeability")
+        elif channel.reversal == "nernst" and "nernst" not in neuron.parameters:
+            _require_keys(channel, place, ["conductance", "ion"])
+        else:
+            _require_keys(channel, place, ["conductance", "reversal"])
+        if channel.ion is not None and channel.ion not in neuron.pools:
+            refuse(f"{place}.ion", f"There is no pool {channel.ion!r}. Add it under pools.")
+        if channel.ion and usage.needs_temperature(channel) and neuron.pools[channel.ion].outside == 0:
+            refuse(f"pools.{channel.ion}.outside", f"The channel {name} needs calcium outside. Give some.")
+
+
+def _check_pools(neuron: "Neuron") -> None:
+    if len(neuron.pools) > limits.POOLS:
+        refuse("pools", f"There are {len(neuron.pools)}, and the limit is {limits.POOLS}.")
+    for name, pool in neuron.pools.items():
+        if name in (*neuron.gates, *neuron.loads, *neuron.parameters):
+            refuse(f"pools.{name}", "A gate, a load or a parameter has this name too. Choose another.")
+        if pool.change is None:
+            _require_keys(pool, f"pools.{name}", ["rest", "tau", "influx"])
+        else:
+            _require_keys(pool, f"pools.{name}", ["first"], ["rest", "tau", "influx"], "it has a change")
+
+
+def _check_temperature(neuron: "Neuron") -> None:
+    places = [place for place, part in usage.by_place(neuron).items() if usage.needs_temperature(part)]
+    if neuron.temperature is None and places:
+        refuse(places[0], "This depends on the temperature. Give the neuron one, as in temperature = 36.")
+    if neuron.temperature is not None and "temperature" in neuron.parameters:
+        refuse("parameters.temperature", "mljax uses this name itself. Choose another.")
 
 
 def check_parts(neuron: "Neuron") -> dict[str, str]:
     """Returns each parameter's role."""
-    for group in ("parameters", "gates", "channels", "loads"):
+    for group in ("parameters", "gates", "channels", "loads", "pools"):
         for name in getattr(neuron, group).keys() & set(_RESERVED):
             refuse(f"{group}.{name}", "mljax uses this name itself. Choose another.")
-    _check_gates(neuron)
+    formula_checks.check_names(neuron)
+    for check in (_check_gates, _check_channels, _check_pools, _check_temperature):
+        check(neuron)
     roles = _roles(neuron)
     for name in neuron.parameters:
         _check_parameter(name, neuron.parameter(name), roles.get(name))
@@ -123,6 +162,7 @@ def check_parts(neuron: "Neuron") -> dict[str, str]:
     first_gate = neuron.protocol.first_gate
     if first_gate is not None and not 0 < first_gate < 1:
         refuse("protocol.first_gate", f"A gate lies between 0 and 1, not at {first_gate:g}.")
+    formula_checks.check_values(neuron)
     return roles
 
 

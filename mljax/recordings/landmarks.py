@@ -25,6 +25,7 @@ class Landmarks(NamedTuple):
     resistance: float  # mV per unit of current
 
 
+OF_SPIKES = ("threshold", "peak", "width")
 USUAL = Landmarks(threshold=-45.0, peak=30.0, width=1.0, rest=-67.0, tau=20.0, resistance=0.15)
 
 

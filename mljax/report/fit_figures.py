@@ -68,9 +68,8 @@ def _gates(evidence: Evidence, hidden: np.ndarray, voltage: np.ndarray) -> Figur
         axis.fill_between(time, low, high, color=MODEL, alpha=0.3, linewidth=0, label="95% band")
     for axis, name in zip(axes, names, strict=True):
         axis.plot(time, states[name], color=MODEL, linewidth=0.7, label="mean given the whole trace")
-        axis.set_ylabel(
-            f"{name} (mV)" if name in neuron.loads else name + "\n(instant)" * (name not in neuron.hidden)
-        )
+        unit = " (mV)" if name in neuron.loads else " (mM)" if name in neuron.pools else ""
+        axis.set_ylabel(name + unit + "\n(instant)" * (name not in neuron.hidden))
     axes[-1].set_xlabel("time (ms)")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
     return figure

@@ -1,6 +1,7 @@
 """A fit's capacitance and conductances as those of the whole cell, where the current was in pA."""
 
 from mljax.model.cell import Cell
+from mljax.model.equations import open_conductance
 from mljax.model.parts import Channel, Load
 from mljax.results.fields import WholeCell
 
@@ -18,7 +19,7 @@ def whole_cell(cell: Cell) -> WholeCell:
         "capacitance_pF": float((cell["C"] + dendrites) / cell.gain),
         "soma_capacitance_pF": float(cell["C"] / cell.gain),
         "conductances_nS": {
-            name: float(cell.value(part.conductance) / cell.gain) for name, part in pathways.items()
+            name: float(open_conductance(cell, part) / cell.gain) for name, part in pathways.items()
         },
         "electrode_MOhm": None if cell.electrode is None else 1000 * float(cell.electrode),
     }

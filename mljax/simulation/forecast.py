@@ -16,8 +16,8 @@ from jax import Array, lax
 
 from mljax.model import equations
 from mljax.model.cell import Cell
-from mljax.model.kinetics import exponential_linear
 from mljax.model.series import Series
+from mljax.numerics.curves import exponential_linear
 from mljax.numerics.linalg import small_dot
 from mljax.simulation import simulator
 from mljax.simulation.schemes import GATE_PRIOR_SD, TINY_VARIANCE
@@ -25,6 +25,10 @@ from mljax.simulation.steps import MIN_OPENNESS
 
 # An unknown load starts this close to the first voltage, in mV.
 _LOAD_PRIOR_SD = 2.0
+
+# And a pool within this share of its first concentration. Its variances are far smaller than a gate's.
+_POOL_PRIOR_SHARE = 0.1
+_TINY_POOL_VARIANCE = 1e-24
 
 # A spike's upstroke is unstable, but only briefly. The linearised growth in one step is held to e**2.
 _MOST_GROWTH = 2.0
@@ -42,7 +46,7 @@ class Interval(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    """The drift's slopes times dt, at the middle of an interval. Hidden states meet only through V."""
+    """The drift's slopes times dt, at the middle of an interval."""
 
     hidden: Array
     steady: Array
@@ -50,6 +54,7 @@ class Linearised(NamedTuple):
     growth: Array  # of the voltage
     pull: Array  # of each hidden state on the voltage
     response: Array  # of each hidden state to the voltage
+    mutual: Array | None  # of each hidden state to each other one. Without pools, they meet only through V
 
 
 class Noise(NamedTuple):
@@ -70,6 +75,10 @@ def intervals(cell: Cell, series: Series) -> Interval:
         measurement_variance(cell),
         *(jnp.where(u0 >= 0, TINY_VARIANCE, GATE_PRIOR_SD**2) for u0 in gates),
         *(_LOAD_PRIOR_SD**2 for _ in cell.neuron.loads),
+        *(
+            (_POOL_PRIOR_SHARE * cell.value(pool.at_first)) ** 2 + _TINY_POOL_VARIANCE
+            for pool in cell.neuron.pools.values()
+        ),
     ]
     restart = jnp.stack([series.voltage, *simulator.starting_hidden(cell, series)], axis=1)
     variance = jnp.broadcast_to(jnp.array(variances, restart.dtype), restart.shape)
@@ -93,18 +102,42 @@ def _share(exponent: Array) -> Array:
     return 1 / exponential_linear(jnp.maximum(exponent, -2 * _MOST_GROWTH))
 
 
+def _mutual_slopes(cell: Cell, voltage: Array, hidden: Array) -> Array:
+    """The hidden states' Jacobian, in the rows and columns of the pools. It is 0 elsewhere."""
+
+    def drift(hidden: Array) -> Array:
+        return jnp.stack(equations.hidden_drift(cell, voltage, list(hidden)))
+
+    units, slopes = np.eye(len(hidden), dtype=hidden.dtype), jnp.zeros((len(hidden),) * 2, hidden.dtype)
+    for k in range(len(hidden) - len(cell.neuron.pools), len(hidden)):
+        column = jax.jvp(drift, (hidden,), (units[k],))[1]
+        row = jax.grad(lambda x, k=k: equations.hidden_drift(cell, voltage, x)[k])(list(hidden))
+        slopes = jnp.where(units[k, None] > 0, column[:, None], slopes)
+        slopes = jnp.where(units[k, :, None] > 0, jnp.stack(row)[None], slopes)
+    return slopes
+
+
 def linearised(cell: Cell, before: Array, after: Array, dt: Array, scheme: str) -> Linearised:
     """`after` is the `mean` from `before`. The Euler scheme takes the interval's start for its middle."""
     voltage, *hidden = middle = before if scheme == "euler" else (before + after) / 2
-    kinetics, slopes = jax.jvp(partial(equations.kinetics, cell), (voltage,), (jnp.ones_like(voltage),))
+    kinetics, slopes = jax.jvp(
+        partial(equations.kinetics, cell, hidden=hidden), (voltage,), (jnp.ones_like(voltage),)
+    )
     (steady, rate), (steady_slope, rate_slope) = (
         jnp.array(pairs, dt.dtype).reshape(-1, 2).T for pairs in (kinetics, slopes)
     )
     growth, pull = jax.grad(partial(equations.voltage_drift, cell), (0, 1))(voltage, hidden)
     response = rate_slope * (steady - middle[1:]) + rate * steady_slope
-    return Linearised(
-        middle[1:], steady, rate * dt, growth * dt, jnp.array(pull, dt.dtype) * dt, response * dt
-    )
+    mutual = None
+    if cell.neuron.pools:
+        whole, is_pool = (
+            _mutual_slopes(cell, voltage, middle[1:]),
+            np.isin(cell.neuron.hidden, [*cell.neuron.pools]),
+        )
+        rate = jnp.where(is_pool, -jnp.diagonal(whole), rate)  # a pool also acts on its own current
+        mutual = jnp.where(np.eye(len(hidden), dtype=bool), 0, whole) * dt
+    pull = jnp.array(pull, dt.dtype)
+    return Linearised(middle[1:], steady, rate * dt, growth * dt, pull * dt, response * dt, mutual)
 
 
 def sensitivity(local: Linearised, scheme: str, substeps: int) -> Array:
@@ -117,10 +150,13 @@ def sensitivity(local: Linearised, scheme: str, substeps: int) -> Array:
     first = jnp.zeros_like(own).at[0].set(1)
     pull, response = (jnp.pad(x, (1, 0)) / 2**halvings for x in (local.pull, local.response))
     coupling = jnp.outer(first, pull) + jnp.outer(response, first)
-    if scheme == "euler":
-        return jnp.diag(1 + own) + coupling
     loop = (pull * response).sum()
     twice = loop * jnp.outer(first, first) + jnp.outer(response, pull)
+    if local.mutual is not None:
+        coupling += jnp.pad(local.mutual, (1, 0)) / 2**halvings
+        twice = small_dot(coupling, coupling)
+    if scheme == "euler":
+        return jnp.diag(1 + own) + coupling
     half = jnp.exp(jnp.minimum(own, _MOST_GROWTH) / 2)
     matrix = (jnp.eye(len(own), dtype=own.dtype) + coupling * (1 + loop / 6) + twice / 2) * jnp.outer(
         half, half
@@ -136,9 +172,11 @@ def noise(cell: Cell, local: Linearised, dt: Array, scheme: str, doubt: Array | 
     openness = jnp.maximum(local.hidden * (1 - local.hidden) - doubt, MIN_OPENNESS)
     spread = 2 * cell["sigma"] ** 2 * local.decay * jnp.abs(local.steady * (1 - local.steady)) * openness
     spread, current_noise = jnp.where(is_gate, spread, 0), cell["gamma"] ** 2 * dt
+    is_pool = np.isin(cell.neuron.hidden, [*cell.neuron.pools])
+    least = np.where(is_pool, _TINY_POOL_VARIANCE, TINY_VARIANCE).astype(spread.dtype)
     if scheme == "euler":
-        return Noise(spread + TINY_VARIANCE, 0 * spread, 0 * spread, current_noise, current_noise)
-    gate_variance = spread * _share(2 * local.decay) + TINY_VARIANCE
+        return Noise(spread + least, 0 * spread, 0 * spread, current_noise, current_noise)
+    gate_variance = spread * _share(2 * local.decay) + least
     lead = local.pull / 2 * _share(-2 / 3 * local.growth) * lax.rsqrt(1 + (local.decay / 2) ** 2)
     follow = local.response / 2 * _share(2 / 3 * local.decay)
     from_gamma = current_noise * _share(-2 * local.growth)

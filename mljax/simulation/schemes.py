@@ -30,7 +30,7 @@ def _euler(cell: Cell, before: Array, after: Array, dt: Array, injected: Array) 
         "loading": dt * slope,
         "offset": dt * rate * steady,
         "decay": 1 - dt * rate,
-        "spread": 2 * cell["sigma"] ** 2 * dt * rate * steady * (1 - steady),
+        "spread": 2 * cell["sigma"] ** 2 * dt * rate * steady * jnp.abs(1 - steady),
     }
 
 

@@ -40,12 +40,14 @@ def _relax(cell: Cell, start: State, frozen: State, dt: Array, injected: Array) 
     stiffness = jnp.maximum(dt * sum(g for g, _ in pathways) / cell["C"], 0)
     moved, variances = [voltage + dt * drift * _relaxation(stiffness)], []
     for (steady, rate), x, held in zip(
-        equations.kinetics(cell, frozen[0]), start[1:], frozen[1:], strict=True
+        equations.kinetics(cell, frozen[0], frozen[1:]), start[1:], frozen[1:], strict=True
     ):
         closed_gap = dt * rate * _relaxation(dt * rate)
         moved.append(x + closed_gap * (steady - x))
         spread = cell["sigma"] ** 2 * closed_gap * (2 - closed_gap) * steady * (1 - steady)
         variances.append(spread * held * (1 - held))
+    for k in range(len(moved) - len(cell.neuron.pools), len(moved)):
+        moved[k] = jnp.maximum(moved[k], 0)  # an outward current can only empty a pool
     return tuple(moved), variances[: len(cell.neuron.dynamic_gates)]
 
 
@@ -83,16 +85,21 @@ def substep(cell: Cell, state: State, dt: Array, injected: Array, shocks: list[A
     if rho:
         voltage += rho * jnp.sqrt(dt) * shocks[1]
         gates[0] += rho * jnp.sqrt(dt) * shocks[0]
-    return (voltage, *map(_reflected, gates), *hidden[len(gates) :])
+    gates = list(map(_reflected, gates))
+    for k, name in enumerate(cell.neuron.dynamic_gates[: len(gates)]):
+        if name in cell.neuron.unbounded_gates:  # where its formula takes it beyond 0 or 1, it has no noise
+            gates[k] = jnp.where((hidden[k] < 0) | (hidden[k] > 1), hidden[k], gates[k])
+    return (voltage, *gates, *hidden[len(gates) :])
 
 
 def starting_hidden(cell: Cell, series: Series) -> list[Array]:
     """What a sweep would start with at each sample: `u0` if known, else the steady state."""
-    steadies = [steady for steady, _ in equations.kinetics(cell, series.voltage)]
-    given = series.first_gates(len(cell.neuron.dynamic_gates))
-    return [jnp.where(u0 >= 0, u0, steady) for u0, steady in zip(given, steadies, strict=False)] + steadies[
-        len(given) :
-    ]
+    usual, given = (
+        equations.first_states(cell, series.voltage),
+        series.first_gates(len(cell.neuron.dynamic_gates)),
+    )
+    gates = [jnp.where(u0 >= 0, u0, steady) for u0, steady in zip(given, usual, strict=False)]
+    return gates + usual[len(gates) :]
 
 
 def observe(

@@ -12,51 +12,40 @@ from mljax import limits
 from mljax.errors import OptionError
 from mljax.model import equations
 from mljax.model.cell import Cell, make_cell
+from mljax.model.kinetics import FormulaGate
 from mljax.recordings.averages import step_by_time
 from mljax.recordings.trace import Trace
 from mljax.simulation import simulator
+from mljax.simulation.own_spike import spiking_path
 
 # The share of its fastest time constant that one substep may take, and the longest substep in ms.
 _SUBSTEP_SHARE = 0.75
 _LONGEST_SUBSTEP_MS = 0.1
+_FASTEST = _SUBSTEP_SHARE / simulator.MAX_SUBSTEP_MS
 
 # Over one sample the filter's forecast may be off by this many sd of the voltage noise, at worst.
 _TOLERANCE = 0.3
-
-# The forecast is tried along a path under the first of these extra drives, in mV/ms, that makes a spike.
-_DRIVES = (0.0, 3.0, 12.0, 48.0)
-_PATH_STEPS = 4096
-_SPIKE_MV = 40.0
 
 
 @jax.jit
 def _speed(cell: Cell) -> Array:
     """In 1/ms: of the fastest gate over a spike's range, or of the membrane with a quarter of it open."""
     voltage = jnp.linspace(-80.0, 40.0, 13, dtype=cell["C"].dtype)
-    everything = [part.conductance for part in (cell.neuron.leak, *cell.neuron.channels.values())]
-    membrane = sum(map(cell.value, everything)) / (4 * cell["C"])
-    return jnp.array([membrane, *(rate.max() for _, rate in equations.kinetics(cell, voltage))]).max()
-
-
-def _spiking_path(cell: Cell) -> tuple[simulator.State, Array]:
-    """Without noise, at the simulator's step; and the current that drives it."""
-    injected = cell["C"] * jnp.array(_DRIVES, jnp.float32)
-    voltage = jnp.full_like(injected, cell.neuron.protocol.first_voltage)
-    dt = jnp.float32(simulator.MAX_SUBSTEP_MS)
-
-    def advance(state: simulator.State, _: None) -> tuple[simulator.State, simulator.State]:
-        return simulator.quiet_substep(cell, state, dt, injected)[0], state
-
-    first = (voltage, *(steady for steady, _ in equations.kinetics(cell, voltage)))
-    paths = lax.scan(advance, first, length=_PATH_STEPS)[1]
-    chosen = jnp.argmax((lax.cummax(paths[0]) - paths[0]).max(0) > _SPIKE_MV)
-    return tuple(path[:, chosen] for path in paths), injected[chosen]
+    neuron = cell.neuron
+    membrane = sum(equations.open_conductance(cell, x) for x in (neuron.leak, *neuron.channels.values()))
+    kinetics = equations.kinetics(cell, voltage, equations.first_states(cell, voltage))
+    # A formula may make its gate instant at some voltages. There the simulator's own step has to do.
+    most = [
+        _FASTEST if isinstance(neuron.gates.get(name), FormulaGate) else jnp.inf for name in neuron.hidden
+    ]
+    rates = (jnp.minimum(rate.max(), limit) for (_, rate), limit in zip(kinetics, most, strict=True))
+    return jnp.array([membrane / (4 * cell["C"]), *rates]).max()
 
 
 @jax.jit
 def _accurate(cell: Cell, dt: Array, fewest: Array, most: Array) -> Array:
     """The first number of substeps from `fewest` on whose forecasts agree with those of `most`."""
-    states, injected = _spiking_path(cell)
+    states, injected = spiking_path(cell)
 
     def forecast(substeps: Array) -> Array:
         def advance(_: Array, state: simulator.State) -> simulator.State:

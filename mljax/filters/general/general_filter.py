@@ -18,6 +18,9 @@ from mljax.numerics.recursions import Pair, affine, each, previous
 from mljax.simulation import forecast
 from mljax.simulation.simulator import starting_hidden
 
+# One finds the gates of the calcium channels, the next the pool, and the next the gates that follow the pool.
+_PASSES_WITH_POOLS = 5
+
 
 def _regressed(free: Sequence[str]) -> list[str]:
     return [name for name in free if name not in ("gamma", "tail")]
@@ -25,14 +28,18 @@ def _regressed(free: Sequence[str]) -> list[str]:
 
 def _quiet_hidden(cell: Cell, series: Series, voltage: Array) -> list[Array]:
     """Halfway through each interval, if the hidden states followed `voltage` without noise."""
-    paths = []
-    for (steady, rate), first in zip(
-        equations.kinetics(cell, voltage), starting_hidden(cell, series), strict=True
-    ):
+    firsts = starting_hidden(cell, series)
+
+    def follow(steady: Array, rate: Array, first: Array) -> Array:
         decay = jnp.where(series.linked, jnp.exp(-rate * series.dt), 0)
         path = affine(decay, jnp.where(series.linked, (1 - decay) * steady, first))
-        paths.append((previous(path) + path) / 2)
-    return paths
+        return (previous(path) + path) / 2
+
+    def improve(_: int, paths: list[Array]) -> list[Array]:
+        kinetics = equations.kinetics(cell, voltage, paths)
+        return [follow(*pair, first) for pair, first in zip(kinetics, firsts, strict=True)]
+
+    return lax.fori_loop(0, _PASSES_WITH_POOLS, improve, firsts) if cell.neuron.pools else improve(0, firsts)
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,18 @@ from mljax.errors import InputError
 from mljax.estimation.bounds import FreeParameters, bounded
 from mljax.estimation.chosen import Chosen
 from mljax.model.cell import Cell
-from mljax.model.formulas import evaluate
+from mljax.model.formulas.expressions import names_in
+from mljax.model.formulas.parsing import parse
+from mljax.model.kinetics import number_of
 from mljax.model.parts import FitDefaults, Guess, Prior
 from mljax.model.ranges import SMALL_CONDUCTANCE
 from mljax.model.roles import ROLES_BY_FACTORS
 from mljax.recordings.landmarks import Landmarks
+from mljax.simulation.own_spike import own_landmarks
 
 # The priors' sd by role: of the logarithm for a positive parameter, and else in its unit.
 _SD = {"conductance": 1.2, "reversal": 10.0, "midpoint": 10.0, "scale": 0.5, "I": 10.0}
+_SD |= {"factor": 0.5, "offset": 0.5}
 _USUAL_SD = 1.0
 _BOUNDS_IN_SD = 3
 
@@ -46,8 +50,11 @@ def guesses_for(
     return guesses
 
 
-def starts_from(guesses: Mapping[str, Guess], cell: Landmarks, source: str) -> dict[str, float]:
-    starts = {name: evaluate(one.start, cell) for name, one in guesses.items() if one.start is not None}
+def starts_from(guesses: Mapping[str, Guess], cell: Landmarks, usual: Cell, source: str) -> dict[str, float]:
+    formulas, known = {name: x.start for name, x in guesses.items() if x.start is not None}, cell._asdict()
+    if any(name not in known for formula in formulas.values() for name in names_in(parse(formula))):
+        known |= own_landmarks(usual)
+    starts = {name: number_of(formula, known) for name, formula in formulas.items()}
     if not all(map(math.isfinite, starts.values())):
         raise InputError(f"{source}: {_NEEDS_CURRENT}")
     return starts
@@ -58,7 +65,7 @@ def around(cell: Cell, free: tuple[str, ...], guesses: Mapping[str, Guess], give
     bounds, priors = {}, {}
     for name in free:
         role, guess = cell.neuron.role(name), guesses.get(name, Guess())
-        centre, sd = float(cell[name]), guess.sd or _SD.get(role, _USUAL_SD)
+        centre, sd = float(cell[name]), guess.sd or _SD.get(role, _USUAL_SD) * cell.neuron.size_of(name)
         reach, log = _BOUNDS_IN_SD * sd, ROLES_BY_FACTORS[role].logged
         centre = centre or SMALL_CONDUCTANCE * (role == "conductance")
         if log and centre <= 0:

@@ -51,7 +51,7 @@ def _advance(
 ) -> tuple[tuple, tuple]:
     (cell, tail), (voltage, *hidden, variance), fresh = model, carry, sample.fresh > 0
     voltage = jnp.where(fresh, sample.before - cell["electrode"] * sample.current_before, voltage)
-    steadies = [steady for steady, _ in equations.kinetics(cell, voltage)]
+    steadies = equations.first_states(cell, voltage)
     state = (voltage, *(jnp.where(fresh, steady, x) for steady, x in zip(steadies, hidden, strict=True)))
     moved: simulator.State = state
     for _ in range(substeps):

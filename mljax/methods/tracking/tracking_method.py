@@ -111,7 +111,7 @@ class Tracking(Method):
         found = guesses.guesses_for(self.defaults(request.given), cell, float(usual["C"]), fluctuating=timed)
         found = {name: one for name, one in found.items() if name in (*neuron.parameters, *free)}
         values = {"electrode": 0.0, "slack": guesses.SLACK} | guesses.starts_from(
-            found, cell, recorded[0].source
+            found, cell, usual, recorded[0].source
         )
         held = make_cell(neuron, values | {name: x for name, x in request.held.items() if name not in free})
         jump = protocols.current_range(sweeps) * (_JUMP_UNDER_NOISE if timed else _JUMP_UNDER_STEPS)

@@ -2,11 +2,15 @@
 
 import os
 import tomllib
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from mljax.errors import InputError, OptionError
 from mljax.model import library
-from mljax.model.formats.plain_data import known
+from mljax.model.formats.borrowing import neuron_with_borrowed
+from mljax.model.formats.nml.cell_reader import read_cell
+from mljax.model.formats.plain_data import Data, celsius, known
 from mljax.model.neuron import Neuron
 from mljax.model.validation import check_fit_names, check_prior
 from mljax.recordings.formats.decoding import read_settings
@@ -14,9 +18,20 @@ from mljax.recordings.formats.decoding import read_settings
 Model = Neuron | str | os.PathLike[str] | None
 
 
-def _read(path: Path) -> Neuron:
+_NEUROML_SUFFIXES = (".nml", ".xml")
+
+# What NEURON assumes, in degrees Celsius.
+_USUAL_TEMPERATURE = 6.3
+
+
+def is_model_file(path: Path) -> bool:
+    return path.suffix.lower() in (".toml", *_NEUROML_SUFFIXES)
+
+
+def _from_toml(path: Path, temperature: Data) -> Neuron:
     try:
-        found = Neuron.from_dict({"name": path.stem[:80]} | tomllib.loads(read_settings(path)))
+        data = {"name": path.stem[:80]} | tomllib.loads(read_settings(path)) | temperature
+        found = neuron_with_borrowed(data, path.parent)
         for name in found.parameters:
             if prior := found.parameter(name).prior:
                 check_prior(name, prior, found.role(name), found.parameter(name).bounds)
@@ -28,21 +43,47 @@ def _read(path: Path) -> Neuron:
         raise InputError(f"{path}: {error}") from None
 
 
-def neuron(model: Model = None) -> Neuron:
+def _from_neuroml(path: Path, temperature: Data) -> Neuron:
+    try:
+        data = read_cell(path) | temperature
+        found = Neuron.from_dict({"temperature": _USUAL_TEMPERATURE} | data)
+    except OptionError as error:
+        raise InputError(f"{path}: {error}") from None
+    if "temperature" not in data and found.depends_on_temperature:
+        warnings.warn(
+            f"{path}: this cell depends on the temperature, but its file gives none. It runs at "
+            f"{_USUAL_TEMPERATURE} degrees, as NEURON would run it. Give the paper's with --temperature.",
+            stacklevel=4,
+        )
+    return found
+
+
+def _load(model: Model, temperature: Data) -> Neuron:
+    if model is None or isinstance(model, Neuron):
+        return model or library.DEFAULT
+    if not isinstance(model, str | os.PathLike):
+        raise OptionError(f"A model is a built-in's name, a file or a Neuron, not {type(model).__name__}.")
+    if model in library.BUILT_IN:
+        return library.BUILT_IN[str(model)]
+    if not ((path := Path(model)).suffix or path.is_file()):
+        known(str(model), "A model is a .toml file, a .nml file or a built-in", library.BUILT_IN, "model")
+    return (_from_neuroml if path.suffix.lower() in _NEUROML_SUFFIXES else _from_toml)(path, temperature)
+
+
+def neuron(model: Model = None, *, temperature: float | None = None) -> Neuron:
     """Load a neuron. No code in its file is run.
 
     Args:
-        model: "morris-lecar" (the default), "hodgkin-huxley", "adaptive", the path of a TOML file, or a
-            `Neuron`.
+        model: "morris-lecar" (the default), "hodgkin-huxley", "adaptive", a `Neuron`, or the path of a TOML
+            file or of a NeuroML 2 cell.
+        temperature: In degrees Celsius, in place of the model's own.
     """
-    if model is None or isinstance(model, Neuron):
-        return library.up_to_date(model or library.DEFAULT)
-    if not isinstance(model, str | os.PathLike):
-        raise OptionError(
-            f"A model is a built-in's name, a TOML file or a Neuron, not {type(model).__name__}."
+    given = {} if temperature is None else {"temperature": celsius(temperature, "temperature")}
+    found = _load(model, given)
+    if found.depends_on_temperature:
+        return (
+            replace(found, temperature=temperature) if given and found.temperature != temperature else found
         )
-    if model in library.BUILT_IN:
-        return library.BUILT_IN[str(model)]
-    if not (Path(model).suffix or Path(model).is_file()):
-        known(str(model), "A model is a .toml file or a built-in", library.BUILT_IN, "model")
-    return library.up_to_date(_read(Path(model)))
+    if given:
+        warnings.warn(f"Nothing in {found.name} depends on the temperature, which is unused.", stacklevel=2)
+    return library.up_to_date(found if found.temperature is None else replace(found, temperature=None))

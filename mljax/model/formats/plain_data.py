@@ -4,6 +4,7 @@ Each reader takes a value and the place where it stands, such as "gates.m.openin
 """
 
 import dataclasses
+import math
 import numbers
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -13,9 +14,16 @@ from typing import Any, NoReturn, TypeVar, cast, get_args
 from mljax import choices, limits
 from mljax.checks import known_name
 from mljax.errors import OptionError
-from mljax.model.formulas import evaluate
-from mljax.model.kinetics import RATE_SHAPES, Gate, MorrisLecarGate, Rate, RateGate, SigmoidGate
-from mljax.model.parts import Channel, FitDefaults, Guess, Load, Parameter, Prior, Protocol
+from mljax.model.formulas.parsing import require_names
+from mljax.model.formulas.singularities import ready
+from mljax.model.kinetics import (
+    RATE_SHAPES,
+    FormulaGate,
+    Gate,
+    Rate,
+    number_of,
+)
+from mljax.model.parts import Channel, FitDefaults, Guess, Load, Parameter, Pool, Prior, Protocol
 from mljax.recordings import landmarks
 
 Reader = Callable[[object, str], object]
@@ -24,7 +32,7 @@ Part = TypeVar("Part")
 # What JSON or TOML holds. Its readers check each value's type for themselves.
 Data = dict[str, Any]
 
-_GATE_FORMS: dict[str, type[Gate]] = {kind.form: kind for kind in (RateGate, SigmoidGate, MorrisLecarGate)}
+_GATE_FORMS: dict[str, type[Gate]] = {kind.form: kind for kind in get_args(Gate)}
 _NAME = r"[A-Za-z][A-Za-z0-9_]{0,31}"
 
 
@@ -103,7 +111,7 @@ def _bounds(value: object, place: str) -> tuple[float, float]:
     return low, high
 
 
-def _table(value: object, place: str) -> Mapping[str, object]:
+def table(value: object, place: str) -> Mapping[str, object]:
     if not isinstance(value, Mapping):
         refuse(place, f"Give a table of keys and values, not {value!r}.")
     return value
@@ -111,7 +119,7 @@ def _table(value: object, place: str) -> Mapping[str, object]:
 
 def _named(read: Callable[[object, str], Part], entries: object, place: str) -> dict[str, Part]:
     """A table whose keys are the user's own names."""
-    if len(value := _table(entries, place)) > limits.MODEL_PARTS:
+    if len(value := table(entries, place)) > limits.MODEL_PARTS:
         refuse(place, f"There are {len(value)} entries, and the limit is {limits.MODEL_PARTS}.")
     for name in value:
         if not (isinstance(name, str) and re.fullmatch(_NAME, name)):
@@ -120,7 +128,7 @@ def _named(read: Callable[[object, str], Part], entries: object, place: str) -> 
 
 
 def _fields(entries: object, place: str, readers: Mapping[str, Reader], required: list[str]) -> Data:
-    for key in (value := _table(entries, place)):
+    for key in (value := table(entries, place)):
         known(key, place, readers, "key")
     if missing := [key for key in required if key not in value]:
         refuse(place, f"Missing: {', '.join(missing)}. Add {'it' if len(missing) == 1 else 'them'}.")
@@ -128,10 +136,11 @@ def _fields(entries: object, place: str, readers: Mapping[str, Reader], required
 
 
 def _record(kind: type[Part], value: object, place: str) -> Part:
-    """One of the dataclasses. A field means the same in each of them."""
+    """One of the dataclasses. A field means the same in each of them, but for a gate's formulas."""
     fields = dataclasses.fields(kind)  # type: ignore[arg-type]
     required = [f.name for f in fields if f.default is f.default_factory is dataclasses.MISSING]
-    return kind(**_fields(value, place, {f.name: _READERS.get(f.name, _quantity) for f in fields}, required))
+    readers = _READERS | _OF_FORMULA_GATE if kind is FormulaGate else _READERS
+    return kind(**_fields(value, place, {f.name: readers.get(f.name, _quantity) for f in fields}, required))
 
 
 def read_prior(value: object, place: str) -> Prior:
@@ -152,14 +161,38 @@ def _parameter(value: object, place: str) -> Parameter:
 def _formula(value: object, place: str) -> float | str:
     formula = _quantity(value, place)
     try:
-        evaluate(formula, landmarks.USUAL)
+        ready(formula)
     except OptionError as error:
         refuse(place, str(error))
     return formula
 
 
+def _start(value: object, place: str) -> float | str:
+    formula, usual = _formula(value, place), landmarks.USUAL._asdict()
+    usual |= {f"model_{name}": usual[name] for name in landmarks.OF_SPIKES}
+    try:
+        require_names(formula, usual, "landmark")
+    except OptionError as error:
+        refuse(place, str(error))
+    if not math.isfinite(number_of(formula, usual)):
+        refuse(place, f"Cannot work out {formula!r} for a usual cell. Check it for a division by 0.")
+    return formula
+
+
+def celsius(value: object, place: str) -> float:
+    if not -20 <= (degrees := _number(value, place)) <= 60:
+        refuse(place, f"Give a temperature in degrees Celsius, from -20 to 60, not {degrees:g}.")
+    return degrees
+
+
+def _rate(value: object, place: str) -> Rate:
+    if isinstance(value, str):
+        refuse(place, 'To give a rate as a formula, set the form of its gate to "formulas".')
+    return _record(Rate, value, place)
+
+
 def _gate(entries: object, place: str) -> Gate:
-    if "form" not in (value := _table(entries, place)):
+    if "form" not in (value := table(entries, place)):
         refuse(place, f"Missing: form. Choose from: {', '.join(_GATE_FORMS)}.")
     kind = _GATE_FORMS[known(value["form"], f"{place}.form", _GATE_FORMS, "form")]
     return _record(kind, {key: inner for key, inner in value.items() if key != "form"}, place)
@@ -167,19 +200,24 @@ def _gate(entries: object, place: str) -> Gate:
 
 _READERS: dict[str, Reader] = {
     "form": partial(known, names=RATE_SHAPES, what="form"),
-    "opening": partial(_record, Rate),
-    "closing": partial(_record, Rate),
+    "opening": _rate,
+    "closing": _rate,
+    "factor": _formula,
+    "change": _formula,
+    "ion": _title,
+    "measured_at": celsius,
     "gates": partial(_named, _power),
     "bounds": _bounds,
     "prior": read_prior,
     "method": partial(known, names=get_args(choices.Method), what="method"),
     "hold": _names,
-    "start": _formula,
+    "start": _start,
     **dict.fromkeys(("parameters", "fluctuating"), partial(_named, partial(_record, Guess))),
     **dict.fromkeys(("instant", "log"), _flag),
     **dict.fromkeys(("value", "mean", "first_voltage", "first_gate"), _number),
     **dict.fromkeys(("sd", "duration", "dt"), _positive),
 }
+_OF_FORMULA_GATE: dict[str, Reader] = dict.fromkeys(("opening", "closing", "steady_state", "tau"), _formula)
 _PARTS: dict[str, Reader] = {
     "name": _title,
     "parameters": partial(_named, _parameter),
@@ -187,6 +225,10 @@ _PARTS: dict[str, Reader] = {
     "gates": partial(_named, _gate),
     "channels": partial(_named, partial(_record, Channel)),
     "loads": partial(_named, partial(_record, Load)),
+    "pools": partial(_named, partial(_record, Pool)),
+    "shift": _quantity,
+    "temperature": celsius,
+    "gain": _positive,
     "free": _names,
     "protocol": partial(_record, Protocol),
     "fit": partial(_record, FitDefaults),

@@ -1,0 +1,45 @@
+"""A model file's channels that name a NeuroML file. Their gates are copied in, so results need no file."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from mljax.model.formats.nml.cell_reader import borrow_channel
+from mljax.model.formats.nml.channel_reader import Imported
+from mljax.model.formats.plain_data import Data, refuse, table
+from mljax.model.neuron import Neuron
+
+
+def _with_named_strength(name: str, channel: Data, into: Imported) -> Data:
+    for key, letter in (("conductance", "g"), ("permeability", "p")):
+        if isinstance(channel.get(key), int | float):
+            into.parameters[own := into.new_name(f"{letter}_{name}")] = channel[key]
+            channel = channel | {key: own}
+    return channel
+
+
+def _borrowed(name: str, channel: Data, folder: Path, pools: list[str], into: Imported) -> Data:
+    for key in ("file", "id"):
+        if not isinstance(channel.get(key, ""), str):
+            refuse(f"channels.{name}.{key}", f"Give text in quotes, not {channel[key]!r}.")
+    for key in channel.keys() & {"gates", "factor"}:
+        refuse(f"channels.{name}.{key}", "The channel's file gives this. Remove it.")
+    keys = borrow_channel(folder / channel["file"], channel.get("id"), name, next(iter(pools), None), into)
+    own = {key: value for key, value in channel.items() if key not in ("file", "id")}
+    return _with_named_strength(name, own, into) | keys
+
+
+def neuron_with_borrowed(data: Data, folder: Path) -> Neuron:
+    channels = dict(table(data.get("channels", {}), "channels"))
+    borrowing = {name: one for name, one in channels.items() if isinstance(one, dict) and "file" in one}
+    if not borrowing:
+        return Neuron.from_dict(data)
+    parameters, gates, pools = (
+        dict(table(data.get(key, {}), key)) for key in ("parameters", "gates", "pools")
+    )
+    into = Imported(parameters, gates, set(pools))
+    for name, channel in borrowing.items():
+        channels[name] = _borrowed(name, channel, folder, list(pools), into)
+    found = Neuron.from_dict(data | {"parameters": parameters, "gates": gates, "channels": channels})
+    if "free" in data:
+        return found
+    return replace(found, free=tuple(name for name in found.free if name not in into.adjustments))

@@ -1,0 +1,105 @@
+"""Whether a neuron's formulas name what exists and give sensible values; and their parameters' roles."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import numpy as np
+from jax import Array
+
+from mljax.errors import OptionError
+from mljax.model import usage
+from mljax.model.calcium import LEAST_CONCENTRATION
+from mljax.model.formats.plain_data import refuse
+from mljax.model.formulas.expressions import names_in, signed_terms, walk
+from mljax.model.formulas.parsing import parse, require_names
+from mljax.model.kinetics import Formula, FormulaGate, Lookup, Quantity, work_out
+from mljax.model.parts import Channel
+
+if TYPE_CHECKING:
+    from mljax.model.neuron import Neuron
+
+# A formula must be finite at these, in mV and mM. Published ones may turn negative only at their far ends.
+_VOLTAGES = np.arange(-100, 60.1, 0.25, dtype=np.float32)
+_POSITIVE_WITHIN = (_VOLTAGES >= -90) & (_VOLTAGES <= 40)
+_HIGH_CONCENTRATION = 1e-3
+
+
+class _Placed(NamedTuple):
+    place: str
+    formula: Formula
+    own_names: tuple[str, ...]  # what it can use besides the parameters
+
+
+def _formulas(neuron: "Neuron") -> Iterator[_Placed]:
+    for place, part in usage.by_place(neuron).items():
+        formulas = usage.formulas_of(part)
+        for key, formula in formulas.items():
+            if isinstance(part, FormulaGate):
+                extra = ["opening", "closing"] * ("opening" in formulas and key in ("steady_state", "tau"))
+            else:
+                extra = list(neuron.gates) if isinstance(part, Channel) else ["inward"]
+            yield _Placed(f"{place}.{key}", formula, ("V", "temperature", *neuron.pools, *extra))
+
+
+def check_names(neuron: "Neuron") -> None:
+    for place, formula, own_names in _formulas(neuron):
+        try:
+            require_names(formula, (*own_names, *neuron.parameters), "name")
+        except OptionError as error:
+            refuse(place, str(error))
+        for name in {*names_in(parse(formula))} & {*own_names} & {*neuron.parameters}:
+            refuse(place, f"{name} has a meaning of its own here, and is a parameter too. Rename that.")
+
+
+def roles_in_formulas(neuron: "Neuron") -> dict[str, str]:
+    """A parameter that is added to V is a potential. Any other keeps its sign if it is positive."""
+    roles: dict[str, str] = {}
+    for place, formula, _ in _formulas(neuron):
+        tree = parse(formula)
+        sums = ({term for _, term in signed_terms(part)} for part in walk(tree))
+        potentials = {term for terms in sums if "V" in terms for term in terms}
+        for name in (name for name in names_in(tree) if name in neuron.parameters):
+            parameter = neuron.parameter(name)
+            if name in potentials:
+                roles[name] = "midpoint"
+            elif parameter.value <= 0 or (parameter.bounds and parameter.bounds[0] < 0):
+                roles.setdefault(name, "offset")
+            else:
+                roles.setdefault(name, "tau" if tree == name and place.endswith(".tau") else "factor")
+    return roles
+
+
+def _require(holds: np.ndarray, values: Array, place: str, remedy: str) -> None:
+    if not holds.all():
+        at = np.argmin(holds)
+        refuse(place, f"At V = {_VOLTAGES[at]:g} mV this is {values[at]:.3g}. {remedy}")
+
+
+def _check_part(part: usage.Piece, place: str, value: Lookup) -> None:
+    voltage, formulas = cast(Array, _VOLTAGES), usage.formulas_of(part)
+    if isinstance(part, FormulaGate):
+        curves = part.curves(value, voltage)
+    else:
+        curves = {key: work_out(formula, value, V=voltage) for key, formula in formulas.items()}
+    for key, values in curves.items():
+        remedy = "Check it for a division by 0, and for the root or logarithm of a negative number."
+        _require(np.isfinite(values), values, f"{place}.{key}", remedy)
+    for key in {"tau"} & curves.keys() or [key for key in ("opening", "closing") if key in curves]:
+        remedy = "It cannot be negative. Check its signs."
+        _require((np.asarray(curves[key]) >= 0) | ~_POSITIVE_WITHIN, curves[key], f"{place}.{key}", remedy)
+
+
+@np.errstate(all="ignore")
+def check_values(neuron: "Neuron") -> None:
+    """At the usual parameters, with each gate half open."""
+    usual = dict.fromkeys(neuron.gates, 0.5) | {"inward": 1.0, "temperature": neuron.temperature or 0.0}
+    usual |= neuron.params.to_dict()
+
+    def value(quantity: Quantity) -> Array:
+        return cast(Array, usual[quantity] if isinstance(quantity, str) else quantity)
+
+    firsts = {name: max(float(value(x.at_first)), LEAST_CONCENTRATION) for name, x in neuron.pools.items()}
+    for concentrations in (firsts, dict.fromkeys(firsts, _HIGH_CONCENTRATION))[: 1 + bool(firsts)]:
+        usual |= concentrations
+        for place, part in usage.by_place(neuron).items():
+            _check_part(part, place, value)

@@ -1,0 +1,64 @@
+"""Where the parts of a neuron use numbers, parameters and formulas."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from mljax.model.formulas.expressions import names_in
+from mljax.model.formulas.parsing import parse
+from mljax.model.kinetics import Adjustable, Formula, FormulaGate, Gate, Quantity, Rate
+from mljax.model.parts import Channel, Load, Pool
+from mljax.model.roles import ROLE_OF_FIELD
+
+if TYPE_CHECKING:
+    from mljax.model.neuron import Neuron
+
+Piece = Gate | Rate | Channel | Load | Pool
+
+
+class Use(NamedTuple):
+    place: str
+    role: str
+    quantity: Quantity
+
+    @property
+    def name(self) -> str | None:
+        if not isinstance(self.quantity, str):
+            return None
+        return self.quantity.removeprefix("-") if self.role == "scale" else self.quantity
+
+
+def by_place(neuron: "Neuron") -> dict[str, Piece]:
+    groups = ("gates", "channels", "loads", "pools")
+    named = {f"{group}.{name}": one for group in groups for name, one in getattr(neuron, group).items()}
+    return {"leak": neuron.leak} | named
+
+
+def formulas_of(part: Piece) -> dict[str, Formula]:
+    """By their keys."""
+    if isinstance(part, FormulaGate):
+        return part.formulas
+    return {key: formula for key in ("factor", "change") if (formula := getattr(part, key, None)) is not None}
+
+
+def uses(part: Piece, place: str) -> Iterator[Use]:
+    """Every number or parameter outside the formulas."""
+    others = {*formulas_of(part), *["reversal"] * (isinstance(part, Channel) and part.follows_nernst)}
+    for field in dataclasses.fields(part):
+        value = getattr(part, field.name)
+        if isinstance(value, Rate):
+            yield from uses(value, f"{place}.{field.name}")
+        elif field.name in ROLE_OF_FIELD.keys() - others and value is not None:
+            yield Use(f"{place}.{field.name}", ROLE_OF_FIELD[field.name], value)
+
+
+def names_used(part: Piece) -> set[str]:
+    inside = {name for formula in formulas_of(part).values() for name in names_in(parse(formula))}
+    return inside | {use.name for use in uses(part, "") if use.name}
+
+
+def needs_temperature(part: Piece) -> bool:
+    if isinstance(part, Channel) and (part.follows_nernst or part.permeability is not None):
+        return True
+    inside = any("temperature" in names_in(parse(formula)) for formula in formulas_of(part).values())
+    return inside or (isinstance(part, Adjustable) and part.q10 is not None)
