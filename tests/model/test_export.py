@@ -49,12 +49,11 @@ def curve(root, element, voltage, time):
     if standard := re.fullmatch("HH(.*)(Rate|Variable)", kind):
         x = (voltage - number(element, "midpoint")) / number(element, "scale")
         return number(element, "rate") * SHAPES[standard[1]](x)
-    formula = root.find(f"{{*}}ComponentType[@name='{kind}']/{{*}}Dynamics/*[@exposure]")
-    names = {"V": voltage, "MS": 1, "t": time, "exp": np.exp, "sqrt": np.sqrt}
-    for term in formula.getparent()[1:-1]:
-        names[term.get("name")] = eval(term.get("value"), names)
-    cases = (case for case in formula if eval(case.get("condition", "1").replace(".gt.", ">"), names))
-    return eval(next(cases, formula).get("value"), names)
+    names = {"v": voltage, "MV": 1, "MS": 1, "t": time, "exp": np.exp, "sqrt": np.sqrt, "cosh": np.cosh}
+    for term in root.find(f"{{*}}ComponentType[@name='{kind}']/{{*}}Dynamics"):
+        cases = (case for case in term if eval(case.get("condition", "1").replace(".gt.", ">"), names))
+        names[term.get("name")] = eval(next(cases, term).get("value"), names)
+    return names[term.get("name")]
 
 
 def relaxation(root, gate, voltage, time=1):

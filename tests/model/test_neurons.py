@@ -14,7 +14,7 @@ from scipy import integrate
 import mljax
 from mljax.model import equations
 from mljax.model.cell import make_cell
-from mljax.model.kinetics import exponential_linear
+from mljax.numerics.curves import exponential_linear
 
 SQUID = mljax.neuron("hodgkin-huxley")
 
@@ -93,7 +93,7 @@ def test_a_neuron_survives_every_round_trip():
         ("g_K = 0.4", 'g_K = "0.4"', r"parameters.g_K: Give a finite number"),
         ("g_K = 0.4", "g_K = nan", r"parameters.g_K: Give a finite number"),
         ("g_K = 0.4", "g_K = 1" + "0" * 400, r"parameters.g_K: Give a finite number"),
-        ("g_K = 0.4", "g_K = 0.4\ng_A = 1", r"parameters.g_A: No gate, channel or load uses it"),
+        ("g_K = 0.4", "g_K = 0.4\ng_A = 1", r"parameters.g_A: No part of the neuron uses it"),
         ("g_K = 0.4", "g_K = { value = 0.4, bounds = [1, 2] }", r"parameters.g_K.bounds: .*outside"),
         ("g_K = 0.4", "g_K = { value = 0.4, prior = { mean = 1, sd = 0 } }", r"g_K.prior.sd: .*positive"),
         ("g_K = 0.4", 'g_K = 0.4\n"=cmd()" = 1', r"cannot be a name"),

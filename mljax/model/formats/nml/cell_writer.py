@@ -27,6 +27,7 @@ class _Builder:
         self.ions = dict(zip(cell.neuron.pools, IONS, strict=False))
         self.currents: dict[str, list[object]] = defaultdict(list)  # by libNeuroML's names for their kinds
         self.species: list[nml.Species] = []
+        self.custom_pools: list[str] = []  # as XML, since libNeuroML cannot write an element of a custom type
 
     def add_channel(self, name: str, channel: Channel, gates: list[nml.GateHHUndetermined]) -> None:
         kind, number = "ionChannelHH" if gates else "ionChannelPassive", self.writer.number
@@ -71,21 +72,12 @@ class _Builder:
             self.add_channel(conventions.dendrite_id(name, side), Channel(load.conductance, reversal), [gate])
 
     def _pool_type(self, name: str, pool: Pool) -> str:
-        """It has the parameters of a standard pool, without using them, since the schema asks for those."""
         ion, number = IONS[self.ions[name]], self.writer.number
         inputs = {
             name: ("concentration / MM", "", ""),
             "inward": (f"{ion.current} / (surfaceArea * UA_CM2)", ion.current, "current"),
         }
         writer = self.writer.new_type("concentrationModel", inputs)
-        writer.type.Parameter = [
-            nml.Parameter(name=key, dimension=dimension)
-            for key, dimension in (
-                ("restingConc", "concentration"),
-                ("decayConstant", "time"),
-                ("rho", "rho_factor"),
-            )
-        ]
         linear = f"{number(pool.influx)} * inward + ({number(pool.rest)} - {name}) / {number(pool.tau)}"
         change = writer.write(self.writer.expression(linear if pool.change is None else pool.change))
         starts = {"concentration": "initialConcentration", "extConcentration": "initialExtConcentration"}
@@ -101,22 +93,24 @@ class _Builder:
 
     def add_pool(self, name: str, pool: Pool) -> None:
         ion, number = self.ions[name], self.writer.number
-        model = nml.FixedFactorConcentrationModel(
-            id=f"{self.name}_pool_{name}",
-            ion=ion,
-            resting_conc=text(number(pool.rest), "mM"),
-            decay_constant=text(number(pool.tau, 1), "ms"),
-            rho=text(1e5 * number(pool.influx), "mol_per_m_per_A_per_s"),
-        )
+        identifier = f"{self.name}_pool_{name}"
         if pool.change is not None or ion != "ca":  # the standard pools follow only the first ion's current
-            model.original_tagname_ = self._pool_type(name, pool)
-        self.document.fixed_factor_concentration_models.append(model)
+            self.custom_pools.append(f'<{self._pool_type(name, pool)} id="{identifier}" ion="{ion}"/>\n    ')
+        else:
+            model = nml.FixedFactorConcentrationModel(
+                id=identifier,
+                ion=ion,
+                resting_conc=text(number(pool.rest), "mM"),
+                decay_constant=text(number(pool.tau), "ms"),
+                rho=text(1e5 * number(pool.influx), "mol_per_m_per_A_per_s"),
+            )
+            self.document.fixed_factor_concentration_models.append(model)
         first, outside = (text(number(x), "mM") for x in (pool.at_first, pool.outside))
         self.species.append(
             nml.Species(
                 id=ion,
                 ion=ion,
-                concentration_model=model.id,
+                concentration_model=identifier,
                 initial_concentration=first,
                 initial_ext_concentration=outside,
             )
@@ -190,4 +184,4 @@ def document(cell: Cell, start: Protocol, threshold: float, notes: str, *, plain
     builder.document.ComponentType = builder.writer.types
     written = io.StringIO()
     NeuroMLWriter.write(builder.document, written, close=False)
-    return written.getvalue()
+    return written.getvalue().replace("<cell", "".join(builder.custom_pools) + "<cell", 1)

@@ -1,0 +1,75 @@
+"""Filters and methods on a neuron whose hidden states act on each other through calcium."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import published
+import pytest
+from scipy import linalg, stats
+
+import mljax
+from mljax.model.cell import make_cell
+from mljax.simulation import forecast
+
+# A burster's slow half: calcium enters, and opens the potassium channel that ends its entry.
+SLOW_WAVE = mljax.Neuron(
+    parameters={"g_Ca": 0.6, "g_KCa": 4.0, "half": 0.002, "tau_Ca": 12.0, "I": 2.0, "sigma": 0.2},
+    free=("g_Ca", "g_KCa", "half", "tau_Ca", "gamma"),
+    temperature=25,
+    leak=mljax.Channel(0.2, -60),
+    pools={"Ca": mljax.Pool(rest=1e-4, tau="tau_Ca", influx=1e-5)},
+    gates={
+        "m": mljax.FormulaGate(steady_state="sigmoid((V + 35) / 6)"),
+        "z": mljax.FormulaGate(steady_state="1 / (1 + (half / Ca)^2.5)", tau=4),
+    },
+    channels={
+        "Ca": mljax.Channel("g_Ca", "nernst", {"m": 1}, ion="Ca"),
+        "KCa": mljax.Channel("g_KCa", -85, {"z": 1}),
+    },
+    protocol=mljax.Protocol(duration=100, first_voltage=-55),
+)
+
+
+def test_the_filters_jacobian_is_that_of_the_equations(tmp_path, unoptimised):
+    """Against the exponential of a finite-difference Jacobian, during a spike."""
+    cell, dt = make_cell(mljax.neuron(published.write_cell(tmp_path)), {}).astype("f"), 0.005
+    state, scale = np.array([-8.0, 0.4, 0.2, 0.3, 0.4, 1.5e-3]), np.array([30, 1, 1, 1, 1, 1e-3])
+    columns = [
+        (published.drift(state + h) - published.drift(state - h)) / 2e-6 for h in np.diag(1e-6 * scale)
+    ]
+    exact = linalg.expm(dt * np.transpose(columns) / scale[:, None]) - np.eye(6)
+
+    @jax.jit
+    def ours(state):
+        local = forecast.linearised(cell, state, state, jnp.float32(dt), "midpoint")
+        return forecast.sensitivity(local, "midpoint", 2)
+
+    found = np.asarray(ours(state.astype("f"))) * scale / scale[:, None] - np.eye(6)
+    assert exact[3, 5] > 1e-4 and exact[5, 0] != 0  # calcium moves its gate, and the voltage moves calcium
+    np.testing.assert_allclose(found, exact, rtol=0.01, atol=3e-6)
+
+
+def test_the_particle_and_gaussian_filters_agree_and_find_the_calcium(unoptimised):
+    """The particles follow the exact equations, whatever the Jacobian is."""
+    run = mljax.simulate(model=SLOW_WAVE)
+    found = mljax.filter(run.voltage, dt=0.1, model=SLOW_WAVE, particles=64)
+    assert found.hidden == ("z", "Ca") and np.ptp(run.gates["Ca"]) > 1e-3
+    assert found.log_likelihood == pytest.approx(found.gaussian_log_likelihood, abs=1)
+    assert np.abs(found.smoothed.mean[:, 1] - run.gates["Ca"]).max() < 0.02 * np.ptp(run.gates["Ca"])
+    inside = (found.smoothed.low[:, 0] < run.gates["z"]) & (run.gates["z"] < found.smoothed.high[:, 0])
+    assert inside.mean() > 0.8  # of some 25 independent stretches
+
+
+def test_a_study_covers_the_conductances_and_the_kinetics_of_calcium():
+    study = mljax.study(model=SLOW_WAVE, replicates=24, method="direct")
+    truth = np.array([study.truth[name] for name in study.free])
+    covered = (study.interval[..., 0] < truth) & (truth < study.interval[..., 1])
+    assert study.ok.all() and covered.sum(0).min() >= stats.binom.ppf(1e-4, 24, 0.95)
+    assert (np.median(study.se, axis=0) < 0.2 * truth).all()
+
+
+def test_a_study_with_calcium_exports_for_cuda(monkeypatch):
+    monkeypatch.setattr("mljax.numerics.recursions.parallel_in_time", lambda: True)
+    study = jax.jit(jax.vmap(lambda key: mljax.replicate(key, model=SLOW_WAVE)))
+    module = jax.export.export(study, platforms=["cuda"])(jnp.zeros((100, 2), jnp.uint32)).mlir_module()
+    assert "custom_call" not in module and "xf64>" not in module
