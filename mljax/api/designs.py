@@ -21,7 +21,7 @@ from mljax.model.parts import Protocol
 from mljax.model.series import UNKNOWN_GATE
 from mljax.recordings.trace import MIN_SAMPLES
 from mljax.simulation.sampling import intervals_of, require_simulable
-from mljax.simulation.simulator import substeps_for
+from mljax.simulation.simulator import longest_substep, substeps_for
 from mljax.workflows.describing_study import Arm, known_gate
 from mljax.workflows.replicate import Scenario, StudyPlan
 
@@ -70,9 +70,14 @@ def plan_study(given: Chosen, free: tuple[str, ...], cell: Cell, samples: int, d
     return StudyPlan(method, samples, resamples=given.get("bootstrap", 0))
 
 
-def with_simulator(plan: StudyPlan, dt: float) -> StudyPlan:
+def _substeps(neuron: Neuron, dt: float) -> int:
+    """By the neuron's usual values, since a design's own may be traced."""
+    return substeps_for(dt, longest_substep(make_cell(neuron, {})))
+
+
+def with_simulator(plan: StudyPlan, neuron: Neuron, dt: float) -> StudyPlan:
     limits.require_step(dt)
-    substeps = substeps_for(dt)
+    substeps = _substeps(neuron, dt)
     require_simulable(plan.samples * (1 + plan.resamples), substeps)
     return dataclasses.replace(plan, substeps=substeps)
 
@@ -104,7 +109,7 @@ def make_scenario(protocol: Protocol, values: dict[str, float], space: Space, gi
     )
     gates = (UNKNOWN_GATE if u0 is None else u0 for u0 in (first[1], known_gate(protocol, given)))
     numbers = [
-        *np.array([samples_of(protocol) - 1, substeps_for(protocol.dt)], np.int32),
+        *np.array([samples_of(protocol) - 1, _substeps(neuron, protocol.dt)], np.int32),
         *(np.asarray(value, dtype) for value in (protocol.dt, first[0], *gates)),
         truth.tail if "tail" in values else None,
     ]

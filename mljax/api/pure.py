@@ -210,7 +210,7 @@ def estimate(
     if plan.method.observes_gate != (gate is not None):
         raise OptionError("The complete-data estimator needs the `gate`, and no other method uses it.")
     if plan.resamples:
-        plan = designs.with_simulator(plan, float(np.max(dt)))
+        plan = designs.with_simulator(plan, neuron, float(np.max(dt)))
     space = plan.method.for_simulated(held, free, given, ()).space
     plan.method.require_affordable(space, plan.samples, plan.samples)
     observed = None if gate is None else jnp.asarray(gate, series.dt.dtype)
@@ -235,7 +235,7 @@ def replicate(
     protocol, truth = designs.protocol_of(design, neuron), make_cell(neuron, values)
     free = designs.free_names(given, {})
     plan = designs.plan_study(given, free, truth, designs.samples_of(protocol), protocol.dt)
-    plan = designs.with_simulator(plan, protocol.dt)
+    plan = designs.with_simulator(plan, neuron, protocol.dt)
     space = plan.method.for_simulated(truth, free, given, ()).space
     plan.method.require_affordable(space, plan.samples, plan.samples)
     return _public(_replicate(designs.make_scenario(protocol, values, space, given), key, plan=plan), space)

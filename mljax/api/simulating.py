@@ -41,7 +41,8 @@ def simulate(
         v0: The first voltage, in mV.
         u0: The first value of every gate, or of some by name. With None they start at their steady states.
         rho: The loading of each noise on the other coordinate, for a neuron with one gate.
-        substeps: The simulator's steps for each sample. By default they last at most 0.01 ms.
+        substeps: The simulator's steps for each sample. By default they last at most 0.01 ms, and less
+            for a neuron with very large conductances.
         seed: Of the random numbers.
         model: The neuron, as for `neuron`.
         measurement_noise: The standard deviation of the amplifier's noise, in mV.

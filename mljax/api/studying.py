@@ -32,7 +32,9 @@ def _plan(arms: list[Arm], free: tuple[str, ...]) -> StudyPlan:
     """One batch takes the longest design's samples, and the most demanding one's substeps."""
     samples, dt = max(samples_of(arm.protocol) for arm in arms), max(arm.protocol.dt for arm in arms)
     plans = [plan_study(arm.given, free, arm.held, samples, arm.protocol.dt) for arm in arms]
-    return with_simulator(max(plans, key=lambda plan: plan.method.filter.substeps or 0), dt)
+    return with_simulator(
+        max(plans, key=lambda plan: plan.method.filter.substeps or 0), arms[0].held.neuron, dt
+    )
 
 
 def _require_storable(replicates: int, plan: StudyPlan, parameters: int) -> None:

@@ -217,6 +217,5 @@ def cell_of(fit: Fit) -> Cell:
 def substeps_of(fit: Fit, dt: float) -> int:
     """For simulating a fit at this sampling step."""
     width = fit.settings.get("landmarks", {}).get("width", 0.0)
-    return simulator.substeps_for(
-        dt, float(np.clip(width / _STEPS_PER_SPIKE, simulator.MAX_SUBSTEP_MS, 0.05))
-    )
+    usual = float(np.clip(width / _STEPS_PER_SPIKE, simulator.MAX_SUBSTEP_MS, 0.05))
+    return simulator.substeps_for(dt, simulator.longest_substep(cell_of(fit), usual))

@@ -88,13 +88,15 @@ def sample(
 ) -> Sampled:
     gates = arguments.first_gates(neuron.protocol.first_gate if isinstance(u0, str) else u0, neuron)
     count, samples = paths or 1, len(blank.voltage)
-    substeps = simulator.substeps_for(float(np.max(blank.dt))) if substeps is None else substeps
+    cell = make_cell(neuron, values)
+    if substeps is None:
+        substeps = simulator.substeps_for(float(np.max(blank.dt)), simulator.longest_substep(cell))
     require_simulable(count * (samples - 1), checks.whole_number(substeps, "substeps", 1, limits.SUBSTEPS))
     length = padding.padded_length(samples)
     series = padding.join_sweeps(
         [blank], gates, length if length * count * substeps <= _MOST_PADDED_STEPS else samples
     )
-    cell = make_cell(neuron, values).astype(series.dt.dtype)
+    cell = cell.astype(series.dt.dtype)
     key = jax.random.key(np.uint32(checks.seed(seed)))
     rho = arguments.rho(rho, len(neuron.dynamic_gates) == 1)
     tail, quiet_gates = cell["tail"] if "tail" in values else None, bool(cell["sigma"] == 0 and not rho)

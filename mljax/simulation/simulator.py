@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,10 @@ from mljax.model.series import Series
 from mljax.numerics import noise, recursions
 
 MAX_SUBSTEP_MS = 0.01
+_MIN_SUBSTEP_MS = 0.001
+
+# The share of a time constant that one substep may take.
+SUBSTEP_SHARE = 0.75
 
 # The noise counter's column holds the substep; the draws for a whole interval lie beyond any of those.
 _STRENGTH_COLUMN = 2**29
@@ -26,6 +30,18 @@ Notes = TypeVar("Notes")
 
 def substeps_for(dt: float, longest: float = MAX_SUBSTEP_MS) -> int:
     return max(1, math.ceil(dt / longest - 1e-3))
+
+
+def membrane_rate(cell: Cell) -> Array:
+    """In 1/ms, with a quarter of every channel open."""
+    channels = cell.neuron.leak, *cell.neuron.channels.values()
+    return cast(Array, sum(equations.open_conductance(cell, one) for one in channels) / (4 * cell["C"]))
+
+
+def longest_substep(cell: Cell, usual: float = MAX_SUBSTEP_MS) -> float:
+    """`usual`, unless the membrane is too fast even for `MAX_SUBSTEP_MS`, as some published somata are."""
+    rate = float(membrane_rate(cell))
+    return max(SUBSTEP_SHARE / rate, _MIN_SUBSTEP_MS) if rate * MAX_SUBSTEP_MS > SUBSTEP_SHARE else usual
 
 
 def _relaxation(exponent: Array) -> Array:

@@ -18,10 +18,8 @@ from mljax.recordings.trace import Trace
 from mljax.simulation import simulator
 from mljax.simulation.own_spike import spiking_path
 
-# The share of its fastest time constant that one substep may take, and the longest substep in ms.
-_SUBSTEP_SHARE = 0.75
 _LONGEST_SUBSTEP_MS = 0.1
-_FASTEST = _SUBSTEP_SHARE / simulator.MAX_SUBSTEP_MS
+_FASTEST = simulator.SUBSTEP_SHARE / simulator.MAX_SUBSTEP_MS
 
 # Over one sample the filter's forecast may be off by this many sd of the voltage noise, at worst.
 _TOLERANCE = 0.3
@@ -29,17 +27,16 @@ _TOLERANCE = 0.3
 
 @jax.jit
 def _speed(cell: Cell) -> Array:
-    """In 1/ms: of the fastest gate over a spike's range, or of the membrane with a quarter of it open."""
+    """In 1/ms: of the fastest gate over a spike's range, or of the membrane."""
     voltage = jnp.linspace(-80.0, 40.0, 13, dtype=cell["C"].dtype)
     neuron = cell.neuron
-    membrane = sum(equations.open_conductance(cell, x) for x in (neuron.leak, *neuron.channels.values()))
     kinetics = equations.kinetics(cell, voltage, equations.first_states(cell, voltage))
     # A formula may make its gate instant at some voltages. There the simulator's own step has to do.
     most = [
         _FASTEST if isinstance(neuron.gates.get(name), FormulaGate) else jnp.inf for name in neuron.hidden
     ]
     rates = (jnp.minimum(rate.max(), limit) for (_, rate), limit in zip(kinetics, most, strict=True))
-    return jnp.array([membrane / (4 * cell["C"]), *rates]).max()
+    return jnp.array([simulator.membrane_rate(cell), *rates]).max()
 
 
 @jax.jit
@@ -71,7 +68,7 @@ def filter_substeps(cell: Cell, step: ArrayLike, longest: float = np.inf) -> int
     dt = float(np.max(np.asarray(step)))
     with jax.core.eval_context():  # the answer is needed now, even within a caller's `jit`
         cell = cell.astype(np.float32)
-        longest = min(longest, _SUBSTEP_SHARE / float(_speed(cell)), _LONGEST_SUBSTEP_MS)
+        longest = min(longest, simulator.SUBSTEP_SHARE / float(_speed(cell)), _LONGEST_SUBSTEP_MS)
         substeps, most = simulator.substeps_for(dt, longest), simulator.substeps_for(dt)
         remedy = "Sample faster, or slow the model's rates"
         limits.require_within(substeps, limits.FILTER_SUBSTEPS, "substeps of the filter a sample", remedy)

@@ -17,6 +17,7 @@ from mljax.model.formats.nml.gate_writer import GateWriter
 from mljax.model.formats.nml.pool_reader import IONS
 from mljax.model.formulas.parsing import parse
 from mljax.model.parts import Channel, Load, Pool, Protocol
+from mljax.model.usage import names_used
 from mljax.model.values import Value
 
 
@@ -29,9 +30,18 @@ class _Builder:
         self.species: list[nml.Species] = []
         self.custom_pools: list[str] = []  # as XML, since libNeuroML cannot write an element of a custom type
 
+    def _ion(self, name: str, channel: Channel) -> str | None:
+        """In NEURON a channel sees calcium only if it carries some ion. Its own spares sharing a reversal."""
+        if channel.ion:
+            return self.ions[channel.ion]
+        gates = self.cell.neuron.gates
+        used = names_used(channel).union(channel.gates)
+        used = used.union(*(names_used(gates[one]) for one in used if one in gates))
+        return f"ion_{name}" if used & self.ions.keys() else None
+
     def add_channel(self, name: str, channel: Channel, gates: list[nml.GateHHUndetermined]) -> None:
         kind, number = "ionChannelHH" if gates else "ionChannelPassive", self.writer.number
-        ion = self.ions.get(channel.ion or "")
+        ion = self._ion(name, channel)
         made = nml.IonChannel(
             id=f"{self.name}_{name}", type=kind, conductance="10pS", species=ion, gates=gates
         )

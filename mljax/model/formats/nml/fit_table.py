@@ -2,14 +2,28 @@
 
 from mljax.model.formats.plain_data import Data
 
+_SHIFT_SD_MV = 5.0
+_PACE_SD = 1.2
+_SODIUM_SD_MV = 15.0
+
+# With every gate and channel scaled by this, the model's spike is as wide as the recorded one.
+_TIME_SCALE = "model_width / width"
+
 
 def fit_table(cell: Data) -> Data:
-    values = cell["parameters"]
+    """The model starts with the recording's passive membrane, threshold, and height and width of spike."""
+    values, gates = cell["parameters"], cell["gates"].values()
     guesses: Data = {
-        "g_L": {"start": f"{values['C']} / tau"},
+        "g_L": {"start": f"{values['C']:g} / tau"},
         "V_L": {"start": "rest"},
         cell["shift"]: {"start": "threshold - model_threshold"},
     }
-    guesses |= {gate["shift"]: {"sd": 5.0} for gate in cell["gates"].values() if "shift" in gate}
-    absent = [x for channel in cell["channels"].values() if not values[x := channel.get("conductance", "C")]]
+    if "V_Na" in values:
+        guesses["V_Na"] = {"start": f"{values['V_Na']:g} + peak - model_peak", "sd": _SODIUM_SD_MV}
+    strengths = [one.get("conductance") or one["permeability"] for one in cell["channels"].values()]
+    guesses |= {name: {"start": f"{values[name]:g} * {_TIME_SCALE}"} for name in strengths if values[name]}
+    for pace in (gate["pace"] for gate in gates if "pace" in gate):
+        guesses[pace] = {"start": f"{values[pace]:g} * {_TIME_SCALE}", "sd": _PACE_SD}
+    guesses |= {gate["shift"]: {"sd": _SHIFT_SD_MV} for gate in gates if "shift" in gate}
+    absent = [name for name in strengths if not values[name]]
     return {"method": "tracking", "hold": ["I", "C", "gamma", "sigma", *absent], "parameters": guesses}

@@ -6,7 +6,7 @@ import neuroml as nml
 import numpy as np
 
 from mljax.model.calcium import KELVIN
-from mljax.model.formulas.expressions import Expression, Node, names_in, node, substitute
+from mljax.model.formulas.expressions import Expression, Node, names_in, substitute
 from mljax.model.formulas.operations import BINDING, LEMS_OPERATORS
 from mljax.model.formulas.parsing import parse
 from mljax.model.values import Value
@@ -24,8 +24,6 @@ _SPELLED_OUT = {
     "min": "if(x < z, x, z)",
     "max": "if(x > z, x, z)",
 }
-_OPPOSITES = {"<": ">=", ">": "<=", "==": "!=", "and": "or"}
-_OPPOSITES |= {value: key for key, value in _OPPOSITES.items()}
 
 # The dimension and size of each unit that turns a quantity into a plain number.
 _UNITS = {
@@ -39,15 +37,6 @@ _UNITS = {
 
 def text(value: Value, unit: str = "") -> str:
     return np.format_float_positional(float(value), 9, fractional=False, trim="-") + unit
-
-
-def _opposite(condition: Expression) -> Expression:
-    assert isinstance(condition, Node)
-    if condition.operation == "not":
-        return condition.arguments[0]
-    is_joined = condition.operation in ("and", "or")
-    arguments = map(_opposite, condition.arguments) if is_joined else condition.arguments
-    return node(_OPPOSITES[condition.operation], *arguments)
 
 
 class TypeWriter:
@@ -91,15 +80,18 @@ class TypeWriter:
             self.type.Requirement.append(nml.Requirement(name=required, dimension=dimension))
         return self._term((None, formula))
 
-    def _condition(self, condition: Expression) -> str:
+    def _choice(self, condition: Expression, yes: str, no: str) -> str:
+        """Each comparison gets a variable of its own, since NEURON is not given LEMS's "or"."""
         assert isinstance(condition, Node)
+        first, last = condition.arguments[0], condition.arguments[-1]
         if condition.operation == "not":
-            return self._condition(_opposite(condition.arguments[0]))
-        if condition.operation in ("and", "or"):
-            sides = [f"({self._condition(side)})" for side in condition.arguments]
-        else:
-            sides = list(map(self.write, condition.arguments))
-        return f" {LEMS_OPERATORS[condition.operation]} ".join(sides)
+            return self._choice(first, no, yes)
+        if condition.operation == "and":
+            return self._choice(first, self._choice(last, yes, no), no)
+        if condition.operation == "or":
+            return self._choice(first, yes, self._choice(last, yes, no))
+        test = f"{self.write(first)} {LEMS_OPERATORS[condition.operation]} {self.write(last)}"
+        return self._term((test, yes), (None, no))
 
     def write(self, expression: Expression) -> str:
         """In brackets throughout, since readers differ on the order of a sign and a power."""
@@ -109,8 +101,7 @@ class TypeWriter:
             return text(expression) if expression >= 0 else f"(0 - {text(-expression)})"
         operation, arguments = expression[:2]
         if operation == "if":
-            condition, yes, no = self._condition(arguments[0]), *map(self.write, arguments[1:])
-            return self._term((condition, yes), (None, no))
+            return self._choice(arguments[0], *map(self.write, arguments[1:]))
         if operation in _SPELLED_OUT:
             x, *z = (self._term((None, self.write(one))) for one in arguments)
             y = substitute(parse("sqrt(x * x + 1e-10)"), {"x": x})

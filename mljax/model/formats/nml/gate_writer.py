@@ -24,12 +24,14 @@ from mljax.model.parts import Channel
 _RATES = {"exponential": "HHExpRate", "sigmoid": "HHSigmoidRate", "exponential-linear": "HHExpLinearRate"}
 _FUNCTIONS = {"exponential": "exp", "sigmoid": "sigmoid", "exponential-linear": "explinear"}
 
-# For each curve: the type that it extends, and the name, dimension and unit of its variable.
+# For each curve: the kind of type that it extends, and the name, dimension and unit of its variable.
 _CURVES = {
-    "rate": ("baseVoltageDepRate", "r", "per_time", " / MS"),
-    "steady": ("baseVoltageDepVariable", "x", "none", ""),
-    "tau": ("baseVoltageDepTime", "t", "time", " * MS"),
+    "rate": ("Rate", "r", "per_time", " / MS"),
+    "steady": ("Variable", "x", "none", ""),
+    "tau": ("Time", "t", "time", " * MS"),
 }
+
+_INHERITED = ("v", "caConc")
 
 Curves = dict[str, Expression]
 
@@ -91,6 +93,9 @@ class GateWriter:
         steady = curves["steady_state"] if "steady_state" in curves else node("/", curves["opening"], total)
         return steady, curves["tau"] if "tau" in curves else node("/", 1.0, total)
 
+    def _pools_in(self, expression: Expression) -> set[str]:
+        return self.cell.neuron.pools.keys() & names_in(expression)
+
     def curve(self, kind: str, expression: Expression, first: float | None = None) -> str:
         """Defines a custom type, and names it.
 
@@ -98,13 +103,14 @@ class GateWriter:
         steady state at time 0.
         """
         extends, variable, dimension, unit = _CURVES[kind]
-        writer = self.new_type(extends)
+        base = "baseVoltageConcDep" if self._pools_in(expression) else "baseVoltageDep"
+        writer = self.new_type(base + extends)
         cases: list[tuple[str | None, str]] = [(None, writer.write(expression) + unit)]
         if first is not None:
             cases = [("t .gt. 0", cases[0][1]), (None, text(first))]
         writer.unit("MS")
         writer.define(variable, cases, exposure=variable, dimension=dimension)
-        writer.type.Requirement = [one for one in writer.type.Requirement if one.name != "v"]  # inherited
+        writer.type.Requirement = [one for one in writer.type.Requirement if one.name not in _INHERITED]
         return writer.type.name
 
     def _standard_rate(self, rate: Rate, gate: Gate) -> nml.HHRate:
@@ -139,6 +145,8 @@ class GateWriter:
                 rates = [nml.HHRate(type=self.curve("rate", rate)) for rate in curves.values()]
             return {"type": "gateHHrates", "forward_rate": rates[0], "reverse_rate": rates[1]}
         steady, tau = self._relaxation(gate)
+        for pool in self._pools_in(tau) - self._pools_in(steady):
+            steady = node("+", steady, node("*", 0.0, pool))  # or NEURON would not offer it to the gate
         found: dict[str, object] = {"steady_state": self._steady_state(gate, steady, first)}
         if gate.instant:
             return found | {"type": "gateHHInstantaneous"}
