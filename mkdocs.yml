@@ -11,6 +11,7 @@ nav:
       - recordings.md
       - prediction.md
       - models.md
+      - published.md
       - adaptive.md
       - limits.md
   - For statisticians:

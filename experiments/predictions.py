@@ -1,4 +1,4 @@
-"""How well does the adaptive neuron predict real cells? Each recording is one cell; a few sweeps are fitted.
+"""How well does a neuron predict real cells? Each recording is one cell; a few sweeps are fitted.
 
 python experiments/predictions.py cell.abf other.nwb
 """
@@ -40,8 +40,8 @@ def draw(prediction: mljax.Prediction) -> Figure:
 
 
 def scored(path: Path, run: Run) -> list:
-    began = time.perf_counter()
-    prediction = mljax.fit(mljax.read(path, sweep="all"), model="adaptive", hold_out=True).prediction
+    began, sweeps = time.perf_counter(), mljax.read(path, sweep="all")
+    prediction = mljax.fit(sweeps, model=run.options.model, method="tracking", hold_out=True).prediction
     if prediction is None:
         raise mljax.InputError("the fit failed")
     run.save(draw(prediction), f"_{path.stem}")
@@ -54,6 +54,7 @@ def scored(path: Path, run: Run) -> list:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("recordings", nargs="+", type=Path)
+    parser.add_argument("--model", default="adaptive")
     parser.add_argument("--out", type=Path, default=Path("results/experiments"))
     run, rows = Run("predictions", parser.parse_args()), []
     run.options.out.mkdir(parents=True, exist_ok=True)

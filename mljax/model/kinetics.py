@@ -71,7 +71,10 @@ class Adjustable:
 
 @dataclass(frozen=True)
 class RateGate(Adjustable):
-    """Opens and closes at the given rates. An `instant` one is always at its steady state."""
+    """Opens and closes at the given rates. An `instant` one is always at its steady state.
+
+    Like every gate it takes the keywords `shift`, `pace`, `q10` and `measured_at`, as in a model file.
+    """
 
     opening: Rate
     closing: Rate

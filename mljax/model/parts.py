@@ -133,9 +133,11 @@ class FitDefaults:
         hold: If given, every other parameter is estimated, and the neuron's `free` serves studies only.
         parameters: A `Guess` for any parameter, or for `gain`, `electrode` or `slack`.
         fluctuating: Guesses that replace those under a fluctuating current.
+        move_held: With False, a parameter that is not estimated keeps its usual value, and not its `start`.
     """
 
     method: str
     hold: Sequence[str] | None = None
     parameters: Mapping[str, Guess] = field(default_factory=dict)
     fluctuating: Mapping[str, Guess] = field(default_factory=dict)
+    move_held: bool | None = None

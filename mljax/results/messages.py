@@ -13,7 +13,7 @@ _EXPLANATIONS = {
     status.NO_SPIKE: (
         "unidentified",
         "No complete spike: a subthreshold trace does not identify the conductances. "
-        "Use a sweep, a window or a longer trace in which the cell fires.",
+        "Use a sweep, a window or a longer trace in which the cell fires; in a study, raise I.",
     ),
     status.SINGULAR: (
         "unidentified",

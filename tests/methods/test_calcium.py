@@ -8,8 +8,10 @@ import pytest
 from scipy import linalg, stats
 
 import mljax
+from mljax.api.fitting import make_request
 from mljax.model.cell import make_cell
 from mljax.simulation import forecast
+from mljax.workflows import problems
 
 # A burster's slow half: calcium enters, and opens the potassium channel that ends its entry.
 SLOW_WAVE = mljax.Neuron(
@@ -73,3 +75,23 @@ def test_a_study_with_calcium_exports_for_cuda(monkeypatch):
     study = jax.jit(jax.vmap(lambda key: mljax.replicate(key, model=SLOW_WAVE)))
     module = jax.export.export(study, platforms=["cuda"])(jnp.zeros((100, 2), jnp.uint32)).mlir_module()
     assert "custom_call" not in module and "xf64>" not in module
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_an_imported_cell_starts_at_the_recordings_spike_and_keeps_what_is_not_free(tmp_path):
+    """The recording is of the same cell, with every potential 6 mV higher."""
+    neuron = mljax.neuron(published.write_cell(tmp_path))
+    current = np.outer([-3, 40], np.arange(2000) > 500)
+    runs = (
+        mljax.simulate({"gamma": 0}, model=neuron, dt=0.05, duration=99.95, current=one) for one in current
+    )
+    sweeps = [mljax.Trace(run.voltage + 6, 0.05, one) for run, one in zip(runs, current, strict=True)]
+
+    def start(**options):
+        request = make_request(None, None, None, None, 0, {"model": neuron, **options})
+        return problems.prepare(sweeps, request).prepared.held
+
+    whole, few = start(), start(free=["g_Na"])
+    assert whole["V_shift"] == pytest.approx(6, abs=2) and whole["Na_h_pace"] == pytest.approx(1, rel=0.2)
+    assert few["g_Na"] == whole["g_Na"] != 35
+    assert all(few[name] == neuron.params[name] for name in ("V_shift", "g_L", "g_K", "Na_h_pace"))

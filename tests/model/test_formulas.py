@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import mljax
@@ -41,6 +41,9 @@ FORMULAS = st.recursive(st.sampled_from([*VALUES, "2.", ".5", "3", "1e-1", "0"])
 
 @SEEDED
 @given(FORMULAS)
+@example("(V + 40) / (1 - exp(-(V + 40) / k)) * (V + 40) / (1 - exp(-(V + 40) / k))")
+@example("V / tanh(V)")
+@example("(V + 40 + a / 1000) / (1 - exp(-(V + 40) / k))")
 def test_a_formula_means_what_python_takes_it_to(formula):
     try:
         exact = eval(formula, dict(IN_PYTHON))
@@ -173,6 +176,11 @@ def test_a_removable_singularity_has_its_limit_and_slopes(formula, unoptimised):
         for v in voltages.tolist()
     ]
     np.testing.assert_allclose([values, *slopes], np.transpose(exact), rtol=2e-4, atol=1e-6)
+
+
+def test_zeros_that_only_rounding_keeps_apart_make_no_pole():
+    formula = "(-2.88e-6 * V - 4.9e-5) / (1 - exp((V + 17.014) / 4.63))"
+    assert at(formula, np.array([-17.014, -17.0141])) == pytest.approx(2.88e-6 * 4.63, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -35,11 +35,11 @@ _NEEDS_CURRENT = (
 
 
 def guesses_for(
-    own: FitDefaults, cell: Landmarks, capacitance: float, *, fluctuating: bool
+    own: FitDefaults, cell: Landmarks, model: Cell, free: tuple[str, ...], *, fluctuating: bool
 ) -> dict[str, Guess]:
     usual = {"gamma": Guess(_GAMMA_UNDER_NOISE if fluctuating else _GAMMA_UNDER_STEPS), "sigma": Guess(0.0)}
     if not math.isnan(cell.resistance):
-        usual["gain"] = Guess(capacitance * cell.resistance / cell.tau)
+        usual["gain"] = Guess(float(model["C"]) * cell.resistance / cell.tau)
         usual["electrode"] = Guess(0.0, cell.resistance / 10)
     guesses = {**own.parameters, **(own.fluctuating if fluctuating else {})}
     for name, default in usual.items():
@@ -47,7 +47,8 @@ def guesses_for(
         guesses[name] = Guess(
             default.start if given.start is None else given.start, given.sd or default.sd, given.bounds
         )
-    return guesses
+    held = ("gamma", "sigma") if own.move_held is False else model.neuron.parameters
+    return {name: guess for name, guess in guesses.items() if name in (*held, *free)}
 
 
 def starts_from(guesses: Mapping[str, Guess], cell: Landmarks, usual: Cell, source: str) -> dict[str, float]:

@@ -108,8 +108,7 @@ class Tracking(Method):
         has_input = sweeps[0].current is not None
         rig = [name for name in ("gain", "electrode") * has_input if name not in request.held]
         free, usual = (*request.free, *rig, "slack"), make_cell(neuron, request.held)
-        found = guesses.guesses_for(self.defaults(request.given), cell, float(usual["C"]), fluctuating=timed)
-        found = {name: one for name, one in found.items() if name in (*neuron.parameters, *free)}
+        found = guesses.guesses_for(self.defaults(request.given), cell, usual, free, fluctuating=timed)
         values = {"electrode": 0.0, "slack": guesses.SLACK} | guesses.starts_from(
             found, cell, usual, recorded[0].source
         )

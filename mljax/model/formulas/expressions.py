@@ -54,7 +54,7 @@ def node(operation: str, *arguments: Expression) -> Expression:
     if operation not in CONDITIONS and all(isinstance(x, float) for x in arguments):
         with np.errstate(all="ignore"):
             if math.isfinite(value := float(OPERATIONS[operation](np, *np.array(arguments)))):
-                return value
+                return value + 0.0  # never -0
     elif (shorter := _shortcut(operation, arguments)) is not None:
         return shorter
     inner = [x for x in arguments if isinstance(x, Node)]

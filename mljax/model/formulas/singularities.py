@@ -20,17 +20,16 @@ from mljax.model.formulas.expressions import (
     node,
     operations_in,
     signed_terms,
+    slope,
     substitute,
 )
 from mljax.model.formulas.parsing import parse
 
-# Two parts are proportional if their ratio is the same at all of these. The last is far from any cell's
-# voltage, and the ratio is taken there.
-_PROBES = np.array([-97.3, -31.7, 0.613, 43.9, 537.7])
-_TOLERANCE = 1e-5
+# Two zeros that are this close in mV are one, kept apart by the rounding of a paper's constants.
+_SAME_ZERO_MV = 0.005
 
-# A few probes can miss a piece of these.
-_PIECEWISE = {"if", "min", "max", "floor", "ceil"}
+# Trying a few values of the parameters can miss a piece of these.
+_PIECEWISE = {"if", "min", "max", "floor", "ceil", "abs"}
 
 
 class _Product(NamedTuple):
@@ -90,28 +89,36 @@ def _split(factor: Expression) -> tuple[Expression, Expression]:
     match factor:
         case Node("expm1", (u,)):
             return exp_less_one(u, 1.0)
-        case Node("sinh", (u,)):
-            return exp_less_one(node("*", 2.0, u), node("*", 0.5, node("exp", node("negative", u))))
-        case Node("tanh", (u,)):
-            return exp_less_one(node("*", -2.0, u), node("negative", node("sigmoid", node("*", 2.0, u))))
+        case Node("sinh" | "tanh" as function, (u,)):
+            both = node("+", *(node("explinear", node("*", twice, u)) for twice in (2.0, -2.0)))
+            return u, node("/", node("*", 2.0, node("cosh", u)) if function == "sinh" else 2.0, both)
     pair = _two_exponentials(factor)
     return exp_less_one(pair[2], node("negative", pair[0])) if pair and pair[1] < 0 else (factor, 1.0)
 
 
-@np.errstate(all="ignore")
+def _is_always_within(expression: Expression, tolerance: float) -> bool:
+    """Of 0, for small, middling and large values of its names."""
+    names = names_in(expression)
+    draws = np.random.default_rng(0).uniform(0.5, 2, (len(names), 3)) * [1e-3, 1, 1e3]
+    values = cast(dict[str, Array], dict(zip(names, draws, strict=True)))
+    is_small = np.abs(evaluate(expression, values.__getitem__)) <= tolerance
+    return bool(is_small.all()) and not operations_in(expression) & _PIECEWISE
+
+
 def _ratio(top: Expression, bottom: Expression) -> Expression | None:
-    """If it does not depend on the voltage; or without one, on the first name."""
-    names = names_in(bottom)
-    if not names or (operations_in(top) | operations_in(bottom)) & _PIECEWISE:
-        return None
-    variable, others = "V" if "V" in names else names[0], sorted({*names, *names_in(top)})
-    draws = np.random.default_rng(0).uniform(0.5, 2, (len(others), 2, 1))
-    values = cast(dict[str, Array], dict(zip(others, draws, strict=True)) | {variable: _PROBES})
-    ratios = np.asarray(evaluate(top, values.__getitem__) / evaluate(bottom, values.__getitem__))
-    if not (np.abs(ratios / ratios[..., -1:] - 1) < _TOLERANCE).all():
-        return None
-    far = {variable: float(_PROBES[-1])}
-    return node("/", substitute(top, far), substitute(bottom, far))
+    """If they differ only by a number, or are straight lines with the same zero."""
+    first, second, names = _factors(top), _factors(bottom), names_in(bottom)
+    if names and first[1:] == second[1:]:
+        return node("/", first.number, second.number)
+    for name in ["V"] if "V" in names else names[:1]:
+        rise, run = slope(top, name), slope(bottom, name)
+        if rise and run:
+            zeros = (
+                node("/", substitute(line, {name: 0.0}), by) for line, by in ((top, rise), (bottom, run))
+            )
+            if _is_always_within(node("-", *zeros), _SAME_ZERO_MV if name == "V" else 1e-12):
+                return node("/", rise, run)
+    return None
 
 
 def _cancelled(product: _Product) -> _Product:

@@ -19,7 +19,7 @@ def _operand(expression: Expression, least_binding: int) -> str:
 def written(expression: Expression) -> str:
     """With 12 digits, which hides the rounding of a change of units."""
     if not isinstance(expression, Node):
-        return expression if isinstance(expression, str) else f"{expression + 0.0:.12g}"
+        return expression if isinstance(expression, str) else f"{expression:.12g}"
     operation, arguments = expression[:2]
     if operation not in BINDING:
         return f"{operation}({', '.join(map(written, arguments))})"

@@ -25,5 +25,5 @@ def fit_table(cell: Data) -> Data:
     for pace in (gate["pace"] for gate in gates if "pace" in gate):
         guesses[pace] = {"start": f"{values[pace]:g} * {_TIME_SCALE}", "sd": _PACE_SD}
     guesses |= {gate["shift"]: {"sd": _SHIFT_SD_MV} for gate in gates if "shift" in gate}
-    absent = [name for name in strengths if not values[name]]
-    return {"method": "tracking", "hold": ["I", "C", "gamma", "sigma", *absent], "parameters": guesses}
+    hold = ["I", "C", "gamma", "sigma", *(name for name in strengths if not values[name])]
+    return {"method": "tracking", "hold": hold, "move_held": False, "parameters": guesses}
