@@ -1,5 +1,6 @@
 """`mljax model`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -33,7 +34,7 @@ def model(
     """Write a built-in or a published neuron as a model file, to change and then pass as --model."""
     text = _as_toml(name, temperature)
     if out is None:
-        print(text, end="")
+        sys.stdout.buffer.write(text.encode())  # TOML is UTF-8, whatever the locale
         return
     write_atomically(out, text, overwrite=overwrite)
     output.remark(f"Wrote {out}.")

@@ -1,6 +1,7 @@
 """Published neurons, typed in or imported, against SciPy's integration of their equations."""
 
 import dataclasses
+import io
 import os
 import tomllib
 from pathlib import Path
@@ -13,6 +14,8 @@ from lxml import etree
 from published import crossings, exact_path, solve, write_cell
 
 import mljax
+from mljax.api.designs import plan_study, with_simulator
+from mljax.model.cell import make_cell
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -316,3 +319,24 @@ def test_the_command_line_converts_and_simulates_a_cell(cli, tmp_path):
     assert "pA make" not in cli("simulate", "cell.csv", *options).err
     lowest = np.loadtxt("cell.csv", delimiter=",", skiprows=1)[:, 1].min()
     assert lowest == pytest.approx(-65 - 10 * 100 / published.AREA_UM2 / 0.1, abs=0.1)
+
+
+def test_a_neuron_with_huge_conductances_is_simulated_finely_enough():
+    """At the usual step, a study of such a cell was biased by a whole standard error."""
+    squid = mljax.neuron("hodgkin-huxley")
+    stiff = dataclasses.replace(squid, parameters={**squid.parameters, "C": 0.2})
+    default, coarse, fine = (
+        mljax.simulate(QUIET, model=stiff, duration=5, substeps=n).voltage for n in (None, 5, 100)
+    )
+    assert np.abs(default - fine).max() < np.abs(coarse - fine).max() / 4
+    plan = with_simulator(
+        plan_study({"model": stiff}, stiff.free, make_cell(stiff, {}), 100, 0.05), stiff, 0.05
+    )
+    assert plan.substeps >= plan.method.filter.substeps > 5
+
+
+def test_a_printed_model_is_utf8_in_any_locale(cli, tmp_path, monkeypatch):
+    path = write_cell(tmp_path)
+    path.write_bytes(published.CELL.replace("everything", "Zoë").encode())
+    monkeypatch.setattr("sys.stdout", out := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert cli("model", path).code == 0 and tomllib.loads(out.buffer.getvalue().decode())["name"] == "Zoë"
