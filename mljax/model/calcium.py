@@ -34,11 +34,15 @@ def ghk_conductance(value: Lookup, pool: Pool, permeability: Array) -> Array:
     return 1e-4 * permeability * _VALENCE * FARADAY * value(pool.outside) / _thermal_voltage(value)
 
 
-def ghk_driving_force(value: Lookup, pool: Pool, inside: Array, voltage: Array) -> Array:
-    """In mV. Times `ghk_conductance`, it gives the outward current."""
-    x = voltage / _thermal_voltage(value)
-    inward = exponential_linear(-x)
-    return _thermal_voltage(value) * (inside / value(pool.outside) * (inward + x) - inward)
+def ghk_driving_force(value: Lookup, pool: Pool, inside: Array, voltage: Array, *, rounded: bool) -> Array:
+    """In mV. Models that multiply it by a conductance take RT / F as `rounded`, to 25 mV at 20 degrees."""
+    thermal = (
+        25 / _VALENCE * (value("temperature") + KELVIN) / (20 + KELVIN)
+        if rounded
+        else _thermal_voltage(value)
+    )
+    inward = exponential_linear(-voltage / thermal)
+    return inside / value(pool.outside) * (thermal * inward + voltage) - thermal * inward
 
 
 def pool_relaxation(

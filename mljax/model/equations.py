@@ -85,12 +85,14 @@ def open_conductance(cell: Cell, part: Channel | Load) -> Array:
 
 
 def _pulls_towards(cell: Cell, channel: Channel, voltage: Array, value: Lookup) -> Array:
-    if channel.reversal is not None and not channel.follows_nernst:
+    if channel.reversal is not None and not channel.follows_pool:
         return value(channel.reversal)
     pool, inside = cell.neuron.pools[str(channel.ion)], value(str(channel.ion))
-    if channel.follows_nernst:
+    if channel.reversal == "nernst":
         return calcium.nernst(value, pool, inside)
-    return voltage - calcium.ghk_driving_force(value, pool, inside, voltage)
+    return voltage - calcium.ghk_driving_force(
+        value, pool, inside, voltage, rounded=channel.reversal == "ghk"
+    )
 
 
 def pathways(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, tuple[Array, Array]]:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _VOLTAGES = np.arange(-100, 60.1, 0.25, dtype=np.float32)
 _POSITIVE_WITHIN = (_VOLTAGES >= -90) & (_VOLTAGES <= 40)
 _HIGH_CONCENTRATION = 1e-3
+_ROUNDING = 1e-6
 
 
 class _Placed(NamedTuple):
@@ -84,9 +85,11 @@ def _check_part(part: usage.Piece, place: str, value: Lookup) -> None:
     for key, values in curves.items():
         remedy = "Check it for a division by 0, and for the root or logarithm of a negative number."
         _require(np.isfinite(values), values, f"{place}.{key}", remedy)
-    for key in {"tau"} & curves.keys() or [key for key in ("opening", "closing") if key in curves]:
-        remedy = "It cannot be negative. Check its signs."
-        _require((np.asarray(curves[key]) >= 0) | ~_POSITIVE_WITHIN, curves[key], f"{place}.{key}", remedy)
+    if "tau" in curves or "opening" in curves:
+        key = "tau" if "tau" in curves else "opening + closing"
+        speed = curves["tau"] if "tau" in curves else curves["opening"] + curves["closing"]
+        holds = (np.asarray(speed) >= -_ROUNDING) | ~_POSITIVE_WITHIN
+        _require(holds, speed, f"{place}.{key}", "It cannot be negative. Check its signs.")
 
 
 @np.errstate(all="ignore")

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from mljax.model import usage, validation
 from mljax.model.formats import plain_data
-from mljax.model.kinetics import FormulaGate, Gate, Quantity
+from mljax.model.kinetics import Gate, Quantity
 from mljax.model.parts import Channel, FitDefaults, Load, Parameter, Pool, Protocol
 from mljax.model.roles import COMMON, KINETIC, ROLES
 from mljax.model.values import Values
@@ -137,12 +137,6 @@ class Neuron:
         powers = {channel.gates.get(gate, 1) for channel in self.channels.values() for gate in self.hidden}
         has_factor = any(channel.factor is not None for channel in self.channels.values())
         return len(self.hidden) == len(self.dynamic_gates) == 1 and powers == {1} and not has_factor
-
-    @cached_property
-    def unbounded_gates(self) -> tuple[str, ...]:
-        """Those whose steady state has a formula of its own, which may leave the range from 0 to 1."""
-        own = {name: gate for name, gate in self.gates.items() if isinstance(gate, FormulaGate)}
-        return tuple(name for name, gate in own.items() if gate.steady_state is not None)
 
     @cached_property
     def gate_parameters(self) -> tuple[str, ...]:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 from mljax.model.kinetics import Formula, Quantity
 
+CALCIUM_LAWS = ("nernst", "ghk")
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -42,7 +44,8 @@ class Channel:
 
     Attributes:
         conductance: In mS/cm2.
-        reversal: In mV; or "nernst", for the Nernst potential of its `ion`.
+        reversal: In mV; or "nernst", for the Nernst potential of its `ion`; or "ghk", for that ion's
+            Goldman-Hodgkin-Katz driving force in place of V - reversal.
         gates: The power of each.
         ion: The pool that its current feeds.
         permeability: In um/s, in place of both `conductance` and `reversal`. The current then follows the
@@ -58,8 +61,9 @@ class Channel:
     factor: Formula | None = None
 
     @property
-    def follows_nernst(self) -> bool:
-        return self.ion is not None and self.reversal == "nernst"
+    def follows_pool(self) -> bool:
+        """Does its driving force depend on the concentration?"""
+        return self.ion is not None and self.reversal in (None, *CALCIUM_LAWS)
 
 
 @dataclass(frozen=True)

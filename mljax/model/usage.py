@@ -43,7 +43,7 @@ def formulas_of(part: Piece) -> dict[str, Formula]:
 
 def uses(part: Piece, place: str) -> Iterator[Use]:
     """Every number or parameter outside the formulas."""
-    others = {*formulas_of(part), *["reversal"] * (isinstance(part, Channel) and part.follows_nernst)}
+    others = {*formulas_of(part), *["reversal"] * (isinstance(part, Channel) and part.follows_pool)}
     for field in dataclasses.fields(part):
         value = getattr(part, field.name)
         if isinstance(value, Rate):
@@ -58,7 +58,7 @@ def names_used(part: Piece) -> set[str]:
 
 
 def needs_temperature(part: Piece) -> bool:
-    if isinstance(part, Channel) and (part.follows_nernst or part.permeability is not None):
+    if isinstance(part, Channel) and part.follows_pool:
         return True
     inside = any("temperature" in names_in(parse(formula)) for formula in formulas_of(part).values())
     return inside or (isinstance(part, Adjustable) and part.q10 is not None)

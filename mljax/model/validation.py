@@ -8,7 +8,7 @@ from mljax import limits
 from mljax.model import formula_checks, usage
 from mljax.model.formats.plain_data import known, refuse
 from mljax.model.kinetics import FormulaGate
-from mljax.model.parts import Parameter, Prior
+from mljax.model.parts import CALCIUM_LAWS, Parameter, Prior
 from mljax.model.roles import AUXILIARY, COMMON, ROLES
 
 if TYPE_CHECKING:
@@ -116,13 +116,13 @@ def _check_channels(neuron: "Neuron") -> None:
         place = f"channels.{name}"
         if channel.permeability is not None:
             _require_keys(channel, place, ["ion"], ["conductance", "reversal"], "it has a permeability")
-        elif channel.reversal == "nernst" and "nernst" not in neuron.parameters:
+        elif channel.reversal in CALCIUM_LAWS and channel.reversal not in neuron.parameters:
             _require_keys(channel, place, ["conductance", "ion"])
         else:
             _require_keys(channel, place, ["conductance", "reversal"])
         if channel.ion is not None and channel.ion not in neuron.pools:
             refuse(f"{place}.ion", f"There is no pool {channel.ion!r}. Add it under pools.")
-        if channel.ion and usage.needs_temperature(channel) and neuron.pools[channel.ion].outside == 0:
+        if channel.follows_pool and neuron.pools[str(channel.ion)].outside == 0:
             refuse(f"pools.{channel.ion}.outside", f"The channel {name} needs calcium outside. Give some.")
 
 

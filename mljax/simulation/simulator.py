@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from mljax.model import equations
 from mljax.model.cell import Cell
+from mljax.model.kinetics import FormulaGate
 from mljax.model.series import Series
 from mljax.numerics import noise, recursions
 
@@ -103,7 +104,7 @@ def substep(cell: Cell, state: State, dt: Array, injected: Array, shocks: list[A
         gates[0] += rho * jnp.sqrt(dt) * shocks[0]
     gates = list(map(_reflected, gates))
     for k, name in enumerate(cell.neuron.dynamic_gates[: len(gates)]):
-        if name in cell.neuron.unbounded_gates:  # where its formula takes it beyond 0 or 1, it has no noise
+        if isinstance(cell.neuron.gates[name], FormulaGate):  # its formulas may take it beyond 0 or 1
             gates[k] = jnp.where((hidden[k] < 0) | (hidden[k] > 1), hidden[k], gates[k])
     return (voltage, *gates, *hidden[len(gates) :])
 

@@ -129,7 +129,7 @@ def with_gate(**formulas):
         ({"steady_state": "1 / (V + 40)"}, "At V = -40 mV this is inf"),
         ({"steady_state": "sqrt(V)"}, "At V = -100 mV this is nan"),
         ({"steady_state": 0.5, "tau": "V / 10"}, "tau: At V = -90 mV this is -9. It cannot be negative"),
-        ({"opening": "(V + 41.1) / (1 - exp(-(V + 40.1)))", "closing": 1}, "opening: .*cannot be negative"),
+        ({"opening": "(V + 41.1) / (1 - exp(-(V + 40.1)))", "closing": 1}, "closing: .*cannot be negative"),
         ({"opening": 1}, "Missing: closing"),
         ({"tau": 1}, "Missing: steady_state"),
         ({"steady_state": "opening", "tau": 1}, "Unknown name 'opening'"),
@@ -199,6 +199,12 @@ def test_no_derivative_overflows_or_leaks_from_an_idle_branch(formula, unoptimis
     points = np.c_[np.linspace(-150, 100, 251), np.full(251, 0.7)].astype("f")
     found = jax.jit(jax.vmap(lambda x: (value(x), jax.grad(value)(x), jax.hessian(value)(x))))(points)
     assert all(np.isfinite(part).all() for part in found)
+
+
+def test_a_rate_may_round_to_just_below_zero():
+    assert with_gate(
+        opening=0.005, closing="if(V < -50, 0, 0.005 - 0.005 * exp(-50 * (V / 1000 + 0.0500001)) - 1e-6)"
+    )
 
 
 def test_a_parameter_in_a_formula_gets_a_role():

@@ -15,6 +15,7 @@ from published import crossings, exact_path, solve, write_cell
 
 import mljax
 from mljax.api.designs import plan_study, with_simulator
+from mljax.model import equations
 from mljax.model.cell import make_cell
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -214,7 +215,7 @@ RESET = '<OnCondition test="q .gt. 1"><StateAssignment variable="q" value="0"/><
         ),
         ('type="boundGate"', 'type="gateKS"', "gate 'z': A kinetic scheme"),
         ('type="boundGate"', 'type="otherGate"', "otherGate, is no gate"),
-        ("<channelDensityGHK ", "<channelDensityGHK2 ", "channelDensityGHK2 'CaG_all': mljax cannot read"),
+        ("<channelDensityGHK ", "<channelDensityPump ", "channelDensityPump 'CaG_all': mljax cannot read"),
         ("<spikeThresh", "<channelDensityNonUniform/><spikeThresh", "channelDensityNonUniform"),
         ('<species id="ca" ion="ca"', '<species id="na" ion="na"', "not that of na"),
         ("<OnStart>", RESET, "OnCondition: A gate with events"),
@@ -239,7 +240,11 @@ RESET = '<OnCondition test="q .gt. 1"><StateAssignment variable="q" value="0"/><
         ('id="sodium">', 'id="sodium"><include href="../cell.nml"/>', "includes itself"),
         ("<neuroml", BOMB, "DOCTYPE and its entities"),
         ("<network ", "<a>" * 100 + "<network ", "nested too deeply"),
-        ("<network ", '<cell id="twin"/><network ', "several cells: 'everything', 'twin'"),
+        (
+            "<network ",
+            '<cell id="twin"/><network ',
+            "as in cell.nml#everything. It has: 'everything', 'twin'",
+        ),
         ("</cell>", "", "not valid XML"),
         ("UTF-8", "nonsense", "not valid XML"),
     ],
@@ -265,6 +270,24 @@ def test_other_kinds_of_file_are_refused(tmp_path):
             mljax.neuron(tmp_path / name)
 
 
+def test_one_of_several_cells_is_chosen_by_its_id(tmp_path):
+    alone = mljax.neuron(write_cell(tmp_path))
+    path = write_cell(tmp_path, "<cell ", '<cell id="twin"/><cell ')
+    assert mljax.neuron(f"{path}#everything") == alone
+    with pytest.raises(mljax.InputError, match="Choose one of its cells"):
+        mljax.neuron(f"{path}#other")
+
+
+def test_the_ghk_driving_force_with_a_conductance(tmp_path):
+    change = 'channelDensityNernst id="CaN_all"', 'channelDensityGHK2 id="CaN_all"'
+    cell = make_cell(mljax.neuron(write_cell(tmp_path, *change)), {})
+    voltage, scale = np.array([-70, -20, 1e-4, 30.0]), 25 * (273.15 + published.TEMPERATURE) / 293.15 / 2
+    x, hidden = voltage / scale, [0.5 + 0 * voltage] * 5  # 0.5 mM, so that the outward part counts
+    force = -scale * (1 - 0.5 / 2 * np.exp(x)) * x / np.expm1(x)
+    ours = equations.currents_along(cell, voltage, hidden)["CaN"]
+    np.testing.assert_allclose(ours, 0.3 * published.sigmoid((voltage + 20) / 9) ** 2 * force, rtol=1e-5)
+
+
 def test_a_file_may_be_included_twice(tmp_path):
     twice = mljax.neuron(write_cell(tmp_path, INCLUDE, INCLUDE + INCLUDE.replace('"ch', '"./ch')))
     assert twice == mljax.neuron(write_cell(tmp_path))
@@ -281,7 +304,8 @@ def with_everything_changed(neuron):
         neuron,
         parameters={**neuron.parameters, **values},
         gates={**neuron.gates, **own},
-        channels={**neuron.channels, "CaD": mljax.Channel(0.2, "nernst", {"w": 1, "y": 1}, ion="Deep")},
+        channels={**neuron.channels, "CaN": dataclasses.replace(neuron.channels["CaN"], reversal="ghk")}
+        | {"CaD": mljax.Channel(0.2, "nernst", {"w": 1, "y": 1}, ion="Deep")},
         pools={**neuron.pools, "Deep": mljax.Pool(first=1e-4, change=change)},
         loads={"near": mljax.Load(0.2, 3)},
         protocol=mljax.Protocol(first_voltage=-60, first_gate=0.3),

@@ -1,6 +1,7 @@
 """From what a caller names as a model to a `Neuron`."""
 
 import os
+import re
 import tomllib
 import warnings
 from dataclasses import replace
@@ -18,14 +19,18 @@ from mljax.recordings.formats.decoding import read_settings
 Model = Neuron | str | os.PathLike[str] | None
 
 
-_NEUROML_SUFFIXES = (".nml", ".xml")
-
 # What NEURON assumes, in degrees Celsius.
 _USUAL_TEMPERATURE = 6.3
 
 
+def _as_neuroml(path: Path) -> tuple[Path, str | None] | None:
+    """The file, and the cell that a name such as cells.nml#fast chooses."""
+    found = re.fullmatch(r"(?is)(.*\.(?:nml|xml))(?:#(\w+))?", path.name)
+    return found and (path.with_name(found[1]), found[2])
+
+
 def is_model_file(path: Path) -> bool:
-    return path.suffix.lower() in (".toml", *_NEUROML_SUFFIXES)
+    return path.suffix.lower() == ".toml" or _as_neuroml(path) is not None
 
 
 def _from_toml(path: Path, temperature: Data) -> Neuron:
@@ -43,9 +48,9 @@ def _from_toml(path: Path, temperature: Data) -> Neuron:
         raise InputError(f"{path}: {error}") from None
 
 
-def _from_neuroml(path: Path, temperature: Data) -> Neuron:
+def _from_neuroml(path: Path, cell: str | None, temperature: Data) -> Neuron:
     try:
-        data = read_cell(path) | temperature
+        data = read_cell(path, cell) | temperature
         found = Neuron.from_dict({"temperature": _USUAL_TEMPERATURE} | data)
     except OptionError as error:
         raise InputError(f"{path}: {error}") from None
@@ -67,7 +72,8 @@ def _load(model: Model, temperature: Data) -> Neuron:
         return library.BUILT_IN[str(model)]
     if not ((path := Path(model)).suffix or path.is_file()):
         known(str(model), "A model is a .toml file, a .nml file or a built-in", library.BUILT_IN, "model")
-    return (_from_neuroml if path.suffix.lower() in _NEUROML_SUFFIXES else _from_toml)(path, temperature)
+    neuroml = _as_neuroml(path)
+    return _from_neuroml(*neuroml, temperature) if neuroml else _from_toml(path, temperature)
 
 
 def neuron(model: Model = None, *, temperature: float | None = None) -> Neuron:
@@ -75,7 +81,7 @@ def neuron(model: Model = None, *, temperature: float | None = None) -> Neuron:
 
     Args:
         model: "morris-lecar" (the default), "hodgkin-huxley", "adaptive", a `Neuron`, or the path of a TOML
-            file or of a NeuroML 2 cell.
+            file or of a NeuroML 2 cell. "cells.nml#fast" chooses one of several cells by its id.
         temperature: In degrees Celsius, in place of the model's own.
     """
     given = {} if temperature is None else {"temperature": celsius(temperature, "temperature")}

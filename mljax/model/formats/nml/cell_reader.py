@@ -18,17 +18,19 @@ from mljax.model.formats.plain_data import Data
 _DT = 0.025
 
 
-def _the_cell(document: Document) -> Element:
+def _the_cell(document: Document, wanted: str | None) -> Element:
     def cells(elements: list[Element]) -> list[Element]:
         return [one for one in elements if one.tag in ("cell", "cell2CaPools")]
 
-    found = cells(document.root.parts) or cells(document.elements)
-    if len(found) > 1:
-        found[1].refuse(
-            f"There are several cells: {listed([x['id'] for x in found], 6)}. Keep one in the file."
+    found = cells(document.elements) if wanted else cells(document.root.parts) or cells(document.elements)
+    chosen = [one for one in found if wanted in (None, one["id"])]
+    if found and len(chosen) != 1:
+        example = f"{document.root.file.name}#{found[0]['id']}"
+        document.root.refuse(
+            f"Choose one of its cells, as in {example}. It has: {listed([x['id'] for x in found], 6)}."
         )
     if found:
-        return found[0]
+        return chosen[0]
     for other in (one for one in document.elements if "cell" in one.type.lower()):
         other.refuse("mljax reads only a cell with a morphology and ion channels, which this is not.")
     is_channel = any(one.tag in CHANNEL_TYPES for one in document.elements)
@@ -109,9 +111,10 @@ def _tables(membrane: Membrane, capacitance: float, first_voltage: float) -> Dat
     }
 
 
-def read_cell(path: Path) -> Data:
+def read_cell(path: Path, wanted: str | None) -> Data:
+    """`wanted` is the cell's id, where the file has several."""
     document = Document(path)
-    cell = _the_cell(document)
+    cell = _the_cell(document, wanted)
     if cell.type != cell.tag:
         cell.refuse(f"Its type, {cell.type}, is no cell that mljax can read.")
     suffix = cell.tag.removeprefix("cell")

@@ -47,20 +47,20 @@ class _Builder:
         )
         self.document.ion_channel.append(made)
         keys = {"id": f"{name}_density", "ion_channel": made.id, "ion": ion or "non_specific"}
+        if channel.follows_pool and channel.reversal != "nernst" and ion != "ca":
+            raise InputError(f"NeuroML has a GHK current only for the first pool. List {channel.ion} first.")
         if channel.permeability is not None:
-            if ion != "ca":
-                raise InputError(
-                    f"NeuroML has a GHK current only for the first pool. List {channel.ion} first."
-                )
             permeability = text(number(channel.permeability) / 1000, "um_per_ms")
             self.currents["channel_density_ghks"].append(
                 nml.ChannelDensityGHK(permeability=permeability, **keys)
             )
             return
         keys["cond_density"] = text(number(channel.conductance), "mS_per_cm2")
-        if not channel.follows_nernst:
+        if not channel.follows_pool:
             reversal = text(number(channel.reversal), "mV")
             self.currents["channel_densities"].append(nml.ChannelDensity(erev=reversal, **keys))
+        elif channel.reversal == "ghk":
+            self.currents["channel_density_ghk2s"].append(nml.ChannelDensityGHK2(**keys))
         elif ion == "ca":
             self.currents["channel_density_nernsts"].append(nml.ChannelDensityNernst(**keys))
         else:

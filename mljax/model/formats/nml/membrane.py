@@ -12,7 +12,7 @@ from mljax.model.formulas.expressions import Expression
 
 _FIXED = ("channelDensity", "channelDensityVShift", "channelPopulation")
 _NERNST = {"channelDensityNernst": "ca", "channelPopulationNernst": "ca", "channelDensityNernstCa2": "ca2"}
-CURRENTS = (*_FIXED, *_NERNST, "channelDensityGHK")
+CURRENTS = (*_FIXED, *_NERNST, "channelDensityGHK", "channelDensityGHK2")
 _ION_NAMES = {"na": "Na", "k": "K", "ca": "Ca"}
 
 
@@ -53,9 +53,13 @@ class Membrane:
         needed = _NERNST.get(current.type, "ca")
         if not feeds or ion != needed:
             current.refuse(f"Its ion must be {needed}, and the cell must have that species. Check both.")
-        if current.type in _NERNST:
+        if current.type != "channelDensityGHK":
             conductance = self._parameter(f"g_{name}", self._conductance(current, channel))
-            return {"conductance": conductance, "reversal": "nernst", **feeds}
+            return {
+                "conductance": conductance,
+                "reversal": "nernst" if current.type in _NERNST else "ghk",
+                **feeds,
+            }
         in_um_per_s = 1000 * quantity(current, "permeability", "permeability")
         return {"permeability": self._parameter(f"p_{name}", in_um_per_s), **feeds}
 
