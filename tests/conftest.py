@@ -48,6 +48,8 @@ SLOWEST = (
     "project",
     "estimators",
     "filters",
+    "calcium",
+    "general_filters",
 )
 
 

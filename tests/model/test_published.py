@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 
 QUIET = {"gamma": 0, "sigma": 0}
 
-# Connor, Walter & McKown (Biophys. J. 1977), as Dayan & Abbott (2001, section 6.2) give it.
+# The Connor-Stevens model, in the form that chapter 6 of Dayan & Abbott's Theoretical Neuroscience gives it.
 CONNOR_STEVENS = """
 [parameters]
 g_A = 47.7
@@ -245,6 +245,7 @@ RESET = '<OnCondition test="q .gt. 1"><StateAssignment variable="q" value="0"/><
             '<cell id="twin"/><network ',
             "as in cell.nml#everything. It has: 'everything', 'twin'",
         ),
+        ("<spikeThresh", "<channelDensity/>" * 300 + "<spikeThresh", "the limit is 256"),
         ("</cell>", "", "not valid XML"),
         ("UTF-8", "nonsense", "not valid XML"),
     ],

@@ -4,9 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from mljax.errors import listed
-from mljax.model.formats.nml.channel_reader import Imported, read_channel
+from mljax.model.formats.nml.channel_reader import read_channel
 from mljax.model.formats.nml.components import OF_ANY_CELL, within
 from mljax.model.formats.nml.documents import Document
+from mljax.model.formats.nml.imported import Imported
 from mljax.model.formats.plain_data import Data, refuse, table
 from mljax.model.formulas.expressions import Expression
 from mljax.model.neuron import Neuron

@@ -87,9 +87,7 @@ def neuron(model: Model = None, *, temperature: float | None = None) -> Neuron:
     given = {} if temperature is None else {"temperature": celsius(temperature, "temperature")}
     found = _load(model, given)
     if found.depends_on_temperature:
-        return (
-            replace(found, temperature=temperature) if given and found.temperature != temperature else found
-        )
+        return found if temperature in (None, found.temperature) else replace(found, temperature=temperature)
     if given:
         warnings.warn(f"Nothing in {found.name} depends on the temperature, which is unused.", stacklevel=2)
     return library.up_to_date(found if found.temperature is None else replace(found, temperature=None))

@@ -2,13 +2,15 @@
 
 from pathlib import Path
 
+from mljax import limits
 from mljax.errors import listed
 from mljax.model.calcium import KELVIN
 from mljax.model.formats.nml import conventions
-from mljax.model.formats.nml.channel_reader import CHANNEL_TYPES, Imported
+from mljax.model.formats.nml.channel_reader import CHANNEL_TYPES
 from mljax.model.formats.nml.compartment import Compartment, compartment_of
 from mljax.model.formats.nml.documents import Document, Element
 from mljax.model.formats.nml.fit_table import fit_table
+from mljax.model.formats.nml.imported import Imported
 from mljax.model.formats.nml.membrane import CURRENTS, Membrane
 from mljax.model.formats.nml.pool_reader import ion_of
 from mljax.model.formats.nml.quantities import quantity, rounded
@@ -129,6 +131,8 @@ def read_cell(path: Path, wanted: str | None) -> Data:
 
     membrane = Membrane(document, soma.area, _species(biophysics, suffix, soma))
     currents = [one for one in properties.parts if one.tag in CURRENTS and soma.has(one)]
+    if len(currents) > limits.MODEL_PARTS:
+        properties.refuse(f"It has {len(currents)} currents, and the limit is {limits.MODEL_PARTS}.")
     _add_currents(membrane, currents, is_our_export=cell["id"].startswith(conventions.PREFIX))
 
     first_voltage = _value(properties, "initMembPotential", "voltage", soma)

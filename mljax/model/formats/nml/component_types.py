@@ -1,6 +1,6 @@
 """LEMS component types: NeuroML's own curves and pools, and those that a file defines.
 
-The formulas of the standard types follow NeuroML 2.3 (Cannon et al., Front. Neuroinform. 2014).
+The formulas of the standard types are those of NeuroML 2's own definitions.
 """
 
 from collections.abc import Mapping

@@ -26,9 +26,12 @@ class Component:
         self.element, self.document, self.outer, self.depth = element, document, outer, depth
         self.type = type_of(element, document)
         self.known: dict[str, Expression] = {}  # the caller names the state variables here
+        self._children: dict[Element, Component] = {}
 
     def child(self, element: Element, outer: Scope | None = None) -> "Component":
-        return Component(element, self.document, outer or self.find, self.depth + 1)
+        if element not in self._children:  # or selections of selections would multiply the work
+            self._children[element] = Component(element, self.document, outer or self.find, self.depth + 1)
+        return self._children[element]
 
     def formula(self, case: Case, *, condition: bool = False) -> Expression:
         try:

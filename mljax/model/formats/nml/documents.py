@@ -148,7 +148,7 @@ class Document:
         return self._roots[identity]
 
     def _one(self, found: list[Element]) -> Element | None:
-        if other := next((x for x in found if _content_of(x) != _content_of(found[0])), None):
+        if other := next((x for x in found[1:] if _content_of(x) != _content_of(found[0])), None):
             other.refuse(f"{found[0].file}, line {found[0].line}, defines this differently. Keep one.")
         return found[0] if found else None
 

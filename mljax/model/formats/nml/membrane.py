@@ -2,9 +2,10 @@
 
 import re
 
-from mljax.model.formats.nml.channel_reader import Imported, read_channel
+from mljax.model.formats.nml.channel_reader import read_channel
 from mljax.model.formats.nml.components import OF_ANY_CELL
 from mljax.model.formats.nml.documents import Document, Element
+from mljax.model.formats.nml.imported import Imported
 from mljax.model.formats.nml.pool_reader import IONS, ion_of, read_pool
 from mljax.model.formats.nml.quantities import quantity, rounded
 from mljax.model.formats.plain_data import Data

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from mljax.model.formats.nml.channel_reader import Imported
 from mljax.model.formats.nml.component_types import Case
 from mljax.model.formats.nml.components import OF_ANY_CELL, Component, within
 from mljax.model.formats.nml.documents import Document, Element
+from mljax.model.formats.nml.imported import Imported
 from mljax.model.formats.nml.quantities import quantity, rounded
 from mljax.model.formats.plain_data import Data
 from mljax.model.formulas.expressions import Expression, Node, node, slope, substitute
