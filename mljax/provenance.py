@@ -29,7 +29,7 @@ def _files() -> list[tuple[str, int, int]]:
 
 _FILES_AT_IMPORT = _files()
 _DIGEST = hashlib.sha256(b"".join(Path(path).read_bytes() for path, *_ in _FILES_AT_IMPORT)).hexdigest()[:16]
-_THIS_PROCESS = f"edited-{os.urandom(4).hex()}"
+EDITED = f"edited-{os.urandom(4).hex()}"  # in place of the digest, and unlike any other process's
 
 
 def source_digest() -> str | None:
@@ -45,7 +45,7 @@ def _libraries() -> dict[str, str]:
 
 
 def library_versions() -> dict[str, str]:
-    ours = {"mljax": __version__, "source": source_digest() or _THIS_PROCESS}
+    ours = {"mljax": __version__, "source": source_digest() or EDITED}
     return {**ours, "python": platform.python_version(), **_libraries()}
 
 

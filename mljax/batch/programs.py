@@ -49,10 +49,13 @@ def _cache_folder() -> Path | None:
 def _location(description: str) -> Path | None:
     """None where nothing may be cached. Any edit to the package makes its stored programs stale."""
     folder = _cache_folder()
-    if folder is None or jax.process_count() > 1 or provenance.source_digest() is None:
+    if folder is None or jax.process_count() > 1:
+        return None
+    versions = provenance.library_versions()
+    if versions["source"] == provenance.EDITED:
         return None
     settings = [jax.config.values[name] for name in _SETTINGS_THAT_SHAPE_A_TRACE]
-    context = f"{description} {provenance.library_versions()} {jax.default_backend()} {settings}"
+    context = f"{description} {versions} {jax.default_backend()} {settings}"
     return folder / f"mljax-{hashlib.sha256(context.encode()).hexdigest()}.program"
 
 

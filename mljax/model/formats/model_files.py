@@ -9,12 +9,9 @@ from pathlib import Path
 
 from mljax.errors import InputError, OptionError
 from mljax.model import library
-from mljax.model.formats.borrowing import neuron_with_borrowed
-from mljax.model.formats.nml.cell_reader import read_cell
 from mljax.model.formats.plain_data import Data, celsius, known
 from mljax.model.neuron import Neuron
 from mljax.model.validation import check_fit_names, check_prior
-from mljax.recordings.formats.decoding import read_settings
 
 Model = Neuron | str | os.PathLike[str] | None
 
@@ -34,6 +31,10 @@ def is_model_file(path: Path) -> bool:
 
 
 def _from_toml(path: Path, temperature: Data) -> Neuron:
+    # The readers load late, so that a built-in starts sooner.
+    from mljax.model.formats.borrowing import neuron_with_borrowed
+    from mljax.recordings.formats.decoding import read_settings
+
     try:
         data = {"name": path.stem[:80]} | tomllib.loads(read_settings(path)) | temperature
         found = neuron_with_borrowed(data, path.parent)
@@ -49,6 +50,8 @@ def _from_toml(path: Path, temperature: Data) -> Neuron:
 
 
 def _from_neuroml(path: Path, cell: str | None, temperature: Data) -> Neuron:
+    from mljax.model.formats.nml.cell_reader import read_cell
+
     try:
         data = read_cell(path, cell) | temperature
         found = Neuron.from_dict({"temperature": _USUAL_TEMPERATURE} | data)
