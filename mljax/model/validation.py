@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from mljax import limits
 from mljax.model import formula_checks, usage
-from mljax.model.formats.plain_data import known, refuse
+from mljax.model.formats.plain_data import known, refuse, refuse_missing
 from mljax.model.kinetics import FormulaGate
 from mljax.model.parts import CALCIUM_LAWS, Parameter, Prior
 from mljax.model.roles import AUXILIARY, COMMON, ROLES
@@ -70,8 +70,7 @@ def _check_parameter(name: str, parameter: Parameter, role: str | None) -> None:
 def _require_keys(
     part: usage.Piece, place: str, keys: Sequence[str], without: Sequence[str] = (), since: str = ""
 ) -> None:
-    if missing := [key for key in keys if getattr(part, key) is None]:
-        refuse(place, f"Missing: {', '.join(missing)}. Add {'it' if len(missing) == 1 else 'them'}.")
+    refuse_missing(place, [key for key in keys if getattr(part, key) is None])
     if spare := [key for key in without if getattr(part, key, None) is not None]:
         refuse(f"{place}.{spare[0]}", f"This has no meaning here, since {since}. Remove it.")
 

@@ -102,6 +102,10 @@ def _share(exponent: Array) -> Array:
     return 1 / exponential_linear(jnp.maximum(exponent, -2 * _MOST_GROWTH))
 
 
+def _is_pool(cell: Cell) -> np.ndarray:
+    return np.isin(cell.neuron.hidden, [*cell.neuron.pools])
+
+
 def _mutual_slopes(cell: Cell, voltage: Array, hidden: Array) -> Array:
     """The hidden states' Jacobian, in the rows and columns of the pools. It is 0 elsewhere."""
 
@@ -130,11 +134,8 @@ def linearised(cell: Cell, before: Array, after: Array, dt: Array, scheme: str) 
     response = rate_slope * (steady - middle[1:]) + rate * steady_slope
     mutual = None
     if cell.neuron.pools:
-        whole, is_pool = (
-            _mutual_slopes(cell, voltage, middle[1:]),
-            np.isin(cell.neuron.hidden, [*cell.neuron.pools]),
-        )
-        rate = jnp.where(is_pool, -jnp.diagonal(whole), rate)  # a pool also acts on its own current
+        whole = _mutual_slopes(cell, voltage, middle[1:])
+        rate = jnp.where(_is_pool(cell), -jnp.diagonal(whole), rate)  # a pool also acts on its own current
         mutual = jnp.where(np.eye(len(hidden), dtype=bool), 0, whole) * dt
     pull = jnp.array(pull, dt.dtype)
     return Linearised(middle[1:], steady, rate * dt, growth * dt, pull * dt, response * dt, mutual)
@@ -172,8 +173,7 @@ def noise(cell: Cell, local: Linearised, dt: Array, scheme: str, doubt: Array | 
     openness = jnp.maximum(local.hidden * (1 - local.hidden) - doubt, MIN_OPENNESS)
     spread = 2 * cell["sigma"] ** 2 * local.decay * jnp.abs(local.steady * (1 - local.steady)) * openness
     spread, current_noise = jnp.where(is_gate, spread, 0), cell["gamma"] ** 2 * dt
-    is_pool = np.isin(cell.neuron.hidden, [*cell.neuron.pools])
-    least = np.where(is_pool, _TINY_POOL_VARIANCE, TINY_VARIANCE).astype(spread.dtype)
+    least = np.where(_is_pool(cell), _TINY_POOL_VARIANCE, TINY_VARIANCE).astype(spread.dtype)
     if scheme == "euler":
         return Noise(spread + least, 0 * spread, 0 * spread, current_noise, current_noise)
     gate_variance = spread * _share(2 * local.decay) + least

@@ -111,10 +111,8 @@ def substep(cell: Cell, state: State, dt: Array, injected: Array, shocks: list[A
 
 def starting_hidden(cell: Cell, series: Series) -> list[Array]:
     """What a sweep would start with at each sample: `u0` if known, else the steady state."""
-    usual, given = (
-        equations.first_states(cell, series.voltage),
-        series.first_gates(len(cell.neuron.dynamic_gates)),
-    )
+    usual = equations.first_states(cell, series.voltage)
+    given = series.first_gates(len(cell.neuron.dynamic_gates))
     gates = [jnp.where(u0 >= 0, u0, steady) for u0, steady in zip(given, usual, strict=False)]
     return gates + usual[len(gates) :]
 

@@ -70,9 +70,8 @@ def _draw_paths(proposal: Proposal, settings: SaemSettings, key: Array, m: Array
     most = settings.filter.particles
 
     def paths(width: int, active: Array | None) -> Array:
-        return sample_paths(proposal, key, replace(settings.filter, particles=width), settings.paths, active)[
-            1
-        ]
+        sized = replace(settings.filter, particles=width)
+        return sample_paths(proposal, key, sized, settings.paths, active)[1]
 
     if not settings.growing_particles:
         return paths(most, None)

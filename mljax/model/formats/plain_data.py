@@ -40,6 +40,11 @@ def refuse(place: str, cause: str) -> NoReturn:
     raise OptionError(f"{place}: {cause}" if place else cause)
 
 
+def refuse_missing(place: str, keys: list[str]) -> None:
+    if keys:
+        refuse(place, f"Missing: {', '.join(keys)}. Add {'it' if len(keys) == 1 else 'them'}.")
+
+
 def known(name: object, place: str, names: Collection[str], what: str) -> str:
     try:
         return known_name(name if isinstance(name, str) else repr(name), names, what)
@@ -130,8 +135,7 @@ def _named(read: Callable[[object, str], Part], entries: object, place: str) -> 
 def _fields(entries: object, place: str, readers: Mapping[str, Reader], required: list[str]) -> Data:
     for key in (value := table(entries, place)):
         known(key, place, readers, "key")
-    if missing := [key for key in required if key not in value]:
-        refuse(place, f"Missing: {', '.join(missing)}. Add {'it' if len(missing) == 1 else 'them'}.")
+    refuse_missing(place, [key for key in required if key not in value])
     return {key: readers[key](inner, f"{place}.{key}".lstrip(".")) for key, inner in value.items()}
 
 

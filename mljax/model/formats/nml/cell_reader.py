@@ -4,7 +4,6 @@ from pathlib import Path
 
 from mljax import limits
 from mljax.errors import listed
-from mljax.model.calcium import KELVIN
 from mljax.model.formats.nml import conventions
 from mljax.model.formats.nml.channel_reader import CHANNEL_TYPES
 from mljax.model.formats.nml.compartment import Compartment, compartment_of
@@ -13,7 +12,7 @@ from mljax.model.formats.nml.fit_table import fit_table
 from mljax.model.formats.nml.imported import Imported
 from mljax.model.formats.nml.membrane import CURRENTS, Membrane
 from mljax.model.formats.nml.pool_reader import ion_of
-from mljax.model.formats.nml.quantities import quantity, rounded
+from mljax.model.formats.nml.quantities import degrees_celsius, quantity, rounded
 from mljax.model.formats.plain_data import Data
 
 # NEURON's usual step.
@@ -56,9 +55,9 @@ def _value(membrane: Element, tag: str, dimension: str, soma: Compartment) -> fl
 def _temperature(cell: Element, document: Document) -> float | None:
     for one in cell.tagged("property"):
         if one.attributes.get("tag") == conventions.TEMPERATURE_TAG:
-            return rounded(quantity(one, "value", "temperature") - KELVIN)
+            return degrees_celsius(one, "value")
     networks = [one for one in document.root.tagged("network") if "temperature" in one.attributes]
-    found = {rounded(quantity(one, "temperature", "temperature") - KELVIN) for one in networks}
+    found = {degrees_celsius(one, "temperature") for one in networks}
     return found.pop() if len(found) == 1 else None
 
 

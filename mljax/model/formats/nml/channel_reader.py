@@ -1,12 +1,11 @@
 """From a NeuroML ion channel to gates with formulas, in the plain data of a model file."""
 
 from mljax.errors import OptionError
-from mljax.model.calcium import KELVIN
 from mljax.model.formats.nml.components import Component, Scope, within
 from mljax.model.formats.nml.custom_gates import as_power, read_custom_gate
 from mljax.model.formats.nml.documents import Document, Element
 from mljax.model.formats.nml.imported import Imported
-from mljax.model.formats.nml.quantities import quantity, rounded
+from mljax.model.formats.nml.quantities import degrees_celsius, quantity
 from mljax.model.formats.plain_data import Data
 from mljax.model.formulas.expressions import Expression, combined, node
 from mljax.model.formulas.writing import written
@@ -40,8 +39,8 @@ def _speed(gate: Component) -> tuple[Data, Expression]:
         if isinstance(factor, float):
             speed["pace"] *= factor
         elif setting.element.type == "q10ExpTemp" and not setting.type.is_custom and "q10" not in speed:
-            kelvin = quantity(setting.element, "experimentalTemp", "temperature")
-            speed |= {"q10": setting.get("q10Factor"), "measured_at": rounded(kelvin - KELVIN)}
+            measured_at = degrees_celsius(setting.element, "experimentalTemp")
+            speed |= {"q10": setting.get("q10Factor"), "measured_at": measured_at}
         else:
             rest.append(factor)
     return speed, combined("*", rest)

@@ -36,6 +36,13 @@ _INHERITED = ("v", "caConc")
 Curves = dict[str, Expression]
 
 
+def _relaxation(curves: Curves) -> tuple[Expression, Expression]:
+    """The steady state and the time constant."""
+    total = node("+", curves.get("opening", 1.0), curves.get("closing", 0.0))
+    steady = curves["steady_state"] if "steady_state" in curves else node("/", curves["opening"], total)
+    return steady, curves["tau"] if "tau" in curves else node("/", 1.0, total)
+
+
 class GateWriter:
     def __init__(self, cell: Cell, prefix: str, first_gate: float | None) -> None:
         self.cell, self.prefix, self.first_gate = cell, prefix, first_gate
@@ -85,13 +92,6 @@ class GateWriter:
 
     def _distance(self, curve: Rate | MorrisLecarGate | SigmoidGate) -> str:
         return f"((V - {self.number(curve.midpoint)}) / {self.number(curve.scale)})"
-
-    def _relaxation(self, gate: Gate) -> tuple[Expression, Expression]:
-        """The steady state and the time constant."""
-        curves = self._curves(gate)
-        total = node("+", curves.get("opening", 1.0), curves.get("closing", 0.0))
-        steady = curves["steady_state"] if "steady_state" in curves else node("/", curves["opening"], total)
-        return steady, curves["tau"] if "tau" in curves else node("/", 1.0, total)
 
     def _pools_in(self, expression: Expression) -> set[str]:
         return self.cell.neuron.pools.keys() & names_in(expression)
@@ -144,7 +144,7 @@ class GateWriter:
             else:
                 rates = [nml.HHRate(type=self.curve("rate", rate)) for rate in curves.values()]
             return {"type": "gateHHrates", "forward_rate": rates[0], "reverse_rate": rates[1]}
-        steady, tau = self._relaxation(gate)
+        steady, tau = _relaxation(curves)
         for pool in self._pools_in(tau) - self._pools_in(steady):
             steady = node("+", steady, node("*", 0.0, pool))  # or NEURON would not offer it to the gate
         found: dict[str, object] = {"steady_state": self._steady_state(gate, steady, first)}
@@ -160,7 +160,7 @@ class GateWriter:
 
     def _as_state(self, name: str, gate: Gate, writer: TypeWriter) -> Expression:
         """A gate within a custom gate, since NeuroML's gates cannot see each other."""
-        steady, tau = self._relaxation(gate)
+        steady, tau = _relaxation(self._curves(gate))
         if gate.instant:
             return steady
         if gate.measured_at is not None:
@@ -188,7 +188,7 @@ class GateWriter:
             name: gate for name, gate in self.cell.neuron.gates.items() if name in names_in(parse(factor))
         }
         if all(gate.instant for gate in used.values()):
-            steadies = {name: self._relaxation(gate)[0] for name, gate in used.items()}
+            steadies = {name: _relaxation(self._curves(gate))[0] for name, gate in used.items()}
             steady = self.curve("steady", self.expression(factor, self._shift(), **steadies))
             return {"type": "gateHHInstantaneous", "steady_state": nml.HHVariable(type=steady)}
         writer = self.new_type("gate")

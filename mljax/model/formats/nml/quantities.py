@@ -73,6 +73,10 @@ def quantity(element: Element, attribute: str, dimension: str) -> float:
     return rounded(value + KELVIN * (match[2] == "degC"))
 
 
+def degrees_celsius(element: Element, attribute: str) -> float:
+    return rounded(quantity(element, attribute, "temperature") - KELVIN)
+
+
 def rounded(value: float) -> float:
     """Without the rounding errors of a conversion."""
     return float(f"{value:.12g}")
