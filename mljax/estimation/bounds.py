@@ -43,7 +43,8 @@ def _require_free(name: str, what: str, neuron: Neuron, free: tuple[str, ...]) -
 def bounds_of(defaults: Limits, given: Chosen, free: tuple[str, ...]) -> Limits:
     """None leaves one end at its default. The paper's preset has no default bounds."""
     neuron = neuron_of(given)
-    bounds = _ALWAYS | ({} if "preset" in given else defaults)
+    bounds = _ALWAYS | dict.fromkeys(neuron.with_role("sigma"), _ALWAYS["sigma"])
+    bounds |= {} if "preset" in given else defaults
     bounds |= {name: own for name in neuron.parameters if (own := neuron.parameter(name).bounds)}
     for name, ends in given.get("bounds", {}).items():
         _require_free(name, "bounds", neuron, free)
@@ -52,7 +53,7 @@ def bounds_of(defaults: Limits, given: Chosen, free: tuple[str, ...]) -> Limits:
         logged = ROLES[neuron.role(name)].logged
         usual = bounds.get(name, (0.0 if logged else -np.inf, np.inf))
         low, high = (float(default if end is None else end) for end, default in zip(ends, usual, strict=True))
-        if not low < high or (logged and low < 0) or (name == "sigma" and high > 1):
+        if not low < high or (logged and low < 0) or (neuron.role(name) == "sigma" and high > 1):
             raise OptionError(
                 f"{low:g}:{high:g} cannot bound {name}. Give low < high, within what it can be."
             )

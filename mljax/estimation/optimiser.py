@@ -20,6 +20,7 @@ _TOLERANCE = 5e-4
 _STEPS_WITHOUT_SPIKE = 6
 _MIN_DAMPING = 3e-7
 _MAX_DAMPING = 1e2
+_DIFFERENCE = 1e-3
 
 
 class Local(NamedTuple):
@@ -51,7 +52,7 @@ class Climb(NamedTuple):
 
 def _with_prior(log_likelihoods: Array, position: Array, space: Space) -> Array:
     """The first sample has no term of its own, so the log prior takes its place."""
-    return log_likelihoods if space.priors is None else log_likelihoods.at[0].add(space.prior(position)[0])
+    return log_likelihoods if space.priors is None else log_likelihoods.at[0].add(space.log_prior(position))
 
 
 def objective(position: Array, space: Space, series: Series, likelihood: Filter) -> Array:
@@ -104,11 +105,25 @@ def local_likelihood(
     first = state, jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), state)
     terms, gradients, informations, samples = likelihood.over_stretches(run_stretch, first, series)
     gradient, information = gradients.sum(0), likelihood.sample_weight * informations.sum(0)
-    if space.priors is not None:
-        _, slope, curvature = space.prior(position)
-        gradient, information = gradient + slope, information + jnp.diag(curvature)
-    terms = _with_prior(terms.ravel()[: len(series.dt)], position, space)
-    return Local(terms, gradient, information), samples
+    local = Local(terms.ravel()[: len(series.dt)], gradient, information)
+    return _local_with_prior(local, position, space), samples
+
+
+def _local_with_prior(local: Local, position: Array, space: Space) -> Local:
+    if space.priors is None:
+        return local
+    height, gradient, curvature = space.prior(position)
+    information = jnp.diag(curvature)
+    if space.tonic is not None:
+        # By differences, since exact slopes of these would take longer to compile than all the rest.
+        steps = _DIFFERENCE * jnp.where(space.with_role("midpoint", "reversal"), 10, 1).astype(position.dtype)
+        found = jax.vmap(space.violations)(position[None] + jnp.pad(jnp.diag(steps), ((1, 0), (0, 0))))
+        here, slopes = found[0], (found[1:] - found[:1]) / steps[:, None]
+        height, gradient = height - dot(here, here) / 2, gradient - dot(slopes, here)
+        information += gram(slopes)
+    return Local(
+        local.log_likelihoods.at[0].add(height), local.gradient + gradient, local.information + information
+    )
 
 
 class _Ascent(NamedTuple):

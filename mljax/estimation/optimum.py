@@ -27,7 +27,8 @@ class Optimum(NamedTuple):
 
 def conclude(end: Climb, space: Space, series: Series, spikes: Array, matrix: Array | None = None) -> Optimum:
     """`matrix` is the covariance, where the method has a better one than the climb's."""
-    position, local, (log_prior, _, prior_information) = end.position, end.local, space.prior(end.position)
+    position, local = end.position, end.local
+    log_prior, prior_information = space.log_prior(position), space.prior(position)[2]
     own, log_likelihood = uncertainty.covariance(local.information, space), local.log_likelihoods.sum()
     matrix = own if matrix is None else matrix
     faults = [

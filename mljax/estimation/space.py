@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from mljax.estimation.priors import Priors, make_priors
+from mljax.estimation.tonic_firing import TonicFiring
 from mljax.model.cell import Cell
 from mljax.model.parts import Prior
 from mljax.model.ranges import Limits
@@ -29,6 +30,7 @@ class Space(eqx.Module):
     priors: Priors | None = None
     # With dozens of parameters far from any regression's start, steps by a factor are the safer ones.
     by_factors: bool = eqx.field(static=True, default=False)
+    tonic: TonicFiring | None = None
 
     def among(self, names: tuple[str, ...]) -> np.ndarray:
         """A mask of the coordinates that are in `names`."""
@@ -48,10 +50,12 @@ class Space(eqx.Module):
 
     def part(self, index: np.ndarray, held: Cell) -> "Space":
         lower, upper, priors = jax.tree.map(lambda x: x[index], (self.lower, self.upper, self.priors))
-        return Space(held, lower, upper, tuple(self.free[i] for i in index), priors, self.by_factors)
+        return Space(
+            held, lower, upper, tuple(self.free[i] for i in index), priors, self.by_factors, self.tonic
+        )
 
     def prior(self, position: Array) -> tuple[Array, Array, Array]:
-        """The log prior, its gradient, and the diagonal of its information. Zero without priors."""
+        """Of the parameters' own priors: the logarithm, its gradient, and the diagonal of its information."""
         if self.priors is None:
             return jnp.zeros_like(position[0]), jnp.zeros_like(position), jnp.zeros_like(position)
         priors = self.priors
@@ -59,6 +63,13 @@ class Space(eqx.Module):
             lambda x: priors.distances(self.values(x)), (position,), (jnp.ones_like(position),)
         )
         return -(distance**2).sum() / 2, -distance * slope, slope**2
+
+    def violations(self, position: Array) -> Array:
+        """Of the prior that the cell keeps firing, in standard deviations."""
+        return position[:0] if self.tonic is None else self.tonic.violations(self.cell(position))
+
+    def log_prior(self, position: Array) -> Array:
+        return self.prior(position)[0] - (self.violations(position) ** 2).sum() / 2
 
     def values(self, position: Array) -> Array:
         xp, logged = namespace(position), self.logged

@@ -33,6 +33,9 @@ PATHS = 48
 # The residual for a feature that is one tolerance off.
 _WEIGHT = 6.0
 
+# Another simulation of the same model will not push this mismatch past 1.
+_GOOD_ENOUGH = 0.8
+
 
 class Recorded(NamedTuple):
     """A recording's sweeps, side by side on the first axis, and how each of them fires."""
@@ -85,8 +88,10 @@ class Features(Comparison[Recorded, Firing]):
         Attempt(12, 0.15, True),
         Attempt(12, 0.5),
     )
-    good_enough = 0.8  # another simulation of the same model will not push this past 1
-    steadiness = 0.3
+    tuning = ensemble.Tuning(steadiness=0.3)
+
+    def is_settled(self, best: Matched, costs: np.ndarray) -> np.ndarray:
+        return np.less_equal(best.mismatch, _GOOD_ENOUGH)
 
     def spread(self, origin: Origin, space: Space, reach: Array) -> Array:
         """Cheap where the likelihood is flat, but no parameter is free to go just anywhere."""
@@ -97,9 +102,9 @@ class Features(Comparison[Recorded, Firing]):
         spread = ensemble.whitening(ensemble.PROBE_LENGTH**2 * precision)
         return jnp.where(space.among(("tail", "measurement_noise"))[:, None], 0, spread)
 
-    def residuals(
-        self, positions: Array, noises: Array, space: Space, aim: Recorded, key: Array
-    ) -> tuple[Array, Firing]:
+    def residuals(self, trial: ensemble.Trial, space: Space, aim: Recorded) -> tuple[Array, Firing]:
+        positions, noises, key, _ = trial
+
         def path(position: Array, noise: Array) -> Firing:
             # A match must also hold for `params` alone, whose noise is normal: every other path has that.
             cell = space.cell(position)

@@ -42,23 +42,32 @@ class Matched(NamedTuple):
     check: Check | None = None
 
 
+class Match(NamedTuple):
+    position: Array
+    neighbours: np.ndarray  # (rows, neighbours, parameters), from all attempts that did about as well
+
+
+# An attempt did about as well as the best if its cost is within this factor and this sum of it.
+_AS_WELL = (1.5, 10.0)
+
 programs.register(Check, Firing, Matched)
 
 
 class Comparison(ABC, Generic[Aim, Seen]):
     attempts: ClassVar[tuple[Attempt, ...]]
-    good_enough: ClassVar[float]  # the mismatch at which no more attempts are made
-    steadiness: float  # the price of differing from one run to the next
+    tuning: ensemble.Tuning
+
+    @abstractmethod
+    def is_settled(self, best: Matched, costs: np.ndarray) -> np.ndarray:
+        """For each row: is no more attempt needed? The `costs` of searches not yet made are infinite."""
 
     @abstractmethod
     def spread(self, origin: Origin, space: Space, reach: Array) -> Array:
         """The matrix that turns a standard normal vector into a step of about the price allowed."""
 
     @abstractmethod
-    def residuals(
-        self, positions: Array, noises: Array, space: Space, aim: Aim, key: Array
-    ) -> tuple[Array, Seen]:
-        """A row for each position. Those with the same number in `noises` meet the same noise."""
+    def residuals(self, trial: ensemble.Trial, space: Space, aim: Aim) -> tuple[Array, Seen]:
+        """A row for each member of the trial, which are positions."""
 
     @abstractmethod
     def judge(self, position: Array, cost: Array, seen: Seen, aim: Aim) -> Matched: ...
@@ -85,18 +94,28 @@ def attempt_match(
     key: Array,
     *,
     comparison: Comparison[Aim, Seen],
-) -> Matched:
+) -> tuple[Matched, Array]:
+    """Also the positions of some neighbours that serve nearly as well."""
     spread = comparison.spread(origin, space, reach)
 
     def position(z: Array) -> Array:
         return space.move(origin.position, dot(spread, z))
 
-    def evaluate(members: Array, noises: Array, key: Array) -> tuple[Array, Seen]:
-        return comparison.residuals(jax.vmap(position)(members), noises, space, aim, key)
+    def evaluate(trial: ensemble.Trial) -> tuple[Array, Seen]:
+        return comparison.residuals(trial._replace(members=jax.vmap(position)(trial.members)), space, aim)
 
-    zero = jnp.zeros_like(origin.position)
-    z, cost, seen = ensemble.minimise(evaluate, zero, rounds, key, steadiness=comparison.steadiness)
-    return comparison.judge(position(z), cost, seen, aim)
+    answer, seen = ensemble.minimise(
+        evaluate, jnp.zeros_like(origin.position), rounds, key, comparison.tuning
+    )
+    return comparison.judge(position(answer.z), answer.cost, seen, aim), jax.vmap(position)(answer.neighbours)
+
+
+def _neighbours(costs: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """Both run over rows and attempts. Those of a poor or skipped attempt are replaced by the best one's."""
+    rows, best = np.arange(len(costs))[:, None], costs.argmin(1)[:, None]
+    as_well = costs <= _AS_WELL[0] * costs[rows, best] + _AS_WELL[1]
+    chosen = np.where(as_well, np.arange(costs.shape[1]), best)
+    return neighbours[rows, chosen].reshape(len(costs), -1, neighbours.shape[-1])
 
 
 def match(
@@ -107,25 +126,22 @@ def match(
     aims: tuple,
     keys: Callable[[int], np.ndarray],
     run: Run,
-) -> Array:
-    """The matched positions of a batch. `keys` gives those of each attempt."""
+) -> Match:
+    """Of a batch. `keys` gives those of each attempt."""
     tops, waiting = Origin(optima.position, optima.information), np.asarray(has_model(optima))
     best = Matched._make([optima.position, *np.full((2, len(waiting)), np.inf), None])
+    costs = np.full((len(waiting), len(comparison.attempts)), np.inf)
+    neighbours = np.tile(optima.position[:, None, None], (1, costs.shape[1], ensemble.NEIGHBOURS, 1))
     for number, (rounds, reach, from_rival) in enumerate(comparison.attempts):
         if not waiting.any():
             break
         sizes = (rounds * waiting).astype(np.int32), optima.position.dtype.type(reach)
-        origins = rivals if from_rival and rivals else tops
-        found = run(
-            attempt_match,
-            origins,
-            spaces,
-            aims,
-            *sizes,
-            keys(number),
-            saying="Matching the firing",
-            comparison=comparison,
+        arrays = rivals if from_rival and rivals else tops, spaces, aims, *sizes, keys(number)
+        found, neighbours[:, number] = run(
+            attempt_match, *arrays, saying="Matching the firing", comparison=comparison
         )
+        # An attempt of no rounds has met no neighbours.
+        costs[:, number] = np.where(waiting & (rounds > 0) & np.isfinite(found.cost), found.cost, np.inf)
         best = mapping.where(waiting & np.less(found.cost, best.cost), found._replace(check=None), best)
-        waiting = waiting & ~np.less_equal(best.mismatch, comparison.good_enough)
-    return best.position
+        waiting = waiting & ~comparison.is_settled(best, costs)
+    return Match(best.position, _neighbours(costs, neighbours))

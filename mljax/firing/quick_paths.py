@@ -1,5 +1,6 @@
 """Quick simulations for the match: each path takes long steps between its spikes, and short ones within."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -10,14 +11,24 @@ from mljax.firing.measurement import Detector, SpikeCounter, SpikeSums
 from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.numerics import noise
+from mljax.recordings.swings import SWING_MV
 from mljax.simulation import simulator
+from mljax.simulation.long_steps import long_step
 
-BIN_MS = 0.5
-_STEPS_PER_ROW = 16
+BIN_MS = 1.0
+STEPS_PER_ROW = 16  # fewer than any spike takes
 
-_MOST_MV_A_STEP = 3.0
-_MOST_DECAY_A_STEP = 0.4
+# The steps that a path may take.
+_STEPS_PER_BIN, _STEPS_PER_SPIKE = 3, 96
+_LEAST_ROOM, _ROOM_PER_SPIKE = 256, 3
+
+# At a coarseness of 1, counts are right within about 2%. Near threshold the voltage must move less in a step.
+_MOST_MV_A_STEP, _SHARE_AT_THRESHOLD, _NEAR_THRESHOLD_MV = 4.0, 0.2, 30.0
+_MOST_DECAY_A_STEP = 0.5
 _SHORTEST_STEP_MS = 0.004
+
+_SMOOTHING_RATE = 0.7  # 1/ms
+ABOVE_THRESHOLD_MV = 5.0  # higher voltages belong to a spike
 
 
 class Totals(NamedTuple):
@@ -25,7 +36,14 @@ class Totals(NamedTuple):
 
     time: Array
     level: Array  # the integral of the voltage, cut off at the spikes' onset and measured from there
+    swings: Array  # oscillations below threshold
     sums: SpikeSums
+
+
+class Row(NamedTuple):
+    totals: Totals
+    latest_spike: Array  # ms; 0 before the first
+    voltage: Array
 
 
 class Drive(NamedTuple):
@@ -38,62 +56,116 @@ class Drive(NamedTuple):
     noise: Array  # paths with the same number meet the same noise
 
 
+class Gauge(NamedTuple):
+    """How the paths are stepped and measured."""
+
+    detector: Detector
+    threshold: Array  # where spikes begin, in mV
+    coarseness: Array
+
+
+class _Swings(NamedTuple):
+    smooth: Array
+    low: Array
+    high: Array  # since the low
+    total: Array
+
+    def after(self, voltage: Array, dt: Array, in_spike: Array) -> "_Swings":
+        smooth = self.smooth + (voltage - self.smooth) * jnp.where(
+            in_spike, 1, jnp.minimum(_SMOOTHING_RATE * dt, 1)
+        )
+        swung = ~in_spike & (jnp.minimum(self.high - self.low, self.high - smooth) > SWING_MV)
+        afresh = in_spike | swung | (smooth <= self.low)
+        high = jnp.where(afresh, smooth, jnp.maximum(self.high, smooth))
+        return _Swings(smooth, jnp.where(afresh, smooth, self.low), high, self.total + swung.astype(dt.dtype))
+
+
 class _Walk(NamedTuple):
     state: simulator.State
     bin: Array
     left: Array  # ms of this bin
     level: Array
     counter: SpikeCounter
+    latest_spike: Array
+    swings: _Swings
 
     @property
     def time(self) -> Array:
         return (self.bin + 1).astype(self.left.dtype) * BIN_MS - self.left
 
 
-def rows_for(bins: int) -> int:
-    """Enough for three steps a bin, and for some 300 spikes besides."""
-    return (3 * bins + 16_384) // _STEPS_PER_ROW
-
-
-def _step_length(cell: Cell, state: simulator.State, injected: Array) -> Array:
+def _step_length(cell: Cell, state: simulator.State, injected: Array, gauge: Gauge) -> Array:
     pathways = equations.pathways(cell, state[0], state[1:])
     decay = sum(pathways[name][0] for name in cell.neuron.channels) / cell["C"]
     speed = jnp.abs(equations.voltage_drift(cell, state[0], state[1:], injected))
-    return jnp.maximum(1 / (speed / _MOST_MV_A_STEP + decay / _MOST_DECAY_A_STEP), _SHORTEST_STEP_MS)
+    share = jnp.minimum(_SHARE_AT_THRESHOLD + jnp.abs(state[0] - gauge.threshold) / _NEAR_THRESHOLD_MV, 1)
+    haste = speed / (share * _MOST_MV_A_STEP) + decay / _MOST_DECAY_A_STEP
+    return jnp.fmax(gauge.coarseness / haste, _SHORTEST_STEP_MS)
 
 
-def _step(cell: Cell, walk: _Walk, current: Array, kick: Array, detector: Detector, onset: Array) -> _Walk:
-    injected = cell.gain * current + cell["C"] * cell["gamma"] * BIN_MS**-0.5 * kick
-    dt = jnp.minimum(_step_length(cell, walk.state, injected), walk.left)
-    state = simulator.quiet_substep(cell, walk.state, dt, injected)[0]
-    before, after = (x[0] + cell["electrode"] * current for x in (walk.state, state))
-    done = dt >= walk.left
-    bin, left = walk.bin + done.astype(walk.bin.dtype), jnp.where(done, BIN_MS, walk.left - dt)
-    level = walk.level + dt * jnp.minimum((before + after) / 2 - onset, 0)
-    return _Walk(state, bin, left, level, walk.counter.after(after, dt, detector))
+def _noise(
+    cell: Cell, key: Array, bin: Array, number: Array, dtype: jnp.dtype
+) -> tuple[Array, dict[str, Array]]:
+    """Constant through a bin: a current, and a kick for each gate with noise of its own."""
+    noisy = {name: gate.noise for name, gate in cell.neuron.gates.items() if gate.noise is not None}
+    draw, signs = noise.normal_and_signs(key, bin, number, len(noisy), dtype)
+    kicks = {
+        name: cell.value(size) * BIN_MS**-0.5 * sign
+        for (name, size), sign in zip(noisy.items(), signs, strict=True)
+    }
+    return cell["C"] * cell["gamma"] * BIN_MS**-0.5 * draw, kicks
 
 
-def run_paths(cells: Cell, drive: Drive, detector: Detector, onset: Array, key: Array) -> Totals:
-    """(rows, paths): the totals after every few steps. A path that fires wildly may not reach its end."""
+def _step(cell: Cell, walk: _Walk, drive: Drive, gauge: Gauge, key: Array) -> _Walk:
+    current = drive.current[drive.sweep, jnp.minimum(walk.bin, drive.current.shape[1] - 1)]
+    random_current, kicks = _noise(cell, key, walk.bin, drive.noise, current.dtype)
+    injected = cell.gain * current + random_current
+    dt = jnp.minimum(_step_length(cell, walk.state, injected, gauge), walk.left)
+    state = long_step(cell, walk.state, dt, injected, kicks)
+    voltage, done = state[0] + cell["electrode"] * current, dt >= walk.left
+    below = (walk.counter.voltage + voltage) / 2 - (gauge.threshold + ABOVE_THRESHOLD_MV)
+    counter = walk.counter.after(voltage, dt, gauge.detector)
+    return _Walk(
+        state=state,
+        bin=walk.bin + done.astype(walk.bin.dtype),
+        left=jnp.where(done, BIN_MS, walk.left - dt),
+        level=walk.level + dt * jnp.minimum(below, 0),
+        counter=counter,
+        latest_spike=jnp.where(counter.inside & ~walk.counter.inside, walk.time + dt, walk.latest_spike),
+        swings=walk.swings.after(voltage, dt, counter.inside),
+    )
 
-    def step(_: Array, walk: _Walk) -> _Walk:
-        current = drive.current[drive.sweep, jnp.minimum(walk.bin, drive.current.shape[1] - 1)]
-        kick = noise.normal(key, walk.bin, drive.noise, current.dtype)
-        return _step(cells, walk, current, kick, detector, onset)
+
+def room_for(spikes: float) -> int:
+    """The most spikes that a simulation can hold, where about this many are expected. Few sizes occur."""
+    return _LEAST_ROOM * 2 ** max(0, math.ceil(math.log2(max(_ROOM_PER_SPIKE * spikes, 1) / _LEAST_ROOM)))
+
+
+def run_paths(
+    cells: Cell, drive: Drive, gauge: Gauge, key: Array, room: int, steps_per_row: int = STEPS_PER_ROW
+) -> Row:
+    """(rows, paths). A path with more spikes than there is `room` for may not reach its end."""
 
     def advance(walk: _Walk) -> _Walk:
-        return lax.fori_loop(0, _STEPS_PER_ROW, step, walk)
+        return lax.fori_loop(0, steps_per_row, lambda _, walk: _step(cells, walk, drive, gauge, key), walk)
 
-    def row(walk: _Walk, _: None) -> tuple[_Walk, Totals]:
+    def row(walk: _Walk, _: None) -> tuple[_Walk, Row]:
         walk = lax.cond((walk.time < drive.duration).any(), advance, lambda walk: walk, walk)
-        return walk, Totals(walk.time, walk.level, walk.counter.sums)
+        totals = Totals(walk.time, walk.level, walk.swings.total, walk.counter.sums)
+        return walk, Row(totals, walk.latest_spike, walk.counter.voltage)
 
-    voltage = drive.first_voltage - cells["electrode"] * drive.current[drive.sweep, 0]
-    state, zero = (voltage, *equations.first_states(cells, voltage)), 0 * voltage
+    recorded = drive.first_voltage
+    voltage = recorded - cells["electrode"] * drive.current[drive.sweep, 0]
+    state, zero = (voltage, *equations.first_states(cells, voltage)), 0 * recorded
+    swings = _Swings(recorded, recorded, recorded, zero)
     first = _Walk(
-        state, jnp.zeros_like(drive.sweep), zero + BIN_MS, zero, SpikeCounter.at(drive.first_voltage)
+        state, jnp.zeros_like(drive.sweep), zero + BIN_MS, zero, SpikeCounter.at(recorded), zero, swings
     )
-    return lax.scan(row, first, length=rows_for(drive.current.shape[1]))[1]
+    return lax.scan(
+        row,
+        first,
+        length=(_STEPS_PER_BIN * drive.current.shape[1] + _STEPS_PER_SPIKE * room) // steps_per_row,
+    )[1]
 
 
 def totals_at(totals: Totals, times: Array) -> Totals:
@@ -103,3 +175,10 @@ def totals_at(totals: Totals, times: Array) -> Totals:
     before = jnp.where(times > totals.time[-1], 0, after - 1)
     share = (times - totals.time[before]) / jnp.maximum(totals.time[after] - totals.time[before], 1e-6)
     return jax.tree.map(lambda x: x[before] + share * (x[after] - x[before]), totals)
+
+
+def spike_times(rows: Row, most: int) -> Array:
+    """Of one path: the first `most`, and then infinity."""
+    counts = rows.totals.sums.spikes
+    found = jnp.searchsorted(counts, jnp.arange(most, dtype=counts.dtype) + 0.5)
+    return rows.latest_spike.at[found].get(mode="fill", fill_value=jnp.inf)

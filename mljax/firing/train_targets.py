@@ -1,99 +1,106 @@
 """What the match of spike trains aims for, from the recorded sweeps."""
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
-from typing import NamedTuple, cast
+from collections.abc import Sequence
 
+import jax
 import numpy as np
-from jax import Array
-from numpy.typing import ArrayLike
 
 from mljax import limits
 from mljax.batch import padding
+from mljax.batch.mapping import stack, take
 from mljax.errors import InputError
+from mljax.estimation.tonic_firing import TonicFiring
+from mljax.firing import expected_counts
 from mljax.firing.match import Target
 from mljax.firing.measurement import Firing, of_recording
-from mljax.firing.quick_paths import BIN_MS
-from mljax.firing.trains import FLUCTUATING, STEPS, TICK_MS, TICKS_PER_BLOCK, Goal
+from mljax.firing.quick_paths import ABOVE_THRESHOLD_MV, BIN_MS, room_for
+from mljax.firing.train_residuals import BLOCK_MS, RunGoal
+from mljax.firing.trains import FLUCTUATING, STEPS, Goal
 from mljax.recordings import averages, protocols
 from mljax.recordings.landmarks import Landmarks
 from mljax.recordings.spikes import find_spikes
+from mljax.recordings.step_series import StepSeries, find_step_series
+from mljax.recordings.swings import swing_times
 from mljax.recordings.trace import Trace
 
-# Sweeps of up to 2.5 s, and up to four of them, share one compile.
-_LEAST_BINS = 2 * padding.BLOCK
+# Up to four sweeps share one compile, if they last up to 2.5 s and have up to 85 spikes each.
 _SWEEPS_AT_ONCE = 4
 
-# A real cell's rate bends over as the current grows; left alone, the model's runs on straight, or blocks.
-# So one imagined sweep goes this share of the last gap beyond the strongest, at this share of the slope.
-_BEYOND, _SATURATION = 0.7, 0.45
-
-# For the same reason, the count halfway between two currents is a little over halfway between theirs.
-_HALFWAY = 0.53
-
-# Tolerances of a count, in spikes and as a share: for a recorded sweep, an imagined one, and one at rheobase.
-_RECORDED, _IMAGINED, _AT_RHEOBASE = (0.2, 0.005), (0.3, 0.05), (0.3, 0.15)
-
-# One current is stronger than another if this share of their difference is positive.
-_MOSTLY = 0.7
+# The tolerance of a recorded count under steps, in spikes and as a share; and that of a silent sweep.
+_COUNT_TOLERANCE, _SILENT_TOLERANCE = (1.0, 0.03), 0.4
 
 _UPSTROKE_IN_WIDTHS = 0.4  # before the peak
-_ONSET_MV = 5.0  # above the threshold. Higher voltages belong to a spike
+_AFTER_STEP_MS = 2.0
+_FEWEST_TONIC_SPIKES = 4
+_STRONG_SHARE = 95  # the percentile of a fluctuating current that stands for its strongest step
 
 
-class _Run(NamedTuple):
-    current: np.ndarray
-    first_voltage: float
-    spikes: float
-    tolerance: float
+def _level(trace: Trace, blocks: int, cell: Landmarks) -> np.ndarray:
+    time, onset = trace.time - trace.start, cell.threshold + ABOVE_THRESHOLD_MV
+    ends = np.minimum(BLOCK_MS * np.arange(1, blocks + 1), time[-1] // BIN_MS * BIN_MS)
+    return np.interp(ends, time, np.cumsum(np.minimum(trace.voltage - onset, 0) * averages.durations(trace)))
 
 
-def _recorded_run(trace: Trace, timed: bool) -> _Run:
-    count = len(find_spikes(trace).peaks)
-    tolerance = max(count, 1) ** 0.5 if timed else _RECORDED[0] + _RECORDED[1] * count
-    return _Run(protocols.binned_current(trace, BIN_MS), trace.voltage[0], count, tolerance)
-
-
-def _is_stronger(strong: _Run, weak: _Run) -> bool:
-    """The same protocol, with more current and no fewer spikes."""
-    if strong.current.shape != weak.current.shape or strong.spikes < weak.spikes:
-        return False
-    extra = strong.current - weak.current
-    return bool(extra.sum() > _MOSTLY * np.abs(extra).sum())
-
-
-def _imagined_runs(recorded: list[_Run]) -> Iterator[_Run]:
-    """A cell's count changes smoothly with the current. These hold the model to that, between the sweeps."""
-    ladder = sorted(recorded, key=lambda run: run.current.mean())
-    for weak, strong in pairwise(ladder):
-        if not _is_stronger(strong, weak):
-            continue
-        gap, extra = strong.spikes - weak.spikes, strong.current - weak.current
-        # From silence, nobody knows where between the two the firing begins.
-        both_fire = weak.spikes > strong.spikes / 10
-        least, share = _IMAGINED if both_fire else _AT_RHEOBASE
-        tolerance = least + share * gap
-        yield _Run(weak.current + extra / 2, strong.first_voltage, weak.spikes + _HALFWAY * gap, tolerance)
-        if strong is ladder[-1] and strong.spikes:
-            count = strong.spikes + _BEYOND * _SATURATION * gap
-            tolerance = tolerance / 2 if both_fire else 2 * tolerance
-            yield _Run(strong.current + _BEYOND * extra, strong.first_voltage, count, tolerance)
-
-
-def _totals(trace: Trace, ticks: np.ndarray, cell: Landmarks, onset: float) -> tuple[np.ndarray, np.ndarray]:
-    """As `Goal.spikes` and `Goal.level`. A spike counts from its upstroke."""
-    time = trace.time - trace.start
-    ticks = np.minimum(ticks, time[-1] // BIN_MS * BIN_MS)
-    level = np.cumsum(np.minimum(trace.voltage - onset, 0) * averages.durations(trace))
-    upstrokes = time[find_spikes(trace).peaks] - _UPSTROKE_IN_WIDTHS * cell.width
-    return np.searchsorted(upstrokes, ticks), np.interp(
-        ticks[TICKS_PER_BLOCK - 1 :: TICKS_PER_BLOCK], time, level
+def _recorded_run(
+    trace: Trace, firing: Firing, cell: Landmarks, steps: StepSeries | None, bins: int
+) -> RunGoal:
+    """A spike counts from its upstroke. Without a step, the whole sweep stands for it."""
+    spikes = trace.time[find_spikes(trace).peaks] - trace.start - _UPSTROKE_IN_WIDTHS * cell.width
+    current, count = protocols.binned_current(trace, BIN_MS), len(spikes)
+    duration = BIN_MS * len(current)
+    step = np.minimum([steps.start, steps.stop] if steps else [0, duration], duration)
+    tolerance = _COUNT_TOLERANCE[0] + _COUNT_TOLERANCE[1] * count if count else _SILENT_TOLERANCE
+    level, swings = (
+        _level(trace, round(bins * BIN_MS / BLOCK_MS), cell),
+        np.ptp(np.searchsorted(swing_times(trace), step)),
+    )
+    return RunGoal._make(
+        [
+            current,
+            trace.voltage[0],
+            duration,
+            1,
+            0,
+            count,
+            tolerance,
+            step,
+            count,
+            level,
+            spikes,
+            swings,
+            firing,
+        ]
     )
 
 
-def _rows(values: ArrayLike, count: int) -> Array:
-    rows = np.asarray(values, padding.working_dtype())
-    return cast(Array, np.pad(rows, [(0, count - len(rows))] + [(0, 0)] * (rows.ndim - 1)))
+def _changed(run: RunGoal, **values: float | np.ndarray) -> RunGoal:
+    return RunGoal._make((run._asdict() | values).values())
+
+
+def _further_run(one: expected_counts.Expected, steps: StepSeries, like: RunGoal) -> RunGoal:
+    run = _changed(
+        like,
+        current=steps.current_at(one.current),
+        is_recorded=0,
+        must_last=one.must_last,
+        total=one.spikes,
+        tolerance=one.tolerance,
+        share=0,
+    )
+    if one.is_rebound:
+        return _changed(run, step=np.array([steps.stop, like.duration]), swings=np.inf)
+    return _changed(run, duration=min(steps.stop + _AFTER_STEP_MS, float(like.duration)))
+
+
+def _side_by_side(runs: list[RunGoal], bins: int) -> RunGoal:
+    room, total = room_for(max(len(run.spikes) for run in runs)), sum(float(run.share) for run in runs)
+
+    def filled(run: RunGoal) -> RunGoal:
+        current = np.pad(run.current, (0, bins - len(run.current)))
+        spikes = np.pad(run.spikes, (0, room - len(run.spikes)), constant_values=np.inf)
+        return _changed(run, current=current, spikes=spikes, share=float(run.share) / max(total, 1))
+
+    return stack(list(map(filled, runs)))
 
 
 def require_matchable(traces: Sequence[Trace]) -> None:
@@ -107,28 +114,50 @@ def require_matchable(traces: Sequence[Trace]) -> None:
 
 
 def make_target(traces: Sequence[Trace], cell: Landmarks) -> Target:
-    timed, measured = protocols.fluctuates(traces), of_recording(traces)
-    recorded = [_recorded_run(trace, timed) for trace in traces]
-    sweeps = len(traces) if timed else -(-len(traces) // _SWEEPS_AT_ONCE) * _SWEEPS_AT_ONCE
-    unused = _Run(np.zeros(0), cell.rest, 0, np.inf)
-    imagined = [] if timed else list(_imagined_runs(recorded))
-    runs = [*recorded, *[unused] * (sweeps - len(recorded)), *imagined]
-    runs += [unused] * ((sweeps if timed else 2 * sweeps) - len(runs))
-    bins = max(_LEAST_BINS, padding.padded_length(max(len(run.current) for run in runs)))
-    ticks = TICK_MS * np.arange(1, bins * BIN_MS / TICK_MS + 1)
-    onset = cell.threshold + _ONSET_MV
-    spikes, level = zip(*(_totals(trace, ticks, cell, onset) for trace in traces), strict=True)
-    currents, first_voltage, count, tolerance = zip(*runs, strict=True)
-    goal = Goal(
-        current=_rows([np.pad(current, (0, bins - len(current))) for current in currents], len(runs)),
-        first_voltage=_rows(first_voltage, len(runs)),
-        duration=_rows([BIN_MS * len(current) for current in currents], len(runs)),
-        total=_rows(count, len(runs)),
-        tolerance=_rows(tolerance, len(runs)),
-        spikes=_rows(spikes, sweeps),
-        level=_rows(level, sweeps),
-        firing=Firing(*(_rows(values, sweeps) for values in measured.sweeps)),
-        detector=measured.detector,
-        onset=_rows([onset], 1)[0],
-    )
+    timed, measured, steps = protocols.fluctuates(traces), of_recording(traces), find_step_series(traces)
+    bins = padding.padded_length(max(len(protocols.binned_current(trace, BIN_MS)) for trace in traces))
+    runs = [
+        _recorded_run(trace, take(measured.sweeps, k), cell, steps, bins) for k, trace in enumerate(traces)
+    ]
+    unused = _changed(runs[0], duration=0, share=0)
+    if timed:
+        runs = [_changed(run, tolerance=max(float(run.total), 1) ** 0.5) for run in runs]
+        sweeps = len(runs)
+    else:
+        sweeps = -(-len(runs) // _SWEEPS_AT_ONCE) * _SWEEPS_AT_ONCE
+        runs += [unused] * (sweeps - len(runs))
+        if steps:
+            runs += [
+                _further_run(one, steps, runs[one.like.place])
+                for one in expected_counts.expected_counts(steps)
+            ]
+        runs += [unused] * (2 * sweeps - 1 + expected_counts.MOST_BESIDES_GAPS - len(runs))
+    firing = Firing._make(np.pad(values, (0, sweeps - len(traces))) for values in measured.sweeps)
+    goal = Goal._make([_side_by_side(runs, bins), firing, measured.detector, cell.threshold])
+    goal = jax.tree.map(lambda x: np.asarray(x, padding.working_dtype()), goal)
     return Target(measured, FLUCTUATING if timed else STEPS, goal)
+
+
+def _tonic_currents(traces: Sequence[Trace]) -> tuple[float, float, float]:
+    """As in `TonicFiring`. Where the recording shows a block, they end at the last step before it."""
+    if protocols.fluctuates(traces):
+        currents = np.concatenate([protocols.binned_current(trace, BIN_MS) for trace in traces])
+        strong, rest = np.percentile(currents, _STRONG_SHARE), min(currents[0], 0)
+        fires = strong > rest and any(len(find_spikes(trace).peaks) for trace in traces)
+        return strong, rest + expected_counts.FURTHEST * (strong - rest), strong - rest if fires else np.inf
+    steps = find_step_series(traces)
+    tonic = [one for one in steps.levels if steps.keeps_firing(one)] if steps else []
+    if not (steps and tonic):
+        return 0.0, 0.0, np.inf
+    top = tonic[-1].current
+    size = max(top - min(steps.holding, 0), protocols.current_range(traces) / 4)
+    weakest = next((one.current for one in tonic if len(one.spikes) >= _FEWEST_TONIC_SPIKES), top)
+    return (
+        weakest,
+        top if expected_counts.shows_block(steps) else top + (expected_counts.FURTHEST - 1) * size,
+        size,
+    )
+
+
+def tonic_firing(traces: Sequence[Trace], cell: Landmarks) -> TonicFiring:
+    return TonicFiring._make(np.array([cell.threshold, *_tonic_currents(traces)], padding.working_dtype()))

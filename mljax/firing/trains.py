@@ -11,115 +11,51 @@ from jax import Array, lax
 
 from mljax.batch.runs import Run
 from mljax.estimation.space import Space
-from mljax.firing import ensemble
+from mljax.firing import ensemble, train_residuals
 from mljax.firing.match import Attempt, Comparison, Matched, Origin, attempt_match
 from mljax.firing.measurement import Check, Detector, Firing, SpikeSums, of_paths
-from mljax.firing.quick_paths import BIN_MS, Drive, Totals, run_paths, totals_at
+from mljax.firing.quick_paths import (
+    ABOVE_THRESHOLD_MV,
+    Drive,
+    Gauge,
+    Row,
+    Totals,
+    run_paths,
+    spike_times,
+    totals_at,
+)
+from mljax.firing.train_residuals import BLOCK_MS, Path, RunGoal
 from mljax.numerics import recursions
 
-# Totals are read after every tick, and slow quantities compared over blocks of ticks.
-TICK_MS = 4.0
-TICKS_PER_BLOCK = 10
-
-_PEAK_TOLERANCE_MV = 2.0
-_WIDTH_TOLERANCE = 0.08
-_WORST_LEVEL_MV = 15.0
 _CHECKED = 24  # paths
-
-# Under a fluctuating current: half the span in ticks over which spikes are counted, and its weight.
-_SPANS = ((2, 1.0), (10, 1.0), (50, 0.5))
+_EARLY_COARSENESS = 2.2
+_TONIC_WEIGHT = 2.0
+_AGREEMENT = (1.15, 3.0)  # of two costs, as a factor and a sum
 
 
 class Goal(NamedTuple):
-    """Runs are the recorded sweeps, then imagined ones that have only a count. Unused ones last no time."""
-
-    current: Array  # (runs, bins)
-    first_voltage: Array  # (runs,)
-    duration: Array
-    total: Array  # of spikes
-    tolerance: Array  # of the total; infinite for an unused run
-    spikes: Array  # (sweeps, ticks): so far
-    level: Array  # (sweeps, blocks): see `Totals.level`
+    runs: RunGoal  # side by side: the recorded sweeps come first
     firing: Firing  # (sweeps,)
     detector: Detector
-    onset: Array
+    threshold: Array
 
 
-def _run_together(
-    space: Space, positions: Array, noises: Array, goal: Goal, key: Array, runs: Array
-) -> Totals:
-    """(runs * members, ticks)."""
-    members, bins = len(positions), goal.current.shape[1]
-    run = jnp.repeat(runs, members)
-    noises = jnp.tile(noises, len(runs)) + members * run
-    drive = Drive(goal.current, run, goal.first_voltage[run], goal.duration[run], noises)
-    cells = jax.vmap(space.cell)(jnp.tile(positions, (len(runs), 1)))
-    ticks = TICK_MS * jnp.arange(1, round(bins * BIN_MS / TICK_MS) + 1, dtype=positions.dtype)
-    times = jnp.minimum(ticks[None], drive.duration[:, None])
-    return jax.vmap(totals_at, (1, 0))(run_paths(cells, drive, goal.detector, goal.onset, key), times)
-
-
-def _run(space: Space, positions: Array, noises: Array, goal: Goal, key: Array) -> Totals:
-    """(members, runs, ticks). A CPU takes a run at a time, which stays in cache and stops when it is done."""
-    runs = len(goal.current)
-    groups = jnp.arange(runs, dtype=jnp.int32).reshape(1 if recursions.parallel_in_time() else runs, -1)
-    totals = lax.map(partial(_run_together, space, positions, noises, goal, key), groups)
-    return jax.tree.map(lambda x: x.reshape(runs, len(positions), -1).swapaxes(0, 1), totals)
-
-
-def _blocks_used(goal: Goal) -> Array:
-    """(sweeps, blocks): weights whose squares add up to 1 in each sweep."""
-    sweeps, blocks = goal.level.shape
-    starts = TICK_MS * TICKS_PER_BLOCK * jnp.arange(blocks, dtype=goal.level.dtype)
-    used = (starts[None] < goal.duration[:sweeps, None]).astype(starts.dtype)
-    return used / jnp.sqrt(jnp.maximum(used.sum(1, keepdims=True), 1))
-
-
-def _timing(lead: Array) -> list[Array]:
-    """The difference of the spike trains, smoothed over each span. `lead` is that of the counts so far."""
-    parts = []
-    for half, weight in _SPANS:
-        padded, stride = jnp.pad(lead, ((0, 0), (half, half)), "edge"), max(1, half // 2)
-        within = padded[:, 2 * half :] - padded[:, : -2 * half]
-        parts.append(
-            (within[:, 1:] + within[:, :-1])[:, ::stride] / 2 * weight * (stride / (2 * half)) ** 0.5
-        )
-    return parts
-
-
-def _residuals(totals: Totals, goal: Goal, style: "Trains") -> Array:
-    """Of one member."""
-    sweeps, used, recorded = len(goal.spikes), _blocks_used(goal), goal.firing
-    lead = totals.sums.spikes[:sweeps] - goal.spikes
-    parts = [ensemble.squash((totals.sums.spikes[:, -1] - goal.total) / goal.tolerance)]
-    if style.timed:
-        parts += _timing(lead)
-    else:
-        mean_lead = lead.reshape(sweeps, -1, TICKS_PER_BLOCK).mean(2)
-        parts.append(ensemble.squash(mean_lead / goal.tolerance[:sweeps, None]) * used)
-    level = totals.level[:sweeps, TICKS_PER_BLOCK - 1 :: TICKS_PER_BLOCK] - goal.level
-    level = jnp.diff(level, prepend=0) / (TICK_MS * TICKS_PER_BLOCK)
-    parts.append(style.level_weight * jnp.clip(level, -_WORST_LEVEL_MV, _WORST_LEVEL_MV) * used)
-    end = jax.vmap(SpikeSums.firing)(_at_the_end(totals, goal), recorded.median)
-    shape = (
-        (end.peak - recorded.peak) / _PEAK_TOLERANCE_MV,
-        jnp.log(end.width / recorded.width) / _WIDTH_TOLERANCE,
+def _path(rows: Row, goal: RunGoal) -> Path:
+    ends = BLOCK_MS * jnp.arange(1, len(goal.level) + 1, dtype=goal.level.dtype)
+    times = spike_times(rows, len(goal.spikes))
+    return Path(
+        spikes=jnp.where(times <= goal.duration, times, jnp.inf),
+        blocks=totals_at(rows.totals, jnp.minimum(ends, goal.duration)),
+        step=totals_at(rows.totals, goal.step),
     )
-    both_fire, share = (end.spikes >= 1) & (recorded.width > 0), recorded.spikes / recorded.spikes.sum()
-    parts += [jnp.where(both_fire, error * jnp.sqrt(share), 0) for error in shape]
-    return jnp.concatenate([part.ravel() for part in parts])
 
 
-def _at_the_end(totals: Totals, goal: Goal) -> SpikeSums:
-    return SpikeSums(*(x[: len(goal.spikes), -1] for x in totals.sums))
-
-
-def _firing(totals: Totals, goal: Goal) -> tuple[Firing, Firing]:
-    """Of one member: each sweep, and all together. The median is that of the ticks' mean levels."""
-    dt, level = (jnp.diff(x[: len(goal.spikes)], prepend=0) for x in totals[:2])
-    each, whole = of_paths(
-        _at_the_end(totals, goal), goal.onset + level / jnp.maximum(dt, 1e-3), dt, goal.detector
-    )
+def _firing(blocks: Totals, goal: Goal) -> tuple[Firing, Firing]:
+    """Of one member: each sweep, and all together. The median is that of the blocks' mean levels."""
+    blocks = jax.tree.map(lambda x: x[: len(goal.firing.spikes)], blocks)
+    dt, level = (jnp.diff(x, prepend=0) for x in (blocks.time, blocks.level))
+    voltage = goal.threshold + ABOVE_THRESHOLD_MV + level / jnp.maximum(dt, 1e-3)
+    each, whole = of_paths(SpikeSums(*(x[:, -1] for x in blocks.sums)), voltage, dt, goal.detector)
     return jax.tree.map(partial(jnp.where, dt.any(1)), each, goal.firing), whole
 
 
@@ -129,21 +65,57 @@ class Trains(Comparison[Goal, Totals]):
     price: float  # of giving up log-likelihood, for each sample
     prior_weight: float
     level_weight: float
-    steadiness: float
+    tuning: ensemble.Tuning
 
-    attempts = (Attempt(16, 1.0),) * 3  # they differ only in their random numbers
-    good_enough = 1.0
+    # The first leaves the model where it is, so that no worse one is ever kept. The rest differ by chance.
+    attempts = (Attempt(0, 1.0), *(Attempt(20, 1.0),) * 4)
+
+    def is_settled(self, best: Matched, costs: np.ndarray) -> np.ndarray:
+        """Once two searches agree, it was not luck that led there."""
+        least, second = np.sort(costs, axis=1).T[:2]
+        return np.isfinite(second) & (second <= _AGREEMENT[0] * least + _AGREEMENT[1])
 
     def spread(self, origin: Origin, space: Space, reach: Array) -> Array:
         prior = jnp.diag(self.prior_weight * space.prior(origin.position)[2])
-        return ensemble.whitening(self.price / reach * origin.information + prior)
+        spread = ensemble.whitening(self.price / reach * origin.information + prior)
+        # A conductance on its lower bound may be absent, and must then stay so.
+        is_absent = space.with_role("conductance") & (origin.position <= space.lower)
+        return jnp.where(is_absent[:, None], 0, spread)
 
-    def residuals(
-        self, positions: Array, noises: Array, space: Space, aim: Goal, key: Array
-    ) -> tuple[Array, Totals]:
-        totals = _run(space, positions, noises, aim, key)
-        checked = jax.tree.map(lambda x: x[:_CHECKED], totals)
-        return jax.vmap(lambda one: _residuals(one, aim, self))(totals), checked
+    def _of_path(self, rows: Row, goal: RunGoal) -> tuple[Array, Totals]:
+        path, of_spikes = (
+            _path(rows, goal),
+            train_residuals.under_noise if self.timed else train_residuals.under_steps,
+        )
+        parts = of_spikes(path, goal) + train_residuals.of_voltage(path, goal, self.level_weight)
+        return jnp.where(goal.duration > 0, jnp.concatenate([part.ravel() for part in parts]), 0), path.blocks
+
+    def residuals(self, trial: ensemble.Trial, space: Space, aim: Goal) -> tuple[Array, Totals]:
+        (positions, noises, key, is_late), count = trial, len(aim.runs.total)
+        gauge = Gauge(
+            aim.detector, aim.threshold, jnp.where(is_late, 1, _EARLY_COARSENESS).astype(positions.dtype)
+        )
+
+        def run_together(numbers: Array) -> tuple[Array, Totals]:
+            """(runs, members)."""
+            goals, run = jax.tree.map(lambda x: x[numbers], aim.runs), jnp.repeat(numbers, len(positions))
+            own_noises = jnp.tile(noises, len(numbers)) + len(positions) * run
+            drive = Drive(
+                aim.runs.current, run, aim.runs.first_voltage[run], aim.runs.duration[run], own_noises
+            )
+            cells = jax.vmap(space.cell)(jnp.tile(positions, (len(numbers), 1)))
+            rows = run_paths(cells, drive, gauge, key, aim.runs.spikes.shape[1])
+            rows = jax.tree.map(lambda x: x.reshape(len(x), len(numbers), -1), rows)
+            return jax.vmap(jax.vmap(self._of_path, (1, None)), (1, 0))(rows, goals)
+
+        # A CPU takes a run at a time, which stays in cache and stops when it is done.
+        groups = jnp.arange(count, dtype=jnp.int32).reshape(1 if recursions.parallel_in_time() else count, -1)
+        found = lax.map(run_together, groups)
+        residuals, blocks = jax.tree.map(lambda x: x.reshape(count, len(positions), -1).swapaxes(0, 1), found)
+        tonic = _TONIC_WEIGHT * jax.vmap(space.violations)(positions)
+        return jnp.hstack([residuals.reshape(len(positions), -1), tonic]), jax.tree.map(
+            lambda x: x[:_CHECKED], blocks
+        )
 
     def judge(self, position: Array, cost: Array, seen: Totals, aim: Goal) -> Matched:
         check = Check.of(*jax.vmap(_firing, (0, None))(seen, aim), aim.firing)
@@ -154,10 +126,12 @@ class Trains(Comparison[Goal, Totals]):
         count, size = positions.shape
         origins = Origin._make([positions, np.zeros((count, size, size), positions.dtype)])
         arrays = origins, spaces, aims, np.int32(0), positions.dtype.type(1), keys
-        found = run(attempt_match, *arrays, saying="Checking the firing", comparison=self)
+        found, _ = run(attempt_match, *arrays, saying="Checking the firing", comparison=self)
         assert found.check is not None
         return found.check
 
 
-STEPS = Trains(timed=False, price=100.0, prior_weight=0.6, level_weight=1.0, steadiness=0.7)
-FLUCTUATING = Trains(timed=True, price=3000.0, prior_weight=1.0, level_weight=2.0, steadiness=0.0)
+STEPS = Trains(False, price=40.0, prior_weight=0.4, level_weight=1.0, tuning=ensemble.Tuning(0.7, 2.5, 0.25))
+FLUCTUATING = Trains(
+    True, price=3000.0, prior_weight=1.0, level_weight=1.5, tuning=ensemble.Tuning(0.45, 2.5, 0.25)
+)

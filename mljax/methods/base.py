@@ -23,6 +23,7 @@ from mljax.methods.catalogue import Settings
 from mljax.model import library
 from mljax.model.cell import Cell
 from mljax.model.parts import FitDefaults
+from mljax.model.ranges import Limits
 from mljax.model.series import FirstGates, Series
 from mljax.recordings.trace import Trace
 
@@ -197,6 +198,14 @@ class Method(ABC):
     @abstractmethod
     def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
         """Climb from the `starts`, and give the uncertainty."""
+
+    def fit_noise(self, cells: Cell, recorded: Sequence[Sequence[Trace]], run: Run) -> dict[str, Array]:
+        """The noise levels of a batch of fitted cells, where they are not estimated with the rest."""
+        return {}
+
+    def left_out(self, values: Mapping[str, float], bounds: Limits) -> list[str]:
+        """The conductances for which this optimum found no support."""
+        return []
 
     def compile_early(self, space: Space, observed: Observed, run: Run) -> None:
         """Start on the stage that takes longest to compile, if that is not the first."""

@@ -56,10 +56,10 @@ def given_values(
         name: finite(value, name) for name, value in named_values(params, neuron, electrode=electrode).items()
     }
     for name, value in values.items():
-        if name == "sigma":
+        if neuron.role(name) == "sigma":
             if not 0 <= value <= 1:
                 raise OptionError(
-                    f"sigma must lie from 0 to 1, or a gate would leave (0, 1); it is {value:g}."
+                    f"{name} must lie from 0 to 1, or a gate would leave (0, 1); it is {value:g}."
                 )
         elif name == "tail":
             # The slack lets in a bound as float32 reports it.

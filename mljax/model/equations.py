@@ -143,9 +143,19 @@ def hidden_drift(cell: Cell, voltage: Array, hidden: Hidden) -> list[Array]:
     ]
 
 
+def squared_sigmas(cell: Cell) -> list[Array]:
+    """Of each dynamic gate: that of all gates, plus that of its own noise."""
+    noises = (cell.neuron.gates[name].noise for name in cell.neuron.dynamic_gates)
+    return [
+        cell["sigma"] ** 2 if own is None else cell["sigma"] ** 2 + cell.value(own) ** 2 for own in noises
+    ]
+
+
 def gate_diffusion(cell: Cell, voltage: Array, gates: Hidden) -> list[Array]:
     """Of a neuron without loads or pools."""
     return [
-        cell["sigma"] * jnp.sqrt(2 * rate * steady * (1 - steady) * gate * (1 - gate))
-        for (steady, rate), gate in zip(kinetics(cell, voltage), gates, strict=False)
+        jnp.sqrt(2 * squared * rate * steady * (1 - steady) * gate * (1 - gate))
+        for squared, (steady, rate), gate in zip(
+            squared_sigmas(cell), kinetics(cell, voltage), gates, strict=False
+        )
     ]

@@ -56,12 +56,14 @@ class Adjustable:
         pace: Multiplies its speed.
         q10: Multiplies its speed for every 10 degrees that the neuron is warmer than `measured_at`.
         measured_at: In degrees Celsius.
+        noise: Noise of its own, on the scale of `sigma`. The two variances add.
     """
 
     shift: Quantity | None = None
     pace: Quantity | None = None
     q10: Quantity | None = None
     measured_at: float | None = None
+    noise: Quantity | None = None
 
     def paced(self, value: Lookup, rate: Array) -> Array:
         if self.q10 is not None and self.measured_at is not None:
@@ -73,7 +75,7 @@ class Adjustable:
 class RateGate(Adjustable):
     """Opens and closes at the given rates. An `instant` one is always at its steady state.
 
-    Like every gate it takes the keywords `shift`, `pace`, `q10` and `measured_at`, as in a model file.
+    Like every gate it takes the keywords `shift`, `pace`, `q10`, `measured_at` and `noise`, as in a file.
     """
 
     opening: Rate

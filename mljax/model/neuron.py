@@ -61,7 +61,7 @@ class Neuron:
         vars(self).update(parts)
         vars(self)["_roles"] = validation.check_parts(self)
         if not self.free:
-            held = ("C", "sigma", self.leak.reversal)
+            held = ("C", *self.with_role("sigma"), self.leak.reversal)
             vars(self)["free"] = tuple(name for name in self.parameters if name not in held)
 
     @classmethod
@@ -136,7 +136,8 @@ class Neuron:
         """One hidden gate, in which the voltage's drift is linear: the case of the fast scalar filter."""
         powers = {channel.gates.get(gate, 1) for channel in self.channels.values() for gate in self.hidden}
         has_factor = any(channel.factor is not None for channel in self.channels.values())
-        return len(self.hidden) == len(self.dynamic_gates) == 1 and powers == {1} and not has_factor
+        is_plain = not has_factor and all(gate.noise is None for gate in self.gates.values())
+        return len(self.hidden) == len(self.dynamic_gates) == 1 and powers == {1} and is_plain
 
     @cached_property
     def gate_parameters(self) -> tuple[str, ...]:

@@ -135,6 +135,7 @@ class FitDefaults:
     Attributes:
         method: "tracking", "direct" or "saem".
         hold: If given, every other parameter is estimated, and the neuron's `free` serves studies only.
+        optional: Conductances that are kept only if the recording supports them.
         parameters: A `Guess` for any parameter, or for `gain`, `electrode` or `slack`.
         fluctuating: Guesses that replace those under a fluctuating current.
         move_held: With False, a parameter that is not estimated keeps its usual value, and not its `start`.
@@ -145,3 +146,4 @@ class FitDefaults:
     parameters: Mapping[str, Guess] = field(default_factory=dict)
     fluctuating: Mapping[str, Guess] = field(default_factory=dict)
     move_held: bool | None = None
+    optional: Sequence[str] | None = None

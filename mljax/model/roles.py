@@ -42,6 +42,7 @@ ROLE_OF_FIELD = {
     name: name for name in ("conductance", "reversal", "midpoint", "scale", "rate", "tau", "influx")
 }
 ROLE_OF_FIELD |= {"permeability": "conductance", "shift": "midpoint", "pace": "factor", "q10": "factor"}
+ROLE_OF_FIELD |= {"noise": "sigma"}
 ROLE_OF_FIELD |= dict.fromkeys(("rest", "outside", "first"), "concentration")
 
 # Every neuron has these, with these values unless it gives its own.

@@ -102,7 +102,9 @@ def _check_gates(neuron: "Neuron") -> None:
         if isinstance(gate, FormulaGate) and gate.opening is None:
             _require_keys(gate, f"gates.{name}", ["steady_state"])
         if gate.instant:
-            _require_keys(gate, f"gates.{name}", [], without=["tau", "pace", "q10"], since="it is instant")
+            _require_keys(
+                gate, f"gates.{name}", [], without=["tau", "pace", "q10", "noise"], since="it is instant"
+            )
     if (hidden := len(neuron.hidden)) > limits.HIDDEN_STATES:
         kinds = "gates, loads and pools" if neuron.pools else "gates and loads"
         refuse("gates", f"There are {hidden} dynamic {kinds}, and the limit is {limits.HIDDEN_STATES}.")
@@ -178,6 +180,8 @@ def check_prior(name: str, prior: Prior, role: str, bounds: tuple[float, float] 
 
 def check_fit_names(neuron: "Neuron") -> None:
     """For a file. In Python, a copy that has lost a channel may keep the guesses for it."""
-    for key in ("hold", "parameters", "fluctuating"):
+    for key in ("hold", "optional", "parameters", "fluctuating"):
         for name in getattr(neuron.fit, key, None) or ():
             known(name, f"fit.{key}", (*neuron.parameters, "gain", "electrode", "slack"), "parameter")
+    for name in getattr(neuron.fit, "optional", None) or ():
+        known(name, "fit.optional", neuron.with_role("conductance"), "conductance")

@@ -92,6 +92,16 @@ def normal(key: Array, row: ArrayLike, column: ArrayLike, dtype: DTypeLike) -> A
     return normal_quantile(uniform(key, row, column, dtype))
 
 
+def normal_and_signs(
+    key: Array, row: Array, column: Array, count: int, dtype: DTypeLike
+) -> tuple[Array, list[Array]]:
+    """`normal`, and `count` draws of -1 or 1. The first nine come from bits that it leaves unused."""
+    words, counters = jax.random.key_data(key), (row.astype(jnp.uint32), column.astype(jnp.uint32))
+    bits = [threefry(words + np.uint32(k), *counters, _ROUNDS) for k in range(max(-(-count // 9), 1))]
+    signs = [jnp.where((bits[k // 9] >> k % 9) & 1, 1, -1).astype(dtype) for k in range(count)]
+    return normal_quantile(bits_to_uniform(bits[0]).astype(dtype)), signs
+
+
 def student_scale(key: Array, row: ArrayLike, column: int, tail: Array) -> Array:
     """The factor that makes a standard normal draw Student-t, with 1 / `tail` >= 4 degrees of freedom.
 

@@ -29,7 +29,7 @@ OF_SPIKES = ("threshold", "peak", "width")
 USUAL = Landmarks(threshold=-45.0, peak=30.0, width=1.0, rest=-67.0, tau=20.0, resistance=0.15)
 
 
-def _onsets(trace: Trace) -> list[float]:
+def spike_onsets(trace: Trace) -> list[float]:
     found, time, onsets = find_spikes(trace), trace.time, []
     for peak, width in zip(found.peaks, found.width, strict=True):
         # An even grid, coarse enough that noise does not pass for a slope.
@@ -48,7 +48,7 @@ def spike_shape(traces: Sequence[Trace]) -> tuple[float, float, float]:
         threshold = max(USUAL.threshold, *(float(trace.voltage.max()) for trace in traces))
         return threshold, threshold + USUAL.peak - USUAL.threshold, USUAL.width
     widths = np.concatenate([find_spikes(trace).width for trace in traces])
-    onsets = [onset for trace in traces for onset in _onsets(trace)]
+    onsets = [onset for trace in traces for onset in spike_onsets(trace)]
     return float(np.quantile(onsets, 0.1)), float(np.median(peaks)), float(np.median(widths))
 
 

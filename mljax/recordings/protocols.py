@@ -16,6 +16,9 @@ _COARSE_MS = 4.0
 # A current fluctuates if it travels its own range this many times. Steps and ramps do so a few times.
 _MANY_SWINGS = 20
 
+_RAMP_BIN_MS, _RAMP_SHARE = 10.0, 0.2
+_SAME_CURRENT = 0.01  # of the range
+
 _FIRING_SWEEPS = 3
 _FITTED_SHARE = 0.7
 _LONGEST_FITTED_MS = 30_000.0
@@ -131,3 +134,39 @@ def hold_out(traces: Sequence[Trace]) -> Split:
 def _which(traces: Sequence[Trace]) -> str:
     numbers = [str(trace.sweep) for trace in traces if trace.sweep is not None]
     return f"sweep{'s' * (len(numbers) > 1)} {', '.join(numbers)}" if numbers else f"{len(traces)} sweep(s)"
+
+
+def _is_ramp(trace: Trace) -> bool:
+    """Does the current spend a good part of the sweep moving one way?"""
+    current = binned_current(trace, _RAMP_BIN_MS)
+    moving = np.abs(np.diff(current)) > np.ptp(current) / (2 * len(current)) + 1e-6 * np.abs(current).max()
+    return bool(
+        len(moving) and moving.mean() > _RAMP_SHARE and np.abs(np.diff(current)).sum() < 3 * np.ptp(current)
+    )
+
+
+def _kind(trace: Trace) -> str:
+    return "noise" if fluctuates([trace]) else "ramp" if _is_ramp(trace) else "steps"
+
+
+def extrapolations(fitted: Sequence[Trace], traces: Sequence[Trace]) -> list[str | None]:
+    """How each of `traces` goes beyond the `fitted` currents: "other protocol", "stronger" or "weaker"."""
+    known = np.concatenate([binned_current(trace, _COARSE_MS) for trace in fitted])
+    slack, kinds = (
+        _SAME_CURRENT * np.ptp(known),
+        {_kind(t) for t in fitted if current_range([t]) > 0.1 * np.ptp(known)},
+    )
+
+    def of(trace: Trace) -> str | None:
+        current = binned_current(trace, _COARSE_MS)
+        if np.ptp(current) > 0.1 * np.ptp(known) and _kind(trace) not in kinds:
+            return "other protocol"
+        return (
+            "stronger"
+            if current.max() > known.max() + slack
+            else "weaker"
+            if current.min() < known.min() - slack
+            else None
+        )
+
+    return list(map(of, traces))

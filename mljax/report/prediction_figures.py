@@ -29,13 +29,21 @@ def _sweeps(prediction: Prediction) -> Figure:
     shown = np.unique(np.linspace(0, count - 1, _SWEEPS_SHOWN).round().astype(int))
     columns = 1 if len(shown) < 5 or prediction.summary["coincidence"] is not None else 2
     rows = -(-len(shown) // columns)
-    figure, axes = panels(rows, columns, 0.9 + max(1.15 * rows, 2.0), used=len(shown), sharey=True)
+    figure, axes = panels(rows, columns, 0.9 + max(1.15 * rows, 2.0), used=len(shown))
+    firing = []
     for axis, k in zip(axes, shown, strict=True):
         one = prediction.sweeps[k]
         title = f"sweep {k if one['sweep'] is None else one['sweep']}"
         title += "" if one["current"] is None else f", {one['current']:.4g} {_unit(prediction)}"
         title += f": {one['recorded_spikes']} spikes, {one['predicted_spikes']:g} predicted"
-        _overlay(axis, prediction.views[k], title)
+        title += " (extrapolation)" * bool(one.get("extrapolation"))
+        _overlay(axis, view := prediction.views[k], title)
+        if len(view["recorded_spikes"]) or len(view["predicted_spikes"][0]):
+            firing.append(axis)
+    # Sweeps with spikes share a scale. One without keeps its own, or it would look flat.
+    ends = np.array([axis.get_ylim() for axis in firing])
+    for axis in firing:
+        axis.set_ylim(ends.min(), ends.max())
     figure.supxlabel(
         "time (ms)" + f"; {len(shown)} of {count} sweeps" * (len(shown) < count), fontsize="medium"
     )

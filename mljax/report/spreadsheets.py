@@ -48,9 +48,17 @@ def _fit_row(fit: Fit) -> dict[str, object]:
     }
     if prediction := fit.prediction:
         row |= {"prediction": prediction.grade} | {f"unseen_{k}": x for k, x in prediction.summary.items()}
+    for name, one in fit.properties.items():
+        low, high = one["interval"] or (None, None)
+        row |= {
+            name: one["value"],
+            f"{name}_low": low,
+            f"{name}_high": high,
+            f"{name}_recorded": one["recorded"],
+        }
     row |= fit.params.to_dict()
-    for name, (low, high) in fit.interval.items():
-        row |= {f"{name}_se": fit.se[name], f"{name}_low": low, f"{name}_high": high}
+    for name, ends in fit.interval.items():
+        row |= {f"{name}_se": fit.se[name], f"{name}_low": ends[0], f"{name}_high": ends[1]}
     if cell := fit.whole_cell:
         row["capacitance_pF"] = cell["capacitance_pF"]
         row |= {f"{name}_nS": value for name, value in cell["conductances_nS"].items()}

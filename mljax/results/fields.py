@@ -59,6 +59,12 @@ class WholeCell(TypedDict):
     electrode_MOhm: float | None
 
 
+class CellProperty(TypedDict):
+    value: float | None
+    interval: list[float] | None
+    recorded: float | None
+
+
 class SweepScore(TypedDict):
     source: str
     sweep: int | None
@@ -73,6 +79,7 @@ class SweepScore(TypedDict):
     voltage_error_mV: float
     coincidence: float | None
     repeatability: float | None
+    extrapolation: NotRequired[str | None]  # "stronger", "weaker" or "other protocol"
 
 
 class Scores(TypedDict):
@@ -86,6 +93,11 @@ class Scores(TypedDict):
     coincidence: float | None
     repeatability: float | None
     coincidence_ms: float
+    short_interval_ratio: NotRequired[float | None]
+    extra_swings_per_s: NotRequired[float | None]
+    latency_ratio: NotRequired[float | None]
+    rebounds_missed: NotRequired[int]
+    lifelike: NotRequired[bool]
 
 
 class View(TypedDict):

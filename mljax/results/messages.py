@@ -108,6 +108,10 @@ def left_open(names: list[str]) -> str:
     )
 
 
+def left_out(names: list[str]) -> str:
+    return f"Left out, since the fitted sweeps give no support: {', '.join(names)}."
+
+
 def other_code(what: str, difference: str) -> str:
     return (
         f"{what} from a checkpoint that other code computed ({difference}), and may differ from what this "

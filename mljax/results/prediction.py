@@ -1,6 +1,6 @@
 """How well a fit predicts sweeps that it never saw: the record, and its verdict in plain words."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mljax.results.plain import plain
 _GOOD_SHARE, _FAIR_SHARE = 0.75, 0.5
 _GOOD_COINCIDENCE, _FAIR_COINCIDENCE = 0.6, 0.3
 _VOLTAGE_MV, _PEAK_MV, _WIDTH_FACTOR = 3.0, 10.0, 1.5
+_INTERVAL_FACTOR, _LATENCY_FACTOR, _SWINGS_PER_S = 1.5, 2.0, 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -88,6 +89,23 @@ def _spikes(summary: Scores) -> tuple[str, str]:
     )
 
 
+def unlike_the_cell(summary: Scores) -> list[str]:
+    """The ways in which the model's manner of firing differs."""
+    short, latency = summary.get("short_interval_ratio") or 1.0, summary.get("latency_ratio") or 1.0
+    swings, rebounds = summary.get("extra_swings_per_s") or 0.0, summary.get("rebounds_missed", 0)
+    found = {
+        f"it fires false doublets or bursts, with short intervals {short:.1f} times the cell's": short
+        < 1 / _INTERVAL_FACTOR,
+        f"it lacks the cell's bursts or fast firing, with short intervals {short:.1f} times the cell's": short
+        > _INTERVAL_FACTOR,
+        f"its voltage oscillates {swings:.1f} times a second more than the cell's": swings > _SWINGS_PER_S,
+        "it lacks the cell's delay before the first spike": latency < 1 / _LATENCY_FACTOR,
+        "its first spike comes much later than the cell's": latency > _LATENCY_FACTOR,
+        f"it misses the cell's rebound in {rebounds} sweep(s)": rebounds > 0,
+    }
+    return [words for words, holds in found.items() if holds]
+
+
 def _faults(summary: Scores) -> list[str]:
     peak, width = summary["peak_error_mV"], summary["width_ratio"]
     faults = []
@@ -95,7 +113,7 @@ def _faults(summary: Scores) -> list[str]:
         faults.append(f"its spikes peak {abs(peak):.0f} mV too {'high' if peak > 0 else 'low'}")
     if width is not None and not 1 / _WIDTH_FACTOR <= width <= _WIDTH_FACTOR:
         faults.append(f"its spikes are {width:.1f} times as wide as the cell's")
-    return faults
+    return faults + unlike_the_cell(summary)
 
 
 def judge(summary: Scores) -> tuple[str, str]:
@@ -112,3 +130,16 @@ def judge(summary: Scores) -> tuple[str, str]:
     }[grade]
     sentences = [opening, reason, f"Between spikes its voltage is {error:.1f} mV off on average"]
     return grade, ". ".join(sentences + [f"But {' and '.join(faults)}"] * bool(faults)) + "."
+
+
+def with_extrapolations(prediction: Prediction, kinds: list[str | None]) -> Prediction:
+    """`kinds` says for each sweep how its current goes beyond the fitted ones, if it does."""
+    sweeps = [one.copy() for one in prediction.sweeps]
+    for one, kind in zip(sweeps, kinds, strict=True):
+        one["extrapolation"] = kind
+    count, verdict = sum(kind is not None for kind in kinds), prediction.verdict
+    if count:
+        verdict += (
+            f" In {count} of {len(kinds)} sweep(s) this is an extrapolation beyond the fitted currents."
+        )
+    return replace(prediction, sweeps=sweeps, verdict=verdict)

@@ -19,7 +19,7 @@ from mljax.model.neuron import Neuron
 from mljax.model.values import Values
 from mljax.recordings.trace import Trace
 from mljax.results import frames, tables, terminal, validity
-from mljax.results.fields import Auxiliary, FiringCheck, Maximum, PriorRecord, WholeCell
+from mljax.results.fields import Auxiliary, CellProperty, FiringCheck, Maximum, PriorRecord, WholeCell
 from mljax.results.plain import plain
 from mljax.results.prediction import Prediction
 from mljax.results.sample_paths import Simulation
@@ -75,6 +75,10 @@ class Fit(frames.Tabular):
         prediction: The scores on the sweeps that were held out, if any were.
         recorded_dt: The recording's time step in ms, before any thinning.
         steady_current: The steady injected current that is part of `I`, if it is known.
+        alternatives: Other values of the estimated parameters that match the firing nearly as well: an array
+            for each name. The ranges of predictions and the intervals of `properties` come from these.
+        properties: The cell's rheobase, input resistance and the like. Each has the model's `value`, its 90%
+            `interval`, and the `recorded` value.
     """
 
     source: str
@@ -112,6 +116,8 @@ class Fit(frames.Tabular):
     prediction: Prediction | None = None
     recorded_dt: float | None = None
     steady_current: float | None = None
+    alternatives: dict[str, np.ndarray] = field(default_factory=dict)
+    properties: dict[str, CellProperty] = field(default_factory=dict)
 
     @property
     def whole_cell(self) -> WholeCell | None:
@@ -145,7 +151,11 @@ class Fit(frames.Tabular):
             seed: Of the random numbers.
         """
         values = cell_of(self).params.to_dict() | {name: x["value"] for name, x in self.auxiliary.items()}
-        values |= {} if noise else {"gamma": 0.0, "sigma": 0.0, "measurement_noise": 0.0}
+        values |= (
+            {}
+            if noise
+            else dict.fromkeys((*self.model.with_role("gamma", "sigma"), "measurement_noise"), 0.0)
+        )
         for warning in validity.check_simulation(self, current, dt):
             warnings.warn(warning, stacklevel=2)
         if isinstance(current, Trace):
@@ -173,8 +183,12 @@ class Fit(frames.Tabular):
         )
 
     def to_dict(self) -> Data:
-        """As `mljax fit --json` prints it: everything but the samples."""
-        entries = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "traces"}
+        """As `mljax fit --json` prints it: everything but the samples and the `alternatives`."""
+        entries = {
+            field.name: getattr(self, field.name)
+            for field in fields(self)
+            if field.name not in ("traces", "alternatives")
+        }
         names = (*self.model.parameters, *self.auxiliary)
         return plain(
             entries | {"units": {n: self.model.unit(n) for n in names}, "whole_cell": self.whole_cell}

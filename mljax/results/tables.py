@@ -26,6 +26,16 @@ FEATURES: dict[Feature, str] = {
     "width_ms": "width (ms)",
     "median_mV": "median (mV)",
 }
+PROPERTIES = {
+    "rheobase_pA": "rheobase (pA)",
+    "fi_gain_Hz_per_pA": "f-I gain (Hz/pA)",
+    "input_resistance_MOhm": "input resistance (MOhm)",
+    "time_constant_ms": "time constant (ms)",
+    "sag_ratio": "sag ratio",
+    "adaptation_ratio": "adaptation ratio",
+    "threshold_mV": "threshold (mV)",
+    "spike_width_ms": "spike width (ms)",
+}
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -126,6 +136,7 @@ def _percent(value: float | None) -> str:
 def prediction_rows(prediction: "Prediction") -> Rows:
     sweeps, timed = prediction.sweeps, prediction.summary["coincidence"] is not None
     files, rows = len({one["source"] for one in sweeps}) > 1, []
+    beyond = len({one.get("extrapolation") for one in sweeps}) > 1  # otherwise the verdict says it all
     for k, one in enumerate(sweeps):
         low, high = one["predicted_range"]
         row = [
@@ -136,9 +147,23 @@ def prediction_rows(prediction: "Prediction") -> Rows:
             f"{number(one['recorded_latency_ms'])} / {number(one['predicted_latency_ms'])}",
             f"{one['voltage_error_mV']:.1f}",
         ]
-        rows.append(row + [number(one["coincidence"], 2), _percent(one["repeatability"])] * timed)
+        row += [number(one["coincidence"], 2), _percent(one["repeatability"])] * timed
+        rows.append(row + [one.get("extrapolation") or ""] * beyond)
     headings = ["sweep", "current", "spikes", "right", "first spike (ms)", "error (mV)"]
-    return headings + ["coincidence", "repeatability"] * timed, rows
+    return headings + ["coincidence", "repeatability"] * timed + ["extrapolation"] * beyond, rows
+
+
+def property_rows(fit: "Fit") -> Rows | None:
+    rows = [
+        [
+            PROPERTIES[name],
+            number(one["value"], 3),
+            " to ".join(number(end, 3) for end in one["interval"] or ()),
+            number(one["recorded"], 3),
+        ]
+        for name, one in fit.properties.items()
+    ]
+    return (["property", "model", "90% interval", "recording"], rows) if rows else None
 
 
 def whole_cell_rows(fit: "Fit") -> Rows | None:

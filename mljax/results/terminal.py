@@ -54,6 +54,7 @@ def show_fit(fit: "Fit", *, with_remarks: bool = True) -> RenderableType:
         render(estimates, left=(0, len(estimates[0]) - 1)) if len(fit.free) <= _MOST_ESTIMATES else Group(),
         Text("Each fitted sweep, as recording / model:" if sweeps else "The firing:"),
         render(sweeps or tables.firing_rows(fit)),
+        render(properties) if (properties := tables.property_rows(fit)) else Group(),
         render(cell, left=(0, 2)) if cell else Group(),
         *map(Text, tables.determination(fit)),
         *map(Text, tables.remarks(fit) if with_remarks else []),

@@ -171,7 +171,10 @@ def noise(cell: Cell, local: Linearised, dt: Array, scheme: str, doubt: Array | 
     """`doubt` is the variance of the hidden states, where `local` was taken at their means."""
     is_gate = np.arange(len(local.hidden)) < len(cell.neuron.dynamic_gates)
     openness = jnp.maximum(local.hidden * (1 - local.hidden) - doubt, MIN_OPENNESS)
-    spread = 2 * cell["sigma"] ** 2 * local.decay * jnp.abs(local.steady * (1 - local.steady)) * openness
+    squared = cell["sigma"] ** 2
+    if any(gate.noise is not None for gate in cell.neuron.gates.values()):
+        squared = jnp.pad(jnp.stack(equations.squared_sigmas(cell)), (0, (~is_gate).sum()))
+    spread = 2 * squared * local.decay * jnp.abs(local.steady * (1 - local.steady)) * openness
     spread, current_noise = jnp.where(is_gate, spread, 0), cell["gamma"] ** 2 * dt
     least = np.where(_is_pool(cell), _TINY_POOL_VARIANCE, TINY_VARIANCE).astype(spread.dtype)
     if scheme == "euler":

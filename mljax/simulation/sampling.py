@@ -99,7 +99,8 @@ def sample(
     cell = cell.astype(series.dt.dtype)
     key = jax.random.key(np.uint32(checks.seed(seed)))
     rho = arguments.rho(rho, len(neuron.dynamic_gates) == 1)
-    tail, quiet_gates = cell["tail"] if "tail" in values else None, bool(cell["sigma"] == 0 and not rho)
+    tail = cell["tail"] if "tail" in values else None
+    quiet_gates = () if rho else simulator.gates_without_noise(cell)
     drawn = simulator.simulate_paths(cell, tail, series, key, count, substeps, rho, quiet_gates)
     voltage, *hidden = (np.asarray(x)[slice(None) if paths else 0, :samples] for x in drawn)
     if not np.isfinite(voltage).all():

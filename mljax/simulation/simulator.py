@@ -55,17 +55,19 @@ def _relax(cell: Cell, start: State, frozen: State, dt: Array, injected: Array) 
     voltage, pathways = start[0], equations.pathways(cell, frozen[0], frozen[1:]).values()
     drift = equations.net_drift(cell, [g * (voltage - towards) for g, towards in pathways], injected)
     stiffness = jnp.maximum(dt * sum(g for g, _ in pathways) / cell["C"], 0)
-    moved, variances = [voltage + dt * drift * _relaxation(stiffness)], []
+    moved, variances = [voltage + dt * drift * _relaxation(stiffness)], list[Array]()
+    squared_sigmas = equations.squared_sigmas(cell)
     for (steady, rate), x, held in zip(
         equations.kinetics(cell, frozen[0], frozen[1:]), start[1:], frozen[1:], strict=True
     ):
         closed_gap = dt * rate * _relaxation(dt * rate)
         moved.append(x + closed_gap * (steady - x))
-        spread = cell["sigma"] ** 2 * closed_gap * (2 - closed_gap) * steady * (1 - steady)
-        variances.append(spread * held * (1 - held))
+        if (k := len(variances)) < len(squared_sigmas):
+            spread = squared_sigmas[k] * closed_gap * (2 - closed_gap) * steady * (1 - steady)
+            variances.append(spread * held * (1 - held))
     for k in range(len(moved) - len(cell.neuron.pools), len(moved)):
         moved[k] = jnp.maximum(moved[k], 0)  # an outward current can only empty a pool
-    return tuple(moved), variances[: len(cell.neuron.dynamic_gates)]
+    return tuple(moved), variances
 
 
 def quiet_substep(cell: Cell, state: State, dt: Array, injected: Array) -> tuple[State, list[Array]]:
@@ -109,6 +111,11 @@ def substep(cell: Cell, state: State, dt: Array, injected: Array, shocks: list[A
     return (voltage, *gates, *hidden[len(gates) :])
 
 
+def gates_without_noise(cell: Cell) -> tuple[int, ...]:
+    """Their places among the dynamic gates."""
+    return tuple(k for k, squared in enumerate(equations.squared_sigmas(cell)) if squared == 0)
+
+
 def starting_hidden(cell: Cell, series: Series) -> list[Array]:
     """What a sweep would start with at each sample: `u0` if known, else the steady state."""
     usual = equations.first_states(cell, series.voltage)
@@ -127,7 +134,7 @@ def observe(
     rho: float = 0.0,
     used: Array | None = None,
     tail: Array | None = None,
-    quiet_gates: bool = False,
+    quiet_gates: tuple[int, ...] = (),
 ) -> tuple[Notes, State]:
     """The true path at the times of `series`; and `watch(notes, voltage, dt)`, folded over every substep."""
     draws, series = 1 + len(cell.neuron.dynamic_gates), behind_electrode(cell, series)
@@ -139,7 +146,10 @@ def observe(
 
         def advance(carry: tuple[Notes, State], column: Array) -> tuple[tuple[Notes, State], None]:
             shocks = [
-                noise.normal(key, sample, column + k, dt.dtype) for k in range(1 if quiet_gates else draws)
+                jnp.zeros_like(dt)
+                if k - 1 in quiet_gates
+                else noise.normal(key, sample, column + k, dt.dtype)
+                for k in range(1 if len(quiet_gates) == draws - 1 else draws)
             ]
             shocks[0] *= strength
             length = dt if used is None else jnp.where(column < draws * used, dt, 0)
@@ -189,13 +199,13 @@ def simulate_like(
     rho: float = 0.0,
     used: Array | None = None,
     tail: Array | None = None,
-    quiet_gates: bool = False,
+    quiet_gates: tuple[int, ...] = (),
 ) -> State:
     """The recorded voltage and the hidden states, under the current of `series`, each sweep from its start.
 
     With `used`, only that many of the substeps move, so that one batch can hold several sampling steps.
     With a `tail`, the voltage noise's strength is drawn afresh for each interval, so that it is Student-t.
-    `quiet_gates` saves drawing the gates' noise, where sigma is 0.
+    `quiet_gates` saves drawing the noise of those gates: see `gates_without_noise`.
     """
     voltage, *hidden = observe(
         cell, series, key, substeps, lambda *_: None, None, rho, used, tail, quiet_gates
@@ -212,7 +222,7 @@ def simulate_paths(
     paths: int,
     substeps: int,
     rho: float = 0.0,
-    quiet_gates: bool = False,
+    quiet_gates: tuple[int, ...] = (),
 ) -> State:
     """(paths, samples) each. Path k depends on the key and k alone."""
 

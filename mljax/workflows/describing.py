@@ -19,6 +19,7 @@ from mljax.estimation.residuals import (
 from mljax.estimation.space import Space
 from mljax.firing.measurement import Check, Firing, RecordedFiring, mismatch
 from mljax.methods.base import FitRequest, Prepared, Searched
+from mljax.model.cell import Cell
 from mljax.model.formats.plain_data import as_data
 from mljax.model.roles import AUXILIARY
 from mljax.provenance import library_versions
@@ -27,7 +28,7 @@ from mljax.results import messages
 from mljax.results.fields import Auxiliary, FiringCheck, FiringFeatures, Maximum, PriorRecord
 from mljax.results.records import Fit
 from mljax.workflows.problems import FitProblem
-from mljax.workflows.solving import FitOutcome
+from mljax.workflows.solving import Alternative, FitOutcome
 
 _FEATURE_WORDS = ("spike count", "peak", "width", "median voltage")
 
@@ -126,10 +127,14 @@ def _auxiliary(
     }
 
 
+def _held(prepared: Prepared, outcome: FitOutcome) -> Cell:
+    return prepared.held.replace(**{name: float(level) for name, level in outcome.noise.items()})
+
+
 def _maximum(prepared: Prepared, outcome: FitOutcome, request: FitRequest, top: _Uncertainty) -> Maximum:
     """The method's optimum, for a fit that reports another model."""
     return {
-        "params": prepared.held.replace(**top.values).params.to_dict(),
+        "params": _held(prepared, outcome).replace(**top.values).params.to_dict(),
         "se": {name: top.se[name] for name in request.free},
         "auxiliary": {
             name: x["value"] for name, x in _auxiliary(prepared, request, top.values, top.se).items()
@@ -138,6 +143,13 @@ def _maximum(prepared: Prepared, outcome: FitOutcome, request: FitRequest, top: 
         "fires_like_recording": not _misses(outcome.check, prepared.target.recorded),
         "firing": _features(outcome.check.whole),
     }
+
+
+def _alternatives(prepared: Prepared, other: Alternative | None) -> dict[str, np.ndarray]:
+    if other is None or other.neighbours is None or not prepared.method.for_whole_cells:
+        return {}
+    space = prepared.free.space
+    return dict(zip(space.free, np.transpose(space.values(cast(Array, other.neighbours))), strict=True))
 
 
 def _search_notes(searched: Searched | None) -> list[str]:
@@ -177,13 +189,14 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
     name, message = messages.explain(int(point.status))
     lost = float(other.log_likelihood_lost) if other else 0.0
     settings = prepared.method.settings(request.given) | {"match_firing": request.match_firing}
+    absent = prepared.method.left_out(top.values, bounds)
     fit = Fit(
         source=" + ".join(dict.fromkeys(trace.source for trace in traces)),
         sweeps=[trace.sweep for trace in traces],
         windows_ms=[[round(trace.start, 6), round(float(trace.time[-1]), 6)] for trace in traces],
         status=name,
         message=message,
-        params=prepared.held.replace(**values).params,
+        params=_held(prepared, outcome).replace(**values).params,
         free=list(request.free),
         se={name: top.se[name] for name in request.free},
         interval={name: top.interval[name] for name in request.free},
@@ -193,7 +206,7 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         on_bound=[
             name
             for name, hit in _named(space, space.on_bound(point.position)).items()
-            if hit and name != "tail"
+            if hit and name not in ("tail", *absent)
         ],
         auxiliary=_auxiliary(prepared, request, values, top.se),
         log_likelihood=float(point.log_likelihood) - lost,
@@ -203,7 +216,7 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         maximum_likelihood=_maximum(prepared, outcome, request, top) if other else None,
         log_likelihood_given_up=lost if other and request.match_firing else None,
         warnings=problem.warnings,
-        notes=[*problem.notes, *_search_notes(outcome.searched)],
+        notes=[*problem.notes, *_search_notes(outcome.searched), *[messages.left_out(absent)] * bool(absent)],
         settings=settings | {"landmarks": prepared.landmarks} if prepared.landmarks else settings,
         seed=request.seed,
         checksums=list(map(checksum, problem.recorded)),
@@ -216,5 +229,6 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         model=space.held.neuron,
         priors=cast(dict[str, PriorRecord], as_data(priors)),
         on_prior=[name for name, prior in priors.items() if prior.dominates(top.values[name], top.se[name])],
+        alternatives=_alternatives(prepared, other),
     )
     return _with_warnings(fit, space, outcome, misses)

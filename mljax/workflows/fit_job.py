@@ -19,7 +19,7 @@ from mljax.methods.base import FitRequest
 from mljax.recordings.trace import Trace
 from mljax.results import messages, storage
 from mljax.results.records import Fit
-from mljax.workflows import checkpoint_names, scoring
+from mljax.workflows import cell_properties, checkpoint_names, scoring
 from mljax.workflows.describing import make_fit
 from mljax.workflows.problems import FitProblem
 from mljax.workflows.solving import solve
@@ -65,6 +65,10 @@ def _fit_chunk(problems: list[FitProblem], request: FitRequest, layouts: Sequenc
         _log.info("Predicting the unseen sweeps")
     for k, problem in enumerate(problems):
         fit = make_fit(problem, take(outcomes, k), request)
+        if request.method.for_whole_cells and fit.status == "ok" and "gain" in fit.auxiliary:
+            fit = dataclasses.replace(
+                fit, properties=cell_properties.measure(fit, problem.recorded, problem.unseen)
+            )
         yield _with_prediction(fit, problem.unseen) if problem.unseen and fit.status != "failed" else fit
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from mljax import limits
 from mljax.batch import mapping, padding
 from mljax.errors import InputError, listed
-from mljax.firing import scores
+from mljax.firing import likeness, scores
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics import noise, recursions
@@ -24,9 +24,10 @@ from mljax.recordings.trace import MIN_SAMPLES, Trace, checksum, label
 from mljax.report import views
 from mljax.results import tables, validity
 from mljax.results.fields import Scores, SweepScore
-from mljax.results.prediction import Prediction, judge
+from mljax.results.prediction import Prediction, judge, unlike_the_cell, with_extrapolations
 from mljax.results.records import Fit, cell_of, substeps_of
-from mljax.simulation.simulator import simulate_paths
+from mljax.simulation.simulator import gates_without_noise, simulate_paths
+from mljax.workflows.alternative_cells import count_range
 
 PATHS = 12
 COINCIDENCE_MS = 4.0
@@ -53,7 +54,7 @@ def _voltages(
     *,
     paths: int,
     substeps: int,
-    quiet_gates: bool,
+    quiet_gates: tuple[int, ...],
 ) -> Array:
     """(sweeps, paths, samples)."""
     simulate = partial(simulate_paths, cell, tail, paths=paths, substeps=substeps, quiet_gates=quiet_gates)
@@ -79,7 +80,7 @@ def _simulate(fit: Fit, traces: Sequence[Trace], paths: int, seed: int) -> Itera
         for t in traces
     ]
     tail = cell["tail"] if "tail" in fit.auxiliary else None
-    sizes = {"paths": paths, "substeps": substeps, "quiet_gates": bool(cell["sigma"] == 0)}
+    sizes = {"paths": paths, "substeps": substeps, "quiet_gates": gates_without_noise(cell)}
     for first in range(0, len(traces), size):
         rows = np.minimum(np.arange(first, first + size), len(traces) - 1)
         sweeps = padding.side_by_side([blind[row] for row in rows], None)
@@ -158,6 +159,24 @@ def _peak_and_width(traces: Sequence[Trace]) -> np.ndarray | None:
     return np.median(both, axis=1) if both.size else None
 
 
+def _with_likeness(summary: Scores, sweeps: list[SweepScore], outcomes: list[_Outcome]) -> Scores:
+    cell, model = map(
+        likeness.swings_per_second, zip(*((one.trace, one.first_path) for one in outcomes), strict=True)
+    )
+    latencies = [(one["recorded_latency_ms"], one["predicted_latency_ms"]) for one in sweeps]
+    found = summary.copy()
+    found["short_interval_ratio"] = likeness.short_interval_ratio(
+        [one.recorded for one in outcomes], [one.predicted[0] for one in outcomes]
+    )
+    found["extra_swings_per_s"] = model - cell
+    found["latency_ratio"] = likeness.latency_ratio(latencies)
+    found["rebounds_missed"] = sum(
+        likeness.misses_rebound(one.trace, one.recorded, one.predicted) for one in outcomes
+    )
+    found["lifelike"] = not unlike_the_cell(found)
+    return found
+
+
 def _summary(sweeps: list[SweepScore], outcomes: list[_Outcome], window: float) -> Scores:
     def mean(key: Literal["coincidence", "repeatability"]) -> float | None:
         values = [value for one in sweeps if (value := one[key]) is not None]
@@ -168,7 +187,7 @@ def _summary(sweeps: list[SweepScore], outcomes: list[_Outcome], window: float) 
     missed = sum(abs(one["predicted_spikes"] - one["recorded_spikes"]) for one in sweeps)
     cell = _peak_and_width([one.trace for one in outcomes])
     model = _peak_and_width([one.first_path for one in outcomes])
-    return {
+    summary: Scores = {
         "sweeps": len(sweeps),
         "sweeps_firing": len(firing),
         "sweeps_right": sum(one["count_right"] for one in firing),
@@ -180,13 +199,21 @@ def _summary(sweeps: list[SweepScore], outcomes: list[_Outcome], window: float) 
         "repeatability": mean("repeatability"),
         "coincidence_ms": window,
     }
+    return summary if summary["coincidence"] is not None else _with_likeness(summary, sweeps, outcomes)
 
 
 def score(
     fit: Fit, traces: Sequence[Trace], starts: Sequence[float], paths: int, window: float, seed: int
 ) -> Prediction:
     """Each sweep is simulated whole, and scored from its time in `starts` on."""
-    return score_voltages(_simulate(fit, traces, paths, seed), traces, starts, window)
+    found = score_voltages(_simulate(fit, traces, paths, seed), traces, starts, window)
+    if "gain" not in fit.auxiliary:
+        return found
+    found = with_extrapolations(found, protocols.extrapolations(fit.traces, traces))
+    if fit.alternatives:
+        for one, trace in zip(found.sweeps, traces, strict=True):
+            one["predicted_range"] = count_range(fit, trace, one, seed)
+    return found
 
 
 def score_voltages(

@@ -1,6 +1,7 @@
 """The stages of a fit, over a batch of problems of one shape: search, estimate, check and match."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ class Alternative(NamedTuple):
     position: Array
     check: Check
     log_likelihood_lost: np.ndarray
+    neighbours: np.ndarray | None  # positions that match nearly as well
 
 
 class FitOutcome(NamedTuple):
@@ -39,6 +41,7 @@ class FitOutcome(NamedTuple):
     check: Check
     corrected: Corrected | None
     alternative: Alternative | None
+    noise: dict[str, Array]  # levels that were fitted apart from the other parameters
 
 
 def _keys(seed: int, count: int, stream: str, attempt: int = 0) -> np.ndarray:
@@ -81,17 +84,20 @@ def solve(problems: Sequence[FitProblem], request: FitRequest, run: Run, run_sta
     substeps = max(simulator_substeps(one.traces, method.filter.substeps) for one in each)
     resamples = request.given.get("bootstrap", 0)
     optima, corrected = stages.estimate(method, spaces, observed, run, resamples=resamples, substeps=substeps)
+    noise = method.fit_noise(spaces.cell(optima.position), [one.recorded for one in problems], run)
+    spaces = replace(spaces, held=spaces.held.replace(**noise))
     check = partial(comparison.check, spaces=spaces, aims=aims, keys=keys("check"), run=run)
-    outcome = FitOutcome(searched, optima, check(optima.position), corrected, None)
+    outcome = FitOutcome(searched, optima, check(optima.position), corrected, None, noise)
     if request.match_firing:
         rivals = searched.rival if searched else None
-        moved = match(comparison, optima, rivals, spaces, aims, partial(keys, "match"), run)
+        moved, neighbours = match(comparison, optima, rivals, spaces, aims, partial(keys, "match"), run)
     elif corrected:
-        moved = corrected.position
+        moved, neighbours = corrected.position, None
     else:
         return outcome
     before, after = (
         run(_log_likelihoods, spaces.cell(positions), method.padded(series), likelihood=method.filter)
         for positions in (optima.position, moved)
     )
-    return outcome._replace(alternative=Alternative(moved, check(moved), np.subtract(before, after).sum(1)))
+    lost = np.subtract(before, after).sum(1)
+    return outcome._replace(alternative=Alternative(moved, check(moved), lost, neighbours))

@@ -78,7 +78,9 @@ def _matched(
         tops, part, keys = mapping.take((optima, spaces, np.asarray(observed.bootstrap_key)), rows)
         aims = mapping.stack([targets[k].aim for k in rows])
         run = Fetch(plan_layout(len(rows), 1, 0, alone=True))
-        values[rows] = part.values(match(comparison, tops, None, part, aims, partial(np.add, keys), run))
+        values[rows] = part.values(
+            match(comparison, tops, None, part, aims, partial(np.add, keys), run).position
+        )
     return found._replace(values=cast(Array, values))
 
 

@@ -1,6 +1,8 @@
 """Any method serves any neuron, from a copy of `adaptive` to a passive cell."""
 
 import dataclasses
+import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -56,7 +58,7 @@ def test_a_copy_keeps_its_method_and_priors_and_a_new_channel_gets_its_own(cli, 
         "q_tau": mljax.Prior(2, 1, True),
     }
     assert copy.free.priors == original.free.priors | added
-    assert copy.free.priors["m_half"].mean == copy.landmarks["threshold"] + 22
+    assert copy.free.priors["m_half"].mean == copy.landmarks["threshold"] + 27
 
 
 def test_a_copy_can_lose_a_channel_and_take_another_method():
@@ -66,31 +68,36 @@ def test_a_copy_can_lose_a_channel_and_take_another_method():
         k: x for k, x in ADAPTIVE.parameters.items() if not k.startswith("r_") and k not in ("g_H", "V_H")
     }
     smaller = dataclasses.replace(ADAPTIVE, channels=channels, gates=gates, parameters=kept)
-    assert len(prepared(smaller)[0].free) == 49
+    assert len(prepared(smaller)[0].free) == 60
     request = make_request(None, None, None, None, 0, {"model": smaller, "method": "direct"})
     assert request.free == ADAPTIVE.free and not request.match_firing
 
 
-def test_the_adaptive_neuron_of_an_earlier_release_is_still_known():
-    earlier = {key: value for key, value in ADAPTIVE.to_dict().items() if key != "fit"}
-    assert mljax.neuron(mljax.Neuron.from_dict(earlier)) == ADAPTIVE
+def test_the_adaptive_neuron_of_an_earlier_release_keeps_its_channels_and_its_method(unoptimised):
+    stored = json.loads((Path(__file__).parents[1] / "stored" / "result-2.json").read_text())
+    earlier = mljax.neuron(mljax.Neuron.from_dict(stored["result"][0]["model"]["content"]))
+    assert "IR" not in earlier.channels and prepared(earlier)[0].method.name == "tracking"
+    quiet = {**earlier.params, "gamma": 0, "sigma": 0}
+    old, new = (mljax.simulate(quiet, model=one, duration=60, dt=0.01).voltage for one in (earlier, ADAPTIVE))
+    assert old.max() > 0 and np.abs(new - old).max() < 0.5
 
 
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
         (
-            '"threshold + 22"',
-            '"treshold + 22"',
+            '"threshold + 27"',
+            '"treshold + 27"',
             "m_half.start: Unknown landmark 'treshold'. Did you mean threshold",
         ),
-        ('"threshold + 22"', '"__import__(1)"', "Unknown function"),
-        ('"threshold + 22"', '"9 ** 9 ** 9"', "Cannot work out"),
-        ('"threshold + 22"', '"1 / (width - width)"', "Cannot work out"),
-        ('"threshold + 22"', f'"{"-" * 300}1"', "nested too deeply"),
+        ('"threshold + 27"', '"__import__(1)"', "Unknown function"),
+        ('"threshold + 27"', '"9 ** 9 ** 9"', "Cannot work out"),
+        ('"threshold + 27"', '"1 / (width - width)"', "Cannot work out"),
+        ('"threshold + 27"', f'"{"-" * 300}1"', "nested too deeply"),
         ("m_half = { start", "m_hlf = { start", "fit.parameters: Unknown parameter 'm_hlf'"),
+        ('optional = ["g_IR"', 'optional = ["V_K"', "fit.optional: Unknown conductance"),
         ('method = "tracking"', 'method = "guess"', "fit.method: Unknown method"),
-        ('"5 / width"', '"-5 / width"', "g_Na must be positive"),
+        ('"9 / width"', '"-9 / width"', "g_Na must be positive"),
     ],
 )
 def test_mistakes_in_the_fit_table_are_named(cli, tmp_path, old, new, words):

@@ -17,13 +17,14 @@ import mljax
 from mljax.api.fitting import make_request
 from mljax.batch.runs import call
 from mljax.estimation.optimiser import Climb, Local
+from mljax.estimation.optimum import Optimum
 from mljax.firing import match, trains
 from mljax.methods.base import Observed
-from mljax.methods.tracking import tracking_method
+from mljax.methods.tracking import optional_channels, tracking_method
 from mljax.recordings import protocols
 from mljax.workflows import problems
 
-SLOW = ("g_NaP", "g_mAHP", "g_sAHP", "g_M", "g_A", "g_H", "g_far")
+SLOW = ("g_NaP", "g_mAHP", "g_sAHP", "g_M", "g_A", "g_H", "g_far", "hs_up", "s_up")
 
 
 def write_cell(path, sweeps):
@@ -73,6 +74,69 @@ def test_predicts_unseen_steps_but_not_without_its_slow_channels():
             assert one["recorded_latency_ms"] == pytest.approx(spike_times(sweep.voltage)[0] - 50, abs=1)
     # 100 pA made 1 uA/cm2. Fast dendrites and channels can each stand in for a little capacitance.
     assert whole.whole_cell["capacitance_pF"] == pytest.approx(100, rel=0.2)
+
+
+def test_the_model_keeps_firing_at_twice_the_strongest_step():
+    strongest = step_sweeps()[-1]
+    times = spike_times(fitted().simulate(current=2 * strongest.current, dt=0.1).voltage)
+    assert len(times) > len(spike_times(strongest.voltage)) and times[-1] > 500
+
+
+def test_ranges_hold_the_unseen_counts_and_widen_beyond_the_fitted_steps():
+    assert fitted().prediction.summary["lifelike"] and not any(
+        one["extrapolation"] for one in fitted().prediction.sweeps
+    )
+    currents = np.outer([1.3, -0.4], step_sweeps()[-1].current)
+    beyond = mljax.predict(fitted(), adapting_cell(currents), dt=0.1, current=currents)
+    assert [one["extrapolation"] for one in beyond.sweeps] == [
+        "stronger",
+        "weaker",
+    ] and "extrapolation" in beyond.verdict
+    ranges = [one["predicted_range"] for one in (*fitted().prediction.sweeps, *beyond.sweeps)]
+    counts = [one["recorded_spikes"] for one in (*fitted().prediction.sweeps, *beyond.sweeps)]
+    assert sum(low <= count <= high for count, (low, high) in zip(counts, ranges, strict=True)) >= 9
+    widths = np.ptp(ranges, axis=1)
+    assert widths[-2] > widths[:-2].max() and widths[:-2].max() < max(counts) / 3
+    firing, silent = (axis.get_ylim() for axis in mljax.figures(beyond)["unseen"].axes)
+    assert firing[1] > 0 and silent[1] < -55
+
+
+def test_properties_agree_with_the_true_cell():
+    found, levels = fitted().properties, np.arange(0, 150, 2.0)
+    fires = adapting_cell(np.outer(levels, step_sweeps()[3].current > 0), noise=0).max(1) > 0
+    low, high = found["rheobase_pA"]["interval"]
+    assert low < levels[fires.argmax()] < high < 2 * low and len(found) == 8
+    for name, one in found.items():
+        assert name == "rheobase_pA" or one["interval"][0] <= one["recorded"] <= one["interval"][1], name
+
+
+def test_a_channel_is_kept_only_for_a_cell_that_has_it():
+    currents = np.array([step_sweeps()[k].current for k in (0, 0, 5, 9)]) * [[6], [2], [1], [1]]
+    fit = mljax.fit(
+        adapting_cell(currents, rectifier=0.3),
+        dt=0.1,
+        current=currents,
+        model="adaptive",
+        pool=True,
+        match_firing=False,
+    )
+    assert fit.params.g_IR > 0.01 and fitted().params.g_IR < 1e-5
+    assert (
+        any("Left out" in note and "g_IR" in note for note in fitted().notes)
+        and "g_IR" not in fitted().on_bound
+    )
+
+
+def test_the_match_keeps_the_start_if_no_search_improves_on_it():
+    costs = iter([5.0, 9.0, 40.0, 7.0, 7.5])
+
+    def run(_, origin, *__, **___):
+        cost = np.array([next(costs)])
+        return match.Matched(cost[None], cost, cost), np.full((1, 8, 1), cost)
+
+    optima = Optimum(np.zeros((1, 1)), None, np.zeros(1), None, None, None)
+    found = match.match(trains.STEPS, optima, None, None, None, lambda _: None, run)
+    assert found.position.item() == 5 and set(found.neighbours.ravel()) == {7.0, 9.0} and next(costs) == 7.5
 
 
 @pytest.mark.parametrize("drive", [{}, {"I": 12.0}])
@@ -125,6 +189,9 @@ def test_command_line_fits_a_folder_resumes_predicts_and_exports(cli, tmp_path, 
     ]
     assert order == sorted(order) and "<b>" not in page and page.count("data:image/png") == 4
     row = next(csv.DictReader((tmp_path / "out" / "fits.csv").read_text().splitlines()))
+    assert (
+        float(row["rheobase_pA_low"]) < float(row["rheobase_pA"]) == fit["properties"]["rheobase_pA"]["value"]
+    )
     assert row["prediction"] == "good" and float(row["Na_nS"]) == fit["params"]["g_Na"] / float(row["gain"])
 
     monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("the checkpoint was not used"))
@@ -169,23 +236,23 @@ def test_too_much_to_match_is_refused():
 
 def test_stages_export_for_cuda(monkeypatch):
     monkeypatch.setattr("mljax.numerics.recursions.parallel_in_time", lambda: True)
-    request = make_request(None, None, None, None, 0, {"model": "adaptive", "free": ["g_K"]})
+    request = make_request(None, None, None, None, 0, {"model": "adaptive", "free": ["g_K", "g_IR"]})
     one = problems.prepare(step_sweeps()[::5], request).prepared
 
     def whole(space, series, goal):
         observed = Observed(series, jnp.array(True), None, None)
-        top = request.method.maximise(request.method.starts(space, observed, call), space, observed, call)
+        top = one.method.maximise(one.method.starts(space, observed, call), space, observed, call)
         origin = match.Origin(top.position, top.information)
-        return match.attempt_match(
-            origin, space, goal, 2, 1.0, jax.random.key(0), comparison=trains.FLUCTUATING
-        ).position
+        return match.attempt_match(origin, space, goal, 2, 1.0, jax.random.key(0), comparison=trains.STEPS)[
+            0
+        ].position
 
     arguments, structure = jax.tree.flatten((one.free.space, one.series, one.target.aim))
     flat = jax.jit(lambda *leaves: whole(*jax.tree.unflatten(structure, leaves)))
     module = jax.export.export(flat, platforms=["cuda"])(*arguments).mlir_module()
     assert "callback" not in module and "lapack" not in module and "xf64>" not in module
-    # Only an accelerator takes the 64 members of all eight runs side by side.
-    assert "tensor<512xf32>" in module
+    # Only an accelerator takes the 64 members of all eleven runs side by side.
+    assert "tensor<704xf32>" in module
 
 
 def fluctuating_repeats():
@@ -260,5 +327,21 @@ def test_a_cell_is_fitted_under_a_fluctuating_current():
     voltages = adapting_cell(currents)
     fit = mljax.fit(voltages[0], dt=0.1, current=currents[0], model="adaptive")
     found = mljax.predict(fit, voltages[1], dt=0.1, current=currents[1])
-    assert fit.status == "ok" and fit.params.gamma == 0.4 and found.sweeps[0]["recorded_spikes"] > 20
+    assert fit.status == "ok" and fit.params.sigma_Na > 0 and found.sweeps[0]["recorded_spikes"] > 20
+    rest = np.zeros((8, 6000))
+    cell, model = adapting_cell(rest), fit.simulate(current=rest[0], dt=0.1, v0=-66.0, paths=8).voltage
+    assert 0.5 < model[:, 3000:].std() / cell[:, 3000:].std() < 2
+    assert mljax.predict(fit, step_sweeps()[5]).sweeps[0]["extrapolation"] == "other protocol"
     assert found.grade == "good" and found.summary["coincidence"] >= 0.6
+
+
+def test_a_channel_that_the_others_nearly_imitate_is_still_tested():
+    """In float32, with a conductance of almost 0, and with all but 0.02% of its effect shared."""
+    rng = np.random.default_rng(0)
+    slopes = rng.normal(size=(3000, 30)) * np.geomspace(1, 0.003, 30) @ rng.normal(size=(30, 30))
+    own = rng.normal(size=3000)
+    slopes[:, 0] = 1e-6 * (slopes[:, 1:].sum(1) + 0.014 * slopes[:, 1:].sum(1).std() * own)
+    for effect, wanted in ((0.15, True), (0.0, False), (-0.15, False)):
+        residuals = effect * own + slopes[:, 5]
+        local = Local(None, *(jnp.asarray(x, "f") for x in (slopes.T @ residuals, slopes.T @ slopes)))
+        assert optional_channels.supported(local, np.arange(30) == 0).tolist() == [wanted] + [False] * 29

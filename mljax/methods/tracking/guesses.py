@@ -1,11 +1,12 @@
 """Each parameter's start, prior and bounds: from the neuron's guesses, or else by its role."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from mljax.errors import InputError
 from mljax.estimation.bounds import FreeParameters, bounded
 from mljax.estimation.chosen import Chosen
+from mljax.methods.tracking.optional_channels import ABSENT
 from mljax.model.cell import Cell
 from mljax.model.formulas.expressions import names_in
 from mljax.model.formulas.parsing import parse
@@ -24,8 +25,8 @@ _BOUNDS_IN_SD = 3
 
 SLACK = 0.05
 
-# The model's noise is set, not fitted. Under a fluctuating current it stands for all that is not predicted.
-_GAMMA_UNDER_STEPS, _GAMMA_UNDER_NOISE = 0.1, 0.4
+# The model's noise, where the recording has no quiet stretch to fit it to.
+_USUAL_GAMMA = 0.1
 
 _NEEDS_CURRENT = (
     "the injected current is unknown (--steps, --current-channel, --current-file), or it never changes. "
@@ -37,7 +38,7 @@ _NEEDS_CURRENT = (
 def guesses_for(
     own: FitDefaults, cell: Landmarks, model: Cell, free: tuple[str, ...], *, fluctuating: bool
 ) -> dict[str, Guess]:
-    usual = {"gamma": Guess(_GAMMA_UNDER_NOISE if fluctuating else _GAMMA_UNDER_STEPS), "sigma": Guess(0.0)}
+    usual = {"gamma": Guess(_USUAL_GAMMA), "sigma": Guess(0.0)}
     if not math.isnan(cell.resistance):
         usual["gain"] = Guess(float(model["C"]) * cell.resistance / cell.tau)
         usual["electrode"] = Guess(0.0, cell.resistance / 10)
@@ -48,7 +49,8 @@ def guesses_for(
             default.start if given.start is None else given.start, given.sd or default.sd, given.bounds
         )
     held = ("gamma", "sigma") if own.move_held is False else model.neuron.parameters
-    return {name: guess for name, guess in guesses.items() if name in (*held, *free)}
+    wanted = {*held} - {*(own.optional or ())} | {*free}
+    return {name: guess for name, guess in guesses.items() if name in wanted}
 
 
 def starts_from(guesses: Mapping[str, Guess], cell: Landmarks, usual: Cell, source: str) -> dict[str, float]:
@@ -61,8 +63,14 @@ def starts_from(guesses: Mapping[str, Guess], cell: Landmarks, usual: Cell, sour
     return starts
 
 
-def around(cell: Cell, free: tuple[str, ...], guesses: Mapping[str, Guess], given: Chosen) -> FreeParameters:
-    """The priors are centred on the values that `cell` has."""
+def around(
+    cell: Cell,
+    free: tuple[str, ...],
+    guesses: Mapping[str, Guess],
+    given: Chosen,
+    optional: Collection[str] = (),
+) -> FreeParameters:
+    """The priors are centred on the values that `cell` has. An `optional` conductance may be absent."""
     bounds, priors = {}, {}
     for name in free:
         role, guess = cell.neuron.role(name), guesses.get(name, Guess())
@@ -77,5 +85,7 @@ def around(cell: Cell, free: tuple[str, ...], guesses: Mapping[str, Guess], give
             (centre / math.exp(reach), centre * math.exp(reach)) if log else (centre - reach, centre + reach)
         )
         bounds[name], priors[name] = guess.bounds or ends, Prior(centre, sd, log)
+        if name in optional:
+            bounds[name] = ABSENT * centre, bounds[name][1]
     centres = {name: prior.mean for name, prior in priors.items()}
     return bounded(cell.replace(**centres), free, given, bounds, priors, by_factors=True)

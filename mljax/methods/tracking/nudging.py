@@ -21,6 +21,7 @@ from mljax.model.series import Series
 from mljax.numerics.recursions import Pair, one_stretch, previous
 from mljax.numerics.sensitivities import recurse
 from mljax.simulation import simulator
+from mljax.simulation.long_steps import long_step
 
 ERROR_MV = 0.3
 DRIFT = 0.02  # mV/sqrt(ms)
@@ -55,7 +56,7 @@ def _advance(
     state = (voltage, *(jnp.where(fresh, steady, x) for steady, x in zip(steadies, hidden, strict=True)))
     moved: simulator.State = state
     for _ in range(substeps):
-        moved = simulator.quiet_substep(cell, moved, sample.dt / substeps, cell.gain * sample.current)[0]
+        moved = long_step(cell, moved, sample.dt / substeps, cell.gain * sample.current)
     ahead, *hidden = moved
     innovation = sample.voltage - cell["electrode"] * sample.current - ahead
     variance, own = jnp.where(fresh, ERROR_MV**2, variance), sample.dt * _diffusion(cell, state)

@@ -1,33 +1,38 @@
 """Tracking as a method, for any neuron."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from mljax import checks, limits
 from mljax.batch import padding
+from mljax.batch.mapping import stack
 from mljax.batch.runs import Run
 from mljax.errors import InputError, OptionError
 from mljax.estimation import status
 from mljax.estimation.bounds import FreeParameters
 from mljax.estimation.chosen import Chosen, neuron_of
-from mljax.estimation.optimiser import climb
+from mljax.estimation.optimiser import Climb, climb
 from mljax.estimation.optimum import Optimum, conclude
 from mljax.estimation.space import Space
 from mljax.firing.match import Target
-from mljax.firing.train_targets import make_target, require_matchable
+from mljax.firing.train_targets import make_target, require_matchable, tonic_firing
 from mljax.methods.base import Asked, FitRequest, Method, Observed, Prepared, SearchSettings
 from mljax.methods.catalogue import Settings
-from mljax.methods.tracking import guesses
+from mljax.methods.tracking import guesses, optional_channels
 from mljax.methods.tracking.nudging import TrackingFilter
+from mljax.methods.tracking.resting_noise import fitted_gamma, recorded_wander
 from mljax.model.cell import Cell, make_cell
+from mljax.model.ranges import Limits
 from mljax.model.series import FirstGates, Series
 from mljax.numerics.linalg import with_least_floor
 from mljax.recordings import protocols, selection, uneven_sampling
-from mljax.recordings.landmarks import find_landmarks
+from mljax.recordings.landmarks import find_landmarks, spike_shape
 from mljax.recordings.trace import Trace, with_checksum
 from mljax.simulation.substeps import filter_substeps
 
@@ -55,10 +60,36 @@ def _held_position(space: Space) -> Array:
     return space.clip(space.position(space.held))
 
 
+def _climb_and_choose(
+    start: Array, space: Space, series: Series, likelihood: TrackingFilter, optional: np.ndarray
+) -> tuple[Climb, Space]:
+    """Half of the steps without the optional channels, and the rest with those that are supported."""
+
+    def half(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Climb, Array]]:
+        position, absent = carry
+        reduced = optional_channels.without(space, absent)
+        end = climb(reduced.clip(position), reduced, series, likelihood, _STEPS // 2)
+        entering = optional_channels.supported(end.local, optional)
+        return (optional_channels.entered(end.position, entering), absent & ~entering), (end, absent)
+
+    halves = lax.scan(half, (start, jnp.asarray(optional)), length=2)[1]
+    end, absent = jax.tree.map(lambda x: x[-1], halves)
+    return end, replace(optional_channels.without(space, absent), upper=space.upper)
+
+
 def _track(
-    start: Array, space: Space, series: Series, spikes: Array, *, likelihood: TrackingFilter
+    start: Array,
+    space: Space,
+    series: Series,
+    spikes: Array,
+    *,
+    likelihood: TrackingFilter,
+    optional: tuple[str, ...],
 ) -> Optimum:
-    end = climb(start, space, series, likelihood, _STEPS)
+    if optional:
+        end, space = _climb_and_choose(start, space, series, likelihood, space.among(optional))
+    else:
+        end = climb(start, space, series, likelihood, _STEPS)
     # Without noise in the recording, the information spans more orders of magnitude than float32 holds.
     local = end.local._replace(information=with_least_floor(end.local.information))
     optimum = conclude(end._replace(local=local, converged=jnp.array(True)), space, series, spikes)
@@ -70,6 +101,9 @@ def _track(
 
 @dataclass(frozen=True)
 class Tracking(Method):
+    optional: tuple[str, ...] = ()  # the free conductances that the recording must support
+    fits_noise: bool = False
+
     name = "tracking"
     for_whole_cells = True
     cannot_estimate = ("gamma", "sigma")
@@ -118,8 +152,36 @@ class Tracking(Method):
         selection.within_limit(traces)
         samples = padding.padded_length(max(_LEAST_SAMPLES, sum(len(trace.voltage) for trace in traces)))
         series, notes = padding.join_sweeps(traces, None, samples), [note] if note and not has_input else []
-        parameters, target = guesses.around(held, free, found, request.given), make_target(sweeps, cell)
-        return Prepared(self, traces, series, series, parameters, held, target, steady, notes, cell._asdict())
+        method, target = self._settled(request), make_target(sweeps, cell)
+        parameters = guesses.around(held, free, found, request.given, method.optional)
+        if has_input and not neuron.pools:
+            parameters = parameters._replace(
+                space=replace(parameters.space, tonic=tonic_firing(sweeps, cell))
+            )
+        return Prepared(
+            method, traces, series, series, parameters, held, target, steady, notes, cell._asdict()
+        )
+
+    def _settled(self, request: FitRequest) -> Self:
+        """What the caller or the model file has set is not left to the recording."""
+        own, given = self.defaults(request.given), request.given
+        stated = {*given.get("bounds", {}), *given.get("priors", {})}
+        optional = tuple(name for name in own.optional or () if name in request.free and name not in stated)
+        fits_noise = "gamma" not in (*request.held, *own.parameters, *own.fluctuating)
+        return replace(self, optional=optional, fits_noise=fits_noise)
+
+    def fit_noise(self, cells: Cell, recorded: Sequence[Sequence[Trace]], run: Run) -> dict[str, Array]:
+        if not self.fits_noise:
+            return {}
+        wanders = stack([recorded_wander(traces, spike_shape(traces)[0]) for traces in recorded])
+        return {
+            "gamma": run(
+                fitted_gamma, cells, jax.tree.map(lambda x: x.astype(padding.working_dtype()), wanders)
+            )
+        }
+
+    def left_out(self, values: Mapping[str, float], bounds: Limits) -> list[str]:
+        return [name for name in self.optional if values[name] < 2 * bounds[name][0]]
 
     def firing_target(self, recorded: Sequence[Trace], fitted: Sequence[Trace], u0: FirstGates) -> Target:
         require_matchable(recorded)
@@ -130,7 +192,9 @@ class Tracking(Method):
 
     def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
         arrays = starts, space, observed.series, observed.spikes
-        return run(_track, *arrays, saying="Fitting the voltage", likelihood=self.filter)
+        return run(
+            _track, *arrays, saying="Fitting the voltage", likelihood=self.filter, optional=self.optional
+        )
 
     def settings(self, given: Chosen) -> Settings:
         return super().settings(given) | {"tracking": True}

@@ -215,6 +215,7 @@ _READERS: dict[str, Reader] = {
     "prior": read_prior,
     "method": partial(known, names=get_args(choices.Method), what="method"),
     "hold": _names,
+    "optional": _names,
     "start": _start,
     **dict.fromkeys(("parameters", "fluctuating"), partial(_named, partial(_record, Guess))),
     **dict.fromkeys(("instant", "log", "move_held"), _flag),

@@ -1,5 +1,6 @@
 """The built-in neurons. Each is a model file, which users can copy and change."""
 
+import dataclasses
 import tomllib
 from importlib import resources
 
@@ -29,6 +30,8 @@ def ranges_of(neuron: Neuron) -> Ranges:
 
 
 def up_to_date(neuron: Neuron) -> Neuron:
-    """Release 0.2 described a built-in without its `fit` table."""
+    """Release 0.2 described a built-in without its `fit` table. It gets today's, and keeps its channels."""
     own = BUILT_IN.get(neuron.name)
-    return own if own and own.to_dict() | {"fit": None} == {"fit": None} | neuron.to_dict() else neuron
+    if own and own.fit and neuron.fit is None and neuron.parameters.items() <= own.parameters.items():
+        return dataclasses.replace(neuron, fit=own.fit)
+    return neuron

@@ -1,0 +1,44 @@
+"""Channels that are kept only if the recording supports them, as a score test decides."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mljax.estimation.optimiser import Local
+from mljax.estimation.space import Space
+from mljax.numerics.linalg import dot, solve_positive, unit_diagonal, with_least_floor
+
+# An absent channel keeps this share of its initial conductance, since a position holds its logarithm.
+ABSENT = 1e-6
+
+# The log-likelihood that a channel must promise, and the share of its initial conductance at which it enters.
+_LEAST_GAIN = 5.0
+_ENTERING = 0.08
+
+_ROUNDING = 1e-5
+
+
+def without(space: Space, absent: Array) -> Space:
+    """With those conductances held at their lower bounds, and free of their priors."""
+    assert space.priors is not None
+    priors = space.priors._replace(weight=jnp.where(absent, 0, space.priors.weight))
+    return replace(space, upper=jnp.where(absent, space.lower, space.upper), priors=priors)
+
+
+def supported(local: Local, optional: np.ndarray) -> Array:
+    """A mask of those that would raise the likelihood, if each entered alone and all else adjusted to it.
+
+    `local` is at a maximum `without` them.
+    """
+    # Scaled and solved, not inverted: what a channel adds to the rest is a small part of its information.
+    (scaled, scale), rest = unit_diagonal(local.information), np.flatnonzero(~optional)
+    adjustment = solve_positive(with_least_floor(scaled[np.ix_(rest, rest)]), scaled[rest])
+    score = scale * local.gradient - dot((scale * local.gradient)[rest], adjustment)
+    information = jnp.maximum(1 - (scaled[rest] * adjustment).sum(0), _ROUNDING)
+    return optional & (score > 0) & (score**2 > 2 * _LEAST_GAIN * information)
+
+
+def entered(position: Array, entering: Array) -> Array:
+    return jnp.where(entering, position + float(np.log(_ENTERING / ABSENT)), position)

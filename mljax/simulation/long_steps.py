@@ -1,0 +1,51 @@
+"""A step that stays accurate up to about 1 ms between spikes.
+
+The simulator's exponential rule treats each conductance as if it stood still. In a long step that slows a
+gradual depolarisation, in which the channels' currents nearly cancel, and the cell then fires too late. This
+rule is exact for a steady drift. It is also cheaper, since it works out the gates' rates only once.
+"""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+from jax import Array
+
+from mljax.model import equations
+from mljax.model.cell import Cell
+from mljax.simulation.simulator import State
+
+
+def _drift(cell: Cell, voltage: Array, frozen: State, injected: Array) -> tuple[Array, Array]:
+    """With the conductances of `frozen`; and the membrane's rate."""
+    pathways = equations.pathways(cell, frozen[0], frozen[1:]).values()
+    drift = equations.net_drift(cell, [g * (voltage - towards) for g, towards in pathways], injected)
+    return drift, sum((g for g, _ in pathways), 0 * voltage) / cell["C"]
+
+
+def _relax(gap: Array, exponent: Array) -> tuple[Array, Array]:
+    """How far a state moves: on average over the step, and by its end. `gap` is its first slope times dt."""
+    series = 6 + exponent * (3 + exponent)
+    share = gap / (6 + exponent * series)
+    return share * (series - 3 - exponent), share * series
+
+
+def long_step(
+    cell: Cell, state: State, dt: Array, injected: Array, kicks: Mapping[str, Array] | None = None
+) -> State:
+    """Crank-Nicolson for the voltage, short of overshooting where the open channels pull it.
+
+    `kicks` stand for the noise of the gates that they name, in units of sigma / sqrt(ms).
+    """
+    (voltage, *hidden), half = state, dt / 2
+    drift, rate = _drift(cell, voltage, state, injected)
+    middle, moved = [voltage + half * drift / jnp.maximum(half * rate, 1)], []
+    kinetics = equations.kinetics(cell, middle[0], hidden)
+    for name, x, (steady, rate) in zip(cell.neuron.hidden, hidden, kinetics, strict=True):
+        slope = rate * (steady - x)
+        if kicks and name in kicks:
+            slope += kicks[name] * jnp.sqrt(jnp.maximum(2 * rate * steady * (1 - steady) * x * (1 - x), 0))
+        mean, end = _relax(dt * slope, dt * rate)
+        middle.append(x + mean)
+        moved.append(jnp.maximum(x + end, 0) if name in cell.neuron.pools else x + end)
+    drift, rate = _drift(cell, voltage, tuple(middle), injected)
+    return (voltage + dt * drift / (half * rate + jnp.maximum(half * rate, 1)), *moved)

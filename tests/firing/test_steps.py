@@ -1,0 +1,145 @@
+"""Step series, what is expected between and beyond their steps, and what is measured on them."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import signal
+
+import mljax
+from mljax.firing import expected_counts, properties, rhythm
+from mljax.firing.train_targets import make_target, tonic_firing
+from mljax.recordings import protocols
+from mljax.recordings.landmarks import USUAL, find_landmarks
+from mljax.recordings.step_series import find_step_series
+from mljax.workflows.scoring import score_voltages
+
+TIME = 0.1 * np.arange(8000)
+ON = (TIME >= 100) & (TIME < 600)
+
+
+def sweep(amplitude, spikes=(), holding=0.0):
+    """A membrane of 100 MOhm and 10 ms, with spikes 1 ms wide at the given times."""
+    voltage = -70 + signal.lfilter([0, 0.001], [1, -0.99], amplitude * ON)
+    for peak in spikes:
+        voltage += (30 - voltage) * 0.5 ** (4 * (TIME - peak) ** 2)
+    return mljax.Trace(voltage, 0.1, holding + amplitude * ON, current_unit="pA")
+
+
+def evenly(count, first=120, last=580):
+    return np.linspace(first, last, count)
+
+
+def test_counts_are_expected_between_and_beyond_the_steps():
+    steps = find_step_series([sweep(200, evenly(12), -20), sweep(50, (), -20), sweep(100, evenly(5), -20)])
+    assert (steps.start, steps.stop, steps.holding) == (100, 600, -20)
+    assert [(one.place, round(one.current), len(one.spikes)) for one in steps.levels] == [
+        (1, 30, 0),
+        (2, 80, 5),
+        (0, 180, 12),
+    ]
+    np.testing.assert_allclose(steps.current_at(380)[[50, 300, 700]], [-20, 380, -20])
+    *foot, between, near, far = expected_counts.expected_counts(steps)
+    assert all(30 < one.current < 80 and 0 < one.spikes < 5 for one in foot) and len(foot) == 2
+    assert (between.current, between.spikes) == pytest.approx((130, (25 / 2 + 144 / 2) ** 0.5))
+    assert far.must_last and far.current + 20 > 2 * 200 and 12 < near.spikes < far.spikes < 24
+
+
+@pytest.mark.parametrize("strongest", [evenly(4, last=200), evenly(3)])
+def test_a_recorded_block_is_not_forbidden(strongest):
+    healthy = [sweep(100, evenly(5)), sweep(200, evenly(12))]
+    blocked = [*healthy, sweep(400, strongest)]
+    assert not any(one.must_last for one in expected_counts.expected_counts(find_step_series(blocked)))
+    assert tonic_firing(blocked, USUAL).strongest <= 400 < tonic_firing(healthy, USUAL).strongest
+
+
+def test_a_rebound_is_expected_between_hyperpolarising_steps():
+    steps = find_step_series([sweep(-200, evenly(7, 620, 780)), sweep(-100, [700]), sweep(100, evenly(5))])
+    (rebound,) = [one for one in expected_counts.expected_counts(steps) if one.is_rebound]
+    assert (rebound.current, rebound.spikes) == pytest.approx((-150, 5))
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_any_set_of_sweeps_gives_a_finite_goal_of_the_usual_shape(seed):
+    rng, traces = np.random.default_rng(seed), []
+    for amplitude in rng.choice([-100, -50, 0, 50, 100, 200], rng.integers(1, 5)):
+        trace = sweep(
+            amplitude, np.unique(rng.integers(2, 78, rng.choice([0, 1, 9]))) * 10.0, rng.choice([0, 0, -30])
+        )
+        end = rng.choice([8000, 8000, 4000])
+        traces.append(dataclasses.replace(trace, voltage=trace.voltage[:end], current=trace.current[:end]))
+    runs = make_target(traces, find_landmarks(traces)).aim.runs
+    assert runs.current.shape == (11, 2560) and (runs.is_recorded * runs.duration > 0).sum() == len(traces)
+    assert (
+        np.isfinite([runs.total, runs.tolerance]).all()
+        and np.isfinite(runs.current).all()
+        and (runs.tolerance > 0).all()
+    )
+    assert not np.isnan(tonic_firing(traces, USUAL)).any()
+
+
+def test_rhythm_tells_doublets_and_early_silence_from_even_firing():
+    def of(times):
+        return rhythm.rhythm(
+            jnp.pad(jnp.array(times, "f"), (0, 8), constant_values=np.inf), *jnp.array([100.0, 600.0])
+        )
+
+    even, doublets, stopped = (
+        of([50, *range(150, 600, 100)]),
+        of([150, 160, 350, 360, 550]),
+        of([150, 200, 250]),
+    )
+    assert (
+        even.spikes == doublets.spikes == 5
+        and even.roughness == 0
+        and doublets.roughness == pytest.approx(np.log(19))
+    )
+    assert (even.fractional, even.final_silence, stopped.final_silence) == pytest.approx((5, 0.1, 0.7))
+    np.testing.assert_allclose(np.exp(even.first_intervals), [52, 100, 100, 100], rtol=1e-5)
+    assert of([]).fractional == 0
+
+
+def test_properties_of_a_known_membrane():
+    traces = [sweep(-100), sweep(-50), sweep(100, [200, 400]), sweep(200, [120, 160, 220, 300, 400, 520])]
+    responses = properties.recorded_responses(traces, find_step_series(traces))
+    found = properties.of_passive_steps(*properties.passive_steps(responses))
+    assert list(found.values()) == pytest.approx([100, 10, 0], abs=0.6) and abs(found["sag_ratio"]) < 1e-3
+    found = properties.of_firing_steps(responses[2], responses[2], responses[3])
+    assert [
+        found[name] for name in ("rheobase_pA", "fi_gain_Hz_per_pA", "adaptation_ratio")
+    ] == pytest.approx([100, 0.08, 3])
+    assert found["spike_width_ms"] == pytest.approx(1, rel=0.05) and found["threshold_mV"] == pytest.approx(
+        -60, abs=1.5
+    )
+    ramps = [dataclasses.replace(one, current=one.current * (TIME - 100) / 500) for one in traces]
+    assert not properties.recorded_responses(ramps, find_step_series(ramps))
+    assert protocols.extrapolations(traces, [ramps[2], sweep(0), sweep(250)]) == [
+        "other protocol",
+        None,
+        "stronger",
+    ]
+
+
+def oscillating(trace):
+    return dataclasses.replace(trace, voltage=trace.voltage + 5 * np.sin(TIME / 6) * (TIME > 620))
+
+
+EVEN, BURSTS = sweep(100, evenly(8)), sweep(100, np.repeat(evenly(4), 2) + [0, 8] * 4)
+
+
+@pytest.mark.parametrize(
+    ("cell", "model", "words"),
+    [
+        (EVEN, sweep(100, evenly(8) + 9), None),
+        (EVEN, BURSTS, "false doublets"),
+        (BURSTS, EVEN, "lacks the cell's bursts"),
+        (EVEN, oscillating(EVEN), "oscillates"),
+        (sweep(100, evenly(8, first=250)), EVEN, "delay"),
+        (sweep(-100, [650]), sweep(-100), "rebound"),
+    ],
+)
+def test_the_verdict_notices_the_right_count_by_the_wrong_means(cell, model, words):
+    found = score_voltages([np.tile(model.voltage, (2, 1))], [cell], [0.0], 4.0)
+    assert found.summary["sweeps_right"] == 1 and found.summary["lifelike"] == (words is None)
+    assert found.grade == ("fair" if words else "good") and (words or "well") in found.verdict
