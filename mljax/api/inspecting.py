@@ -52,6 +52,7 @@ _log = logging.getLogger("mljax")
 _SIMULATED_PATHS = 3
 _SHOWN_SAMPLES = 40_000
 _FULL_REPORTS = 12
+_NEGLIGIBLE = 1e-7  # of the largest current, as is that of a channel which was left out
 _CURRENTS_SHOWN_MS = 300.0
 
 
@@ -181,7 +182,8 @@ def _channel_figure(fit: Fit) -> "Figure":
     across = 0.0 if current is None else (cell.electrode or 0.0) * np.append(current[0], current[:-1])
     voltage = np.asarray(run.voltage - across)[shown]
     currents = equations.currents_along(cell, voltage, [run.gates[name][shown] for name in fit.model.hidden])
-    scaled = {name: values / (float(cell.gain) if in_pa else 1) for name, values in currents.items()}
+    least, unit = _NEGLIGIBLE * np.abs(list(currents.values())).max(), float(cell.gain) if in_pa else 1
+    scaled = {name: values / unit for name, values in currents.items() if np.abs(values).max() > least}
     return channel_currents(time[shown], voltage, scaled, "pA" if in_pa else "uA/cm2")
 
 

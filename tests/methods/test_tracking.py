@@ -113,7 +113,7 @@ def test_properties_agree_with_the_true_cell():
 def test_a_channel_is_kept_only_for_a_cell_that_has_it():
     currents = np.array([step_sweeps()[k].current for k in (0, 0, 5, 9)]) * [[6], [2], [1], [1]]
     fit = mljax.fit(
-        adapting_cell(currents, rectifier=0.3),
+        adapting_cell(currents, rectifier=0.5),
         dt=0.1,
         current=currents,
         model="adaptive",
