@@ -88,7 +88,7 @@ Ca = { conductance = "g_Ca", reversal = "V_Ca", gates = { m = 1 } }
 """
 
 
-def adapting_cell(currents, dt=0.1, noise=1, rectifier=0):
+def adapting_cell(currents, dt=0.1, noise=1):
     """(sweeps, samples) in mV under `currents` in pA: Wang & Buzsaki's cell, with adaptation and sag."""
     step, rng = 0.025, np.random.default_rng(0)
     v, h, n, slow, sag = np.outer([-66.0, 0.8, 0.08, 0.0, 0.14], np.ones(len(currents)))
@@ -103,7 +103,6 @@ def adapting_cell(currents, dt=0.1, noise=1, rectifier=0):
                 + (9 * n**4 + slow) * (v + 90)
                 + 0.1 * (v + 70)
                 + 0.05 * sag * (v + 30)
-                + rectifier * (v + 100) / (1 + np.exp((v + 95) / 8))
             )
             h = h + 3 * step * (0.07 * np.exp(-(v + 58) / 20) * (1 - h) - h / (1 + np.exp(-(v + 28) / 10)))
             rising = 0.01 * (v + 34) / -np.expm1(-(v + 34) / 10)

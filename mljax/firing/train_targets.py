@@ -50,27 +50,22 @@ def _recorded_run(
     duration = BIN_MS * len(current)
     step = np.minimum([steps.start, steps.stop] if steps else [0, duration], duration)
     tolerance = _COUNT_TOLERANCE[0] + _COUNT_TOLERANCE[1] * count if count else _SILENT_TOLERANCE
-    level, swings = (
-        _level(trace, round(bins * BIN_MS / BLOCK_MS), cell),
-        np.ptp(np.searchsorted(swing_times(trace), step)),
-    )
-    return RunGoal._make(
-        [
-            current,
-            trace.voltage[0],
-            duration,
-            1,
-            0,
-            count,
-            tolerance,
-            step,
-            count,
-            level,
-            spikes,
-            swings,
-            firing,
-        ]
-    )
+    values = {
+        "current": current,
+        "first_voltage": trace.voltage[0],
+        "duration": duration,
+        "is_recorded": 1,
+        "must_last": 0,
+        "total": count,
+        "tolerance": tolerance,
+        "step": step,
+        "share": count,
+        "level": _level(trace, round(bins * BIN_MS / BLOCK_MS), cell),
+        "spikes": spikes,
+        "swings": np.ptp(np.searchsorted(swing_times(trace), step)),
+        "firing": firing,
+    }
+    return RunGoal._make(values[name] for name in RunGoal._fields)
 
 
 def _changed(run: RunGoal, **values: float | np.ndarray) -> RunGoal:

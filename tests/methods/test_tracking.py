@@ -24,7 +24,8 @@ from mljax.methods.tracking import optional_channels, tracking_method
 from mljax.recordings import protocols
 from mljax.workflows import problems
 
-SLOW = ("g_NaP", "g_mAHP", "g_sAHP", "g_M", "g_A", "g_H", "g_far", "hs_up", "s_up")
+SLOW = ("g_NaP", "g_mAHP", "g_sAHP", "g_M", "g_A", "g_H", "g_far", "hs_up")
+ABSENT = (1e-7, 1e-6)
 
 
 def write_cell(path, sweeps):
@@ -39,9 +40,10 @@ def write_cell(path, sweeps):
 
 
 @cache
-def fitted(**options):
-    bounds = dict.fromkeys(options.pop("without", ()), (1e-7, 1e-6))
-    return mljax.fit(step_sweeps(), model="adaptive", hold_out=True, bounds=bounds, **options)
+def fitted(slow=True):
+    """Without its slow channels, the spike's own gates must be kept from turning slow in their place."""
+    bounds = dict.fromkeys(SLOW, ABSENT) | dict.fromkeys(("h_up", "h_down", "n_up", "n_down"), (0.3, 30))
+    return mljax.fit(step_sweeps(), model="adaptive", hold_out=True, bounds={} if slow else bounds)
 
 
 def lead_error(fit):
@@ -62,7 +64,7 @@ def predicts(fit):
 
 
 def test_predicts_unseen_steps_but_not_without_its_slow_channels():
-    whole, reduced = fitted(), fitted(without=SLOW)
+    whole, reduced = fitted(), fitted(slow=False)
     assert len(whole.sweeps) == 4 and len(whole.prediction.sweeps) == 8
     assert predicts(whole) and whole.fires_like_recording and not predicts(reduced)
     for one in whole.prediction.sweeps:
@@ -105,26 +107,32 @@ def test_properties_agree_with_the_true_cell():
     found, levels = fitted().properties, np.arange(0, 150, 2.0)
     fires = adapting_cell(np.outer(levels, step_sweeps()[3].current > 0), noise=0).max(1) > 0
     low, high = found["rheobase_pA"]["interval"]
-    assert low < levels[fires.argmax()] < high < 2 * low and len(found) == 8
+    # The fitted steps by themselves say only that it lies below 150 pA.
+    assert low < levels[fires.argmax()] < high < low + 150 / 2 and len(found) == 8
     for name, one in found.items():
         assert name == "rheobase_pA" or one["interval"][0] <= one["recorded"] <= one["interval"][1], name
 
 
-def test_a_channel_is_kept_only_for_a_cell_that_has_it():
-    currents = np.array([step_sweeps()[k].current for k in (0, 0, 5, 9)]) * [[6], [2], [1], [1]]
-    fit = mljax.fit(
-        adapting_cell(currents, rectifier=0.5),
-        dt=0.1,
-        current=currents,
-        model="adaptive",
-        pool=True,
-        match_firing=False,
-    )
-    assert fit.params.g_IR > 0.01 and fitted().params.g_IR < 1e-5
-    assert (
-        any("Left out" in note and "g_IR" in note for note in fitted().notes)
-        and "g_IR" not in fitted().on_bound
-    )
+RECTIFYING = {
+    "parameters": {"g_L": 0.1, "V_L": -70, "g_IR": 0.1},
+    "leak": {"conductance": "g_L", "reversal": "V_L"},
+    "gates": {"ir": {"form": "sigmoid", "midpoint": -90, "scale": -8}},
+    "channels": {"IR": {"conductance": "g_IR", "reversal": -100, "gates": {"ir": 1}}},
+    "fit": {"method": "tracking", "hold": ["I"], "optional": ["g_IR"]},
+}
+
+
+@pytest.mark.parametrize("truth", [0.0, 0.4])
+def test_an_optional_channel_is_kept_only_for_a_cell_that_has_it(truth):
+    neuron, currents = mljax.Neuron.from_dict(RECTIFYING), np.outer([-6, -2, 2], step_sweeps()[4].current)
+    values = {"g_IR": truth, "gain": 0.01, "gamma": 0.1}
+    voltages = [
+        mljax.simulate(values, model=neuron, current=current, dt=0.1, duration=599.9, seed=k).voltage
+        for k, current in enumerate(currents)
+    ]
+    fit = mljax.fit(voltages, dt=0.1, current=currents, model=neuron, pool=True, match_firing=False)
+    assert fit.params.g_IR == pytest.approx(truth, rel=0.1, abs=1e-5) and "g_IR" not in fit.on_bound
+    assert any("Left out" in note and "g_IR" in note for note in fit.notes) == (truth == 0)
 
 
 def test_the_match_keeps_the_start_if_no_search_improves_on_it():
