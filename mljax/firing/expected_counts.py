@@ -25,6 +25,10 @@ _LOOSE_FOOT_SHARE = 0.2  # without such a step, only that line says where rheoba
 
 _LEAST_TOLERANCE, _TOLERANCE_SHARE = 0.3, 0.05
 _REBOUND_TOLERANCE_SHARE = 0.07
+
+# An f-I curve that gets steeper by this factor is not held to the law, and its tolerances are wide.
+_STEEPER, _LOOSE_SHARE = 1.25, 0.4
+
 _FEWEST_SPIKES = 3
 _BLOCKED_SHARE = 0.8  # of the highest count
 
@@ -64,6 +68,13 @@ def shows_block(steps: StepSeries) -> bool:
     return not steps.keeps_firing(top) or len(top.spikes) < _BLOCKED_SHARE * most
 
 
+def _bends_upwards(steps: StepSeries) -> bool:
+    """Do the recorded counts themselves contradict the law?"""
+    firing = [one for one in _firing_levels(steps) if one.current > steps.holding + _same_current(steps)]
+    slopes = [(len(b.spikes) - len(a.spikes)) / (b.current - a.current) for a, b in pairwise(firing)]
+    return any(later > _STEEPER * earlier > 0 for earlier, later in pairwise(slopes))
+
+
 def _foot(steps: StepSeries, first: Level, second: Level) -> Iterator[Expected]:
     silent, count = [one.current for one in steps.levels if one.current < first.current], len(first.spikes)
     if not silent or count < _FEWEST_SPIKES:
@@ -84,7 +95,7 @@ def _beyond(steps: StepSeries, firing: list[Level]) -> Iterator[Expected]:
     for multiple, share in _BEYOND:
         extra = (multiple - 1) * (top.current - min(steps.holding, 0))
         count = max(_by_the_law(below, top, top.current + _SATURATION * extra), len(top.spikes))
-        share = share if len(firing) > 1 else 0.4
+        share = share if len(firing) > 1 and not _bends_upwards(steps) else _LOOSE_SHARE
         yield Expected(top.current + extra, count, _LEAST_TOLERANCE + share * count, top, must_last=True)
 
 
@@ -111,6 +122,8 @@ def expected_counts(steps: StepSeries) -> list[Expected]:
     for weak, strong in pairwise(firing):
         if (gap := len(strong.spikes) - len(weak.spikes)) >= 0:
             current = (weak.current + strong.current) / 2
-            tolerance = _LEAST_TOLERANCE + _TOLERANCE_SHARE * gap
-            found.append(Expected(current, _by_the_law(weak, strong, current), tolerance, strong))
+            count, share = _by_the_law(weak, strong, current), _TOLERANCE_SHARE
+            if _bends_upwards(steps):
+                count, share = len(weak.spikes) + gap / 2, _LOOSE_SHARE / 2
+            found.append(Expected(current, count, _LEAST_TOLERANCE + share * gap, strong))
     return [*found, *_beyond(steps, firing)]

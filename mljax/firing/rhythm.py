@@ -42,7 +42,7 @@ class Rhythm(NamedTuple):
     spikes: Array
     fractional: Array  # a smooth stand-in for their number
     first_intervals: Array  # the logarithms of the latency and of those that follow it
-    roughness: Array  # the mean change from one interval to the next, as a logarithm. Doublets make it large
+    roughness: Array  # the log intervals' mean change that is no steady adaptation. Doublets make it large
     final_silence: Array  # as a share of the step
 
 
@@ -54,7 +54,7 @@ def rhythm(times: Array, start: Array, stop: Array) -> Rhythm:
     )
     intervals = jnp.maximum(jnp.diff(times), 0.1)
     changes = jnp.where(
-        (places[:-2] >= before) & (places[2:] < until), jnp.abs(jnp.log(intervals[1:] / intervals[:-1])), 0
+        (places[:-2] >= before) & (places[2:] < until), jnp.log(intervals[1:] / intervals[:-1]), 0
     )
     so_far = phase(jnp.where(places < until, times, jnp.inf), stop, start) - before.astype(stop.dtype)
     return Rhythm(
@@ -63,6 +63,7 @@ def rhythm(times: Array, start: Array, stop: Array) -> Rhythm:
         first_intervals=jnp.log(
             jnp.maximum(jnp.diff(first, prepend=start[None] - _SHORTEST_MS), _SHORTEST_MS)
         ),
-        roughness=changes.sum() / jnp.maximum(count - 2, 1).astype(stop.dtype),
+        roughness=(jnp.abs(changes).sum() - jnp.abs(changes.sum()))
+        / jnp.maximum(count - 2, 1).astype(stop.dtype),
         final_silence=(stop - jnp.where(count > 0, times[until - 1], start)) / jnp.maximum(stop - start, 1),
     )

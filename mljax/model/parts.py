@@ -136,6 +136,7 @@ class FitDefaults:
         method: "tracking", "direct" or "saem".
         hold: If given, every other parameter is estimated, and the neuron's `free` serves studies only.
         optional: Conductances that are kept only if the recording supports them.
+        forbid_block: Adds a prior under which no steady state is stable where the cell should keep firing.
         parameters: A `Guess` for any parameter, or for `gain`, `electrode` or `slack`.
         fluctuating: Guesses that replace those under a fluctuating current.
         move_held: With False, a parameter that is not estimated keeps its usual value, and not its `start`.
@@ -147,3 +148,4 @@ class FitDefaults:
     fluctuating: Mapping[str, Guess] = field(default_factory=dict)
     move_held: bool | None = None
     optional: Sequence[str] | None = None
+    forbid_block: bool | None = None

@@ -12,12 +12,17 @@ def test_ensemble_finds_the_minimum_of_a_noisy_linear_problem():
     rng = np.random.default_rng(0)
     slopes, target = rng.normal(size=(20, 6)) * [30, 10, 3, 1, 0.3, 0.1], rng.normal(size=20) * 5
 
-    def evaluate(members, noises, key):
+    def evaluate(trial):
+        members, noises, key, _ = trial
         jitter = 0.2 * jax.random.normal(key, (len(members), 20))[noises]
         return members @ slopes.T.astype("f") - target.astype("f")[None] + jitter, None
 
     found = jax.jit(
-        lambda: ensemble.minimise(evaluate, jnp.zeros(6), 8, jax.random.key(0), steadiness=0.0)[0]
+        lambda: (
+            ensemble.minimise(evaluate, jnp.zeros(6), 8, jax.random.key(0), ensemble.Tuning(steadiness=0.0))[
+                0
+            ].z
+        )
     )()
     curvature = slopes.T @ slopes + np.eye(6)
     error = np.asarray(found) - np.linalg.solve(curvature, slopes.T @ target)

@@ -54,6 +54,12 @@ def test_a_recorded_block_is_not_forbidden(strongest):
     assert tonic_firing(blocked, USUAL).strongest <= 400 < tonic_firing(healthy, USUAL).strongest
 
 
+def test_a_curve_that_bends_upwards_is_not_held_to_the_law():
+    steps = find_step_series([sweep(100, evenly(2)), sweep(200, evenly(6)), sweep(300, evenly(16))])
+    first, second, near, _ = expected_counts.expected_counts(steps)
+    assert (first.spikes, second.spikes) == (4, 11) and near.spikes + near.tolerance > 16 + 0.9 * 10
+
+
 def test_a_rebound_is_expected_between_hyperpolarising_steps():
     steps = find_step_series([sweep(-200, evenly(7, 620, 780)), sweep(-100, [700]), sweep(100, evenly(5))])
     (rebound,) = [one for one in expected_counts.expected_counts(steps) if one.is_rebound]
@@ -93,11 +99,11 @@ def test_rhythm_tells_doublets_and_early_silence_from_even_firing():
     assert (
         even.spikes == doublets.spikes == 5
         and even.roughness == 0
-        and doublets.roughness == pytest.approx(np.log(19))
+        and doublets.roughness == pytest.approx(np.log(19) * 2 / 3)
     )
     assert (even.fractional, even.final_silence, stopped.final_silence) == pytest.approx((5, 0.1, 0.7))
     np.testing.assert_allclose(np.exp(even.first_intervals), [52, 100, 100, 100], rtol=1e-5)
-    assert of([]).fractional == 0
+    assert of([]).fractional == 0 and of([110, 120, 150, 240, 510]).roughness < 1e-6
 
 
 def test_properties_of_a_known_membrane():

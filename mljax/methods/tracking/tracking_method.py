@@ -154,7 +154,7 @@ class Tracking(Method):
         series, notes = padding.join_sweeps(traces, None, samples), [note] if note and not has_input else []
         method, target = self._settled(request), make_target(sweeps, cell)
         parameters = guesses.around(held, free, found, request.given, method.optional)
-        if has_input and not neuron.pools:
+        if has_input and self.defaults(request.given).forbid_block:
             parameters = parameters._replace(
                 space=replace(parameters.space, tonic=tonic_firing(sweeps, cell))
             )

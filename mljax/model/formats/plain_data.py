@@ -218,7 +218,7 @@ _READERS: dict[str, Reader] = {
     "optional": _names,
     "start": _start,
     **dict.fromkeys(("parameters", "fluctuating"), partial(_named, partial(_record, Guess))),
-    **dict.fromkeys(("instant", "log", "move_held"), _flag),
+    **dict.fromkeys(("instant", "log", "move_held", "forbid_block"), _flag),
     **dict.fromkeys(("value", "mean", "first_voltage", "first_gate"), _number),
     **dict.fromkeys(("sd", "duration", "dt"), _positive),
 }
