@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from mljax.api.fitting import fit
     from mljax.api.inspecting import figures, profile, write_report
     from mljax.api.options import Options
+    from mljax.api.planning import Experiment, power
+    from mljax.api.populations import population
     from mljax.api.predicting import export, predict
     from mljax.api.pure import Estimate, NoisyEstimate, estimate, log_likelihood, replicate
     from mljax.api.simulating import simulate
@@ -34,6 +36,8 @@ if TYPE_CHECKING:
     from mljax.report.evidence import Profile
     from mljax.results.filtered import Filtered
     from mljax.results.messages import STATUSES
+    from mljax.results.population_result import Population
+    from mljax.results.power_result import Power
     from mljax.results.prediction import Prediction
     from mljax.results.records import Fit
     from mljax.results.replicates import Study
@@ -52,6 +56,10 @@ _MODULES = {
     "api.simulating": ("simulate",),
     "results.sample_paths": ("Simulation",),
     "api.studying": ("study",),
+    "api.planning": ("Experiment", "power"),
+    "api.populations": ("population",),
+    "results.population_result": ("Population",),
+    "results.power_result": ("Power",),
     "api.designs": ("Design",),
     "model.densities": ("euler_transition",),
     "model.library.morris_lecar": ("PAPER", "TURTLE", "Parameters"),
@@ -77,6 +85,7 @@ __all__ = [
     "Channel",
     "Design",
     "Estimate",
+    "Experiment",
     "Filtered",
     "Fit",
     "FitDefaults",
@@ -92,6 +101,8 @@ __all__ = [
     "Parameter",
     "Parameters",
     "Pool",
+    "Population",
+    "Power",
     "Prediction",
     "Prior",
     "Profile",
@@ -114,6 +125,8 @@ __all__ = [
     "load",
     "log_likelihood",
     "neuron",
+    "population",
+    "power",
     "predict",
     "profile",
     "read",

@@ -24,7 +24,7 @@ from mljax.recordings.trace import Trace, fault_of, is_dead
 from mljax.results.records import Fit
 from mljax.simulation import simulator
 from mljax.workflows.fit_job import fit_problems
-from mljax.workflows.problems import prepare, prepare_held_out
+from mljax.workflows.problems import CellSweeps, held_out, prepare
 
 
 def make_request(
@@ -59,6 +59,13 @@ def make_request(
 
 def _if_dead(trace: Trace) -> str | None:
     return fault_of(trace) if is_dead(trace) else None
+
+
+def usable_sweeps(
+    data: Data, dt: ArrayLike | None, current: ArrayLike | None, hold_out: bool
+) -> tuple[list[Trace], list[str]]:
+    """Of one cell, with a warning for each sweep that is left out."""
+    return as_traces(data, dt, current, fault_of if hold_out else _if_dead)
 
 
 class _FitKeywords(Options, total=False):
@@ -139,12 +146,12 @@ def fit(
     request = make_request(params, start, thin, match_firing, seed, options)
     checks.memory_budget(memory_mib)
     if hold_out or pool:
-        traces, faults = as_traces(data, dt, current, fault_of if hold_out else _if_dead)
-        problem = prepare_held_out(traces, request) if hold_out else prepare(traces, request)
+        traces, faults = usable_sweeps(data, dt, current, hold_out)
+        problem = prepare(held_out(traces) if hold_out else CellSweeps(traces), request)
         problems = [replace(problem, warnings=[*faults, *problem.warnings])]
         for warning in problems[0].warnings:
             warnings.warn(warning, stacklevel=2)
     else:
-        problems = [prepare([trace], request) for trace in as_traces(data, dt, current)[0]]
+        problems = [prepare(CellSweeps([trace]), request) for trace in as_traces(data, dt, current)[0]]
     fits = fit_problems(problems, request, memory_mib, Path(checkpoint) if checkpoint else None, progress)
     return fits if is_collection(data) and not (pool or hold_out) else fits[0]

@@ -15,7 +15,7 @@ from mljax.recordings.read_options import ReadOptions
 from mljax.recordings.reading import Sweeps, Window, apply_window, pick_sweeps
 from mljax.recordings.trace import Trace, is_dead, require_usable
 from mljax.results.fields import InputFault
-from mljax.workflows.problems import FitProblem, prepare, prepare_held_out
+from mljax.workflows.problems import CellSweeps, FitProblem, held_out, named_sweeps, prepare
 
 Done = TypeVar("Done")
 
@@ -68,20 +68,14 @@ class Inputs:
     def add(self, traces: list[Trace]) -> None:
         """One problem, pooled if there are several traces."""
         sweep = traces[0].sweep if len(traces) == 1 else None
-        if problem := self._attempt(traces[0].source, sweep, prepare, traces, self.request):
+        if problem := self._attempt(traces[0].source, sweep, prepare, CellSweeps(traces), self.request):
             self.problems.append(problem)
 
     def _cell(self, traces: list[Trace], sweeps: Sweeps) -> FitProblem:
         if sweeps is None:
-            return prepare_held_out(traces, self.request)
-        numbers = [trace.sweep for trace in traces]
-        wanted = numbers if sweeps == "all" else np.atleast_1d(sweeps).tolist()
-        if missing := [number for number in wanted if number not in numbers]:
-            raise InputError(
-                f"{traces[0].source}: there is no usable sweep {missing[0]}. `mljax info` lists them."
-            )
-        fitted = [trace for trace in traces if trace.sweep in wanted]
-        return prepare(fitted, self.request, [trace for trace in traces if trace not in fitted])
+            return prepare(held_out(traces), self.request)
+        wanted = [trace.sweep for trace in traces] if sweeps == "all" else np.atleast_1d(sweeps).tolist()
+        return prepare(named_sweeps(traces, wanted), self.request)
 
     def collect_cells(self, paths: list[Path], sweeps: Sweeps, window: Window, pool: bool) -> None:
         """Each file is a cell, or with `pool` all are one. The sweeps that are not fitted are predicted."""

@@ -15,6 +15,7 @@ from mljax.batch.runs import Run
 from mljax.errors import OptionError
 from mljax.estimation.bounds import FreeParameters
 from mljax.estimation.chosen import Chosen, neuron_of
+from mljax.estimation.optimiser import BySample, Climb, Local
 from mljax.estimation.optimum import Optimum
 from mljax.estimation.space import Space
 from mljax.filters.interface import Filter
@@ -42,7 +43,7 @@ class Observed(NamedTuple):
     gate: Array | None = None
 
 
-programs.register(Observed, Optimum, Series)
+programs.register(BySample, Climb, Local, Observed, Optimum, Series)
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,14 @@ class SearchSettings:
     starts: int
     steps: int
     prefer_firing: bool = False
+
+
+class JointEffort(NamedTuple):
+    """A population is fitted in at most so many `rounds`, in each of which a cell climbs for `steps`."""
+
+    rounds: int
+    steps: int
+    first_steps: int
 
 
 class Asked(NamedTuple):
@@ -117,6 +126,7 @@ class Method(ABC):
     for_whole_cells: ClassVar[bool] = False  # then a file's sweeps are one fit, and it is matched by default
     cannot_estimate: ClassVar[tuple[str, ...]] = ()
     observes_gate: ClassVar[bool] = False
+    joint_effort: ClassVar[JointEffort] = JointEffort(rounds=80, steps=3, first_steps=30)
 
     @classmethod
     def defaults(cls, given: Chosen) -> FitDefaults:
@@ -175,6 +185,10 @@ class Method(ABC):
     def prepare(self, recorded: Sequence[Trace], request: FitRequest) -> Prepared:
         """Choose a recording's samples, and the bounds and priors that suit it."""
 
+    def prepare_alike(self, cells: Sequence[Sequence[Trace]], request: FitRequest) -> list[Prepared]:
+        """For the cells of a population, whose parameters must mean the same in all of them."""
+        return [self.prepare(recorded, request) for recorded in cells]
+
     @abstractmethod
     def for_simulated(
         self, held: Cell, free: tuple[str, ...], given: Chosen, stated: Collection[str]
@@ -196,12 +210,26 @@ class Method(ABC):
         """One position, or several."""
 
     @abstractmethod
+    def climb(
+        self, starts: Array, space: Space, series: Series, spikes: object, run: Run, steps: int | None = None
+    ) -> Climb:
+        """Optimise for at most `steps` evaluations. After a single one, it is still at its start."""
+
+    @abstractmethod
+    def conclude(self, end: Climb, space: Space, observed: Observed, run: Run) -> Optimum:
+        """The uncertainty and the status where a climb has ended."""
+
+    @abstractmethod
     def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
         """Climb from the `starts`, and give the uncertainty."""
 
     def fit_noise(self, cells: Cell, recorded: Sequence[Sequence[Trace]], run: Run) -> dict[str, Array]:
         """The noise levels of a batch of fitted cells, where they are not estimated with the rest."""
         return {}
+
+    def absent(self, positions: np.ndarray, spaces: Space) -> np.ndarray:
+        """A mask of the conductances that a batch of optima has left out."""
+        return np.zeros(positions.shape, bool)
 
     def left_out(self, values: Mapping[str, float], bounds: Limits) -> list[str]:
         """The conductances for which this optimum found no support."""

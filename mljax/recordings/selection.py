@@ -175,17 +175,21 @@ def within_limit(traces: Sequence[Trace]) -> None:
 
 
 def with_varying_current_only(
-    traces: list[Trace], held: Collection[str]
+    traces: list[Trace], held: Collection[str], cells: int = 1
 ) -> tuple[list[Trace], float | None, str | None]:
-    """Also the level of a steady current, and a note."""
+    """Also the level of a steady current, and a note. The `traces` are those of so many `cells`."""
     currents = [trace.current for trace in traces if trace.current is not None]
     if currents and len(currents) < len(traces):
+        first, others = (
+            next(t for t in traces if t.current is None),
+            "cells" if cells > 1 else "pooled sweeps",
+        )
         raise InputError(
-            f"{label(traces[0])}: only some of the pooled sweeps have a current. Give it for all or none."
+            f"{label(first)}: only some of the {others} have a current. Give it for all or none."
         )
     if not currents:
         unknown = "The injected current is unknown, so all pooled sweeps share one I."
-        return traces, None, unknown if len(traces) > 1 else None
+        return traces, None, unknown if len(traces) > cells else None
     if "gain" in held or not is_steady(traces):
         return traces, None, "The injected current is an input: the drive is I + gain * current."
     level = averages.median(currents[0], averages.durations(traces[0]))

@@ -147,3 +147,46 @@ class InputFault(TypedDict):
     source: str
     sweep: int | None
     message: str
+
+
+class Effect(TypedDict):
+    value: float
+    se: float
+    interval: list[float]
+    p: float
+    p_adjusted: float
+    df: float
+
+
+class PoorCell(TypedDict):
+    row: int
+    name: str
+    reason: str
+
+
+class PowerOfTest(TypedDict):
+    truth: float
+    mean: float
+    rmse: float
+    median_se: float
+    found: float
+    found_mc_error: float
+    coverage: float
+    coverage_mc_error: float
+    spread: float
+    true_spread: float
+    animal_spread: float
+    true_animal_spread: float
+
+
+class ExperimentRecord(TypedDict):
+    animals: int
+    cells: int
+    treated: str
+    duration_ms: float
+    dt_ms: float
+    params: dict[str, float]
+    effect: dict[str, float]
+    spread: dict[str, float]
+    animal_spread: dict[str, float]
+    recording_spread: dict[str, float]

@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import math
 import warnings
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING
@@ -233,3 +234,11 @@ def substeps_of(fit: Fit, dt: float) -> int:
     width = fit.settings.get("landmarks", {}).get("width", 0.0)
     usual = float(np.clip(width / _STEPS_PER_SPIKE, simulator.MAX_SUBSTEP_MS, 0.05))
     return simulator.substeps_for(dt, simulator.longest_substep(cell_of(fit), usual))
+
+
+def value_of(fit: Fit, name: str) -> float:
+    """Of a parameter or a property; NaN if this fit has none."""
+    if name in tables.PROPERTIES:
+        found = fit.properties[name]["value"] if name in fit.properties else None
+        return math.nan if found is None else found
+    return fit.auxiliary[name]["value"] if name in fit.auxiliary else float(fit.params[name])

@@ -19,18 +19,22 @@ from mljax.model.neuron import Neuron
 from mljax.model.values import Values
 from mljax.recordings.trace import Trace
 from mljax.results import large_arrays
+from mljax.results.population_result import Population
+from mljax.results.power_result import Power
 from mljax.results.prediction import Prediction
 from mljax.results.records import Fit
 from mljax.results.replicates import Study
 
 FORMAT_VERSION = 3
 
-Result = Fit | Study
+Result = Fit | Study | Population | Power
 
 # Stored files name these types, so a new field needs a default or a migration in `load`.
 _RECORDS: dict[str, type] = {
     "fit": Fit,
     "study": Study,
+    "population": Population,
+    "power": Power,
     "trace": Trace,
     "parameters": Parameters,
     "prediction": Prediction,
@@ -110,7 +114,7 @@ def _decode(entry: Data) -> object:
 
 def encoded(result: Result | Sequence[Result]) -> Iterator[str]:
     if not all(isinstance(one, Result) for one in (result if isinstance(result, list | tuple) else [result])):
-        raise OptionError("Only a Fit, a Study or a list of them can be saved.")
+        raise OptionError("Only a Fit, a Study, a Population, a Power or a list of them can be saved.")
     return _encode({"format": "mljax", "format_version": FORMAT_VERSION, "result": result})
 
 
@@ -118,7 +122,7 @@ def save(result: Result | Sequence[Result], path: str | os.PathLike[str], *, ove
     """Save results as one JSON file, with the fitted samples, settings, seed and versions.
 
     Args:
-        result: A `Fit`, a `Study`, or a list of them.
+        result: A `Fit`, a `Study`, a `Population`, a `Power`, or a list of them.
         path: The file to write.
         overwrite: Whether to replace a file that exists.
     """
@@ -126,7 +130,7 @@ def save(result: Result | Sequence[Result], path: str | os.PathLike[str], *, ove
 
 
 def load(path: str | os.PathLike[str]) -> Any:  # noqa: ANN401  # only the file knows which it holds
-    """Read what `save` wrote, in this release or an earlier one: a `Fit`, a `Study`, or a list of them.
+    """Read what `save` wrote, in this release or an earlier one: a result, or a list of them.
 
     Args:
         path: The file, or a folder that `--out` made.

@@ -9,9 +9,11 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from mljax.results import tables
+from mljax.results import population_tables, tables
 
 if TYPE_CHECKING:
+    from mljax.results.population_result import Population
+    from mljax.results.power_result import Power
     from mljax.results.prediction import Prediction
     from mljax.results.records import Fit
     from mljax.results.replicates import Study
@@ -65,6 +67,26 @@ def show_study(study: "Study") -> RenderableType:
     summary, (title, method) = study.summary, tables.study_title(study)
     table = render(tables.study_rows(study, summary))
     return Group(Text(title, "bold"), Text(method), table, *map(Text, tables.study_flags(summary)))
+
+
+def show_population(population: "Population", *, with_remarks: bool = True) -> RenderableType:
+    (title, method), effects = (
+        population_tables.title(population),
+        population_tables.effect_rows(population, _MOST_ESTIMATES),
+    )
+    return Group(
+        Text(title, "bold"),
+        Text(method),
+        render(population_tables.law_rows(population, _MOST_ESTIMATES), left=(0, 3)),
+        render(effects, left=(0, 1)) if effects else Group(),
+        *map(Text, population_tables.conclusions(population)),
+        *map(Text, population_tables.remarks(population) if with_remarks else []),
+    )
+
+
+def show_power(power: "Power") -> RenderableType:
+    title, method = population_tables.power_title(power)
+    return Group(Text(title, "bold"), Text(method), render(population_tables.power_rows(power)))
 
 
 def as_text(renderable: RenderableType) -> str:

@@ -57,4 +57,4 @@ def of_fit(problem: FitProblem, request: FitRequest) -> str:
     origins = [(trace.source, trace.sweep, trace.start, trace.checksum) for trace in one.traces]
     unseen = [(trace.voltage, trace.current, trace.dt) for trace in problem.unseen]
     description = f"{asked} {_of_method(one.method)} {origins} {problem.notes}"
-    return f"{fingerprint(description, (one.series, one.free.space, unseen))}.json"
+    return f"{fingerprint(description, (one.series, one.free.space, unseen, problem.position))}.json"

@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -21,7 +20,7 @@ from mljax.results import messages, storage
 from mljax.results.records import Fit
 from mljax.workflows import cell_properties, checkpoint_names, scoring
 from mljax.workflows.describing import make_fit
-from mljax.workflows.problems import FitProblem
+from mljax.workflows.problems import FitProblem, by_shape
 from mljax.workflows.solving import solve
 
 _log = logging.getLogger("mljax")
@@ -41,7 +40,7 @@ def _restore(path: Path) -> Fit | None:
     return stored
 
 
-def _layouts(first: FitProblem, count: int, memory_mib: float | None) -> tuple[Layout, Layout]:
+def layouts_for(first: FitProblem, count: int, memory_mib: float | None) -> tuple[Layout, Layout]:
     """For `count` problems of the shape of `first`, and for all of their starts."""
     method, (samples, searched) = first.prepared.method, first.sizes
     needed, starts = method.working_bytes(first.prepared.free.space, samples, searched), method.search.starts
@@ -83,12 +82,9 @@ def fit_problems(
         [checkpoint / checkpoint_names.of_fit(problem, request) for problem in problems] if checkpoint else []
     )
     fits = {k: stored for k, path in enumerate(paths) if (stored := _restore(path))}
-    by_shape = defaultdict(list)
-    for k, problem in enumerate(problems):
-        by_shape[problem.shape].append(k)
-    for members in by_shape.values():
+    for members in by_shape(problems):
         # Planned for all members, so that a resumed job repeats the arithmetic of an unbroken one.
-        layouts = _layouts(problems[members[0]], len(members), memory_mib)
+        layouts = layouts_for(problems[members[0]], len(members), memory_mib)
         waiting = [k for k in members if k not in fits]
         for rows in layouts[0].chunks(len(waiting)):
             chunk = [waiting[row] for row in rows]

@@ -1,10 +1,15 @@
 """From sweeps and a request to a problem that is ready to fit."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import jax
+import numpy as np
 
+from mljax.errors import InputError
 from mljax.methods.base import FitRequest, Prepared
 from mljax.recordings import protocols
 from mljax.recordings.current_units import compare_units
@@ -18,6 +23,7 @@ class FitProblem:
     notes: list[str]
     warnings: list[str]
     unseen: Sequence[Trace]  # to predict afterwards
+    position: np.ndarray | None = None  # the estimate, if the fit of a population has found it already
 
     @property
     def shape(self) -> tuple:
@@ -32,20 +38,54 @@ class FitProblem:
         return len(self.prepared.series.dt), len(self.prepared.excerpt.dt)
 
 
-def prepare(traces: Sequence[Trace], request: FitRequest, unseen: Sequence[Trace] = ()) -> FitProblem:
-    """One problem, pooled if there are several `traces`."""
-    for trace in (*traces, *unseen):
-        require_usable(trace)
-    warnings, prepared = compare_units([*traces, *unseen]), request.method.prepare(traces, request)
+class CellSweeps(NamedTuple):
+    """Of one cell."""
+
+    fitted: Sequence[Trace]
+    unseen: Sequence[Trace] = ()
+
+
+def held_out(sweeps: Sequence[Trace]) -> CellSweeps:
+    """Fit a few of one cell's usable sweeps, and keep the others to predict."""
+    fitted, unseen, note = protocols.hold_out(list(map(with_checksum, sweeps)))
+    return CellSweeps([noted(trace, note) for trace in fitted], unseen)
+
+
+def named_sweeps(traces: Sequence[Trace], wanted: Sequence[int | None]) -> CellSweeps:
+    """Fit those with the `wanted` numbers, and keep the others to predict."""
+    if missing := [number for number in wanted if number not in [trace.sweep for trace in traces]]:
+        raise InputError(
+            f"{traces[0].source}: there is no usable sweep {missing[0]}. `mljax info` lists them."
+        )
+    return CellSweeps([x for x in traces if x.sweep in wanted], [x for x in traces if x.sweep not in wanted])
+
+
+def _problem(request: FitRequest, sweeps: CellSweeps, prepared: Prepared, warnings: list[str]) -> FitProblem:
     notes = [*dict.fromkeys(note for trace in prepared.traces for note in trace.notes), *prepared.notes]
     if ignored := [name for name in request.free if name in request.held]:
         notes.append(f"{', '.join(ignored)}: free, so the given value is not used (--free).")
-    problem = FitProblem(traces, prepared, notes, warnings, unseen)
+    problem = FitProblem(sweeps.fitted, prepared, notes, warnings, sweeps.unseen)
     prepared.method.require_affordable(prepared.free.space, *problem.sizes)
     return problem
 
 
-def prepare_held_out(sweeps: Sequence[Trace], request: FitRequest) -> FitProblem:
-    """Fit a few of one cell's usable sweeps, and keep the others to predict."""
-    fitted, unseen, note = protocols.hold_out(list(map(with_checksum, sweeps)))
-    return prepare([noted(trace, note) for trace in fitted], request, unseen)
+def prepare_alike(cells: Sequence[CellSweeps], request: FitRequest) -> list[FitProblem]:
+    """A problem for each cell of a population."""
+    for trace in [trace for fitted, unseen in cells for trace in (*fitted, *unseen)]:
+        require_usable(trace)
+    warnings = [compare_units([*fitted, *unseen]) for fitted, unseen in cells]
+    each = request.method.prepare_alike([cell.fitted for cell in cells], request)
+    return list(map(partial(_problem, request), cells, each, warnings))
+
+
+def prepare(sweeps: CellSweeps, request: FitRequest) -> FitProblem:
+    """One problem, pooled if several sweeps are fitted."""
+    return prepare_alike([sweeps], request)[0]
+
+
+def by_shape(problems: Sequence[FitProblem]) -> list[list[int]]:
+    """The places of those that can share a batch."""
+    places = defaultdict(list)
+    for k, problem in enumerate(problems):
+        places[problem.shape].append(k)
+    return list(places.values())

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -61,29 +61,54 @@ def _log_likelihoods(cell: Cell, series: Series, *, likelihood: Filter) -> Array
     return likelihood.log_likelihoods(cell, series)
 
 
-@np.errstate(over="ignore", invalid="ignore")  # a failed fit has NaN and infinities, and its status says so
-def solve(problems: Sequence[FitProblem], request: FitRequest, run: Run, run_starts: Run) -> FitOutcome:
-    """Its arrays have a row for each problem. `run_starts` has room for several starts of each."""
-    each = [problem.prepared for problem in problems]
-    method, comparison = each[0].method, each[0].target.comparison
-    keys = partial(_keys, request.seed, len(each))
-    spaces, series, excerpts, aims = stack([(x.free.space, x.series, x.excerpt, x.target.aim) for x in each])
+def _observed(problems: Sequence[FitProblem], seed: int, start: Array | None) -> Observed:
     spikes = np.array([any(len(find_spikes(trace).peaks) for trace in one.recorded) for one in problems])
+    keys = (_keys(seed, len(problems), stream) for stream in ("finish", "bootstrap"))
+    return Observed._make([stack([one.prepared.series for one in problems]), spikes, *keys, start, None])
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a failed fit has NaN and infinities, and its status says so
+def optimise(
+    problems: Sequence[FitProblem], request: FitRequest, run: Run, run_starts: Run
+) -> tuple[Searched | None, Optimum, Corrected | None]:
+    """The stages up to the method's estimate. `run_starts` has room for several starts of each problem."""
+    each, observed, searched = (
+        [one.prepared for one in problems],
+        _observed(problems, request.seed, None),
+        None,
+    )
+    method, comparison = each[0].method, each[0].target.comparison
+    spaces, excerpts, aims = stack([(x.free.space, x.excerpt, x.target.aim) for x in each])
+    if problems[0].position is not None:
+        positions = cast(Array, stack([one.position for one in problems]))
+        end = method.climb(positions, spaces, observed.series, observed.spikes, run, steps=1)
+        end = end._replace(converged=cast(Array, np.ones(len(each), bool)))
+        return None, method.conclude(end, spaces, observed, run), None
 
     def judge(positions: Array, rows: np.ndarray) -> Array:
-        return comparison.check(positions, *take((spaces, aims, keys("search")), rows), run_starts).mismatch
+        keys = _keys(request.seed, len(each), "search")
+        return comparison.check(positions, *take((spaces, aims, keys), rows), run_starts).mismatch
 
     if request.start is None:
         searched = method.search_recordings(
-            spaces, excerpts, spikes, judge, run_starts, judge_all=request.match_firing
+            spaces, excerpts, np.asarray(observed.spikes), judge, run_starts, judge_all=request.match_firing
         )
         start = searched.start if searched else None
     else:
-        searched, start = None, stack([_given_start(one, request.start) for one in each])
-    observed = Observed._make([series, spikes, keys("finish"), keys("bootstrap"), start, None])
+        start = stack([_given_start(one, request.start) for one in each])
     substeps = max(simulator_substeps(one.traces, method.filter.substeps) for one in each)
-    resamples = request.given.get("bootstrap", 0)
-    optima, corrected = stages.estimate(method, spaces, observed, run, resamples=resamples, substeps=substeps)
+    resamples, observed = request.given.get("bootstrap", 0), observed._replace(start=start)
+    return searched, *stages.estimate(method, spaces, observed, run, resamples=resamples, substeps=substeps)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def solve(problems: Sequence[FitProblem], request: FitRequest, run: Run, run_starts: Run) -> FitOutcome:
+    """All stages. Its arrays have a row for each problem."""
+    each = [problem.prepared for problem in problems]
+    method, comparison = each[0].method, each[0].target.comparison
+    keys = partial(_keys, request.seed, len(each))
+    spaces, series, aims = stack([(x.free.space, x.series, x.target.aim) for x in each])
+    searched, optima, corrected = optimise(problems, request, run, run_starts)
     noise = method.fit_noise(spaces.cell(optima.position), [one.recorded for one in problems], run)
     spaces = replace(spaces, held=spaces.held.replace(**noise))
     check = partial(comparison.check, spaces=spaces, aims=aims, keys=keys("check"), run=run)

@@ -49,7 +49,7 @@ class Rows(NamedTuple):
 
 
 @mapping.in_lanes
-def _simulate(scenario: Scenario, seed: Array, index: Array, *, simulator: Simulator) -> Observed:
+def simulate_numbered(scenario: Scenario, seed: Array, index: Array, *, simulator: Simulator) -> Observed:
     """The random stream depends on the seed and the index alone, not on chunks or devices."""
     found = replicate.simulate(scenario, jax.random.fold_in(jax.random.key(seed), index), simulator)
     fit_key, bootstrap_key = map(jax.random.key_data, (found.fit_key, found.bootstrap_key))
@@ -58,7 +58,7 @@ def _simulate(scenario: Scenario, seed: Array, index: Array, *, simulator: Simul
 
 def _compile(plan: StudyPlan, layout: Layout, batch: tuple) -> None:
     run = Compile(layout)
-    observed = run(_simulate, *batch, simulator=Simulator.of(plan))
+    observed = run(simulate_numbered, *batch, simulator=Simulator.of(plan))
     plan.method.compile_early(batch[0].space, observed, run)
     replicate.estimate_series(batch[0].space, observed, plan, run)
 
@@ -89,14 +89,14 @@ def _launch(plan: StudyPlan, layout: Layout, batch: tuple) -> Callable[[], Repli
     count = len(batch[1])
     run, fetch = Launch(layout, count), partial(mapping.fetch, layout, count)
     placed = mapping.place(layout, count, batch)
-    observed = run(_simulate, *placed, simulator=Simulator.of(plan))
+    observed = run(simulate_numbered, *placed, simulator=Simulator.of(plan))
     found, optima = replicate.estimate_series(placed[0].space, observed, plan, run)
     if plan.match_firing:
         return lambda: _matched(plan, fetch(found), fetch(optima), batch[0].space, fetch(observed))
     return lambda: fetch(found)
 
 
-def _layout(plan: StudyPlan, space: Space, total: int, memory_mib: float | None) -> Layout:
+def layout_for(plan: StudyPlan, space: Space, total: int, memory_mib: float | None) -> Layout:
     needed = plan.method.working_bytes(space, plan.samples, plan.samples)
     if recursions.parallel_in_time():
         return plan_layout(total, needed * bootstrap.at_once(plan.resamples, plan.samples), memory_mib)
@@ -210,7 +210,7 @@ def run_study(
     restored = checkpoints.agreed(table.done).copy() if checkpoint else table.done.copy()
     if (count := int(restored.sum())) and progress:
         progress(count, job.total)
-    layout = _layout(plan, scenarios[0].space, job.total, memory_mib)
+    layout = layout_for(plan, scenarios[0].space, job.total, memory_mib)
     for rows, chunk in _computed(job, _gaps(restored, layout), layout):
         table.add(rows, chunk)
         if progress:

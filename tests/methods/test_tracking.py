@@ -158,7 +158,7 @@ def test_a_fit_does_not_depend_on_what_it_holds_out():
     shifted = [
         t if t.sweep in fitted().sweeps else dataclasses.replace(t, voltage=t.voltage + 9) for t in sweeps
     ]
-    first, second = (problems.prepare_held_out(one, request).prepared for one in (sweeps, shifted))
+    first, second = (problems.prepare(problems.held_out(one), request).prepared for one in (sweeps, shifted))
     seen = [jax.tree.leaves((p.series, p.free.space, p.target.aim)) for p in (first, second)]
     assert all(map(np.array_equal, *seen))
     assert mljax.predict(fitted(), shifted).summary["voltage_error_mV"] > 7

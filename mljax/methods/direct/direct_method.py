@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, chain, pairwise, starmap
 from typing import Self
 
 import numpy as np
@@ -68,8 +69,8 @@ def _search(given: Chosen, free: tuple[str, ...], recorded: bool, quick: bool) -
     return SearchSettings(draws, starts, steps, prefer_firing=recorded and rugged)
 
 
-def _thinned(recorded: Sequence[Trace], request: FitRequest) -> tuple[list[Trace], np.ndarray]:
-    """Pooled sweeps share one step, chosen on the one with most spikes. Also where the spikes now lie."""
+def _thinned(recorded: Sequence[Trace], request: FitRequest) -> tuple[list[Trace], list[np.ndarray]]:
+    """All sweeps share one step, chosen on the one with most spikes. Also where each one's spikes now lie."""
     found, strides = list(map(find_spikes, recorded)), [request.thin or 1] * len(recorded)
     if request.thin is None and "preset" not in request.given:
         lead, fine = int(np.argmax([len(one.peaks) for one in found])), not request.method.filter.is_quick
@@ -77,15 +78,13 @@ def _thinned(recorded: Sequence[Trace], request: FitRequest) -> tuple[list[Trace
             recorded[lead]
         )
         strides = [max(1, round(step / typical_step(trace))) for trace in recorded]
-    traces = list(map(selection.thin, recorded, strides))
-    selection.within_limit(traces)
-    for trace in traces:
-        require_usable(trace)
-    offsets = np.cumsum([0] + [len(trace.voltage) for trace in traces])
-    peaks = [
-        one.peaks // stride + offset for one, stride, offset in zip(found, strides, offsets, strict=False)
-    ]
-    return traces, np.concatenate(peaks)
+    peaks = [one.peaks // stride for one, stride in zip(found, strides, strict=True)]
+    return list(map(selection.thin, recorded, strides)), peaks
+
+
+def _excerpt(series: Series, traces: Sequence[Trace], peaks: Sequence[np.ndarray]) -> Series:
+    offsets = np.cumsum([0] + [len(trace.voltage) for trace in traces[:-1]])
+    return padding.excerpt(series, np.concatenate(list(map(np.add, peaks, offsets))), _SEARCH_BLOCKS)
 
 
 @dataclass(frozen=True)
@@ -148,21 +147,35 @@ class Direct(Method):
         return self._bounded(held, free, request.given, request.held, bounds)
 
     def prepare(self, recorded: Sequence[Trace], request: FitRequest) -> Prepared:
-        given, u0 = request.given, request.given.get("u0")
+        return self.prepare_alike([recorded], request)[0]
+
+    def prepare_alike(self, cells: Sequence[Sequence[Trace]], request: FitRequest) -> list[Prepared]:
+        """All get one time step, one filter and the same bounds, whether they fire or not."""
+        given, u0, recorded = request.given, request.given.get("u0"), list(chain.from_iterable(cells))
         held, (traces, peaks) = make_cell(neuron_of(given), request.held), _thinned(recorded, request)
-        traces, steady, note = selection.with_varying_current_only(traces, request.held)
-        series = padding.join_sweeps(traces, u0)
-        excerpt = padding.excerpt(series, peaks, _SEARCH_BLOCKS)
+        parts = list(starmap(slice, pairwise(accumulate(map(len, cells), initial=0))))
+        for part in parts:
+            selection.within_limit(traces[part])
+        for trace in traces:
+            require_usable(trace)
+        traces, steady, note = selection.with_varying_current_only(traces, request.held, len(cells))
         widths = np.concatenate([find_spikes(trace).width for trace in recorded])
         longest = float(np.median(widths)) / _SUBSTEPS_PER_SPIKE if len(widths) else np.inf
         likelihood = self._filter(
             given, held, max(map(averages.step_by_time, traces)), recorded=True, longest=longest
         )
-        # The firing of an excerpt is not the recording's.
-        search = replace(self.search, prefer_firing=self.search.prefer_firing and excerpt is series)
-        method = replace(self, filter=likelihood, search=search)
-        free, target = self._for_recorded(traces, held, request), method.firing_target(recorded, traces, u0)
-        return Prepared(method, traces, series, excerpt, free, held, target, steady, [note] if note else [])
+        free, notes = self._for_recorded(traces, held, request), [note] if note else []
+
+        def prepared(part: slice) -> Prepared:
+            series = padding.join_sweeps(traces[part], u0)
+            excerpt = _excerpt(series, traces[part], peaks[part])
+            # The firing of an excerpt is not the recording's.
+            search = replace(self.search, prefer_firing=self.search.prefer_firing and excerpt is series)
+            method = replace(self, filter=likelihood, search=search)
+            target = method.firing_target(recorded[part], traces[part], u0)
+            return Prepared(method, traces[part], series, excerpt, free, held, target, steady, notes)
+
+        return list(map(prepared, parts))
 
     def firing_target(self, recorded: Sequence[Trace], fitted: Sequence[Trace], u0: FirstGates) -> Target:
         measured = of_recording(recorded)
@@ -212,6 +225,9 @@ class Direct(Method):
             climbs, np.asarray(excerpts.linked), judge if self.search.prefer_firing else None, judge_all
         )
 
+    def conclude(self, end: Climb, space: Space, observed: Observed, run: Run) -> Optimum:
+        return run(conclude, end, space, self.padded(observed.series), observed.spikes)
+
     def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
         end = self.climb(starts, space, observed.series, observed.spikes, run)
-        return run(conclude, end, space, self.padded(observed.series), observed.spikes)
+        return self.conclude(end, space, observed, run)

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mljax.batch import programs
 from mljax.batch.mapping import take
-from mljax.estimation.optimiser import BySample, Climb, Local, climb
+from mljax.estimation.optimiser import Climb, climb
 from mljax.estimation.space import Space
 from mljax.filters.interface import Filter
 from mljax.firing.match import Origin
@@ -21,8 +20,6 @@ _VUONG_BLOCK = 64
 
 # Maxima whose log-likelihoods are closer than this are taken for the same.
 _SAME_HEIGHT = 5.0
-
-programs.register(BySample, Climb, Local)
 
 
 def highest_climb(

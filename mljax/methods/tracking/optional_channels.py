@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mljax.estimation.optimiser import Local
+from mljax.estimation.optimiser import Climb, Local
 from mljax.estimation.space import Space
 from mljax.numerics.linalg import dot, solve_positive, unit_diagonal, with_least_floor
 
@@ -18,6 +18,15 @@ _LEAST_GAIN = 5.0
 _ENTERING = 0.08
 
 _ROUNDING = 1e-5
+
+
+def left_out(position: Array, space: Space, *, optional: tuple[str, ...]) -> Array:
+    return jnp.where(space.among(optional), space.lower, position)
+
+
+def absent(position: Array, space: Space, optional: tuple[str, ...]) -> Array:
+    """A mask of the coordinates."""
+    return space.among(optional) & (position <= space.lower)
 
 
 def without(space: Space, absent: Array) -> Space:
@@ -40,5 +49,7 @@ def supported(local: Local, optional: np.ndarray) -> Array:
     return optional & (score > 0) & (score**2 > 2 * _LEAST_GAIN * information)
 
 
-def entered(position: Array, entering: Array) -> Array:
-    return jnp.where(entering, position + float(np.log(_ENTERING / ABSENT)), position)
+def with_supported(end: Climb, space: Space, *, optional: tuple[str, ...]) -> Array:
+    """The position from which to go on, after a climb without them."""
+    entering = supported(end.local, space.among(optional))
+    return jnp.where(entering, end.position + float(np.log(_ENTERING / ABSENT)), end.position)

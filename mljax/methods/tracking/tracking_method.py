@@ -2,12 +2,13 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mljax import checks, limits
 from mljax.batch import padding
@@ -22,7 +23,7 @@ from mljax.estimation.optimum import Optimum, conclude
 from mljax.estimation.space import Space
 from mljax.firing.match import Target
 from mljax.firing.train_targets import make_target, require_matchable, tonic_firing
-from mljax.methods.base import Asked, FitRequest, Method, Observed, Prepared, SearchSettings
+from mljax.methods.base import Asked, FitRequest, JointEffort, Method, Observed, Prepared, SearchSettings
 from mljax.methods.catalogue import Settings
 from mljax.methods.tracking import guesses, optional_channels
 from mljax.methods.tracking.nudging import TrackingFilter
@@ -60,36 +61,27 @@ def _held_position(space: Space) -> Array:
     return space.clip(space.position(space.held))
 
 
-def _climb_and_choose(
-    start: Array, space: Space, series: Series, likelihood: TrackingFilter, optional: np.ndarray
-) -> tuple[Climb, Space]:
-    """Half of the steps without the optional channels, and the rest with those that are supported."""
-
-    def half(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Climb, Array]]:
-        position, absent = carry
-        reduced = optional_channels.without(space, absent)
-        end = climb(reduced.clip(position), reduced, series, likelihood, _STEPS // 2)
-        entering = optional_channels.supported(end.local, optional)
-        return (optional_channels.entered(end.position, entering), absent & ~entering), (end, absent)
-
-    halves = lax.scan(half, (start, jnp.asarray(optional)), length=2)[1]
-    end, absent = jax.tree.map(lambda x: x[-1], halves)
-    return end, replace(optional_channels.without(space, absent), upper=space.upper)
-
-
-def _track(
+def _climb(
     start: Array,
     space: Space,
     series: Series,
-    spikes: Array,
+    steps: Array,
     *,
     likelihood: TrackingFilter,
     optional: tuple[str, ...],
+) -> Climb:
+    """An optional channel that is absent at the start stays so."""
+    if optional:
+        space = optional_channels.without(space, optional_channels.absent(start, space, optional))
+    return climb(start, space, series, likelihood, steps)
+
+
+def _conclude(
+    end: Climb, space: Space, series: Series, spikes: Array, *, optional: tuple[str, ...]
 ) -> Optimum:
     if optional:
-        end, space = _climb_and_choose(start, space, series, likelihood, space.among(optional))
-    else:
-        end = climb(start, space, series, likelihood, _STEPS)
+        absent = optional_channels.absent(end.position, space, optional)
+        space = replace(optional_channels.without(space, absent), upper=space.upper)
     # Without noise in the recording, the information spans more orders of magnitude than float32 holds.
     local = end.local._replace(information=with_least_floor(end.local.information))
     optimum = conclude(end._replace(local=local, converged=jnp.array(True)), space, series, spikes)
@@ -107,6 +99,7 @@ class Tracking(Method):
     name = "tracking"
     for_whole_cells = True
     cannot_estimate = ("gamma", "sigma")
+    joint_effort = JointEffort(rounds=4, steps=8, first_steps=8)
 
     @classmethod
     def from_options(cls, asked: Asked) -> Self:
@@ -180,6 +173,9 @@ class Tracking(Method):
             )
         }
 
+    def absent(self, positions: np.ndarray, spaces: Space) -> np.ndarray:
+        return np.asarray(optional_channels.absent(cast(Array, positions), spaces, self.optional))
+
     def left_out(self, values: Mapping[str, float], bounds: Limits) -> list[str]:
         return [name for name in self.optional if values[name] < 2 * bounds[name][0]]
 
@@ -190,11 +186,26 @@ class Tracking(Method):
     def starts(self, space: Space, observed: Observed, run: Run) -> Array:
         return run(_held_position, space)
 
-    def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
-        arrays = starts, space, observed.series, observed.spikes
+    def climb(
+        self, starts: Array, space: Space, series: Series, spikes: object, run: Run, steps: int | None = None
+    ) -> Climb:
+        arrays = starts, space, series, np.int32(steps or _STEPS)
         return run(
-            _track, *arrays, saying="Fitting the voltage", likelihood=self.filter, optional=self.optional
+            _climb, *arrays, saying="Fitting the voltage", likelihood=self.filter, optional=self.optional
         )
+
+    def conclude(self, end: Climb, space: Space, observed: Observed, run: Run) -> Optimum:
+        return run(_conclude, end, space, observed.series, observed.spikes, optional=self.optional)
+
+    def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
+        """Half of the steps go without the optional channels, and the rest with those that are supported."""
+        from_start = partial(self.climb, space=space, series=observed.series, spikes=None, run=run)
+        if not self.optional:
+            return self.conclude(from_start(starts), space, observed, run)
+        starts = run(optional_channels.left_out, starts, space, optional=self.optional)
+        half = from_start(starts, steps=_STEPS // 2)
+        starts = run(optional_channels.with_supported, half, space, optional=self.optional)
+        return self.conclude(from_start(starts, steps=_STEPS // 2), space, observed, run)
 
     def settings(self, given: Chosen) -> Settings:
         return super().settings(given) | {"tracking": True}

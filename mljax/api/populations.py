@@ -1,0 +1,176 @@
+"""Fit a population of cells, and compare its groups."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mljax import checks, limits
+from mljax.api.fitting import make_request, usable_sweeps
+from mljax.api.options import Options
+from mljax.api.traces import Data, is_collection
+from mljax.batch.mapping import Progress
+from mljax.errors import InputError, OptionError
+from mljax.estimation.chosen import Chosen
+from mljax.methods.base import FitRequest, Method
+from mljax.model import arguments
+from mljax.populations.covariates import Table, label_of_value
+from mljax.populations.grouping import CELL, Grouping, distinct_names, make_grouping
+from mljax.populations.varying import varying
+from mljax.recordings.current_units import compare_units
+from mljax.results.population_result import Population
+from mljax.workflows.describing_population import make_population
+from mljax.workflows.population_job import fit_population
+from mljax.workflows.problems import CellSweeps, held_out, prepare_alike
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Names = str | Sequence[str] | None
+
+
+def names_in(names: Names) -> list[str]:
+    """One name, several, or several with commas between."""
+    return (
+        [name.strip() for name in names.split(",") if name.strip()]
+        if isinstance(names, str)
+        else list(() if names is None else names)
+    )
+
+
+def require_joinable(method: Method, given: Chosen) -> None:
+    if method.iterations or method.observes_gate or "preset" in given or given.get("bootstrap"):
+        raise OptionError(
+            "A population is fitted by the method direct or tracking, without a preset or a bootstrap. "
+            "Leave out --method, --preset and --bootstrap."
+        )
+
+
+def _columns(table: "Table | DataFrame | None", count: int) -> dict[str, list[object]]:
+    if table is None:
+        return {}
+    if not hasattr(table, "items"):
+        raise OptionError("The table maps each column's name to a value for each cell, as a DataFrame does.")
+    columns = {}
+    for name, column in table.items():
+        if isinstance(column, str | Mapping) or not hasattr(column, "__len__") or len(column) != count:
+            raise OptionError(f"The column {name!r} needs a list of {count} values, one for each cell.")
+        columns[str(name)] = [x.item() if isinstance(x, np.generic) else x for x in column]
+    return columns
+
+
+def _sweeps(name: str, data: Data, dt: ArrayLike | None, hold_out: bool) -> tuple[CellSweeps, list[str]]:
+    try:
+        traces, faults = usable_sweeps(data, dt, None, hold_out)
+        return held_out(traces) if hold_out else CellSweeps(traces), [f"{name}: {fault}" for fault in faults]
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def fit_cells(
+    cells: Sequence[CellSweeps],
+    names: list[str],
+    grouping: Grouping,
+    vary: Names,
+    request: FitRequest,
+    memory_mib: float | None,
+    checkpoint: Path | None,
+    progress: Progress | None,
+) -> Population:
+    """For the command line too, which chooses the sweeps by its table."""
+    problems = prepare_alike(cells, request)
+    spaces = [problem.prepared.free.space for problem in problems]
+    if odd := [name for name, space in zip(names, spaces, strict=True) if space.free != spaces[0].free]:
+        raise InputError(
+            f"Only one of {names[0]} and {odd[0]} has a changing current. Give it for all or none."
+        )
+    units = {trace.current_unit for cell in cells for trace in cell.fitted if trace.current is not None}
+    if len(units) > 1:
+        doubts = compare_units([trace for cell in cells for trace in cell.fitted])
+        grouping = grouping._replace(warnings=grouping.warnings + doubts)
+    chosen = varying(spaces[0].free, None if vary is None else names_in(vary))
+    coefficients = len(spaces[0].free) + len(chosen) * (1 + len(grouping.terms))
+    limits.require_within(
+        len(cells) * coefficients**2,
+        limits.POPULATION_VALUES,
+        "cells times coefficients squared",
+        "Let fewer parameters --vary",
+    )
+    jointly = fit_population(problems, grouping, chosen, request, memory_mib, checkpoint, progress)
+    return make_population(jointly, grouping, names, request)
+
+
+def population(
+    cells: Sequence[Data],
+    table: "Table | DataFrame | None" = None,
+    *,
+    by: Names = None,
+    within: Names = None,
+    vary: Names = None,
+    reference: Mapping[str, object] | None = None,
+    dt: ArrayLike | None = None,
+    params: arguments.Params = None,
+    start: arguments.Params = None,
+    hold_out: bool | None = None,
+    match_firing: bool | None = None,
+    thin: int | None = None,
+    seed: int = 0,
+    memory_mib: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[Options],
+) -> Population:
+    """Fit many cells jointly, as a nonlinear mixed-effects model, and test what differs between them.
+
+    Args:
+        cells: A `Trace`, or a list of them, for each cell. In a paired design, each recording is an entry.
+        table: A value for each entry of `cells`, by the column's name. A DataFrame serves. Entries that have
+            the same value in a column `cell` are recordings of one cell, such as before and after a drug.
+        by: The columns whose effects are wanted. Text makes groups, and numbers make a trend.
+        within: The column that nests the cells, such as "animal"; or several, from the outermost.
+        vary: The parameters that differ between cells, and may have effects. The other free parameters are
+            common to all. By default every free parameter varies.
+        reference: For any column of `by`, the group that the others are compared with. By default it is the
+            first. For numbers it is the value at which `typical` holds: 0 if that occurs, or else their mean.
+        dt: The time step in ms, if the cells are given as arrays.
+        params: Values by name, at which those parameters are held.
+        start: An initial value for every free parameter, in place of the automatic search.
+        hold_out: Fit a few of each cell's sweeps, and predict the others. By default only "tracking" does.
+        match_firing: Move each cell on to the nearest model that fires like it, as `fit` can.
+        thin: Keep every n-th sample. By default the rate suits the spikes.
+        seed: Of the random numbers.
+        memory_mib: The working memory for a chunk of cells, in MiB.
+        checkpoint: A folder for finished steps, so that a repeated call skips them.
+        progress: Called with the number of fits done and their total. Each cell is fitted alone and then
+            jointly, and so counts twice.
+        **options: The neuron, the method and its settings, as `Options` lists them.
+    """
+    request = make_request(params, start, thin, match_firing, seed, options)
+    require_joinable(request.method, request.given)
+    checks.memory_budget(memory_mib)
+    if not is_collection(cells) or len(cells) < 2:
+        raise OptionError("A population takes a list with an entry for each cell, and needs at least two.")
+    limits.require_within(len(cells), limits.RECORDINGS, "recordings", "Split the population")
+    columns = _columns(table, len(cells))
+    names = (
+        [f"cell {k}" for k in range(len(cells))]
+        if CELL not in columns
+        else list(map(label_of_value, columns[CELL]))
+    )
+    grouping = make_grouping(columns, names_in(by), names_in(within), reference or {}, names)
+    names = distinct_names(names, grouping)
+    hold_out = request.method.for_whole_cells if hold_out is None else hold_out
+    sweeps, faults = zip(
+        *(_sweeps(name, data, dt, hold_out) for name, data in zip(names, cells, strict=True)), strict=True
+    )
+    grouping = grouping._replace(warnings=[*grouping.warnings, *chain.from_iterable(faults)])
+    for warning in grouping.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return fit_cells(
+        sweeps, names, grouping, vary, request, memory_mib, Path(checkpoint) if checkpoint else None, progress
+    )

@@ -1,0 +1,91 @@
+"""What a fitted population says of each parameter, or of any other quantity that its cells have."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mljax.model.roles import AUXILIARY
+from mljax.populations.grouping import Grouping, is_answerable, numbered, without_twins
+from mljax.populations.inference import Coefficients, law_of, law_of_observed
+from mljax.populations.joint_fit import JointState, conclusion
+from mljax.populations.joint_model import JointModel
+
+
+class Finding(NamedTuple):
+    """On the population's scale. A common parameter has neither effects nor spreads."""
+
+    typical: Coefficients
+    effects: Coefficients | None  # (terms,)
+    spreads: dict[str, float]  # the sd at each level
+
+
+def _at(coefficients: Coefficients, index: int | tuple[slice, int]) -> Coefficients:
+    return Coefficients(*(values[index] for values in coefficients))
+
+
+def of_values(values: np.ndarray, grouping: Grouping) -> Finding | None:
+    """From a value for each row, or NaN. None if those that are there do not allow the comparison."""
+    known = np.isfinite(values)
+    if not (known.any() and np.ptp(values[known]) > 0):
+        return None
+    units = without_twins({name: numbered(level[known].tolist()) for name, level in grouping.units.items()})
+    matrix, levels = grouping.matrix[known], list(units.values())
+    if not is_answerable(matrix, levels):
+        return None
+    law = law_of_observed(values[known], matrix, levels)
+    spreads = dict.fromkeys(grouping.units, 0.0) | dict(zip(units, law.variances[:, 0] ** 0.5, strict=True))
+    return Finding(_at(law.typical, 0), _at(law.effects, np.s_[:, 0]), spreads)
+
+
+def _of_joint_fit(model: JointModel, state: JointState, grouping: Grouping) -> dict[str, Finding]:
+    linear, coefficients, _ = conclusion(model, state)
+    law, found = law_of(linear, state.variances, state.typical, coefficients), {}
+    for k, (name, column) in enumerate(zip(model.scale.names, np.cumsum(model.varies) - 1, strict=True)):
+        found[name] = Finding(_at(law.typical, k), None, {})
+        if model.varies[k]:
+            spreads = dict(zip(grouping.units, law.variances[:, column] ** 0.5, strict=True))
+            found[name] = found[name]._replace(effects=_at(law.effects, np.s_[:, column]), spreads=spreads)
+    return found
+
+
+def of_parameters(
+    model: JointModel, state: JointState, grouping: Grouping, fitted: np.ndarray
+) -> dict[str, Finding]:
+    """`fitted` has each row's final values. Where the likelihood is rough, their scatter gives the errors."""
+    joint = {} if model.is_rough and model.varies.all() else _of_joint_fit(model, state, grouping)
+    values = np.where(model.absent | np.isnan(state.rows.height)[:, None], np.nan, fitted).T
+    found = {
+        name: of_values(values[k], grouping) if model.is_rough and model.varies[k] else joint[name]
+        for k, name in enumerate(model.scale.names)
+    }
+    return {name: finding for name, finding in found.items() if finding}
+
+
+def log_likelihood(model: JointModel, state: JointState) -> tuple[float, int]:
+    """Laplace's approximation at its maximum, and the number of parameters that it is maximised over.
+
+    It is not the restricted likelihood, which could not compare models with different effects.
+    """
+    linear = model.linearised(state.rows, state.typical)
+    variances = linear.best_variances(state.variances, model.least, model.most, restricted=False)
+    coefficients = conclusion(model, state._replace(variances=variances))[1]
+    marginal = linear.marginal(variances)
+    return marginal.at(coefficients) - marginal.log_determinant / 2, len(coefficients) + variances.size
+
+
+def status_of(model: JointModel, state: JointState, found: dict[str, Finding]) -> tuple[str, str | None]:
+    """Also a message, unless it is "ok". A rough likelihood is climbed for a fixed number of rounds."""
+    reach = dict(zip(model.scale.names, model.reach, strict=True))
+    if vague := [
+        name for name, one in found.items() if name not in AUXILIARY and not one.typical.se < reach[name]
+    ]:
+        return "unidentified", (
+            f"The recordings together do not determine {', '.join(vague)}. Hold them (--params, --free), "
+            "give them a --prior, or add cells that fire."
+        )
+    if not (state.converged or model.is_rough):
+        return (
+            "not_converged",
+            "The estimate was still moving in the last round. Free fewer parameters (--free).",
+        )
+    return "ok", None

@@ -1,0 +1,114 @@
+"""A nonlinear mixed-effects model: what varies, within which limits, and its linear form around a point."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mljax.estimation.priors import Priors
+from mljax.estimation.space import Space
+from mljax.populations.grouping import Grouping
+from mljax.populations.mixed_model import MixedModel, Normal, Quadratics
+from mljax.populations.scale import Scale
+
+_SD_PER_DEVIATION = 1.4826  # of a normal law, for its median absolute deviation
+
+# The largest spread that is looked for: in the logarithm, or else as a multiple of the values' size.
+_REACH_OF_LOGS, _REACH_IN_SIZES = 3.0, 30.0
+
+# Where the likelihood is rough, a spread stays within these shares of the sd of the neuron's own prior.
+_SHARES_OF_PRIOR = (0.25, 1.5)
+
+
+class Alone(NamedTuple):
+    """What each recording gave when it was fitted by itself."""
+
+    position: np.ndarray  # (rows, parameters)
+    is_sound: np.ndarray
+    absent: np.ndarray  # (rows, parameters): the optional channels that it does not support
+
+
+class JointModel(NamedTuple):
+    scale: Scale
+    covariates: np.ndarray  # (rows, terms)
+    units: Sequence[np.ndarray]
+    varies: np.ndarray
+    absent: np.ndarray  # such a value stays where it is, and says nothing about the population
+    lower: np.ndarray
+    upper: np.ndarray
+    reach: np.ndarray
+    priors: Priors | None  # of the typical values
+    least: np.ndarray  # (levels, varying), of the variances
+    most: np.ndarray
+    is_rough: bool
+
+    def _prior(self, typical: np.ndarray) -> Normal:
+        """Of the coefficients. One without a prior of its own gets a vague one, so that all are defined."""
+        mean, precision = np.zeros(len(typical)), (10 * self.reach) ** -2.0
+        of_effects = np.outer(self.covariates.var(0), precision[self.varies]).ravel()
+        if self.priors:
+            distance, slope = _prior_distances(self.priors, self.scale, typical)
+            counts = slope**2 > precision
+            mean, precision = -distance * counts / np.where(counts, slope, 1), np.maximum(slope**2, precision)
+        return Normal(np.r_[mean, 0 * of_effects], np.r_[precision, of_effects])
+
+    def linearised(self, rows: Quadratics, typical: np.ndarray) -> MixedModel:
+        present = ~self.absent
+        rows = rows._replace(
+            height=np.nan_to_num(rows.height),
+            gradient=rows.gradient * present,
+            information=rows.information * (present[:, :, None] & present[:, None]),
+        )
+        return MixedModel(rows, self.covariates, self.units, self.varies, typical, self._prior(typical))
+
+
+def _prior_distances(priors: Priors, scale: Scale, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From the priors' means, in their sds; and the slopes of that."""
+    values, (mean, weight, on_log) = scale.values(point), map(np.asarray, priors)
+    positive = np.where(on_log, np.maximum(values, 1e-30), 1)
+    distance = (np.where(on_log, np.log(positive), values) - mean) * weight
+    return distance, weight * np.where(scale.logged, values, 1) / positive
+
+
+def centre_and_scatter(scale: Scale, alone: Alone) -> tuple[np.ndarray, np.ndarray]:
+    """Robust ones, of the sound fits if there are any."""
+    points = scale.point(alone.position)
+    counted = alone.is_sound if alone.is_sound.any() else np.isfinite(points).all(1)
+    points, absent = points[counted], alone.absent[counted]
+    points = np.where(absent & ~absent.all(0), np.nan, points)
+    centre = np.nanmedian(points, axis=0)
+    return centre, _SD_PER_DEVIATION * np.nanmedian(np.abs(points - centre), axis=0)
+
+
+def make_joint_model(
+    spaces: Space, grouping: Grouping, vary: Collection[str], alone: Alone, *, is_rough: bool
+) -> JointModel:
+    """A likelihood that `is_rough` gives no trustworthy effects, so its fit is not told the groups.
+
+    The fitted cells can be compared afterwards, since none has been pulled towards its own group.
+    """
+    scale, varies = Scale.of(spaces), spaces.among(tuple(vary))
+    centre, scatter = centre_and_scatter(scale, alone)
+    lower, upper = scale.point(spaces.lower).min(0), scale.point(spaces.upper).max(0)
+    sizes = np.abs(centre) + scatter + 1e-6
+    reach = np.minimum(upper - lower, np.where(scale.logged, _REACH_OF_LOGS, _REACH_IN_SIZES * sizes))
+    priors, least, most = None, np.zeros((len(grouping.units), len(reach))), reach
+    if own := spaces.priors:
+        priors = Priors._make([own.mean.mean(0, float), own.weight.mean(0, float), own.on_log[0]])
+    if priors and is_rough:
+        slope = _prior_distances(priors, scale, centre)[1]
+        least[-1], most = np.outer(_SHARES_OF_PRIOR, 1 / slope)
+    return JointModel(
+        scale,
+        grouping.matrix[:, : 0 if is_rough else None],
+        list(grouping.units.values()),
+        varies,
+        alone.absent,
+        lower,
+        upper,
+        reach,
+        priors,
+        least[:, varies] ** 2,
+        np.broadcast_to(most, least.shape)[:, varies] ** 2,
+        is_rough,
+    )

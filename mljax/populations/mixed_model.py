@@ -1,0 +1,218 @@
+"""A linear mixed model for rows whose log-likelihoods are quadratic in their parameters.
+
+A row's parameters are the intercepts, plus the effects of its covariates, plus a normal deviation for each
+unit that it belongs to: its animal, its cell, itself. Only those that vary have effects and deviations.
+
+The deviations are integrated out level by level, so the work is linear in the number of rows. The matrices
+are small and badly conditioned, so this runs in float64 on the host.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+_MOST_ITERATIONS = 100
+
+
+class Quadratics(NamedTuple):
+    """Each row's log-likelihood to second order around its `centre`."""
+
+    centre: np.ndarray  # (rows, parameters)
+    height: np.ndarray
+    gradient: np.ndarray
+    information: np.ndarray  # (rows, parameters, parameters)
+
+
+class Normal(NamedTuple):
+    """Independent normal priors."""
+
+    mean: np.ndarray
+    precision: np.ndarray
+
+
+class Marginal(NamedTuple):
+    """The log-likelihood of the coefficients, with the deviations integrated out."""
+
+    at_zero: float  # at the best deviations, and without the determinant
+    gradient: np.ndarray
+    information: np.ndarray
+    log_determinant: float
+
+    def at(self, coefficients: np.ndarray) -> float:
+        return float(self.at_zero + coefficients @ (self.gradient - self.information @ coefficients / 2))
+
+    def with_prior(self, prior: Normal) -> "Marginal":
+        return self._replace(
+            at_zero=self.at_zero - prior.precision @ prior.mean**2 / 2,
+            gradient=self.gradient + prior.precision * prior.mean,
+            information=self.information + np.diag(prior.precision),
+        )
+
+    def covariance(self) -> np.ndarray:
+        scale = np.diagonal(self.information) ** -0.5
+        return np.linalg.inv(self.information * np.outer(scale, scale)) * np.outer(scale, scale)
+
+
+class _Level(NamedTuple):
+    """What integrating out one level's deviations leaves for the way back down."""
+
+    covariance: np.ndarray  # of each unit's deviation, given those above it and the coefficients
+    pull: np.ndarray  # the rows of its quadratic form that belong to the deviation, after the integration
+
+
+class Posterior(NamedTuple):
+    """Given the variances and the data."""
+
+    rows: np.ndarray  # (rows, parameters): the most probable values
+    expected: np.ndarray  # what each row would be without its own deviation
+    expected_variance: np.ndarray  # the uncertainty of that
+    shrinkage: np.ndarray  # (varying,): the mean weight of `expected` in `rows`
+    # (levels, varying). The log-likelihood's slope in a variance is half of their difference.
+    squares: np.ndarray
+    traces: np.ndarray
+
+
+class MixedModel:
+    """The coefficients are the intercepts less `origin`, and then each covariate's effects in turn.
+
+    `units` numbers each row's unit at each level, from the outermost. The last level is the rows themselves.
+    `variances` have the shape (levels, varying parameters).
+    """
+
+    def __init__(
+        self,
+        rows: Quadratics,
+        covariates: np.ndarray,
+        units: Sequence[np.ndarray],
+        varies: np.ndarray,
+        origin: np.ndarray,
+        prior: Normal,
+    ) -> None:
+        self.prior, self._centre, self._height = prior, rows.centre, rows.height.sum()
+        self._varying, self._parents = int(varies.sum()), _parents(units)
+        self._design = _design(covariates, varies, origin - rows.centre)
+        # Minus twice each log-likelihood, as a quadratic form in (deviations, coefficients, 1).
+        self._forms = self._design.mT @ rows.information @ self._design
+        linear = np.vecmat(rows.gradient, self._design)
+        self._forms[:, -1, :] -= linear
+        self._forms[:, :, -1] -= linear
+
+    def _integrate(self, variances: np.ndarray) -> tuple[Marginal, list[_Level]]:
+        forms, count, levels, log_determinant = self._forms, self._varying, list[_Level](), 0.0
+        for variance, parents in zip(variances[::-1], self._parents[::-1], strict=True):
+            scales = np.sqrt(np.outer(variance, variance))
+            precision = np.eye(count) + scales * forms[:, :count, :count]
+            covariance = scales * np.linalg.inv(precision)
+            log_determinant += np.linalg.slogdet(precision)[1].sum()
+            forms = forms - forms[:, :, :count] @ (covariance @ forms[:, :count])
+            levels.insert(0, _Level(covariance, forms[:, :count]))
+            forms = _sums(forms, parents)
+        form = forms[0, count:, count:]
+        marginal = Marginal(self._height - form[-1, -1] / 2, -form[-1, :-1], form[:-1, :-1], log_determinant)
+        return marginal, levels
+
+    def marginal(self, variances: np.ndarray) -> Marginal:
+        """Without the prior."""
+        return self._integrate(variances)[0]
+
+    def _descend(
+        self, variances: np.ndarray, levels: list[_Level], coefficients: np.ndarray, doubt: np.ndarray
+    ) -> Posterior:
+        count = self._varying
+        mean, covariance = np.r_[np.zeros(count), coefficients, 1][None], np.pad(doubt, (count, 1))[None]
+        squares, traces = np.zeros((2, *variances.shape))
+        for k, ((own, pull), parents) in enumerate(zip(levels, self._parents, strict=True)):
+            mean, covariance = mean[parents], covariance[parents]
+            score, shared = -np.matvec(pull, mean), pull @ covariance
+            squares[k] = (score**2).sum(0)
+            traces[k] = (np.diagonal(pull, axis1=1, axis2=2) - (shared * pull).sum(2)).sum(0)
+            if k == len(levels) - 1:
+                break
+            mean[:, :count] += variances[k] * score
+            shared *= variances[k][:, None]
+            covariance[:, :count] -= shared
+            covariance[:, :, :count] -= shared.mT
+            covariance[:, :count, :count] += own + variances[k] * (shared @ pull.mT)
+        expected = self._centre + np.matvec(self._design, mean)
+        return Posterior(
+            rows=expected + np.matvec(self._design[:, :, :count], variances[-1] * score),
+            expected=expected,
+            expected_variance=((self._design @ covariance) * self._design).sum(2),
+            shrinkage=1 - variances[-1] * np.diagonal(pull, axis1=1, axis2=2).mean(0),
+            squares=squares,
+            traces=traces,
+        )
+
+    def posterior(self, variances: np.ndarray, coefficients: np.ndarray | None = None) -> Posterior:
+        """By default at the best coefficients."""
+        marginal, levels = self._integrate(variances)
+        marginal = marginal.with_prior(self.prior)
+        doubt = marginal.covariance()
+        best = doubt @ marginal.gradient if coefficients is None else coefficients
+        return self._descend(variances, levels, best, doubt)
+
+    def criterion(self, variances: np.ndarray, *, restricted: bool) -> tuple[float, Posterior]:
+        """The log-likelihood at the best coefficients; or, if `restricted`, integrated over them."""
+        marginal, levels = self._integrate(variances)
+        marginal = marginal.with_prior(self.prior)
+        doubt = marginal.covariance()
+        best = doubt @ marginal.gradient
+        log_determinant = marginal.log_determinant + restricted * np.linalg.slogdet(marginal.information)[1]
+        height = marginal.at(best) - log_determinant / 2
+        return height, self._descend(variances, levels, best, restricted * doubt)
+
+    def total_variances(self, posterior: Posterior) -> np.ndarray:
+        """Roughly each variance plus the error of one unit's mean: the scale on which it is known."""
+        units = np.array([len(parents) for parents in self._parents])
+        return units[:, None] / np.maximum(posterior.traces, 1e-100)
+
+    def best_variances(
+        self, start: np.ndarray, least: np.ndarray, most: np.ndarray, *, restricted: bool = True
+    ) -> np.ndarray:
+        """By restricted maximum likelihood (REML), or else by maximum likelihood."""
+        start = np.clip(start, least, most)
+        first, posterior = self.criterion(start, restricted=restricted)
+        # In these coordinates the criterion is about equally curved along all, and a variance can reach 0.
+        errors = np.clip(self.total_variances(posterior) - start, 1e-3 * start + 1e-12 * most, most)
+        stretch = np.sqrt([[len(parents) / 2] for parents in self._parents])
+
+        def coordinates(variances: np.ndarray) -> np.ndarray:
+            return (stretch * np.log1p(variances / errors)).ravel()
+
+        def variances_at(point: np.ndarray) -> np.ndarray:
+            return errors * np.expm1(point.reshape(start.shape) / stretch)
+
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            variances = variances_at(point)
+            height, found = self.criterion(variances, restricted=restricted)
+            return first - height, (
+                (found.traces - found.squares) / 2 * (variances + errors) / stretch
+            ).ravel()
+
+        bounds = np.column_stack([coordinates(least), coordinates(most)])
+        options = {"maxiter": _MOST_ITERATIONS, "gtol": 1e-3, "ftol": 1e-8}
+        found = minimize(
+            loss, coordinates(start), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        return variances_at(found.x)
+
+
+def _design(covariates: np.ndarray, varies: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Each row's matrix, which turns (deviations, coefficients, 1) into parameters less its centre."""
+    identity = np.broadcast_to(np.eye(len(varies)), (len(offsets), len(varies), len(varies)))
+    varying = identity[:, :, varies]
+    effects = (column[:, None, None] * varying for column in covariates.T)
+    return np.concatenate([varying, identity, *effects, offsets[:, :, None]], axis=2)
+
+
+def _parents(units: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """For each level, the unit one level up that each of its units lies in. The outermost all lie in 0."""
+    above = [np.zeros_like(units[0]), *units[:-1]]
+    return [outer[np.unique(own, return_index=True)[1]] for own, outer in zip(units, above, strict=True)]
+
+
+def _sums(forms: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    order = np.argsort(parents, stable=True)
+    return np.add.reduceat(forms[order], np.flatnonzero(np.diff(parents[order], prepend=-1)))

@@ -1,0 +1,21 @@
+"""Which parameters differ between cells."""
+
+from collections.abc import Sequence
+
+from mljax import checks
+from mljax.errors import OptionError
+
+# These belong to a recording and its rig. They always vary, and their effects are of no interest.
+OF_THE_RIG = ("measurement_noise", "electrode", "slack")
+
+
+def varying(free: Sequence[str], asked: Sequence[str] | None) -> list[str]:
+    """By default all that are free, but for the tail of the noise."""
+    able = [name for name in free if name != "tail"]
+    for name in asked or ():
+        checks.known_name(name, able, "free parameter to vary")
+    if asked is not None and not asked:
+        raise OptionError(
+            "No parameter varies. Name at least one, or fit one model to all with `fit --pool`."
+        )
+    return [name for name in able if asked is None or name in (*asked, *OF_THE_RIG)]

@@ -1,0 +1,159 @@
+"""What the fit of a population returns."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import cast
+
+import numpy as np
+
+from mljax import checks
+from mljax.errors import InputError
+from mljax.methods.catalogue import Settings
+from mljax.model.formats.plain_data import Data
+from mljax.model.neuron import Neuron
+from mljax.model.parts import Prior
+from mljax.populations.covariates import Covariate, label_of_value
+from mljax.results import frames, population_tables, terminal
+from mljax.results.fields import Effect, PoorCell
+from mljax.results.plain import plain
+from mljax.results.records import Fit
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Population(frames.Tabular):
+    """Cells that were fitted jointly, and the comparison of their groups. Its table has a row for each effect.
+
+    Spreads and effects are those of the logarithm for the names in `logged`, and else in the unit.
+
+    Attributes:
+        status: "ok", "unidentified" or "not_converged".
+        message: Why the status is not "ok".
+        typical: Each estimated parameter's value in the reference group, and each property's.
+        typical_interval: Their 95% intervals.
+        spread: The standard deviation between the cells of one animal.
+        spreads: The same for every level: each column of `within`, "cell" and, if paired, "recording".
+        effects: For each term, such as "type=D2", the effect on each name: its `value`, `se`, 95% `interval`,
+            degrees of freedom `df`, `p`, and `p_adjusted` by Holm's method.
+        recorded_effects: The same for the properties as measured on the recordings, without any model.
+        logged: The names that are modelled in the logarithm.
+        vary: The parameters that differ between cells.
+        shrinkage: For each of those, the share of a cell's value that comes from the population, from 0 to 1.
+        log_likelihood: Of the whole model, by Laplace's approximation. The method "tracking" has none.
+        aic: Akaike's criterion. Of two models of the same recordings, the one with the lower is better.
+        bic: The Bayesian criterion, with the number of cells as the sample size.
+        cells: A `Fit` for each row of the table.
+        names: The name of each.
+        poor: The `row`, `name` and `reason` of each cell that is fitted poorly. These still count.
+        table: The columns that were used.
+        by: The columns whose effects were estimated.
+        within: The columns that nest the cells, from the outermost.
+        reference: The level or the number of each column of `by` at which `typical` holds.
+        prior_sd: How far a new cell from a new animal may lie from its group's typical values.
+        held: The values that the caller held.
+        model: The neuron.
+        settings: The method and its options.
+        rounds: The rounds that the joint fit took.
+        seed: Of the random numbers.
+        versions: Of mljax and its libraries.
+        warnings: Reasons to doubt the result.
+        notes: What was chosen on the way.
+    """
+
+    status: str
+    message: str | None
+    typical: dict[str, float]
+    typical_interval: dict[str, list[float]]
+    spread: dict[str, float]
+    spreads: dict[str, dict[str, float]]
+    effects: dict[str, dict[str, Effect]]
+    recorded_effects: dict[str, dict[str, Effect]]
+    logged: list[str]
+    vary: list[str]
+    shrinkage: dict[str, float]
+    log_likelihood: float | None
+    aic: float | None
+    bic: float | None
+    cells: list[Fit]
+    names: list[str]
+    poor: list[PoorCell]
+    table: dict[str, list[str] | list[float]]
+    by: list[str]
+    within: list[str]
+    reference: dict[str, str | float]
+    prior_sd: dict[str, float]
+    held: dict[str, float]
+    model: Neuron
+    settings: Settings
+    rounds: int
+    seed: int
+    versions: dict[str, str]
+    warnings: list[str]
+    notes: list[str]
+
+    def prior(self, group: Mapping[str, object] | None = None) -> dict[str, Prior]:
+        """The law of a new cell from a new animal, as the `priors` of a fit.
+
+        Args:
+            group: The new cell's value in some columns of `by`, such as {"type": "D2"}. In any other column
+                it may be like any of the population's cells.
+        """
+        if self.status == "unidentified":
+            raise InputError(f"This population cannot serve as a prior. {self.message}")
+        codes, priors = _codes(self, group or {}), {}
+        for name, sd in self.prior_sd.items():
+            slopes = [one[name]["value"] if name in one else 0.0 for one in self.effects.values()]
+            shifts, log = codes @ np.array(slopes, float), name in self.logged
+            mean = self.typical[name] * math.exp(shifts.mean()) if log else self.typical[name] + shifts.mean()
+            priors[name] = Prior(float(mean), math.hypot(sd, shifts.std()), log)
+        return priors
+
+    def to_dict(self) -> Data:
+        """As `mljax population --json` prints it."""
+        return plain({field.name: getattr(self, field.name) for field in fields(self)})
+
+    def __repr__(self) -> str:
+        return terminal.as_text(terminal.show_population(self))
+
+    def columns(self) -> frames.Columns:
+        rows = [
+            (
+                term,
+                name + suffix,
+                name in self.logged,
+                x["value"],
+                x["se"],
+                *x["interval"],
+                x["df"],
+                x["p"],
+                x["p_adjusted"],
+            )
+            for suffix, effects in (("", self.effects), ("_recorded", self.recorded_effects))
+            for term, found in effects.items()
+            for name, x in found.items()
+        ]
+        headings = ("term", "name", "logged", "effect", "se", "low", "high", "df", "p", "p_adjusted")
+        return {heading: [row[k] for row in rows] for k, heading in enumerate(headings)}
+
+    def _repr_html_(self) -> str:
+        above = [*population_tables.title(self), *population_tables.conclusions(self)]
+        rows = population_tables.effect_rows(self) or population_tables.law_rows(self)
+        return frames.to_html(rows, above, population_tables.remarks(self))
+
+
+def _codes(population: Population, group: Mapping[str, object]) -> np.ndarray:
+    """(rows, terms): the population's own covariates, with those of `group` in their place."""
+    for name in group:
+        checks.known_name(name, population.by, "column of the population")
+    columns = [np.zeros((len(population.cells), 0))]
+    for name in population.by:
+        covariate = Covariate(name, population.table[name], population.reference[name])
+        values = cast(list[object], covariate.values)
+        if name in group and covariate.levels:
+            values = [checks.known_name(label_of_value(group[name]), covariate.levels, f"level of {name}")]
+        elif name in group:
+            values = [checks.finite(group[name], name)]
+        columns.append(
+            np.broadcast_to(covariate.coded(values), (len(population.cells), len(covariate.terms)))
+        )
+    return np.hstack(columns)

@@ -1,0 +1,177 @@
+"""Fit a population: each recording alone, then all jointly, and then the usual checks of each."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mljax import provenance
+from mljax.batch import checkpoints
+from mljax.batch.mapping import Progress, joined, stack, take
+from mljax.batch.runs import Compile, Fetch
+from mljax.errors import InputError
+from mljax.estimation import status
+from mljax.estimation.bounds import FreeParameters
+from mljax.estimation.optimum import Optimum
+from mljax.estimation.priors import make_priors
+from mljax.estimation.space import Space
+from mljax.methods.base import FitRequest, Method
+from mljax.methods.catalogue import has_likelihood
+from mljax.model.parts import Prior
+from mljax.populations import joint_fit
+from mljax.populations.cell_climbs import Assignment, Batch, climb_rows
+from mljax.populations.grouping import Grouping
+from mljax.populations.joint_model import Alone, JointModel, make_joint_model
+from mljax.populations.mixed_model import Quadratics
+from mljax.results import messages
+from mljax.results.records import Fit
+from mljax.workflows import checkpoint_names
+from mljax.workflows.fit_job import fit_problems, layouts_for
+from mljax.workflows.problems import FitProblem, by_shape
+from mljax.workflows.solving import optimise
+
+_log = logging.getLogger("mljax")
+
+# Enough that a device seldom waits for another, and few enough that an interruption loses little.
+_CHUNKS_A_CHECKPOINT = 3
+
+
+class Jointly(NamedTuple):
+    model: JointModel
+    state: joint_fit.JointState
+    fits: list[Fit]
+    warnings: list[str]
+
+
+@dataclass
+class Memory:
+    """Keeps each finished step in a folder, if there is one, and recalls it in place of computing it again."""
+
+    folder: Path | None
+    warnings: dict[str, None] = field(default_factory=dict)
+
+    def recall(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        """`name` tells this step from any other."""
+        if self.folder is None:
+            return compute()
+        path = self.folder / f"{checkpoints.fingerprint(name, ())}.npz"
+        chunk, versions = checkpoints.load_chunk(path), provenance.library_versions()
+        if not checkpoints.agreed(np.array(chunk is not None)) or chunk is None:
+            checkpoints.save_chunk(path, chunk := checkpoints.Chunk(compute(), versions, 0))
+        if difference := provenance.differences(chunk.versions, versions):
+            self.warnings[messages.other_code("Part of this result comes", difference)] = None
+        return chunk.arrays
+
+
+def alone_from(optima: Optimum, spaces: Space, method: Method) -> Alone:
+    positions = np.asarray(optima.position)
+    is_sound = np.isin(optima.status, (status.OK, status.NOT_CONVERGED))
+    return Alone(positions, is_sound, method.absent(positions, spaces))
+
+
+def _fit_alone(
+    problems: Sequence[FitProblem],
+    names: list[str],
+    request: FitRequest,
+    memory_mib: float | None,
+    memory: Memory,
+    progress: Progress,
+) -> Alone:
+    def compute(rows: list[int], layouts: tuple) -> dict[str, np.ndarray]:
+        some = [problems[k] for k in rows]
+        optimise(some[:1], request, *map(Compile, layouts))
+        optima = optimise(some, request, *map(Fetch, layouts))[1]
+        spaces = stack([one.prepared.free.space for one in some])
+        return alone_from(optima, spaces, some[0].prepared.method)._asdict()
+
+    found, done = [], list[int]()
+    for members in by_shape(problems):
+        layouts = layouts_for(problems[members[0]], len(members), memory_mib)
+        size = _CHUNKS_A_CHECKPOINT * layouts[0].chunk
+        for first in range(0, len(members), size):
+            rows = members[first : first + size]
+            found.append(
+                Alone(**memory.recall(f"alone {[names[k] for k in rows]}", partial(compute, rows, layouts)))
+            )
+            done += rows
+            progress(len(done), 2 * len(problems))
+    return take(joined(found), np.argsort(done))
+
+
+def _batch(problems: Sequence[FitProblem], members: list[int], memory_mib: float | None) -> Batch:
+    each, method = [problems[k].prepared for k in members], problems[members[0]].prepared.method
+    spaces, series = stack([(one.free.space, one.series) for one in each])
+    layout = layouts_for(problems[members[0]], len(members), memory_mib)[0]
+    return Batch(np.array(members), method, spaces, series, Fetch(layout))
+
+
+def _placed(
+    problem: FitProblem, model: JointModel, row: int, point: np.ndarray, mean: np.ndarray, sd: np.ndarray
+) -> FitProblem:
+    """At `point`, with what the population expects of it as its priors."""
+    (space, bounds, own), scale = problem.prepared.free, model.scale
+    laws = zip(scale.names, scale.values(mean).tolist(), sd.tolist(), scale.logged.tolist(), strict=True)
+    priors = own | {name: Prior(*law) for k, (name, *law) in enumerate(laws) if not model.absent[row, k]}
+    position = scale.position(point).astype(space.lower.dtype)
+    # A common value may lie beyond the bounds that this recording would have had by itself.
+    lower, upper = np.minimum(space.lower, position), np.maximum(space.upper, position)
+    space = replace(space, lower=lower, upper=upper, priors=make_priors(priors, space.free, position.dtype))
+    prepared = replace(problem.prepared, free=FreeParameters(space, bounds, priors))
+    return replace(problem, prepared=prepared, position=position)
+
+
+def _as_jointly_fitted(
+    problems: Sequence[FitProblem], model: JointModel, state: joint_fit.JointState
+) -> list[FitProblem]:
+    posterior = joint_fit.conclusion(model, state)[2]
+    variances = posterior.expected_variance.copy()
+    variances[:, model.varies] += state.variances[-1]
+    laws = zip(state.rows.centre, posterior.expected, np.sqrt(variances), strict=True)
+    return [_placed(problems[k], model, k, *law) for k, law in enumerate(laws)]
+
+
+def fit_population(
+    problems: Sequence[FitProblem],
+    grouping: Grouping,
+    vary: Sequence[str],
+    request: FitRequest,
+    memory_mib: float | None,
+    checkpoint: Path | None,
+    progress: Progress | None,
+) -> Jointly:
+    """`progress` counts each recording twice: when it has been fitted alone, and when it is finished."""
+    method, memory, count = problems[0].prepared.method, Memory(checkpoint), len(problems)
+    names = (
+        [checkpoint_names.of_fit(problem, request) for problem in problems] if checkpoint else [""] * count
+    )
+    report = progress or (lambda *_: None)
+    alone = _fit_alone(problems, names, request, memory_mib, memory, report)
+    if not np.isfinite(alone.position).all(1).any():
+        raise InputError(f"No cell could be fitted. {messages.explain(status.FAILED)[1]}")
+    spaces = stack([replace(one.prepared.free.space, tonic=None) for one in problems])
+    model = make_joint_model(
+        spaces, grouping, vary, alone, is_rough=not has_likelihood(method.settings(request.given))
+    )
+    batches = [_batch(problems, members, memory_mib) for members in by_shape(problems)]
+    design = checkpoints.fingerprint(f"{names} {list(vary)}", (model.covariates, model.units))
+
+    def climb(call: int, rows: np.ndarray, tasks: Assignment, steps: int) -> Quadratics:
+        _log.info("Fitting the cells jointly")
+        return Quadratics(
+            **memory.recall(
+                f"joint {design} {call}", lambda: climb_rows(batches, rows, tasks, steps)._asdict()
+            )
+        )
+
+    (state,) = joint_fit.fit_jointly(
+        [model], [alone], climb, method.joint_effort, rugged=method.search.starts > 1
+    )
+    placed = _as_jointly_fitted(problems, model, state)
+    fits = fit_problems(
+        placed, request, memory_mib, checkpoint, lambda done, _: report(count + done, 2 * count)
+    )
+    return Jointly(model, state, fits, list(memory.warnings))
