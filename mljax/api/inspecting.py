@@ -34,6 +34,7 @@ from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import Trace, current_at, subsample
 from mljax.report.evidence import Evidence, Profile
 from mljax.results.fields import InputFault
+from mljax.results.population_result import Population
 from mljax.results.prediction import Prediction
 from mljax.results.records import Fit, cell_of
 from mljax.results.replicates import Study
@@ -52,6 +53,7 @@ _log = logging.getLogger("mljax")
 _SIMULATED_PATHS = 3
 _SHOWN_SAMPLES = 40_000
 _FULL_REPORTS = 12
+_POOR_CELLS = 6
 _NEGLIGIBLE = 1e-7  # of the largest current, as is that of a channel which was left out
 _CURRENTS_SHOWN_MS = 300.0
 
@@ -202,24 +204,26 @@ def _fit_figures(fit: Fit, *, full: bool) -> "dict[str, Figure]":
     return drawn | {"channels": _channel_figure(fit)} if full else dict([next(iter(drawn.items()))])
 
 
-def figures(result: Fit | Prediction | Study | Sequence[Profile]) -> "dict[str, Figure]":
+def figures(result: Fit | Prediction | Population | Study | Sequence[Profile]) -> "dict[str, Figure]":
     """A result's Matplotlib figures, by name.
 
     Args:
-        result: A `Fit`, a `Prediction`, a `Study`, or the list that `profile` returns.
+        result: A `Fit`, a `Prediction`, a `Population`, a `Study`, or the list that `profile` returns.
     """
-    from mljax.report import prediction_figures, study_figures
+    from mljax.report import population_figures, prediction_figures, study_figures
 
     if isinstance(result, Fit):
         return _fit_figures(result, full=True)
     if isinstance(result, Prediction):
         return prediction_figures.draw(result)
+    if isinstance(result, Population):
+        return population_figures.draw(result)
     if isinstance(result, Study):
         return {"estimates": study_figures.box_plots(result)}
     if isinstance(result, list | tuple) and result and all(isinstance(one, Profile) for one in result):
         return {"profiles": study_figures.profile_plots(result)}
     raise OptionError(
-        "Figures are drawn for one Fit, Prediction or Study, or the list that `profile` returns."
+        "Figures are drawn for one Fit, Prediction, Population or Study, or the list that `profile` returns."
     )
 
 
@@ -247,13 +251,25 @@ def report_page(
     return page.render("fits.html", sections, errors)
 
 
+def population_page(population: Population) -> str:
+    """It ends with the first figure of some cells that are fitted poorly."""
+    _log.info("Drawing the report")
+    from mljax.report import page
+
+    poor = [_section(population.cells[one["row"]], (), full=False) for one in population.poor[:_POOR_CELLS]]
+    return page.render("population.html", [page.section(population, figures(population)), *poor])
+
+
 def write_report(
-    fits: Fit | Sequence[Fit] | Prediction, path: str | os.PathLike[str], *, overwrite: bool = False
+    fits: Fit | Sequence[Fit] | Prediction | Population,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
 ) -> None:
     """Write a report as one self-contained HTML page.
 
     Args:
-        fits: A `Fit`, a list of them, or a `Prediction`.
+        fits: A `Fit`, a list of them, a `Prediction` or a `Population`.
         path: The file to write.
         overwrite: Whether to replace a file that exists.
     """
@@ -261,6 +277,8 @@ def write_report(
 
     if isinstance(fits, Prediction):
         text = page.render("prediction.html", [page.section(fits, figures(fits))])
+    elif isinstance(fits, Population):
+        text = population_page(fits)
     else:
         text = report_page([fits] if isinstance(fits, Fit) else fits)
     write_atomically(path, text, overwrite=overwrite)

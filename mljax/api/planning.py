@@ -79,7 +79,8 @@ def _amounts(values: Mapping[str, float], what: str, neuron: Neuron) -> dict[str
             raise OptionError(f"The {what} of {name} is a standard deviation, and cannot be {value:g}.")
         if is_logged(neuron, name) and abs(value) > _LARGEST_LOG:
             raise OptionError(
-                f"The {what} of {name} is that of its logarithm, and at most {_LARGEST_LOG:g}. For 10%, give 0.1."
+                f"The {what} of {name} is that of its logarithm, and at most {_LARGEST_LOG:g}. "
+                "For 10%, give 0.1."
             )
     return found
 
@@ -124,7 +125,7 @@ def _simulated(
         raise OptionError(
             "Nothing differs between the cells. Give a spread or an effect, such as --effect g_K=0.3."
         )
-    chosen = varying(space.free, named if vary is None else names_in(vary))
+    chosen = varying(neuron, space.free, named if vary is None else names_in(vary))
     tested, scenario = (
         [name for name in chosen if name not in OF_THE_RIG],
         make_scenario(protocol, truth, space, told),
@@ -207,7 +208,7 @@ def power(
         **options: The neuron, the method and its settings, as `Options` lists them. The method is "direct"
             unless it is "tracking".
     """
-    asked = list(experiment) if isinstance(experiment, list | tuple) else [experiment]
+    asked = list(experiment) if isinstance(experiment, Sequence) else [experiment]
     if not asked or not all(isinstance(one, Experiment) and isinstance(one.design, Design) for one in asked):
         raise OptionError(
             "power takes an Experiment or a list of them, as in Experiment(effect={'g_K': 0.3})."

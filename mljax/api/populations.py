@@ -64,7 +64,8 @@ def _columns(table: "Table | DataFrame | None", count: int) -> dict[str, list[ob
     return columns
 
 
-def _sweeps(name: str, data: Data, dt: ArrayLike | None, hold_out: bool) -> tuple[CellSweeps, list[str]]:
+def cell_sweeps(name: str, data: Data, dt: ArrayLike | None, hold_out: bool) -> tuple[CellSweeps, list[str]]:
+    """Also a warning for each sweep that is left out."""
     try:
         traces, faults = usable_sweeps(data, dt, None, hold_out)
         return held_out(traces) if hold_out else CellSweeps(traces), [f"{name}: {fault}" for fault in faults]
@@ -93,7 +94,7 @@ def fit_cells(
     if len(units) > 1:
         doubts = compare_units([trace for cell in cells for trace in cell.fitted])
         grouping = grouping._replace(warnings=grouping.warnings + doubts)
-    chosen = varying(spaces[0].free, None if vary is None else names_in(vary))
+    chosen = varying(spaces[0].held.neuron, spaces[0].free, None if vary is None else names_in(vary))
     coefficients = len(spaces[0].free) + len(chosen) * (1 + len(grouping.terms))
     limits.require_within(
         len(cells) * coefficients**2,
@@ -134,7 +135,7 @@ def population(
         by: The columns whose effects are wanted. Text makes groups, and numbers make a trend.
         within: The column that nests the cells, such as "animal"; or several, from the outermost.
         vary: The parameters that differ between cells, and may have effects. The other free parameters are
-            common to all. By default every free parameter varies.
+            common to all. By default all vary, but for the noise of the gates.
         reference: For any column of `by`, the group that the others are compared with. By default it is the
             first. For numbers it is the value at which `typical` holds: 0 if that occurs, or else their mean.
         dt: The time step in ms, if the cells are given as arrays.
@@ -166,7 +167,7 @@ def population(
     names = distinct_names(names, grouping)
     hold_out = request.method.for_whole_cells if hold_out is None else hold_out
     sweeps, faults = zip(
-        *(_sweeps(name, data, dt, hold_out) for name, data in zip(names, cells, strict=True)), strict=True
+        *(cell_sweeps(name, data, dt, hold_out) for name, data in zip(names, cells, strict=True)), strict=True
     )
     grouping = grouping._replace(warnings=[*grouping.warnings, *chain.from_iterable(faults)])
     for warning in grouping.warnings:

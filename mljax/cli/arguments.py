@@ -1,6 +1,7 @@
 """Options that several commands share, and their parsers."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
@@ -12,6 +13,7 @@ from mljax.errors import InputError, OptionError
 
 if TYPE_CHECKING:
     from mljax import Neuron, Options
+    from mljax.methods.base import FitRequest
     from mljax.recordings import reading
     from mljax.recordings.read_options import ReadOptions
 
@@ -95,6 +97,22 @@ BurnIn = Annotated[int | None, Option(help="SAEM iterations with gain 1.")]
 GainExponent = Annotated[float | None, Option(help="Later gains fall with this power of the iteration.")]
 PhiStep = Annotated[choices.PhiStep | None, Option(help="SAEM's step for phi. [default: noncentred]")]
 Bootstrap = Annotated[int | None, Option(metavar="B", help="Correct the bias with B parametric resamples.")]
+Thin = Annotated[
+    int | None, Option(metavar="N", help="Keep every N-th sample. [default: to suit the spikes]")
+]
+MatchFiring = Annotated[
+    bool | None,
+    Option(
+        "--match-firing/--no-match-firing",
+        help="Move to the nearest model that fires alike. [default: only for tracking]",
+        show_default=False,
+    ),
+]
+HeldValues = Annotated[Path | None, Option(help="JSON file of values to hold.")]
+Start = Annotated[Path | None, Option(help="JSON file of starting values, in place of the search.")]
+Innovations = Annotated[
+    choices.Innovations | None, Option(help="Law of the voltage noise. [default: student]")
+]
 Memory = Annotated[float | None, Option(metavar="MIB", min=1, help="Working memory for a chunk.")]
 Checkpoint = Annotated[
     Path | None, Option(metavar="DIR", help="Keep finished chunks here. [default: within --out]")
@@ -150,6 +168,22 @@ def parse_pairs(
     return {name.strip(): parse_range(ends, f"{option} {name}=") for name, _, ends in pairs} or None
 
 
+def parse_settings(entries: list[str] | None, option: str, example: str) -> dict[str, str | float]:
+    """Each is NAME=VALUE, or several of those with commas between. A value is a number if it can be."""
+    found = dict[str, str | float]()
+    for entry in (part for text in entries or [] for part in re.split(r",(?=[^,=]*=)", text)):
+        name, _, value = (part.strip() for part in entry.partition("="))
+        if not (name and value) or name in found:
+            raise OptionError(
+                f"{option} takes each name once, with its value, as in {example}; not {entry!r}."
+            )
+        try:
+            found[name] = float(value)
+        except ValueError:
+            found[name] = value
+    return found
+
+
 def read_params(path: Path | None, neuron: "Neuron") -> dict[str, float]:
     """A JSON object of parameter values."""
     if path is None:
@@ -195,3 +229,19 @@ def estimator_options(arguments: Arguments, neuron: "Neuron") -> "Options":
         "measurement_noise": parse_noise(arguments["measurement_noise"]),
     }
     return cast("Options", chosen | parsed)
+
+
+def fit_request(arguments: Arguments) -> "FitRequest":
+    """What a command asks of every fit."""
+    import mljax
+    from mljax.api.fitting import make_request
+
+    neuron = mljax.neuron(arguments["model"], temperature=arguments["temperature"])
+    start = read_params(arguments["start"], neuron) if arguments["start"] else None
+    options = estimator_options(arguments, neuron)
+    held, thin, match_firing = (
+        read_params(arguments["params"], neuron),
+        arguments["thin"],
+        arguments["match_firing"],
+    )
+    return make_request(held, start, thin, match_firing, arguments["seed"], options)

@@ -38,19 +38,10 @@ def fit(
     steps: arg.Steps = None,
     step_times: arg.StepTimes = None,
     spike_threshold: arg.SpikeThreshold = None,
-    thin: Annotated[
-        int | None, Option(metavar="N", help="Keep every N-th sample. [default: to suit the spikes]")
-    ] = None,
+    thin: arg.Thin = None,
     pool: Annotated[bool, Option("--pool", help="Fit one model to all sweeps and files given.")] = False,
-    match_firing: Annotated[
-        bool | None,
-        Option(
-            "--match-firing/--no-match-firing",
-            help="Move to the nearest model that fires alike. [default: only for tracking]",
-            show_default=False,
-        ),
-    ] = None,
-    params: Annotated[Path | None, Option(help="JSON file of values to hold.")] = None,
+    match_firing: arg.MatchFiring = None,
+    params: arg.HeldValues = None,
     free: arg.Free = None,
     bound: arg.Bound = None,
     prior: arg.Prior = None,
@@ -59,16 +50,12 @@ def fit(
     method: Annotated[choices.Method | None, Option(help="[default: the model's, or direct]")] = None,
     scheme: arg.Scheme = None,
     substeps: arg.Substeps = None,
-    innovations: Annotated[
-        choices.Innovations | None, Option(help="Law of the voltage noise. [default: student]")
-    ] = None,
+    innovations: arg.Innovations = None,
     bootstrap: arg.Bootstrap = None,
     profile: Annotated[
         str | None, Option(metavar="a,b|all", help="Profile likelihoods, plotted in the report.")
     ] = None,
-    start: Annotated[
-        Path | None, Option(help="JSON file of starting values, in place of the search.")
-    ] = None,
+    start: arg.Start = None,
     starts: arg.Starts = None,
     proposal: arg.Proposal = None,
     particles: arg.Particles = None,
@@ -105,17 +92,12 @@ def fit(
     startup.start_jax()
     with cluster.shared_work(distributed) as reports:
         import mljax
-        from mljax.api import fitting, inspecting
+        from mljax.api import inspecting
         from mljax.cli.inputs import Inputs
         from mljax.workflows.fit_job import fit_problems
 
         checks.memory_budget(memory)
-        neuron = mljax.neuron(model, temperature=temperature)
-        first = arg.read_params(start, neuron) if start else None
-        options = arg.estimator_options(arguments, neuron)
-        request = fitting.make_request(
-            arg.read_params(params, neuron), first, thin, match_firing, seed, options
-        )
+        request = arg.fit_request(arguments)
         profiled = request.free if profile == "all" else profile.split(",") if profile else []
         profiled = [checks.known_name(name, request.free, "free parameter") for name in profiled]
         if profiled:

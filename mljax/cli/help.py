@@ -30,6 +30,24 @@ STUDY = {
     **_ESTIMATION,
 }
 
+POPULATION = {
+    "Arguments": "table",
+    "Everyday options": "by within reference model out measurement_noise json overwrite help",
+    "Reading the recordings": "window channel dt unit spike_threshold thin",
+    "The injected current": FIT["The injected current"],
+    "Parameters": "vary temperature params free bound prior u0",
+    "Checking each cell": "hold_out match_firing",
+    **_ESTIMATION,
+}
+
+POWER = {
+    "The experiment": "animals cells treated effect spread animal_spread recording_spread",
+    "Everyday options": "replicates model out json overwrite help",
+    "Each recording": STUDY["The design"],
+    "Parameters": "vary held free bound prior u0",
+    **_ESTIMATION,
+}
+
 
 def grouped(headings: Mapping[str, str]) -> type[TyperCommand]:
     """Each heading names parameters of the command's function."""
@@ -39,7 +57,8 @@ def grouped(headings: Mapping[str, str]) -> type[TyperCommand]:
         def format_options(self, context: Any, formatter: Any) -> None:  # noqa: ANN401
             records = {one.name: one.get_help_record(context) for one in self.get_params(context)}
             for title, names in headings.items():
-                with formatter.section(title):
-                    formatter.write_dl([records[name] for name in names.split() if name in records])
+                if rows := [records[name] for name in names.split() if name in records]:
+                    with formatter.section(title):
+                        formatter.write_dl(rows)
 
     return Grouped

@@ -41,11 +41,14 @@ def info(
     overwrite: arg.Overwrite = False,
     json: arg.Json = False,
 ) -> None:
-    """Show a recording's channels and sweeps, as mljax reads them."""
+    """Show a recording's channels and sweeps, or a table's cells, as mljax reads them."""
     how = arg.reading_options(locals())
     from mljax.recordings.folders import open_recording
     from mljax.recordings.reading import apply_window, describe, pick_sweeps
+    from mljax.recordings.tables.cell_table import lists_cells
 
+    if not (plot or picture) and lists_cells(file):
+        return _show_table(file, json)
     if picture and file.suffix.lower() in _PICTURES:  # as in `info --plot cell.png cell.abf`
         file, picture = picture, file
     if picture and not (plot and picture.suffix.lower() in _PICTURES):
@@ -87,6 +90,25 @@ def _show(found: "Description") -> None:
         for s in found["sweeps"]
     ]
     output.show(render((["sweep", "name", "samples", *measures, "spikes", "current"], rows), left=(1,)))
+
+
+def _show_table(file: Path, json: bool) -> None:
+    from mljax.recordings.tables.cell_table import describe_table, read_cell_table
+
+    table = read_cell_table(file)
+    rows = describe_table(table, file)
+    if json:
+        output.print_json({"cells": rows})
+    else:
+        from mljax.results.terminal import render
+
+        keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+        texts = [
+            ["" if row[key] is None else f"{row[key]}".removesuffix(".0") for key in keys] for row in rows
+        ]
+        output.show(render((keys, texts), left=range(len(keys))))
+    for note in table.grid.notes:
+        output.remark(f"Note: {note}")
 
 
 def _draw(traces: list["Trace"], picture: Path) -> None:

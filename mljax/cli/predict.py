@@ -27,6 +27,7 @@ def _saved_fits(result: Path) -> list["Fit"]:
     import mljax
 
     loaded = mljax.load(result)
+    loaded = loaded.cells if isinstance(loaded, mljax.Population) else loaded
     fits = loaded if isinstance(loaded, list) else [loaded]
     if not fits or not all(isinstance(one, mljax.Fit) for one in fits):
         raise InputError(f"{result} holds no fit to a recording. Give what `mljax fit --out` saved.")

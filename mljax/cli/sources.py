@@ -9,14 +9,19 @@ from mljax.errors import InputError
 from mljax.recordings import folders
 from mljax.recordings.formats import SUFFIXES
 from mljax.recordings.read_options import ReadOptions
+from mljax.recordings.tables.cell_table import lists_cells
+
+
+def _is_table(file: Path) -> bool:
+    return is_own_table(file) or lists_cells(file)
 
 
 def recordings_in(path: Path) -> list[Path]:
-    """A file, or those at any depth of a folder, without mljax's own results and Igor's waves of current."""
+    """A file, or those at any depth of a folder, without tables of results or cells, and waves of current."""
     if not path.is_dir():
         return [path]
     visible = folders.visible_files(path, "**/*")
-    files = [file for file in visible if file.suffix.lower() in SUFFIXES and not is_own_table(file)]
+    files = [file for file in visible if file.suffix.lower() in SUFFIXES and not _is_table(file)]
     if not files:
         raise InputError(
             f"{path}: the folder holds no recording. Files must end in one of: {' '.join(sorted(SUFFIXES))}."

@@ -73,15 +73,20 @@ def log_likelihood(model: JointModel, state: JointState) -> tuple[float, int]:
     return marginal.at(coefficients) - marginal.log_determinant / 2, len(coefficients) + variances.size
 
 
+def on_a_bound(model: JointModel, state: JointState) -> list[str]:
+    """The parameters that most cells have on a bound."""
+    low, high = model.on_bounds(state.rows.centre)
+    return np.array(model.scale.names)[((low | high) & ~model.absent).mean(0) > 0.5].tolist()
+
+
 def status_of(model: JointModel, state: JointState, found: dict[str, Finding]) -> tuple[str, str | None]:
     """Also a message, unless it is "ok". A rough likelihood is climbed for a fixed number of rounds."""
     reach = dict(zip(model.scale.names, model.reach, strict=True))
-    if vague := [
-        name for name, one in found.items() if name not in AUXILIARY and not one.typical.se < reach[name]
-    ]:
+    excused = (*AUXILIARY, *on_a_bound(model, state))
+    if vague := [name for name, x in found.items() if name not in excused and not x.typical.se < reach[name]]:
         return "unidentified", (
-            f"The recordings together do not determine {', '.join(vague)}. Hold them (--params, --free), "
-            "give them a --prior, or add cells that fire."
+            f"The recordings together do not determine {', '.join(vague)}. Hold such a parameter (--params, "
+            "--free), give it a --prior, or add cells that fire."
         )
     if not (state.converged or model.is_rough):
         return (

@@ -125,6 +125,17 @@ def _units(labels: Mapping[str, list[str]], count: int) -> dict[str, np.ndarray]
     return units | {RECORDING if is_paired else CELL: np.arange(count)}
 
 
+def _require_one_animal(table: Table, units: Mapping[str, np.ndarray], rows: Sequence[str]) -> None:
+    for name in [name for name in table if name.lower() in ANIMAL_COLUMNS and name not in units]:
+        owners = dict[int, str]()
+        for row, cell, animal in zip(rows, units[CELL], map(label_of_value, table[name]), strict=True):
+            if owners.setdefault(cell, animal) != animal:
+                raise OptionError(
+                    f"{row!r} is listed for the {name} {owners[cell]!r} and for {animal!r}. Add --within "
+                    f"{name} if each has its own cell of that name, or correct the table."
+                )
+
+
 def make_grouping(
     table: Table,
     by: Sequence[str],
@@ -142,6 +153,7 @@ def make_grouping(
     nesting = [name for name in within if name != CELL] + [CELL] * (CELL in table)
     labels = {name: labels_of(name, table[name], rows) for name in nesting}
     every = _units(labels, len(rows))
+    _require_one_animal(table, every, rows)
     covariates = [covariate_of(name, table[name], rows, reference.get(name)) for name in by]
     grouping = Grouping(covariates, without_twins(every), labels, [], [])
     limits.require_within(len(grouping.terms), limits.TERMS, "effects", "Name fewer columns in --by")

@@ -16,6 +16,8 @@ _SD_PER_DEVIATION = 1.4826  # of a normal law, for its median absolute deviation
 # The largest spread that is looked for: in the logarithm, or else as a multiple of the values' size.
 _REACH_OF_LOGS, _REACH_IN_SIZES = 3.0, 30.0
 
+_NEAR = 1e-5  # of that, for a value on a bound
+
 # Where the likelihood is rough, a spread stays within these shares of the sd of the neuron's own prior.
 _SHARES_OF_PRIOR = (0.25, 1.5)
 
@@ -52,12 +54,23 @@ class JointModel(NamedTuple):
             mean, precision = -distance * counts / np.where(counts, slope, 1), np.maximum(slope**2, precision)
         return Normal(np.r_[mean, 0 * of_effects], np.r_[precision, of_effects])
 
+    def on_bounds(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Masks for the lower bounds, and for the upper ones."""
+        return points <= self.lower + _NEAR * self.reach, points >= self.upper - _NEAR * self.reach
+
+    def _pressing(self, rows: Quadratics) -> np.ndarray:
+        """The values on a bound that together would go beyond it."""
+        low, high = self.on_bounds(rows.centre)
+        return self.varies & (low & ((rows.gradient * low).sum(0) < 0) | high & ((rows.gradient * high).sum(0) > 0))
+
     def linearised(self, rows: Quadratics, typical: np.ndarray) -> MixedModel:
-        present = ~self.absent
+        """A value that presses on its bound counts as measured there, apart from the other parameters."""
+        coupled = ~self.absent & ~self._pressing(rows)
+        kept = coupled[:, :, None] & coupled[:, None] | np.eye(len(typical), dtype=bool) & ~self.absent[:, None]
         rows = rows._replace(
             height=np.nan_to_num(rows.height),
-            gradient=rows.gradient * present,
-            information=rows.information * (present[:, :, None] & present[:, None]),
+            gradient=rows.gradient * coupled,
+            information=rows.information * kept,
         )
         return MixedModel(rows, self.covariates, self.units, self.varies, typical, self._prior(typical))
 

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 from mljax import checks
 from mljax.errors import OptionError
+from mljax.model.neuron import Neuron
 
 # These belong to a recording and its rig. They always vary, and their effects are of no interest.
 OF_THE_RIG = ("measurement_noise", "electrode", "slack")
 
 
-def varying(free: Sequence[str], asked: Sequence[str] | None) -> list[str]:
-    """By default all that are free, but for the tail of the noise."""
+def varying(neuron: Neuron, free: Sequence[str], asked: Sequence[str] | None) -> list[str]:
+    """By default all that are free, but for the gates' noise, which one recording hardly shows."""
     able = [name for name in free if name != "tail"]
     for name in asked or ():
         checks.known_name(name, able, "free parameter to vary")
@@ -18,4 +19,5 @@ def varying(free: Sequence[str], asked: Sequence[str] | None) -> list[str]:
         raise OptionError(
             "No parameter varies. Name at least one, or fit one model to all with `fit --pool`."
         )
-    return [name for name in able if asked is None or name in (*asked, *OF_THE_RIG)]
+    usual = [name for name in able if neuron.role(name) != "sigma"] or able
+    return [name for name in able if name in (*(asked or usual), *OF_THE_RIG)]

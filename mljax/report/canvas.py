@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 RECORDED, MODEL, SECOND, GUIDE = "#222222", "#0072b2", "#d55e00", "#888888"
 
+_LONGEST_LABEL = 32
+
 
 def panels(
     rows: int,
@@ -19,11 +21,18 @@ def panels(
     sharex: bool = False,
     sharey: bool = False,
     widths: Sequence[float] | None = None,
+    heights: Sequence[float] | None = None,
 ) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(10, height), layout="constrained")
     axes = list(
         figure.subplots(
-            rows, columns, squeeze=False, sharex=sharex, sharey=sharey, width_ratios=widths
+            rows,
+            columns,
+            squeeze=False,
+            sharex=sharex,
+            sharey=sharey,
+            width_ratios=widths,
+            height_ratios=heights,
         ).ravel()
     )
     for axis in axes:
@@ -31,6 +40,12 @@ def panels(
     for axis in axes[len(axes) if used is None else used :]:
         axis.remove()
     return figure, axes[:used]
+
+
+def literal(text: str) -> str:
+    """A user's label, shortened, which Matplotlib will neither take for a formula nor hide from a legend."""
+    text = text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 3]}..."
+    return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
 def grid_for(count: int) -> tuple[Figure, list[Axes]]:

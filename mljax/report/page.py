@@ -8,13 +8,15 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from mljax.report.canvas import to_png
-from mljax.results import tables
+from mljax.results import population_tables, tables
 from mljax.results.fields import InputFault
+from mljax.results.population_result import Population
 from mljax.results.prediction import Prediction
 from mljax.results.records import Fit
 from mljax.version import __version__
 
 _OPENING = ("unseen", "fitted", "rates", "shape", "channels")
+_INTERVALS = "With 95% intervals. A point is filled if its adjusted p is below 0.05."
 _CAPTIONS = {
     "unseen": (
         "Sweeps that the fit never saw",
@@ -54,6 +56,27 @@ _CAPTIONS = {
         "Convergence",
         "SAEM's iterates should level off; several starts should reach the best maximum.",
     ),
+    "property_effects": (
+        "Effects on the cells' properties",
+        f"{_INTERVALS} Grey is the same test of what the sweeps show without any model.",
+    ),
+    "parameter_effects": ("Effects on the parameters", f"{_INTERVALS} They hold only within this model."),
+    "cells": (
+        "Each cell",
+        "A point for each, grouped by animal. Lines join the recordings of one cell. A parameter's values "
+        "are drawn towards the population's, so they scatter less than the true ones.",
+    ),
+    "group_rates": (
+        "Each group's f-I curve",
+        "Thin lines are the recorded cells, and the thick line is their mean. The dashed line is the mean of "
+        "their models. Where sweeps were held out, only those are shown.",
+    ),
+    "counts": ("Spike counts", "Each cell's fitted sweeps, and its model's simulations of them."),
+    "shrinkage": (
+        "Shrinkage",
+        "The share of a cell's value that comes from the population. Near 100%, the cell's own recording "
+        "says little about that parameter, or the cells hardly differ in it.",
+    ),
     "profiles": (
         "Profile likelihoods",
         "They take the model as true. Where it is rejected, the robust standard errors are the safer guide.",
@@ -68,13 +91,15 @@ def _pictures(figures: dict[str, Figure]) -> list[tuple[str, str, str]]:
 class Section(NamedTuple):
     """One result with its pictures, each of which is a title, a caption and a PNG."""
 
-    result: Fit | Prediction
+    result: Fit | Prediction | Population
     opening: list[tuple[str, str, str]]
     later: list[tuple[str, str, str]]
     problem: str | None  # why there are none
 
 
-def section(result: Fit | Prediction, figures: dict[str, Figure], problem: str | None = None) -> Section:
+def section(
+    result: Fit | Prediction | Population, figures: dict[str, Figure], problem: str | None = None
+) -> Section:
     opening = {name: figure for name, figure in figures.items() if name in _OPENING}
     later = {name: figure for name, figure in figures.items() if name not in opening}
     return Section(result, _pictures(opening), _pictures(later), problem)
@@ -85,5 +110,9 @@ def render(template: str, sections: Sequence[Section], errors: Sequence[InputFau
         loader=PackageLoader("mljax.report", "."), autoescape=True, undefined=StrictUndefined
     )
     return environment.get_template(template).render(
-        sections=sections, errors=errors, tables=tables, version=__version__
+        sections=sections,
+        errors=errors,
+        tables=tables,
+        population_tables=population_tables,
+        version=__version__,
     )

@@ -74,12 +74,17 @@ def _binned(view: View) -> np.ndarray:
     return np.array([np.histogram(train, edges)[0] for train in trains]) * 1000 / CURRENT_STEP_MS
 
 
-def _rates(prediction: Prediction) -> Figure:
+def rate_curves(prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
+    """Rising currents; and the spikes a second at each, for the recording and then each run of the model."""
     current, classes = _classes([view["current"] for view in prediction.views])
     spikes = np.concatenate([_binned(view) for view in prediction.views], axis=1)
     members = [classes == k for k in np.unique(classes[classes >= 0])]
     levels = [current[member].mean() for member in members]
-    recorded, *runs = np.transpose([spikes[:, member].mean(1) for member in members])
+    return np.array(levels), np.transpose([spikes[:, member].mean(1) for member in members])
+
+
+def _rates(prediction: Prediction) -> Figure:
+    levels, (recorded, *runs) = rate_curves(prediction)
     figure, (axis,) = panels(1, 1, 3.2)
     axis.fill_between(levels, np.min(runs, 0), np.max(runs, 0), color=SECOND, alpha=0.2, linewidth=0)
     axis.plot(levels, np.median(runs, 0), ".-", color=SECOND, label="model, with the range of its runs")

@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from mljax.results import large_arrays
 from mljax.results.fields import InputFault
 from mljax.results.frames import Columns
 from mljax.results.plain import plain
+from mljax.results.population_result import Population
+from mljax.results.power_result import Power
 from mljax.results.prediction import Prediction
 from mljax.results.records import Fit
 from mljax.results.replicates import Study, replicate_numbers
@@ -21,20 +24,33 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if risky else cell
 
 
-def to_csv(rows: Iterable[Mapping[str, object]]) -> str:
+def to_csv(rows: Iterable[Mapping[str, object]], headings: Iterable[str] = ()) -> str:
     rows = list(map(plain, rows))
     buffer = io.StringIO()
-    writer = csv.DictWriter(buffer, list(dict.fromkeys(key for row in rows for key in row)))
-    writer.writeheader()
+    writer = csv.DictWriter(buffer, list(dict.fromkeys(chain(headings, *rows))))
+    writer.writerow({key: _as_text(key) for key in writer.fieldnames})
     writer.writerows({key: _as_text(cell) for key, cell in row.items()} for row in rows)
     return buffer.getvalue()
 
 
+def _rows(table: Columns) -> Iterator[dict[str, object]]:
+    return (dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True))
+
+
+def table_csv(table: Columns) -> str:
+    return to_csv(_rows(table), table)
+
+
 def predictions_csv(predictions: Sequence[Prediction]) -> str:
     """One row for each sweep."""
-    tables = (one.columns() for one in predictions)
+    return to_csv(row for one in predictions for row in _rows(one.columns()))
+
+
+def experiments_csv(results: Sequence[Power]) -> str:
     return to_csv(
-        dict(zip(table, row, strict=True)) for table in tables for row in zip(*table.values(), strict=True)
+        {"animals": one.design["animals"], "cells": one.design["cells"]} | row
+        for one in results
+        for row in _rows(one.columns())
     )
 
 
@@ -73,6 +89,18 @@ def _fit_row(fit: Fit) -> dict[str, object]:
 def fits_csv(fits: Sequence[Fit], errors: Sequence[InputFault]) -> str:
     """An input that could not be used keeps its row, with the status `error`."""
     return to_csv([*map(_fit_row, fits), *({**error, "status": "error"} for error in errors)])
+
+
+def cells_csv(population: Population) -> str:
+    """The table's own columns come first. One that has the heading of a result gets "table_" before it."""
+    fits, reasons = (
+        list(map(_fit_row, population.cells)),
+        {one["row"]: one["reason"] for one in population.poor},
+    )
+    taken = {"name", "poor", *chain(*fits)}
+    own = {f"table_{key}" if key in taken else key: column for key, column in population.table.items()}
+    rows = enumerate(_rows({"name": population.names, **own}))
+    return to_csv(row | {"poor": reasons.get(k)} | fits[k] for k, row in rows)
 
 
 def _line(cells: Iterable[object]) -> str:

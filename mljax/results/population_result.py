@@ -22,7 +22,7 @@ from mljax.results.records import Fit
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Population(frames.Tabular):
-    """Cells that were fitted jointly, and the comparison of their groups. Its table has a row for each effect.
+    """Cells that were fitted jointly, with their groups compared. Its table has a row for each effect.
 
     Spreads and effects are those of the logarithm for the names in `logged`, and else in the unit.
 

@@ -45,7 +45,14 @@ def _in_words(population: "Population", name: str, effect: Effect) -> str:
     return f"{name} by {value} (95% interval {low} to {high}; adjusted p {number(effect['p_adjusted'], 2)})"
 
 
-def against(population: "Population", term: str) -> str:
+def reference_words(population: "Population") -> str:
+    return " and ".join(
+        f"{name} {value if isinstance(value, str) else number(value)}"
+        for name, value in population.reference.items()
+    )
+
+
+def _against(population: "Population", term: str) -> str:
     if term in population.by:
         return f"Each unit of {term}"
     column = next(name for name in population.by if term.startswith(f"{name}="))
@@ -59,7 +66,7 @@ def _of_kind(population: "Population", term: str, effects: Mapping[str, Effect],
         f"changes {', and '.join(clear)}" if clear else f"shows no clear effect on the {len(effects)} {kind}"
     )
     second = f" Only without adjusting for the {len(effects)} tests is p below {LEVEL} for {', '.join(weak)}."
-    return [f"{against(population, term)} {first}.{second * bool(weak)}"] * bool(effects)
+    return [f"{_against(population, term)} {first}.{second * bool(weak)}"] * bool(effects)
 
 
 def conclusions(population: "Population") -> list[str]:
@@ -94,8 +101,9 @@ _ONLY_IN_THE_MODEL = (
     "cells, shows up in the parameters that may vary."
 )
 _IMITATIONS = (
-    "Effects on parameters hold only within this model. Its channels imitate the cell's, so a conductance that "
-    "differs is a lead for an experiment, and no pharmacological finding. Try whether it survives another seed."
+    "Effects on parameters hold only within this model. Its channels imitate the cell's, so a conductance "
+    "that differs is a lead for an experiment, and no pharmacological finding. Check that it survives "
+    "another seed."
 )
 
 
@@ -104,7 +112,8 @@ def _effect_row(population: "Population", name: str, effect: Effect) -> list[str
         number(effect["value"], 3),
         " to ".join(number(end, 3) for end in effect["interval"]),
         "log" if name in population.logged else unit_of(population, name),
-        *(number(x, 2) for x in (effect["df"], effect["p"], effect["p_adjusted"])),
+        number(effect["df"], 3) if effect["df"] < 999 else "many",
+        *(number(x, 2) for x in (effect["p"], effect["p_adjusted"])),
     ]
 
 

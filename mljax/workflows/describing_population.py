@@ -9,7 +9,8 @@ import numpy as np
 
 from mljax.errors import listed
 from mljax.methods.base import FitRequest
-from mljax.methods.catalogue import Settings
+from mljax.methods.catalogue import Settings, has_likelihood
+from mljax.model.roles import AUXILIARY
 from mljax.populations import findings, joint_fit
 from mljax.populations.findings import Finding
 from mljax.populations.grouping import CELL, Grouping
@@ -29,7 +30,7 @@ def _of_properties(
     fits: Sequence[Fit], grouping: Grouping
 ) -> tuple[dict[str, Finding], dict[str, Finding], list[str]]:
     """In the models, and in the recordings. Also the names that are compared in the logarithm."""
-    modelled, recorded, logged = dict[str, Finding](), dict[str, Finding](), []
+    modelled, recorded, logged = dict[str, Finding](), dict[str, Finding](), list[str]()
     for name in PROPERTIES:
         measured = [fit.properties[name]["recorded"] if name in fit.properties else None for fit in fits]
         both = np.array([[value_of(fit, name) for fit in fits], measured], float)
@@ -67,7 +68,9 @@ def _why_poor(fit: Fit) -> str | None:
         return fit.status
     if fit.prediction and fit.prediction.grade != "untested":
         return None if fit.prediction.grade == "good" else f"{fit.prediction.grade} prediction"
-    return None if fit.fires_like_recording else "does not fire like the recording"
+    # A short trace often has another count than its own true model, so a good likelihood excuses that.
+    excused = has_likelihood(fit.settings) and not fit.residual_tests.get("rejected")
+    return None if fit.fires_like_recording or excused else "does not fire like the recording"
 
 
 def _prior_sds(jointly: Jointly, parameters: Mapping[str, Finding]) -> dict[str, float]:
@@ -98,13 +101,25 @@ def _missing(jointly: Jointly, names: Sequence[str], compared: Mapping[str, Find
 def _about_cells(jointly: Jointly, names: Sequence[str], poor: Sequence[PoorCell]) -> list[str]:
     failed, count = np.array(names)[np.isnan(jointly.state.rows.height)].tolist(), len(names)
     rejected = sum(bool(fit.residual_tests.get("rejected")) for fit in jointly.fits)
-    found = {
-        f"The likelihood is not finite for {listed(failed)}, which therefore do not count. Check their units.": failed,
-        f"{len(poor)} of {count} cells are fitted poorly, and still count: {listed([x['name'] for x in poor], 6)}.": poor,
-        f"The residuals reject the model in {rejected} of {count} cells. The intervals of common parameters are "
-        "then too narrow, and AIC and BIC favour too large a model.": 2 * rejected > count,
-    }
-    return [warning for warning, holds in found.items() if holds]
+    warnings = []
+    if failed:
+        warnings.append(
+            f"The likelihood is not finite for {listed(failed)}, so they do not count. Check their units."
+        )
+    if bounded := [x for x in findings.on_a_bound(jointly.model, jointly.state) if x not in AUXILIARY]:
+        warnings.append(
+            f"Most cells have {', '.join(bounded)} on a bound, where intervals and p-values do not hold. "
+            "Widen the --bound, or hold the parameter."
+        )
+    if poor:
+        which = listed([one["name"] for one in poor], 6)
+        warnings.append(f"{len(poor)} of {count} cells are fitted poorly, and still count: {which}.")
+    if 2 * rejected > count:
+        warnings.append(
+            f"The residuals reject the model in {rejected} of {count} cells. The intervals of common "
+            "parameters are then too narrow, and AIC and BIC favour too large a model."
+        )
+    return warnings
 
 
 def _shared_remarks(remarks: Sequence[Sequence[str]]) -> list[str]:

@@ -49,7 +49,7 @@ class Jointly(NamedTuple):
 
 @dataclass
 class Memory:
-    """Keeps each finished step in a folder, if there is one, and recalls it in place of computing it again."""
+    """Keeps each finished step in a folder, if there is one, and recalls it from there the next time."""
 
     folder: Path | None
     warnings: dict[str, None] = field(default_factory=dict)

@@ -115,7 +115,8 @@ def run_experiments(
     size, memory = job.grouping.size, Memory(checkpoint)
     layout = layout_for(job.plan, job.scenario.space, replicates * size, memory_mib)
     at_once = max(1, _LAUNCHES_A_CHUNK * layout.chunk // size)
-    asked = f"{checkpoint_names.of_chunk(job.plan, (job.scenario,))} {job.spreads} {job.effect} {job.vary} {job.seed}"
+    asked = checkpoint_names.of_chunk(job.plan, (job.scenario,))
+    asked += f" {job.spreads} {job.effect} {job.vary} {job.seed}"
     name, found = checkpoints.fingerprint(asked, (job.grouping.matrix, dict(job.units))), []
     for first in range(0, replicates, at_once):
         numbers = range(first, min(first + at_once, replicates))

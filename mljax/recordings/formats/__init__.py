@@ -48,12 +48,7 @@ _FORMATS = (
     Format("WinWCP", (".wcp",), (b"VER=",), winwcp.read_winwcp),
     Format("Spike2", (".smr",), (), neo_formats.read_spike2),
     Format("MATLAB", (".mat",), (b"MATLAB ",), array_files.read_matlab),
-    Format(
-        "a workbook",
-        (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
-        (_ZIP, b"\xd0\xcf\x11\xe0"),
-        workbooks.read_workbook,
-    ),
+    Format("a workbook", workbooks.WORKBOOK_SUFFIXES, (_ZIP, b"\xd0\xcf\x11\xe0"), workbooks.read_workbook),
     Format("NumPy", (".npy", ".npz"), (b"\x93NUMPY", _ZIP), array_files.read_numpy),
 )
 SUFFIXES = frozenset(suffix for known in _FORMATS for suffix in known.suffixes)

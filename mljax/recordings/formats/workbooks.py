@@ -11,13 +11,17 @@ from mljax.recordings.formats.decoding import plain
 from mljax.recordings.raw import RawFile
 from mljax.recordings.trace import MIN_SAMPLES
 
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+
 
 def _line(row: Sequence[object]) -> str:
     cells = (f"{cell:.15g}" if isinstance(cell, float) else " ".join(str(cell).split()) for cell in row)
     return plain("\t".join(cells))
 
 
-def _sheets(path: Path) -> tuple[Mapping[str, Sequence[Sequence[object]]], list[str]]:
+def visible_sheets(
+    path: Path, *, from_corner: bool = False
+) -> tuple[Mapping[str, Sequence[Sequence[object]]], list[str]]:
     """The rows of each sheet that shows, and the names of those that are hidden."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
@@ -28,13 +32,15 @@ def _sheets(path: Path) -> tuple[Mapping[str, Sequence[Sequence[object]]], list[
     with CalamineWorkbook.from_path(path) as book:
         hidden = [one.name for one in book.sheets_metadata if one.visible != SheetVisibleEnum.Visible]
         shown = [name for name in book.sheet_names if name not in hidden]
-        sheets = {name: book.get_sheet_by_name(name).to_python() for name in shown}
+        sheets = {
+            name: book.get_sheet_by_name(name).to_python(skip_empty_area=not from_corner) for name in shown
+        }
     return {name: rows for name, rows in sheets.items() if rows}, hidden
 
 
 def read_workbook(path: Path) -> RawFile:
     """The sweeps of all sheets follow one another. A sheet too small for a trace is passed over."""
-    sheets, hidden = _sheets(path)
+    sheets, hidden = visible_sheets(path)
     long = [name for name, rows in sheets.items() if max(len(rows), len(rows[0])) >= MIN_SAMPLES]
     long = long or sorted(sheets, key=lambda name: len(sheets[name]))[-1:]
     if not long:

@@ -1,0 +1,1 @@
+"""The table in which an experiment's cells are listed: its rows, their files, and their sweeps."""

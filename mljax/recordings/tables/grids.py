@@ -1,0 +1,163 @@
+"""From a CSV file or a workbook to rows of text under their headings."""
+
+import csv
+import datetime
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from mljax import limits
+from mljax.errors import InputError, listed
+from mljax.recordings.formats.decoding import decode_lines, plain
+from mljax.recordings.formats.dialect import Dialect
+from mljax.recordings.formats.workbooks import WORKBOOK_SUFFIXES, visible_sheets
+
+_DELIMITERS = ",;\t|"
+_HEADING_LINES = 50
+_PEEKED_BYTES, _PEEKED_ROWS = 2**15, 1000
+
+
+class Line(NamedTuple):
+    number: int  # from 1, as an editor or a spreadsheet shows it
+    cells: list[str]
+
+
+class Grid(NamedTuple):
+    lines: list[int]
+    columns: dict[str, list[str]]  # by `key_of` their headings
+    notes: list[str]
+
+
+def key_of(heading: str) -> str:
+    """Headings match whatever their case, spaces and punctuation are."""
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", heading).casefold()).strip("_")
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        cell = cell.date()
+    text = f"{cell:.15g}" if isinstance(cell, float) else " ".join(plain(str(cell)).split())
+    # Both are ways to make a spreadsheet keep a cell as text.
+    return re.sub(r'^="(.*)"$', r"\1", text.removeprefix("'"))
+
+
+def _split(lines: Sequence[str], delimiter: str) -> Iterator[Line]:
+    reader, number = (
+        csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True),
+        1,
+    )
+    try:
+        for cells in reader:
+            yield Line(number, list(map(_text, cells)))
+            number = reader.line_num + 1
+    except csv.Error:
+        raise InputError(f"line {number} cannot be split into columns. Check its quotation marks.") from None
+
+
+def _heading(lines: Sequence[Line], wanted: Collection[str]) -> Line | None:
+    """The fullest of the first lines that have a wanted heading, since a title may hold the same word."""
+    found = [line for line in lines[:_HEADING_LINES] if any(key_of(cell) in wanted for cell in line.cells)]
+    return max(found, key=lambda line: sum(map(bool, line.cells)), default=None)
+
+
+def _of_text(data: bytes, wanted: Collection[str]) -> list[Line]:
+    lines = decode_lines(data)
+
+    def width(delimiter: str) -> int:
+        heading = _heading(list(_split(lines[:_HEADING_LINES], delimiter)), wanted)
+        return sum(map(bool, heading.cells)) if heading else 0
+
+    delimiter = max(_DELIMITERS, key=width)
+    return list(_split(lines, delimiter)) if width(delimiter) else []
+
+
+def _of_workbook(path: Path, wanted: Collection[str]) -> tuple[list[Line], list[str]]:
+    try:
+        sheets = visible_sheets(path, from_corner=True)[0]
+    except InputError:
+        raise
+    except Exception:  # a damaged file can make another library raise anything
+        raise InputError("cannot read it as a workbook. Save it again, or as CSV.") from None
+
+    def lines(rows: Sequence[Sequence[object]]) -> list[Line]:
+        return [Line(number, list(map(_text, row))) for number, row in enumerate(rows, 1)]
+
+    tables = [name for name, rows in sheets.items() if _heading(lines(rows[:_HEADING_LINES]), wanted)]
+    if len(tables) > 1:
+        raise InputError(
+            f"the sheets {listed(tables)} all list cells. Put the cells on one sheet, and hide the others."
+        )
+    others = [name for name in sheets if name not in tables]
+    return lines(sheets[tables[0]]) if tables else [], [f"Left out the sheet(s) {listed(others)}."] * bool(
+        others
+    )
+
+
+def _is_entry(line: Line, heading: Line) -> bool:
+    keys = [[key_of(cell) for cell in one.cells if cell] for one in (line, heading)]
+    return any(line.cells) and keys[0] != keys[1]
+
+
+def _under(heading: Line, rows: Sequence[Line]) -> dict[str, list[str]]:
+    keys = list(map(key_of, heading.cells))
+    if twice := [key for k, key in enumerate(keys) if key and key in keys[:k]]:
+        raise InputError(f"two columns are headed {twice[0]!r}. Rename one of them.")
+    if long := [row.number for row in rows if any(row.cells[len(keys) :])]:
+        raise InputError(
+            f"line {long[0]} has more values than there are headings. Put a list such as 3,4,5 in quotation "
+            "marks, or add the heading."
+        )
+    return {
+        key: [row.cells[k] if k < len(row.cells) else "" for row in rows] for k, key in enumerate(keys) if key
+    }
+
+
+def read_grid(path: Path, wanted: Collection[str], *, peek: bool = False) -> Grid | None:
+    """None unless an early line has a heading that is `wanted`. A `peek` is at those lines, and forgives."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.TABLE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot open it: {error.strerror or error}. Check the path.") from None
+    if len(data) > limits.TABLE_BYTES:
+        raise InputError(f"it exceeds the limit of {limits.TABLE_BYTES:,} bytes for a table. Split it.")
+    is_workbook = path.suffix.lower() in WORKBOOK_SUFFIXES
+    lines, notes = (
+        _of_workbook(path, wanted)
+        if is_workbook
+        else (_of_text(data[: _PEEKED_BYTES if peek else None], wanted), [])
+    )
+    if not (heading := _heading(lines, wanted)):
+        return None
+    rows = [line for line in lines if line.number > heading.number and _is_entry(line, heading)]
+    remarks = [row for row in rows if next(filter(None, row.cells)).startswith("# ")]
+    notes += [f"Left out line {row.number}, a comment." for row in remarks]
+    rows = [row for row in rows if row not in remarks]
+    if peek:
+        rows = [Line(row.number, row.cells[: len(heading.cells)]) for row in rows[:_PEEKED_ROWS]]
+    return Grid([row.number for row in rows], _under(heading, rows), notes)
+
+
+def numbers_or_text(grid: Grid, key: str) -> list[object]:
+    """A column with numbers wherever it has them, in the decimal mark that the whole table uses."""
+    marks = [Dialect(";", mark) for mark in ".,"]
+    everything = {text for column in grid.columns.values() for text in column}
+    telling = [
+        sum(a.number(x) is not None and b.number(x) is None for x in everything)
+        for a, b in (marks, marks[::-1])
+    ]
+    values = list[object]()
+    for line, text in zip(grid.lines, grid.columns[key], strict=True):
+        point, comma = (mark.number(text) for mark in marks)
+        if point is None or comma is None:
+            value = comma if point is None else point
+        elif abs(point - comma) > 0 and "," in text and not any(telling):
+            raise InputError(
+                f"line {line}: {text!r} could be {point:g} or {comma:g}. Write it without the comma."
+            )
+        else:
+            value = comma if telling[1] > telling[0] else point
+        values.append(text if value is None else value)
+    return values
