@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Unpack, overload
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mljax import checks
+from mljax.api.new_cells import with_population
 from mljax.api.options import Options, refuse_match_with_bootstrap, stated
 from mljax.api.traces import Data, as_traces, is_collection
 from mljax.batch.mapping import Progress
@@ -21,6 +22,7 @@ from mljax.methods.registry import method_for
 from mljax.model import arguments
 from mljax.model.cell import make_cell
 from mljax.recordings.trace import Trace, fault_of, is_dead
+from mljax.results.population_result import Population
 from mljax.results.records import Fit
 from mljax.simulation import simulator
 from mljax.workflows.fit_job import fit_problems
@@ -73,6 +75,8 @@ class _FitKeywords(Options, total=False):
     current: ArrayLike | None
     params: arguments.Params
     start: arguments.Params
+    population: Population | None
+    group: Mapping[str, object] | None
     match_firing: bool | None
     thin: int | None
     seed: int
@@ -112,6 +116,8 @@ def fit(
     current: ArrayLike | None = None,
     params: arguments.Params = None,
     start: arguments.Params = None,
+    population: Population | None = None,
+    group: Mapping[str, object] | None = None,
     pool: bool = False,
     hold_out: bool = False,
     match_firing: bool | None = None,
@@ -131,6 +137,8 @@ def fit(
         current: The injected current for each sample: one array for all traces, or one for each.
         params: Values by name, at which those parameters are held.
         start: An initial value for every free parameter, in place of the automatic search.
+        population: A fitted `Population` as the prior. Its model and method are used too.
+        group: The cell's group in that population, such as {"type": "D2"}, if it is known.
         pool: Fit one model to all of the traces.
         hold_out: Take the traces as one cell's sweeps. A few are fitted, and the result's `prediction` says
             how well the model predicts the others.
@@ -143,6 +151,7 @@ def fit(
         progress: Called after each chunk with the number of fits done and their total.
         **options: The neuron, the method and its settings, as `Options` lists them.
     """
+    params, options = with_population(population, group, params, options)
     request = make_request(params, start, thin, match_firing, seed, options)
     checks.memory_budget(memory_mib)
     if hold_out or pool:

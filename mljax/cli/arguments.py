@@ -235,13 +235,17 @@ def fit_request(arguments: Arguments) -> "FitRequest":
     """What a command asks of every fit."""
     import mljax
     from mljax.api.fitting import make_request
+    from mljax.api.new_cells import with_population
 
-    neuron = mljax.neuron(arguments["model"], temperature=arguments["temperature"])
+    saved = arguments.get("population")
+    population = mljax.load(saved) if saved else None
+    if saved and not isinstance(population, mljax.Population):
+        raise InputError(f"{saved} holds no population. Give what `mljax population --out` saved.")
+    model = arguments["model"] or (population.model if population else None)
+    neuron = mljax.neuron(model, temperature=arguments["temperature"])
     start = read_params(arguments["start"], neuron) if arguments["start"] else None
-    options = estimator_options(arguments, neuron)
-    held, thin, match_firing = (
-        read_params(arguments["params"], neuron),
-        arguments["thin"],
-        arguments["match_firing"],
+    group = parse_settings(arguments.get("group"), "--group", "type=D2")
+    held, options = with_population(
+        population, group, read_params(arguments["params"], neuron), estimator_options(arguments, neuron)
     )
-    return make_request(held, start, thin, match_firing, arguments["seed"], options)
+    return make_request(held, start, arguments["thin"], arguments["match_firing"], arguments["seed"], options)

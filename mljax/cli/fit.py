@@ -45,6 +45,12 @@ def fit(
     free: arg.Free = None,
     bound: arg.Bound = None,
     prior: arg.Prior = None,
+    population: Annotated[
+        Path | None, Option(metavar="RESULT", help="What `mljax population --out` saved, as the prior.")
+    ] = None,
+    group: Annotated[
+        list[str] | None, Option(metavar="COLUMN=GROUP", help="The cell's group in that population.")
+    ] = None,
     u0: arg.U0 = None,
     preset: arg.Preset = None,
     method: Annotated[choices.Method | None, Option(help="[default: the model's, or direct]")] = None,

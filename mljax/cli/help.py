@@ -18,7 +18,7 @@ FIT = {
     "Everyday options": "model out sweep window pool measurement_noise json overwrite help",
     "Reading the recordings": "channel dt unit spike_threshold thin",
     "The injected current": "steps step_times current_file current_channel current_unit",
-    "Parameters": "temperature params free bound prior u0",
+    "Parameters": "temperature params free bound prior population group u0",
     "Checking and correcting": "match_firing profile bootstrap",
     **_ESTIMATION,
 }

@@ -26,7 +26,8 @@ def population(
     ] = None,
     within: Annotated[Columns, Option(metavar="COLUMN", help="What nests the cells, such as animal.")] = None,
     vary: Annotated[
-        str | None, Option(metavar="a,b", help="Parameters that differ between cells. [default: all but sigma]")
+        str | None,
+        Option(metavar="a,b", help="Parameters that differ between cells. [default: all but sigma]"),
     ] = None,
     reference: Annotated[
         list[str] | None,

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import permutations
@@ -15,7 +16,7 @@ from mljax.errors import InputError, OptionError, listed
 
 Table = Mapping[str, Sequence[object]]
 
-_MISSING = ("", "nan", "<na>", "nat", "n/a", "#n/a")
+_MISSING = ("", "nan", "<na>", "nat", "n/a", "#n/a", "#div/0!", "#value!", "#ref!")
 _ALIKE = 0.75  # of two spellings, by difflib's ratio
 _RARE = 4  # a level may be a slip if a similar one has this many times its rows
 
@@ -67,7 +68,7 @@ def labels_of(name: str, column: Sequence[object], rows: Sequence[str]) -> list[
     """`rows` names each row for a message."""
     labels, spellings = _filled(name, column, rows), dict[str, str]()
     for label in [label for label, _ in Counter(labels).most_common()]:
-        usual = spellings.setdefault(label.casefold().replace(" ", ""), label)
+        usual = spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().replace(" ", ""), label)
         if usual != label:
             raise InputError(
                 f"The column {name!r} has {label!r} for {rows[labels.index(label)]!r}, and {usual!r} "

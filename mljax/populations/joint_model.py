@@ -61,12 +61,16 @@ class JointModel(NamedTuple):
     def _pressing(self, rows: Quadratics) -> np.ndarray:
         """The values on a bound that together would go beyond it."""
         low, high = self.on_bounds(rows.centre)
-        return self.varies & (low & ((rows.gradient * low).sum(0) < 0) | high & ((rows.gradient * high).sum(0) > 0))
+        return self.varies & (
+            low & ((rows.gradient * low).sum(0) < 0) | high & ((rows.gradient * high).sum(0) > 0)
+        )
 
     def linearised(self, rows: Quadratics, typical: np.ndarray) -> MixedModel:
         """A value that presses on its bound counts as measured there, apart from the other parameters."""
         coupled = ~self.absent & ~self._pressing(rows)
-        kept = coupled[:, :, None] & coupled[:, None] | np.eye(len(typical), dtype=bool) & ~self.absent[:, None]
+        kept = (
+            coupled[:, :, None] & coupled[:, None] | np.eye(len(typical), dtype=bool) & ~self.absent[:, None]
+        )
         rows = rows._replace(
             height=np.nan_to_num(rows.height),
             gradient=rows.gradient * coupled,

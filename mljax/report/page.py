@@ -64,14 +64,18 @@ _CAPTIONS = {
     "cells": (
         "Each cell",
         "A point for each, grouped by animal. Lines join the recordings of one cell. A parameter's values "
-        "are drawn towards the population's, so they scatter less than the true ones.",
+        "are drawn towards the population's, so they scatter less than the true ones. Parameters with much "
+        "shrinkage are not shown.",
     ),
     "group_rates": (
         "Each group's f-I curve",
         "Thin lines are the recorded cells, and the thick line is their mean. The dashed line is the mean of "
         "their models. Where sweeps were held out, only those are shown.",
     ),
-    "counts": ("Spike counts", "Each cell's fitted sweeps, and its model's simulations of them."),
+    "counts": (
+        "Spike counts",
+        "Each cell's fitted sweeps, and its model's simulations. A larger point stands for more cells.",
+    ),
     "shrinkage": (
         "Shrinkage",
         "The share of a cell's value that comes from the population. Near 100%, the cell's own recording "

@@ -21,6 +21,7 @@ from mljax.results.tables import PROPERTIES
 
 _COLOURS = (MODEL, SECOND, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", RECORDED, "#7f3c8d")
 _PANELS = 12
+_MOST_SHRINKAGE = 0.7
 _LABELLED = 30  # more animals than this go unnamed on an axis
 
 
@@ -87,13 +88,19 @@ def _effects(population: Population, names: Sequence[str]) -> Figure:
 
 
 def _most_telling(population: Population) -> list[str]:
-    """The properties, and then the parameters with the smallest p."""
+    """The properties, and then the parameters with the smallest p.
+
+    Values that come mostly from their group's mean would show a difference whether there is one or not.
+    """
+    borrowed = [name for name, share in population.shrinkage.items() if share > _MOST_SHRINKAGE]
 
     def rank(name: str) -> float:
         tests = (found[name]["p"] for found in population.effects.values() if name in found)
         return -1.0 if name in PROPERTIES else min(tests, default=1.0)
 
-    return sorted((name for name in population.spread if name not in OF_THE_RIG), key=rank)[:_PANELS]
+    return sorted((name for name in population.spread if name not in (*OF_THE_RIG, *borrowed)), key=rank)[
+        :_PANELS
+    ]
 
 
 def _places(population: Population, groups: dict[str, np.ndarray]) -> tuple[np.ndarray, list[str]]:
@@ -189,7 +196,9 @@ def _counts(population: Population) -> Figure:
     )
     axis.axline((0, 0), slope=1, color=GUIDE, linewidth=0.7)
     for k, (label, rows) in enumerate(_groups(population).items()):
-        axis.plot(*counts[rows].T, "o", color=_colour(k), alpha=0.6, label=literal(label))
+        pairs, cells = np.unique(counts[rows], axis=0, return_counts=True)
+        sizes = 400 * cells / max(len(rows), 20)
+        axis.scatter(pairs[:, 0], pairs[:, 1], sizes, _colour(k), alpha=0.5, label=literal(label))
     axis.set(xlabel="spikes in the recording", ylabel="spikes in the model")
     axis.legend(frameon=False)
     return figure

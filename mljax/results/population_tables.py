@@ -65,7 +65,7 @@ def _of_kind(population: "Population", term: str, effects: Mapping[str, Effect],
     first = (
         f"changes {', and '.join(clear)}" if clear else f"shows no clear effect on the {len(effects)} {kind}"
     )
-    second = f" Only without adjusting for the {len(effects)} tests is p below {LEVEL} for {', '.join(weak)}."
+    second = f" For {', '.join(weak)}, p is below {LEVEL} only before adjusting for the number of tests."
     return [f"{_against(population, term)} {first}.{second * bool(weak)}"] * bool(effects)
 
 

@@ -113,7 +113,7 @@ def _about_cells(jointly: Jointly, names: Sequence[str], poor: Sequence[PoorCell
         )
     if poor:
         which = listed([one["name"] for one in poor], 6)
-        warnings.append(f"{len(poor)} of {count} cells are fitted poorly, and still count: {which}.")
+        warnings.append(f"{len(poor)} of {count} cells are fitted poorly ({which}), and still count.")
     if 2 * rejected > count:
         warnings.append(
             f"The residuals reject the model in {rejected} of {count} cells. The intervals of common "

@@ -81,9 +81,11 @@ def optimise(
     spaces, excerpts, aims = stack([(x.free.space, x.excerpt, x.target.aim) for x in each])
     if problems[0].position is not None:
         positions = cast(Array, stack([one.position for one in problems]))
-        end = method.climb(positions, spaces, observed.series, observed.spikes, run, steps=1)
-        end = end._replace(converged=cast(Array, np.ones(len(each), bool)))
-        return None, method.conclude(end, spaces, observed, run), None
+        # The population has settled each cell, and determines even a silent one.
+        everyone = cast(Array, np.ones(len(each), bool))
+        end = method.climb(positions, spaces, observed.series, everyone, run, steps=1)
+        settled = end._replace(converged=everyone)
+        return None, method.conclude(settled, spaces, observed._replace(spikes=everyone), run), None
 
     def judge(positions: Array, rows: np.ndarray) -> Array:
         keys = _keys(request.seed, len(each), "search")

@@ -13,8 +13,9 @@ from typing import NamedTuple
 from mljax import limits
 from mljax.errors import InputError
 from mljax.recordings.formats.workbooks import WORKBOOK_SUFFIXES
-from mljax.recordings.tables.entries import Entry, find_recording, make_entry
+from mljax.recordings.tables.entries import Entry, make_entry
 from mljax.recordings.tables.grids import Grid, numbers_or_text, read_grid
+from mljax.recordings.tables.paths import Finder
 
 # The columns that mljax reads by itself, each with the headings that it may have.
 _HEADINGS = {
@@ -97,17 +98,14 @@ def _table(path: Path, grid: Grid) -> CellTable:
         raise InputError(f"it exceeds the limit of {limits.RECORDINGS:,} rows. Split it.")
     columns, blank = _with_usual_headings(grid.columns), [""] * len(grid.lines)
     files, parts = columns.pop("file", None) or columns["cell"], [columns.pop(key, blank) for key in _PARTS]
-    entries, faults = list[Entry](), list[str]()
+    entries, faults, finder = list[Entry](), list[str](), Finder(path.parent)
     for line, file, *texts in zip(grid.lines, files, *parts, strict=True):
         try:
-            if not file:
-                raise InputError("it names no file. Fill it in, or remove the row.")
-            if len(faults) <= _FAULTS_SHOWN:
-                entries.append(make_entry(line, find_recording(file, path), *texts))
+            entries.append(make_entry(line, finder.find(file), *texts))
         except InputError as error:
             faults.append(f"Line {line}: {error}")
-        except (OSError, ValueError, RuntimeError):
-            faults.append(f"Line {line}: {file[:60]!r} cannot be opened as a path. Correct it.")
+        if len(faults) > _FAULTS_SHOWN:
+            break
     if faults := faults + _repeated(entries):
         raise together(faults)
     return CellTable(entries, grid._replace(columns=columns))
@@ -139,7 +137,7 @@ def lists_cells(path: Path) -> bool:
     has_samples = any(
         not re.search(r"[^\W\deE]", "".join(row)) for row in zip(*columns.values(), strict=True)
     )
-    return 4 * len(names) > len(grid.lines) > 1 and not has_samples
+    return 4 * len(names) >= len(grid.lines) and not has_samples
 
 
 def describe_table(table: CellTable, path: Path) -> list[dict[str, object]]:

@@ -1,14 +1,12 @@
 """What one row of the table names: a file or a folder, and which part of it."""
 
-import difflib
 import re
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from mljax.errors import InputError, OptionError, listed
-from mljax.recordings.folders import open_recording, visible_files
-from mljax.recordings.formats import SUFFIXES
+from mljax.errors import InputError, OptionError
+from mljax.recordings.folders import open_recording
 from mljax.recordings.opening import with_steps
 from mljax.recordings.read_options import ReadOptions
 from mljax.recordings.reading import Window, apply_window, pick_sweeps
@@ -30,34 +28,6 @@ class Entry(NamedTuple):
     window: tuple[float, float] | None
 
 
-def _spelled_like(name: str, folder: Path) -> list[Path]:
-    """The files and folders that differ from `name` only in their case, or by a recording's extension."""
-    return [
-        path
-        for path in sorted(folder.iterdir())
-        if name.casefold() in (path.name.casefold(), path.stem.casefold() * (path.suffix.lower() in SUFFIXES))
-    ]
-
-
-def find_recording(text: str, table: Path) -> Path:
-    """A path counts from the table's folder, with slashes of either kind."""
-    path = table.parent / Path(text.replace("\\", "/")).expanduser()
-    if path.exists():
-        return path
-    if not path.parent.is_dir():
-        raise InputError(
-            f"{text!r} is missing: there is no folder {path.parent}. Paths count from the table's."
-        )
-    found = _spelled_like(path.name, path.parent)
-    if len(found) > 1:
-        raise InputError(f"{text!r} could be {listed([one.name for one in found])}. Give its whole name.")
-    if not found:
-        close = difflib.get_close_matches(path.name, [one.name for one in visible_files(path.parent, "*")], 1)
-        remedy = f"Did you mean {close[0]!r}?" if close else "Correct the name, or leave that row out."
-        raise InputError(f"{text!r} is missing from {path.parent.resolve()}. {remedy}")
-    return found[0]
-
-
 def _as_typed(text: str, what: str) -> str:
     if _DATE_OR_TIME.fullmatch(text):
         raise InputError(
@@ -71,7 +41,7 @@ def sweeps_in(text: str) -> list[int] | None:
     """Numbers and ranges that include both ends, such as 0, 4-9."""
     if text.lower() in ("", "all"):
         return None
-    tight = re.sub(r" ?(-|to) ?", "-", _as_typed(text, "sweeps"))
+    tight = re.sub(r" ?(-|to) ?", "-", re.sub(r"\.0+\b", "", _as_typed(text, "sweeps")))
     numbers = list[int]()
     for part in re.split(r"[,; ]+", tight.strip(",; []")):
         ends = (

@@ -30,15 +30,21 @@ class Grid(NamedTuple):
     notes: list[str]
 
 
+def loosely(text: str) -> str:
+    """What two spellings of one name have in common."""
+    return unicodedata.normalize("NFKC", _text(text)).casefold()
+
+
 def key_of(heading: str) -> str:
     """Headings match whatever their case, spaces and punctuation are."""
-    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", heading).casefold()).strip("_")
+    return re.sub(r"[\W_]+", "_", loosely(heading)).strip("_")
 
 
 def _text(cell: object) -> str:
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         cell = cell.date()
     text = f"{cell:.15g}" if isinstance(cell, float) else " ".join(plain(str(cell)).split())
+    text = unicodedata.normalize("NFC", text)
     # Both are ways to make a spreadsheet keep a cell as text.
     return re.sub(r'^="(.*)"$', r"\1", text.removeprefix("'"))
 
@@ -97,7 +103,14 @@ def _of_workbook(path: Path, wanted: Collection[str]) -> tuple[list[Line], list[
 
 def _is_entry(line: Line, heading: Line) -> bool:
     keys = [[key_of(cell) for cell in one.cells if cell] for one in (line, heading)]
-    return any(line.cells) and keys[0] != keys[1]
+    return any(line.cells) and keys[0] != keys[1] and not line.cells[0].startswith("```")
+
+
+def _is_remark(line: Line, heading: Line) -> bool:
+    """A comment, or a line of units: right under the headings, without a digit, and with no file."""
+    text = " ".join(line.cells).strip()
+    are_units = bool(re.fullmatch(r"|-|[(\[].*[)\]]", line.cells[0])) and not re.search(r"\d", text)
+    return text.startswith("# ") or (line.number == heading.number + 1 and are_units)
 
 
 def _under(heading: Line, rows: Sequence[Line]) -> dict[str, list[str]]:
@@ -132,8 +145,8 @@ def read_grid(path: Path, wanted: Collection[str], *, peek: bool = False) -> Gri
     if not (heading := _heading(lines, wanted)):
         return None
     rows = [line for line in lines if line.number > heading.number and _is_entry(line, heading)]
-    remarks = [row for row in rows if next(filter(None, row.cells)).startswith("# ")]
-    notes += [f"Left out line {row.number}, a comment." for row in remarks]
+    remarks = [row for row in rows if _is_remark(row, heading)]
+    notes += [f"Left out line {row.number}, as a comment or a line of units." for row in remarks]
     rows = [row for row in rows if row not in remarks]
     if peek:
         rows = [Line(row.number, row.cells[: len(heading.cells)]) for row in rows[:_PEEKED_ROWS]]
