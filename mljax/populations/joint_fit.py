@@ -1,10 +1,12 @@
-"""The joint fit, after Lindstrom and Bates (1990): the cells and the population are updated in turn.
+"""The joint fit by Laplace's approximation. As in Lindstrom and Bates (1990), two updates take turns.
 
 In each round every cell climbs under the population as its prior. Its likelihood is then taken as quadratic,
 which makes the model linear: the spreads are estimated by REML, and the common parameters take a damped step.
+Those rounds take each cell's curvature as fixed. Once they settle, its slope is measured and they go on.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +25,8 @@ _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-8
 # A spread this small beside a cell's own error, both squared, holds the cell at what is expected of it.
 _NEGLIGIBLE = 1e-4
 
+_NUDGE = 0.02  # of the longest step, for a finite difference
+
 # Takes the number of the call, some rows, their assignments and the steps allowed.
 Climber = Callable[[int, np.ndarray, Assignment, int], Quadratics]
 
@@ -35,6 +39,7 @@ class JointState(NamedTuple):
     promised: float  # by the step to the `trial`
     trial: np.ndarray  # the next typical values
     assignment: Assignment
+    tilt: np.ndarray | float = 0.0  # what the curvature's slope adds to each row's gradient
     converged: bool = False
     rounds: int = 1
 
@@ -139,9 +144,11 @@ def init(model: JointModel, first: Assignment, rows: Quadratics) -> JointState:
 
 def step(model: JointModel, state: JointState, rows: Quadratics) -> JointState:
     """`rows` come from the state's assignment."""
+    rows = rows._replace(gradient=rows.gradient + state.tilt)
     before, after = model.linearised(state.rows, state.typical), model.linearised(rows, state.trial)
     old, new = (_Profile.of(x, state.variances, model.varies).height for x in (before, after))
-    gain, has_failed = new - old, np.isnan(rows.height) & ~np.isnan(state.rows.height)
+    gain = new - old + np.sum(state.tilt * (rows.centre - state.rows.centre))
+    has_failed = np.isnan(rows.height) & ~np.isnan(state.rows.height)
     if state.promised > _TOLERANCE and (gain < 0 or has_failed.any()):
         return _planned(model, state._replace(damping=max(8 * state.damping, _FIRST_DAMPING)))
     rows = where(has_failed, state.rows, rows)
@@ -153,6 +160,21 @@ def step(model: JointModel, state: JointState, rows: Quadratics) -> JointState:
         model, state._replace(rows=rows, typical=state.trial, variances=variances, damping=damping)
     )
     return later._replace(converged=bool(max(moved, later.promised) < _TOLERANCE))
+
+
+def _probes(model: JointModel, state: JointState) -> list[Assignment]:
+    """The rows where they are, and then with each parameter nudged in turn."""
+    nudges, centre = np.diag(_NUDGE * model.scale.trust), state.rows.centre
+    return [Assignment(centre + nudge, centre, 0 * centre) for nudge in (0, *nudges)]
+
+
+def _tilted(model: JointModel, state: JointState, probed: Sequence[Quadratics]) -> JointState:
+    """A cell counts for more where its likelihood is wider. Ignoring that would bias the typical values."""
+    covariances = model.linearised(state.rows, state.typical).row_covariances(state.variances)
+    here, *nudged = (np.where(np.isnan(x.height), np.nan, (covariances * x.information).sum((1, 2))) for x in probed)
+    tilt = np.nan_to_num((here - np.array(nudged)).T / (2 * _NUDGE * model.scale.trust))
+    rows = state.rows._replace(gradient=state.rows.gradient + tilt)
+    return _planned(model, state._replace(rows=rows, tilt=tilt, converged=False))
 
 
 def conclusion(model: JointModel, state: JointState) -> tuple[MixedModel, np.ndarray, Posterior]:
@@ -169,24 +191,27 @@ def fit_jointly(
 
     Where the likelihood is `rugged`, a cell's own fit may lie on another hill than the others'.
     """
-    size = len(models[0].absent)
+    size, calls, everyone = len(models[0].absent), count(), range(len(models))
 
-    def climbed(call: int, which: Sequence[int], tasks: Sequence[Assignment], steps: int) -> list[Quadratics]:
-        found = climb(
-            call, np.add.outer(size * np.array(which), np.arange(size)).ravel(), joined(tasks), steps
-        )
+    def climbed(which: Sequence[int], tasks: Sequence[Assignment], steps: int) -> list[Quadratics]:
+        rows = np.add.outer(size * np.array(which), np.arange(size)).ravel()
+        found = climb(next(calls), rows, joined(tasks), steps)
         return [take(found, slice(k * size, (k + 1) * size)) for k in range(len(which))]
 
-    everyone = range(len(models))
+    def settled(states: list[JointState]) -> list[JointState]:
+        for _ in range(effort.rounds - 1):
+            if waiting := [k for k in everyone if not states[k].converged]:
+                rows = climbed(waiting, [states[k].assignment for k in waiting], effort.steps)
+                for k, found in zip(waiting, rows, strict=True):
+                    states[k] = step(models[k], states[k], found)._replace(rounds=states[k].rounds + 1)
+        return states
+
     own, same = zip(*map(first_assignments, models, alone), strict=True)
-    rows = climbed(0, everyone, own, effort.first_steps)
+    rows = climbed(everyone, own, effort.first_steps)
     if rugged:
-        rows = list(map(higher, rows, climbed(1, everyone, same, effort.first_steps), own))
-    states = list(map(init, models, own, rows))
-    for call in range(2, effort.rounds + 1):
-        if not (waiting := [k for k in everyone if not states[k].converged]):
-            break
-        rows = climbed(call, waiting, [states[k].assignment for k in waiting], effort.steps)
-        for k, found in zip(waiting, rows, strict=True):
-            states[k] = step(models[k], states[k], found)._replace(rounds=call)
-    return states
+        rows = list(map(higher, rows, climbed(everyone, same, effort.first_steps), own))
+    states = settled(list(map(init, models, own, rows)))
+    if models[0].is_rough:
+        return states
+    probed = [climbed(everyone, tasks, 1) for tasks in zip(*map(_probes, models, states), strict=True)]
+    return settled(list(map(_tilted, models, states, zip(*probed, strict=True))))

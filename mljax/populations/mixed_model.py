@@ -123,7 +123,7 @@ class MixedModel:
         count = self._varying
         mean, covariance = np.r_[np.zeros(count), coefficients, 1][None], np.pad(doubt, (count, 1))[None]
         squares, traces = np.zeros((2, *variances.shape))
-        for k, ((own, pull), parents) in enumerate(zip(levels, self._parents, strict=True)):
+        for k, ((_, pull), parents) in enumerate(zip(levels, self._parents, strict=True)):
             mean, covariance = mean[parents], covariance[parents]
             score, shared = -np.matvec(pull, mean), pull @ covariance
             squares[k] = (score**2).sum(0)
@@ -131,10 +131,7 @@ class MixedModel:
             if k == len(levels) - 1:
                 break
             mean[:, :count] += variances[k] * score
-            shared *= variances[k][:, None]
-            covariance[:, :count] -= shared
-            covariance[:, :, :count] -= shared.mT
-            covariance[:, :count, :count] += own + variances[k] * (shared @ pull.mT)
+            covariance = _with_deviation(covariance, levels[k], variances[k])
         expected = self._centre + np.matvec(self._design, mean)
         return Posterior(
             rows=expected + np.matvec(self._design[:, :, :count], variances[-1] * score),
@@ -152,6 +149,13 @@ class MixedModel:
         doubt = marginal.covariance()
         best = doubt @ marginal.gradient if coefficients is None else coefficients
         return self._descend(variances, levels, best, doubt)
+
+    def row_covariances(self, variances: np.ndarray) -> np.ndarray:
+        """Of each row's parameters, given the data and the coefficients."""
+        covariance = np.zeros((1, *self._forms.shape[1:]))
+        for level, variance, parents in zip(self._integrate(variances)[1], variances, self._parents, strict=True):
+            covariance = _with_deviation(covariance[parents], level, variance)
+        return self._design @ covariance @ self._design.mT
 
     def criterion(self, variances: np.ndarray, *, restricted: bool) -> tuple[float, Posterior]:
         """The log-likelihood at the best coefficients; or, if `restricted`, integrated over them."""
@@ -197,6 +201,15 @@ class MixedModel:
             loss, coordinates(start), jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
         return variances_at(found.x)
+
+
+def _with_deviation(covariance: np.ndarray, level: _Level, variance: np.ndarray) -> np.ndarray:
+    """Of each unit's (deviations, coefficients, 1), once its own deviation is added to those above it."""
+    count, shared, whole = len(variance), variance[:, None] * (level.pull @ covariance), covariance.copy()
+    whole[:, :count] -= shared
+    whole[:, :, :count] -= shared.mT
+    whole[:, :count, :count] += level.covariance + variance * (shared @ level.pull.mT)
+    return whole
 
 
 def _design(covariates: np.ndarray, varies: np.ndarray, offsets: np.ndarray) -> np.ndarray:

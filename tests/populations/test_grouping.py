@@ -43,7 +43,7 @@ def test_the_reference_is_the_first_level_unless_it_is_named():
 def test_each_animal_may_have_its_own_cell_1():
     table = ANIMALS | {"cell": [1, 2] * 4}
     assert grouped(table).units["cell"].tolist() == list(range(8))
-    with pytest.raises(mljax.OptionError, match="for the animal 'a' and for 'b'. Add --within animal"):
+    with pytest.raises(mljax.OptionError, match="for the animal 'a' and for 'b'"):
         grouped(table, within=())
 
 

@@ -44,6 +44,8 @@ def test_the_criterion_and_the_estimates_are_those_of_dense_algebra(seed):
     np.testing.assert_allclose(model.marginal(variances).covariance(), np.linalg.inv(weights @ design), 1e-6)
     predicted = design @ best + between @ np.linalg.solve(whole, seen.ravel() - design @ best)
     np.testing.assert_allclose(found.rows.ravel(), predicted, atol=1e-8)
+    doubt = (between - between @ np.linalg.solve(whole, between)).reshape(count, 3, count, 3)
+    np.testing.assert_allclose(model.row_covariances(variances), np.einsum("iaib->iab", doubt), atol=1e-8)
     slopes = optimize.approx_fprime(
         variances.ravel(), lambda x: model.criterion(x.reshape(3, 2), restricted=True)[0], 1e-7
     )

@@ -21,7 +21,8 @@ SPELLINGS = {
     "plain": 'file,type,age,sweeps\nday 1/a.csv,D1,20.5,"0,2-3"\nday 1/b.csv,D2,31,\n',
     "german": "sep=;\r\nDatei-Liste\r\n\r\nFile name;Type;Age;Sweeps\r\nday 1\\a.csv;D1;20,5;0, 2 - 3\r\n"
     "DAY 1\\B.CSV;D2;31;all\r\n;;;\r\n",
-    "tabs": "folder\tfile\ttype\tage\tsweep\n\t\t\t(days)\t\nday 1\ta\t D1 \t20.5\t0 2 3\n# lost\nday 1\tb\tD2\t31\n",
+    "tabs": "folder\tfile\ttype\tage\tsweep\n\t\t\t(days)\t\nday 1\ta\t D1 \t20.5\t0 2 3\n"
+    "# lost\nday 1\tb\tD2\t31\n",
 }
 
 
