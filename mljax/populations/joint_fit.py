@@ -171,7 +171,9 @@ def _probes(model: JointModel, state: JointState) -> list[Assignment]:
 def _tilted(model: JointModel, state: JointState, probed: Sequence[Quadratics]) -> JointState:
     """A cell counts for more where its likelihood is wider. Ignoring that would bias the typical values."""
     covariances = model.linearised(state.rows, state.typical).row_covariances(state.variances)
-    here, *nudged = (np.where(np.isnan(x.height), np.nan, (covariances * x.information).sum((1, 2))) for x in probed)
+    here, *nudged = (
+        np.where(np.isnan(x.height), np.nan, (covariances * x.information).sum((1, 2))) for x in probed
+    )
     tilt = np.nan_to_num((here - np.array(nudged)).T / (2 * _NUDGE * model.scale.trust))
     rows = state.rows._replace(gradient=state.rows.gradient + tilt)
     return _planned(model, state._replace(rows=rows, tilt=tilt, converged=False))

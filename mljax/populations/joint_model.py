@@ -18,7 +18,8 @@ _REACH_OF_LOGS, _REACH_IN_SIZES = 3.0, 30.0
 
 _NEAR = 1e-5  # of that, for a value on a bound
 
-# Where the likelihood is rough, a spread stays within these shares of the sd of the neuron's own prior.
+# Where the likelihood is rough, a spread stays within these shares of the sd of the neuron's own prior. What
+# the data leave open can then drift to the larger, so no cell gets a vaguer prior than the neuron's.
 _SHARES_OF_PRIOR = (0.25, 1.5)
 
 
@@ -42,6 +43,7 @@ class JointModel(NamedTuple):
     priors: Priors | None  # of the typical values
     least: np.ndarray  # (levels, varying), of the variances
     most: np.ndarray
+    widest: np.ndarray  # the sd of a prior that the population gives a cell
     is_rough: bool
 
     def _prior(self, typical: np.ndarray) -> Normal:
@@ -110,11 +112,12 @@ def make_joint_model(
     sizes = np.abs(centre) + scatter + 1e-6
     reach = np.minimum(upper - lower, np.where(scale.logged, _REACH_OF_LOGS, _REACH_IN_SIZES * sizes))
     priors, least, most = None, np.zeros((len(grouping.units), len(reach))), reach
+    widest = np.full(len(reach), np.inf)
     if own := spaces.priors:
         priors = Priors._make([own.mean.mean(0, float), own.weight.mean(0, float), own.on_log[0]])
     if priors and is_rough:
         slope = _prior_distances(priors, scale, centre)[1]
-        least[-1], most = np.outer(_SHARES_OF_PRIOR, 1 / slope)
+        least[-1], most, widest = np.outer([*_SHARES_OF_PRIOR, 1], 1 / slope)
     return JointModel(
         scale,
         grouping.matrix[:, : 0 if is_rough else None],
@@ -127,5 +130,6 @@ def make_joint_model(
         priors,
         least[:, varies] ** 2,
         np.broadcast_to(most, least.shape)[:, varies] ** 2,
+        widest,
         is_rough,
     )

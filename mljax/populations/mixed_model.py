@@ -153,7 +153,9 @@ class MixedModel:
     def row_covariances(self, variances: np.ndarray) -> np.ndarray:
         """Of each row's parameters, given the data and the coefficients."""
         covariance = np.zeros((1, *self._forms.shape[1:]))
-        for level, variance, parents in zip(self._integrate(variances)[1], variances, self._parents, strict=True):
+        for level, variance, parents in zip(
+            self._integrate(variances)[1], variances, self._parents, strict=True
+        ):
             covariance = _with_deviation(covariance[parents], level, variance)
         return self._design @ covariance @ self._design.mT
 

@@ -182,6 +182,9 @@ def _rates(population: Population, curves: Sequence[_Curve | None]) -> Figure:
             where.plot(mean.currents, mean.rates[0], color=_colour(k), linewidth=2)
             where.plot(mean.currents, mean.rates[1], "--", color=_colour(k) if where is last else RECORDED)
     last.set_title("the means together", fontsize="medium")
+    firing = np.concatenate([curve.currents[curve.rates.max(0) > 0] for curve in curves if curve])
+    if len(set(firing)) > 1:
+        last.set_xlim(left=max(last.get_xlim()[0], firing.min() - np.ptp(firing) / 3))
     figure.supxlabel(
         f"injected current ({population.cells[0].traces[0].current_unit or 'units'})", fontsize="medium"
     )

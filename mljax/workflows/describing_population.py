@@ -78,7 +78,10 @@ def _prior_sds(jointly: Jointly, parameters: Mapping[str, Finding]) -> dict[str,
     model, joint = jointly.model, np.zeros(len(jointly.model.varies))
     joint[model.varies] = jointly.state.variances.sum(0)
     return {
-        name: math.sqrt(max(sum(sd**2 for sd in one.spreads.values()), joint[k]) + one.typical.se**2)
+        name: min(
+            math.sqrt(max(sum(sd**2 for sd in one.spreads.values()), joint[k]) + one.typical.se**2),
+            float(model.widest[k]),
+        )
         for k, name in enumerate(model.scale.names)
         if (one := parameters.get(name)) and model.absent[:, k].mean() < 0.5
     }

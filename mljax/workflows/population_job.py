@@ -130,7 +130,9 @@ def _as_jointly_fitted(
     posterior = joint_fit.conclusion(model, state)[2]
     variances = posterior.expected_variance.copy()
     variances[:, model.varies] += state.variances[-1]
-    laws = zip(state.rows.centre, posterior.expected, np.sqrt(variances), strict=True)
+    laws = zip(
+        state.rows.centre, posterior.expected, np.minimum(np.sqrt(variances), model.widest), strict=True
+    )
     return [_placed(problems[k], model, k, *law) for k, law in enumerate(laws)]
 
 
