@@ -10,6 +10,7 @@ nav:
       - Tutorial: tutorial.md
       - recordings.md
       - prediction.md
+      - populations.md
       - models.md
       - published.md
       - adaptive.md

@@ -15,6 +15,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 import commands
 import depth
 import growth
+import joint
 import pages
 import peers
 from matplotlib.figure import Figure
@@ -97,6 +98,10 @@ def tenfold(_: Namespace) -> str:
     return table(headings, growth.measure())
 
 
+def joint_fits(_: Namespace) -> str:
+    return table(["Cells", "One by one, s", "Jointly, s", "Ratio"], joint.measure())
+
+
 def loop_trips(_: Namespace) -> str:
     settings: dict[str, dict[str, Any]] = {
         "Default": {},
@@ -117,6 +122,7 @@ PARTS = {
     "particles": particle_filters,
     "gaussian": gaussian_filters,
     "growth": tenfold,
+    "populations": joint_fits,
     "depth": loop_trips,
 }
 

@@ -36,7 +36,10 @@ def make_request(
     match_firing: bool | None,
     seed: int,
     chosen: Options,
+    population: Population | None = None,
+    group: Mapping[str, object] | None = None,
 ) -> FitRequest:
+    params, chosen, curves = with_population(population, group, params, chosen)
     given = stated(chosen)
     neuron, kind = neuron_of(given), method_for(given, recorded=True)
     held = arguments.given_values(params, neuron, electrode=True)
@@ -56,7 +59,7 @@ def make_request(
     )
     match_firing = kind.for_whole_cells if match_firing is None else match_firing
     refuse_match_with_bootstrap(match_firing, given)
-    return FitRequest(given, held, free, first, thin, match_firing, checks.seed(seed), method)
+    return FitRequest(given, held, free, first, thin, match_firing, checks.seed(seed), method, curves)
 
 
 def _if_dead(trace: Trace) -> str | None:
@@ -151,8 +154,7 @@ def fit(
         progress: Called after each chunk with the number of fits done and their total.
         **options: The neuron, the method and its settings, as `Options` lists them.
     """
-    params, options = with_population(population, group, params, options)
-    request = make_request(params, start, thin, match_firing, seed, options)
+    request = make_request(params, start, thin, match_firing, seed, options, population, group)
     checks.memory_budget(memory_mib)
     if hold_out or pool:
         traces, faults = usable_sweeps(data, dt, current, hold_out)

@@ -235,7 +235,6 @@ def fit_request(arguments: Arguments) -> "FitRequest":
     """What a command asks of every fit."""
     import mljax
     from mljax.api.fitting import make_request
-    from mljax.api.new_cells import with_population
 
     saved = arguments.get("population")
     population = mljax.load(saved) if saved else None
@@ -245,7 +244,6 @@ def fit_request(arguments: Arguments) -> "FitRequest":
     neuron = mljax.neuron(model, temperature=arguments["temperature"])
     start = read_params(arguments["start"], neuron) if arguments["start"] else None
     group = parse_settings(arguments.get("group"), "--group", "type=D2")
-    held, options = with_population(
-        population, group, read_params(arguments["params"], neuron), estimator_options(arguments, neuron)
-    )
-    return make_request(held, start, arguments["thin"], arguments["match_firing"], arguments["seed"], options)
+    held, options = read_params(arguments["params"], neuron), estimator_options(arguments, neuron)
+    thin, match_firing, seed = (arguments[name] for name in ("thin", "match_firing", "seed"))
+    return make_request(held, start, thin, match_firing, seed, options, population, group)

@@ -23,7 +23,7 @@ _FOOT, _FOOT_TOLERANCE_SHARE = ((0.2, 0.13), (0.5, 0.46)), 0.03
 _FOOT_STRETCH = 1.6  # how far a silent depolarising step may pull rheobase below the line's own
 _LOOSE_FOOT_SHARE = 0.2  # without such a step, only that line says where rheobase is
 
-_LEAST_TOLERANCE, _TOLERANCE_SHARE = 0.3, 0.05
+LEAST_TOLERANCE, _TOLERANCE_SHARE = 0.3, 0.05
 _REBOUND_TOLERANCE_SHARE = 0.07
 
 # An f-I curve that gets steeper by this factor is not held to the law, and its tolerances are wide.
@@ -53,7 +53,7 @@ def _same_current(steps: StepSeries) -> float:
     return 0.01 * (steps.levels[-1].current - steps.levels[0].current)
 
 
-def _firing_levels(steps: StepSeries) -> list[Level]:
+def firing_levels(steps: StepSeries) -> list[Level]:
     """One for each current, however often it was repeated."""
     least, found = _same_current(steps), list[Level]()
     for level in steps.levels:
@@ -70,7 +70,7 @@ def shows_block(steps: StepSeries) -> bool:
 
 def _bends_upwards(steps: StepSeries) -> bool:
     """Do the recorded counts themselves contradict the law?"""
-    firing = [one for one in _firing_levels(steps) if one.current > steps.holding + _same_current(steps)]
+    firing = [one for one in firing_levels(steps) if one.current > steps.holding + _same_current(steps)]
     slopes = [(len(b.spikes) - len(a.spikes)) / (b.current - a.current) for a, b in pairwise(firing)]
     return any(later > _STEEPER * earlier > 0 for earlier, later in pairwise(slopes))
 
@@ -82,7 +82,7 @@ def _foot(steps: StepSeries, first: Level, second: Level) -> Iterator[Expected]:
     reach = count * (second.current - first.current) / max(len(second.spikes) - count, 0.5)
     is_bracketed = silent[-1] > steps.holding
     rheobase = max(silent[-1], first.current - reach * (_FOOT_STRETCH if is_bracketed else 1))
-    tolerance = _LEAST_TOLERANCE + count * (_FOOT_TOLERANCE_SHARE if is_bracketed else _LOOSE_FOOT_SHARE)
+    tolerance = LEAST_TOLERANCE + count * (_FOOT_TOLERANCE_SHARE if is_bracketed else _LOOSE_FOOT_SHARE)
     for way, share in _FOOT:
         yield Expected(rheobase + way * (first.current - rheobase), share * count, tolerance, first)
 
@@ -96,7 +96,7 @@ def _beyond(steps: StepSeries, firing: list[Level]) -> Iterator[Expected]:
         extra = (multiple - 1) * (top.current - min(steps.holding, 0))
         count = max(_by_the_law(below, top, top.current + _SATURATION * extra), len(top.spikes))
         share = share if len(firing) > 1 and not _bends_upwards(steps) else _LOOSE_SHARE
-        yield Expected(top.current + extra, count, _LEAST_TOLERANCE + share * count, top, must_last=True)
+        yield Expected(top.current + extra, count, LEAST_TOLERANCE + share * count, top, must_last=True)
 
 
 def _rebounds(steps: StepSeries) -> Iterator[Expected]:
@@ -110,13 +110,13 @@ def _rebounds(steps: StepSeries) -> Iterator[Expected]:
             and shallow.current - deep.current > _same_current(steps)
         ):
             count = ((deep.later_spikes**2 + shallow.later_spikes**2) / 2) ** 0.5
-            tolerance = _LEAST_TOLERANCE + _REBOUND_TOLERANCE_SHARE * gap
+            tolerance = LEAST_TOLERANCE + _REBOUND_TOLERANCE_SHARE * gap
             yield Expected((deep.current + shallow.current) / 2, count, tolerance, deep, is_rebound=True)
 
 
 def expected_counts(steps: StepSeries) -> list[Expected]:
     found = list(_rebounds(steps))
-    if not (firing := _firing_levels(steps)):
+    if not (firing := firing_levels(steps)):
         return found
     found += _foot(steps, *firing[:2]) if len(firing) > 1 else []
     for weak, strong in pairwise(firing):
@@ -125,5 +125,5 @@ def expected_counts(steps: StepSeries) -> list[Expected]:
             count, share = _by_the_law(weak, strong, current), _TOLERANCE_SHARE
             if _bends_upwards(steps):
                 count, share = len(weak.spikes) + gap / 2, _LOOSE_SHARE / 2
-            found.append(Expected(current, count, _LEAST_TOLERANCE + share * gap, strong))
+            found.append(Expected(current, count, LEAST_TOLERANCE + share * gap, strong))
     return [*found, *_beyond(steps, firing)]

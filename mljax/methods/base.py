@@ -19,6 +19,7 @@ from mljax.estimation.optimiser import BySample, Climb, Local
 from mljax.estimation.optimum import Optimum
 from mljax.estimation.space import Space
 from mljax.filters.interface import Filter
+from mljax.firing.borrowed_counts import FiCurve
 from mljax.firing.match import Origin, Target
 from mljax.methods.catalogue import Settings
 from mljax.model import library
@@ -96,6 +97,7 @@ class FitRequest:
     match_firing: bool
     seed: int
     method: "Method"
+    curves: Sequence[FiCurve] | None = None  # of a population that serves as the prior
 
 
 @dataclass(frozen=True)

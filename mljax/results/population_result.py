@@ -50,6 +50,8 @@ class Population(frames.Tabular):
         within: The columns that nest the cells, from the outermost.
         reference: The level or the number of each column of `by` at which `typical` holds.
         prior_sd: How far a new cell from a new animal may lie from its group's typical values.
+        fi_curves: For each cell, its steps above the holding current and the spikes a second under each; or
+            None if it has no series of steps.
         held: The values that the caller held.
         model: The neuron.
         settings: The method and its options.
@@ -82,6 +84,7 @@ class Population(frames.Tabular):
     within: list[str]
     reference: dict[str, str | float]
     prior_sd: dict[str, float]
+    fi_curves: list[list[list[float]] | None]
     held: dict[str, float]
     model: Neuron
     settings: Settings

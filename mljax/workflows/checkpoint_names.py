@@ -19,7 +19,7 @@ _LABELS = {
     "saem": "SaemSettings",
     "filter": "ParticleSettings",
 }
-_ONLY_IF_SET = ("substeps", "tracking", "gains")
+_ONLY_IF_SET = ("substeps", "tracking", "gains", "curves")
 
 
 def _spell(label: str, fields: Mapping[str, object]) -> str:

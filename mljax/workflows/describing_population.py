@@ -207,6 +207,7 @@ def make_population(
         within=list(grouping.labels),
         reference={one.name: one.reference for one in grouping.covariates},
         prior_sd=_prior_sds(jointly, parameters),
+        fi_curves=jointly.curves,
         held=request.held,
         model=fits[0].model,
         settings=cast(Settings, {key: x for key, x in fits[0].settings.items() if key != "landmarks"}),

@@ -19,6 +19,7 @@ from mljax.estimation.bounds import FreeParameters
 from mljax.estimation.optimum import Optimum
 from mljax.estimation.priors import make_priors
 from mljax.estimation.space import Space
+from mljax.firing.borrowed_counts import FiCurve, fi_curve
 from mljax.methods.base import FitRequest, Method
 from mljax.methods.catalogue import has_likelihood
 from mljax.model.parts import Prior
@@ -27,6 +28,7 @@ from mljax.populations.cell_climbs import Assignment, Batch, climb_rows
 from mljax.populations.grouping import Grouping
 from mljax.populations.joint_model import Alone, JointModel, make_joint_model
 from mljax.populations.mixed_model import Quadratics
+from mljax.recordings.step_series import find_step_series
 from mljax.results import messages
 from mljax.results.records import Fit
 from mljax.workflows import checkpoint_names
@@ -44,6 +46,7 @@ class Jointly(NamedTuple):
     model: JointModel
     state: joint_fit.JointState
     fits: list[Fit]
+    curves: list[FiCurve | None]
     warnings: list[str]
 
 
@@ -176,4 +179,7 @@ def fit_population(
     fits = fit_problems(
         placed, request, memory_mib, checkpoint, lambda done, _: report(count + done, 2 * count)
     )
-    return Jointly(model, state, fits, list(memory.warnings))
+    series = (find_step_series([*one.recorded, *one.unseen]) for one in problems)
+    return Jointly(
+        model, state, fits, [fi_curve(steps) if steps else None for steps in series], list(memory.warnings)
+    )

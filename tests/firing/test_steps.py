@@ -9,10 +9,11 @@ from scipy import signal
 
 import mljax
 from mljax.firing import expected_counts, properties, rhythm
+from mljax.firing.borrowed_counts import borrowed_counts
 from mljax.firing.train_targets import make_target, tonic_firing
 from mljax.recordings import protocols
 from mljax.recordings.landmarks import USUAL, find_landmarks
-from mljax.recordings.step_series import find_step_series
+from mljax.recordings.step_series import Level, StepSeries, find_step_series
 from mljax.workflows.scoring import score_voltages
 
 TIME = 0.1 * np.arange(8000)
@@ -149,3 +150,16 @@ def test_the_verdict_notices_the_right_count_by_the_wrong_means(cell, model, wor
     found = score_voltages([np.tile(model.voltage, (2, 1))], [cell], [0.0], 4.0)
     assert found.summary["sweeps_right"] == 1 and found.summary["lifelike"] == (words is None)
     assert found.grade == ("fair" if words else "good") and (words or "well") in found.verdict
+
+
+def test_a_cell_with_one_firing_step_borrows_the_shape_of_the_others_curves():
+    """All fire at 40 Hz for each rheobase by which the current exceeds theirs. This one's is 200 pA."""
+    currents = np.arange(0.0, 1000, 5)
+    curves = [[currents, 40 * np.maximum(currents / rheobase - 1, 0)] for rheobase in (100, 150, 300, 400)]
+    levels = [Level(0, -100.0, np.zeros(0), 0), Level(1, 300.0, np.linspace(10, 490, 10), 0)]
+    steps = StepSeries(0.0, 500.0, 0.0, levels, np.zeros(0), np.zeros(0))
+    found = borrowed_counts(steps, levels[1], curves)
+    assert len(found) == 5 and found[0].current < 200 < found[1].current
+    for one in found:
+        assert one.spikes == pytest.approx(20 * max(one.current / 200 - 1, 0), abs=0.01)
+    assert not borrowed_counts(steps, levels[1], curves[:2])

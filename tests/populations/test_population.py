@@ -263,3 +263,14 @@ def test_a_joint_climb_exports_for_cuda(leaky, monkeypatch):
 def test_wrong_calls(options, words):
     with pytest.raises(mljax.OptionError, match=words), warnings.catch_warnings(action="ignore"):
         mljax.population(knocked_out(), **options)
+
+
+def test_the_command_plans_a_grid(cli, leaky):
+    sizes = ("--animals", "4,6", "--cells", 4, "--replicates", 2, "--duration", SAMPLES * DT, "--dt", DT)
+    amounts = ("--effect", "I=0.5", "--spread", "I=0.1,g_L=0.1", "--model", leaky["model"])
+    run = cli("power", *sizes, *amounts, "--out", "out", "--json")
+    assert [one["design"]["animals"] for one in run.json["powers"]] == [4, 6]
+    assert [one.to_dict() for one in mljax.load("out")] == run.json["powers"]
+    assert len(Path("out/experiments.csv").read_text().splitlines()) == 5
+    assert "only one animal" in cli("power", "--animals", 2, *amounts).err
+    assert "finite number" in cli("power", "--effect", "g_K=much").err

@@ -145,7 +145,7 @@ class Tracking(Method):
         selection.within_limit(traces)
         samples = padding.padded_length(max(_LEAST_SAMPLES, sum(len(trace.voltage) for trace in traces)))
         series, notes = padding.join_sweeps(traces, None, samples), [note] if note and not has_input else []
-        method, target = self._settled(request), make_target(sweeps, cell)
+        method, target = self._settled(request), make_target(sweeps, cell, request.curves or ())
         parameters = guesses.around(held, free, found, request.given, method.optional)
         if has_input and self.defaults(request.given).forbid_block:
             parameters = parameters._replace(
