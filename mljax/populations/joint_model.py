@@ -21,6 +21,7 @@ _NEAR = 1e-5  # of that, for a value on a bound
 # Where the likelihood is rough, a spread stays within these shares of the sd of the neuron's own prior. What
 # the data leave open can then drift to the larger, so no cell gets a vaguer prior than the neuron's.
 _SHARES_OF_PRIOR = (0.25, 1.5)
+_FINEST = 0.01  # and no cell is known to better than this share
 
 
 class Alone(NamedTuple):
@@ -69,6 +70,7 @@ class JointModel(NamedTuple):
 
     def linearised(self, rows: Quadratics, typical: np.ndarray) -> MixedModel:
         """A value that presses on its bound counts as measured there, apart from the other parameters."""
+        rows = _no_sharper_than(rows, _FINEST * self.widest) if self.is_rough else rows
         coupled = ~self.absent & ~self._pressing(rows)
         kept = (
             coupled[:, :, None] & coupled[:, None] | np.eye(len(typical), dtype=bool) & ~self.absent[:, None]
@@ -79,6 +81,16 @@ class JointModel(NamedTuple):
             information=rows.information * kept,
         )
         return MixedModel(rows, self.covariates, self.units, self.varies, typical, self._prior(typical))
+
+
+def _no_sharper_than(rows: Quadratics, errors: np.ndarray) -> Quadratics:
+    """As if each value had this further error. Near a missed spike, the curvature can be absurdly high."""
+    values, vectors = np.linalg.eigh(rows.information * np.outer(errors, errors))
+    values, scaled = np.maximum(values, 0), vectors / errors[:, None]
+    gradient = np.matvec(scaled, np.vecmat(rows.gradient * errors, vectors) / (1 + values))
+    return rows._replace(
+        gradient=gradient, information=(scaled * (values / (1 + values))[:, None]) @ scaled.mT
+    )
 
 
 def _prior_distances(priors: Priors, scale: Scale, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
 
+from mljax.populations import joint_model
 from mljax.populations.inference import holm, law_of_observed
 from mljax.populations.mixed_model import MixedModel, Normal, Quadratics
 
@@ -84,3 +85,14 @@ def test_false_effects_are_rare_with_six_animals_of_unequal_size():
 
 def test_holms_adjustment():
     np.testing.assert_allclose(holm(np.array([0.04, 0.01, 0.6, 0.03])), [0.09, 0.04, 0.6, 0.09])
+
+
+def test_an_absurd_curvature_is_tamed_and_keeps_its_maximum():
+    rng = np.random.default_rng(0)
+    roots, top = rng.normal(size=(3, 4, 4)) * [1e4, 1e2, 1, 1], rng.normal(size=(3, 4))
+    information, errors = roots @ roots.mT, np.array([0.01, 0.1, 0.01, 0.02])
+    rows = Quadratics(0 * top, np.zeros(3), np.matvec(information, top), information)
+    tamed = joint_model._no_sharper_than(rows, errors)
+    doubt = np.linalg.inv(tamed.information)
+    np.testing.assert_allclose(doubt, np.linalg.inv(information) + np.diag(errors**2), rtol=0.01, atol=1e-3)
+    np.testing.assert_allclose(np.matvec(doubt, tamed.gradient), top, atol=0.01)
