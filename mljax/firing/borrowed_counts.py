@@ -1,13 +1,13 @@
-"""What the f-I curves of a population say of a new cell that fires under just one of its steps.
+"""What the f-I curves of a population say of one cell, where its own steps say nothing. These are priors.
 
-Cells of one kind differ mostly in how much current they need. So each curve is stretched along the current
-until it passes through the new cell's one point, and their median is what the match expects elsewhere.
+Cells of one kind differ mostly in how much current they need, and less in the shape of their curves.
 """
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mljax.firing import expected_counts
 from mljax.firing.expected_counts import LEAST_TOLERANCE, Expected
 from mljax.recordings.step_series import Level, StepSeries
 
@@ -17,6 +17,11 @@ FiCurve = list[list[float]]
 _FEWEST_CURVES = 3
 _WAYS = (-0.25, 0.25, 0.6)  # from the typical rheobase to the recorded step
 _MULTIPLES = (1.15, 1.35)  # of the recorded step
+
+# The powers of the rate that may grow in proportion to the current: from a straight curve to a square root.
+_EXPONENTS = np.linspace(1, 2, 11)
+_FEWEST_FOR_EXPONENT = 5
+_FOOT_WAYS, _FOOT_TOLERANCE_SHARE = (-0.2, 0.3, 0.65), 0.06
 
 
 def fi_curve(steps: StepSeries) -> FiCurve:
@@ -30,15 +35,16 @@ def fi_curve(steps: StepSeries) -> FiCurve:
 
 
 def _stretched(curves: Sequence[FiCurve], rate: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Those that rise from silence to `rate`, with their currents as multiples of the one that gives it."""
+    """Those that show their rheobase and reach `rate`. Their currents become multiples of that rate's."""
     for currents, rates in (map(np.array, curve) for curve in curves):
-        if rates[0] == 0 and rates[-1] >= rate:
+        if rates[-1] >= rate and (currents[rates == 0] > 0).any():
             rising = rates + 1e-9 * np.arange(len(rates))
             if (own := np.interp(rate, rising, currents)) > 0:
                 yield currents / own, rates
 
 
-def borrowed_counts(steps: StepSeries, firing: Level, curves: Sequence[FiCurve]) -> list[Expected]:
+def around_one_step(steps: StepSeries, firing: Level, curves: Sequence[FiCurve]) -> list[Expected]:
+    """Each curve is stretched along the current until it passes through the one step that fires."""
     seconds, amplitude = (steps.stop - steps.start) / 1000, firing.current - steps.holding
     stretched = list(_stretched(curves, len(firing.spikes) / seconds))
     if len(stretched) < _FEWEST_CURVES or amplitude <= 0:
@@ -55,3 +61,42 @@ def borrowed_counts(steps: StepSeries, firing: Level, curves: Sequence[FiCurve])
                 Expected(current, middle, LEAST_TOLERANCE + (high - low) / 4, firing, bool(multiple > 1))
             )
     return found
+
+
+def common_exponent(curves: Sequence[FiCurve]) -> float | None:
+    """Three counts hardly show how one curve bends, but those of many cells together do."""
+    firing = [points[:, points[1] > 0] for points in map(np.array, curves)]
+    firing = [points for points in firing if points.shape[1] >= 3]
+
+    def misfit(exponent: float) -> float:
+        lines = ((np.polyval(np.polyfit(x, rates**exponent, 1), x), rates) for x, rates in firing)
+        return sum(np.mean((np.maximum(line, 0) ** (1 / exponent) - rates) ** 2) for line, rates in lines)
+
+    return float(min(_EXPONENTS, key=misfit)) if len(firing) >= _FEWEST_FOR_EXPONENT else None
+
+
+def below_two_steps(steps: StepSeries, first: Level, second: Level, exponent: float) -> list[Expected]:
+    """From silence to the weakest step that fires. Saturation also bends a curve, so half of it counts."""
+    power, count = (1 + exponent) / 2, len(first.spikes)
+    rise = max(len(second.spikes), count + 0.5) ** power - count**power
+    silent = max(level.current for level in steps.levels if level.current < first.current)
+    reach = min(count**power / rise * (second.current - first.current), first.current - silent)
+    tolerance = LEAST_TOLERANCE + _FOOT_TOLERANCE_SHARE * count
+    return [
+        Expected(first.current - (1 - way) * reach, count * max(way, 0) ** (1 / power), tolerance, first)
+        for way in _FOOT_WAYS
+        if first.current - (1 - way) * reach > silent
+    ]
+
+
+def with_borrowed(steps: StepSeries, curves: Sequence[FiCurve]) -> list[Expected]:
+    """The counts that one cell alone would expect, but with the population's wherever those reach."""
+    own, firing = expected_counts.expected_counts(steps), expected_counts.firing_levels(steps)
+    if len(firing) == 1 and not expected_counts.shows_block(steps):
+        borrowed = around_one_step(steps, firing[0], curves)
+        reach = max((one.current for one in borrowed), default=-np.inf)
+        return borrowed + [one for one in own if one.is_rebound or one.current > reach]
+    beyond_foot = [one for one in own if one.is_rebound or one.current > firing[0].current]
+    if len(beyond_foot) < len(own) and (exponent := common_exponent(curves)):
+        return below_two_steps(steps, firing[0], firing[1], exponent) + beyond_foot
+    return own

@@ -11,7 +11,7 @@ from mljax.batch.mapping import stack, take
 from mljax.errors import InputError
 from mljax.estimation.tonic_firing import TonicFiring
 from mljax.firing import expected_counts
-from mljax.firing.borrowed_counts import FiCurve, borrowed_counts
+from mljax.firing.borrowed_counts import FiCurve, with_borrowed
 from mljax.firing.match import Target
 from mljax.firing.measurement import Firing, of_recording
 from mljax.firing.quick_paths import ABOVE_THRESHOLD_MV, BIN_MS, room_for
@@ -109,16 +109,6 @@ def require_matchable(traces: Sequence[Trace]) -> None:
         )
 
 
-def _expected(steps: StepSeries, curves: Sequence[FiCurve]) -> list[expected_counts.Expected]:
-    """A population's `curves` take the place of the law, as far as they reach."""
-    own, firing = expected_counts.expected_counts(steps), expected_counts.firing_levels(steps)
-    if len(firing) != 1 or expected_counts.shows_block(steps):
-        return own
-    borrowed = borrowed_counts(steps, firing[0], curves)
-    reach = max((one.current for one in borrowed), default=-np.inf)
-    return borrowed + [one for one in own if one.is_rebound or one.current > reach]
-
-
 def make_target(traces: Sequence[Trace], cell: Landmarks, curves: Sequence[FiCurve] = ()) -> Target:
     timed, measured, steps = protocols.fluctuates(traces), of_recording(traces), find_step_series(traces)
     bins = padding.padded_length(max(len(protocols.binned_current(trace, BIN_MS)) for trace in traces))
@@ -133,7 +123,7 @@ def make_target(traces: Sequence[Trace], cell: Landmarks, curves: Sequence[FiCur
         sweeps = -(-len(runs) // _SWEEPS_AT_ONCE) * _SWEEPS_AT_ONCE
         runs += [unused] * (sweeps - len(runs))
         if steps:
-            runs += [_further_run(one, steps, runs[one.like.place]) for one in _expected(steps, curves)]
+            runs += [_further_run(one, steps, runs[one.like.place]) for one in with_borrowed(steps, curves)]
         runs += [unused] * (2 * sweeps - 1 + expected_counts.MOST_BESIDES_GAPS - len(runs))
     firing = Firing._make(np.pad(values, (0, sweeps - len(traces))) for values in measured.sweeps)
     goal = Goal._make([_side_by_side(runs, bins), firing, measured.detector, cell.threshold])

@@ -9,7 +9,7 @@ from scipy import signal
 
 import mljax
 from mljax.firing import expected_counts, properties, rhythm
-from mljax.firing.borrowed_counts import borrowed_counts
+from mljax.firing.borrowed_counts import around_one_step, common_exponent, with_borrowed
 from mljax.firing.train_targets import make_target, tonic_firing
 from mljax.recordings import protocols
 from mljax.recordings.landmarks import USUAL, find_landmarks
@@ -158,8 +158,24 @@ def test_a_cell_with_one_firing_step_borrows_the_shape_of_the_others_curves():
     curves = [[currents, 40 * np.maximum(currents / rheobase - 1, 0)] for rheobase in (100, 150, 300, 400)]
     levels = [Level(0, -100.0, np.zeros(0), 0), Level(1, 300.0, np.linspace(10, 490, 10), 0)]
     steps = StepSeries(0.0, 500.0, 0.0, levels, np.zeros(0), np.zeros(0))
-    found = borrowed_counts(steps, levels[1], curves)
+    found = around_one_step(steps, levels[1], curves)
     assert len(found) == 5 and found[0].current < 200 < found[1].current
     for one in found:
         assert one.spikes == pytest.approx(20 * max(one.current / 200 - 1, 0), abs=0.01)
-    assert not borrowed_counts(steps, levels[1], curves[:2])
+    assert not around_one_step(steps, levels[1], curves[:2])
+
+
+@pytest.mark.parametrize("exponent", [1.0, 1.5, 2.0])
+def test_many_curves_of_three_points_show_how_they_bend(exponent):
+    rng, currents = np.random.default_rng(0), np.array([-100.0, 200, 260, 320])
+    rates = [30 * np.maximum((currents - x) / 150, 0) ** (1 / exponent) for x in rng.uniform(140, 180, 30)]
+    curves = [[currents, 2 * np.round(one / 2)] for one in rates]
+    assert common_exponent(curves) == pytest.approx(exponent, abs=0.25) and not common_exponent(curves[:4])
+
+    counts = zip(currents, (0, 6, 12, 15), strict=True)
+    levels = [Level(k, x, np.linspace(10, 490, count), 0) for k, (x, count) in enumerate(counts)]
+    steps = StepSeries(0.0, 500.0, 0.0, levels, np.zeros(0), np.zeros(0))
+    alone, informed = (with_borrowed(steps, given) for given in ([], curves))
+    assert informed[0].spikes == 0 and [x[:3] for x in informed[3:]] == [x[:3] for x in alone[2:]]
+    # A straight line through the two weakest counts reaches 0 at 140 pA, and a bent curve does so later.
+    assert (informed[0].current > 140) == (exponent > 1)

@@ -21,6 +21,7 @@ from mljax.estimation.chosen import Chosen, neuron_of
 from mljax.estimation.optimiser import Climb, climb
 from mljax.estimation.optimum import Optimum, conclude
 from mljax.estimation.space import Space
+from mljax.firing.borrowed_counts import fi_curve
 from mljax.firing.match import Target
 from mljax.firing.train_targets import make_target, require_matchable, tonic_firing
 from mljax.methods.base import Asked, FitRequest, JointEffort, Method, Observed, Prepared, SearchSettings
@@ -34,6 +35,7 @@ from mljax.model.series import FirstGates, Series
 from mljax.numerics.linalg import with_least_floor
 from mljax.recordings import protocols, selection, uneven_sampling
 from mljax.recordings.landmarks import find_landmarks, spike_shape
+from mljax.recordings.step_series import find_step_series
 from mljax.recordings.trace import Trace, with_checksum
 from mljax.simulation.substeps import filter_substeps
 
@@ -154,6 +156,12 @@ class Tracking(Method):
         return Prepared(
             method, traces, series, series, parameters, held, target, steady, notes, cell._asdict()
         )
+
+    def prepare_alike(self, cells: Sequence[Sequence[Trace]], request: FitRequest) -> list[Prepared]:
+        """They share the shape of their f-I curves, as far as the fitted sweeps show it."""
+        if len(cells) > 1:
+            request = replace(request, curves=[fi_curve(x) for x in map(find_step_series, cells) if x])
+        return super().prepare_alike(cells, request)
 
     def _settled(self, request: FitRequest) -> Self:
         """What the caller or the model file has set is not left to the recording."""
