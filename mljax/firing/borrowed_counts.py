@@ -21,7 +21,8 @@ _MULTIPLES = (1.15, 1.35)  # of the recorded step
 # The powers of the rate that may grow in proportion to the current: from a straight curve to a square root.
 _EXPONENTS = np.linspace(1, 2, 11)
 _FEWEST_FOR_EXPONENT = 5
-_FOOT_WAYS, _FOOT_TOLERANCE_SHARE = (-0.2, 0.3, 0.65), 0.06
+_FOOT_WAYS, _FOOT_TOLERANCE_SHARE = (-0.2, 0.3, 0.65), 0.12
+_BEND_AT_FOOT = 0.6  # of that further up, to which saturation adds
 
 
 def fi_curve(steps: StepSeries) -> FiCurve:
@@ -63,10 +64,15 @@ def around_one_step(steps: StepSeries, firing: Level, curves: Sequence[FiCurve])
     return found
 
 
+def _firing_parts(curves: Sequence[FiCurve]) -> list[np.ndarray]:
+    """Of those that have three rates, and rise from the first to the second."""
+    parts = (points[:, points[1] > 0] for points in map(np.array, curves))
+    return [points for points in parts if points.shape[1] >= 3 and points[1, 1] > points[1, 0]]
+
+
 def common_exponent(curves: Sequence[FiCurve]) -> float | None:
     """Three counts hardly show how one curve bends, but those of many cells together do."""
-    firing = [points[:, points[1] > 0] for points in map(np.array, curves)]
-    firing = [points for points in firing if points.shape[1] >= 3]
+    firing = _firing_parts(curves)
 
     def misfit(exponent: float) -> float:
         lines = ((np.polyval(np.polyfit(x, rates**exponent, 1), x), rates) for x, rates in firing)
@@ -75,18 +81,29 @@ def common_exponent(curves: Sequence[FiCurve]) -> float | None:
     return float(min(_EXPONENTS, key=misfit)) if len(firing) >= _FEWEST_FOR_EXPONENT else None
 
 
-def below_two_steps(steps: StepSeries, first: Level, second: Level, exponent: float) -> list[Expected]:
-    """From silence to the weakest step that fires. Saturation also bends a curve, so half of it counts."""
-    power, count = (1 + exponent) / 2, len(first.spikes)
-    rise = max(len(second.spikes), count + 0.5) ** power - count**power
+def below_two_steps(
+    steps: StepSeries, first: Level, second: Level, curves: Sequence[FiCurve]
+) -> list[Expected]:
+    """From silence to the weakest step that fires. The slope is halfway from the cell's to the usual one."""
+    if not (exponent := common_exponent(curves)):
+        return []
+    power, count, seconds = (
+        1 + _BEND_AT_FOOT * (exponent - 1),
+        len(first.spikes),
+        (steps.stop - steps.start) / 1000,
+    )
+    own = (max(len(second.spikes), count + 0.5) ** power - count**power) / (second.current - first.current)
+    usual = np.median(
+        [np.ptp((seconds * rates[:2]) ** power) / np.ptp(x[:2]) for x, rates in _firing_parts(curves)]
+    )
     silent = max(level.current for level in steps.levels if level.current < first.current)
-    reach = min(count**power / rise * (second.current - first.current), first.current - silent)
-    tolerance = LEAST_TOLERANCE + _FOOT_TOLERANCE_SHARE * count
-    return [
-        Expected(first.current - (1 - way) * reach, count * max(way, 0) ** (1 / power), tolerance, first)
-        for way in _FOOT_WAYS
-        if first.current - (1 - way) * reach > silent
-    ]
+    reach = min(count**power / float(np.sqrt(own * usual)), first.current - silent)
+    found = []
+    for way in _FOOT_WAYS:
+        current, spikes = first.current - (1 - way) * reach, count * max(way, 0) ** (1 / power)
+        if current > silent:
+            found.append(Expected(current, spikes, LEAST_TOLERANCE + _FOOT_TOLERANCE_SHARE * spikes, first))
+    return found
 
 
 def with_borrowed(steps: StepSeries, curves: Sequence[FiCurve]) -> list[Expected]:
@@ -97,6 +114,6 @@ def with_borrowed(steps: StepSeries, curves: Sequence[FiCurve]) -> list[Expected
         reach = max((one.current for one in borrowed), default=-np.inf)
         return borrowed + [one for one in own if one.is_rebound or one.current > reach]
     beyond_foot = [one for one in own if one.is_rebound or one.current > firing[0].current]
-    if len(beyond_foot) < len(own) and (exponent := common_exponent(curves)):
-        return below_two_steps(steps, firing[0], firing[1], exponent) + beyond_foot
+    if len(beyond_foot) < len(own) and (foot := below_two_steps(steps, firing[0], firing[1], curves)):
+        return foot + beyond_foot
     return own

@@ -178,4 +178,4 @@ def test_many_curves_of_three_points_show_how_they_bend(exponent):
     alone, informed = (with_borrowed(steps, given) for given in ([], curves))
     assert informed[0].spikes == 0 and [x[:3] for x in informed[3:]] == [x[:3] for x in alone[2:]]
     # A straight line through the two weakest counts reaches 0 at 140 pA, and a bent curve does so later.
-    assert (informed[0].current > 140) == (exponent > 1)
+    assert (informed[0].current > 140) == (exponent > 1) and informed[2].current < 200
