@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ _SMALLEST_MV = 15.0
 _ALWAYS_ENOUGH_MV = 40.0
 _DEPOLARISED_MV = -30.0
 _SHARE_OF_TALLEST = 0.4
+_CLEARANCE_MV = 4.0
 
 # Unequal steps are searched on an even grid, with at most this many times the samples.
 _MOST_REFINED = 50
@@ -115,6 +117,10 @@ def _like_the_tallest(voltage: np.ndarray, peaks: Peaks) -> np.ndarray:
     return full | (brief & (in_train | (np.maximum(heights, rise) >= _SHARE_OF_TALLEST * tallest)))
 
 
+def _troughs(trace: Trace) -> list[float]:
+    return [float(trace.voltage[first:second].min()) for first, second in pairwise(find_spikes(trace).peaks)]
+
+
 def firing_levels(traces: Sequence[Trace]) -> tuple[float, float]:
     """A threshold halfway from the median to the tallest spike, and the level that ends a spike."""
     if (given := traces[0].spike_threshold) is not None:
@@ -122,4 +128,7 @@ def firing_levels(traces: Sequence[Trace]) -> tuple[float, float]:
     peaks = np.concatenate([trace.voltage[find_spikes(trace).peaks] for trace in traces])
     median = averages.median_voltage(traces)
     half = max(float(peaks.max()) - median, _SMALLEST_MV) / 2 if len(peaks) else _ALWAYS_ENOUGH_MV * 0.75
-    return median + half, median + half - min(15.0, 0.6 * half)
+    threshold, reset = median + half, median + half - min(15.0, 0.6 * half)
+    # A strongly driven cell may not fall that far between its spikes, which would then count as one.
+    shallow = [x for trace in traces for x in _troughs(trace) if reset < x < threshold - 2 * _CLEARANCE_MV]
+    return threshold, max(shallow) + _CLEARANCE_MV if shallow else reset

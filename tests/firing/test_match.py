@@ -180,3 +180,10 @@ def test_model_and_bounds_go_by_time_too():
     fit = mljax.fit(even.voltage[keep], dt=0.1 * np.diff(keep), params=FAST, free=["V_K"])
     assert fit.firing["recording"]["median_mV"] == pytest.approx(np.median(even.voltage), abs=0.1)
     assert fit.bounds["V_K"][1] == pytest.approx(np.median(even.voltage) + 20, abs=0.1)
+
+
+def test_spikes_that_ride_on_a_high_plateau_are_counted_apart():
+    """The sweep at rest pulls the threshold down to about -15 mV, and the troughs lie at -26 mV."""
+    driven = spike_train(height=70, rest=-26)
+    resting = mljax.Trace(np.random.default_rng(0).normal(-75, 0.1, 3 * len(driven.voltage)), driven.dt)
+    assert measurement.of_recording([resting, driven]).sweeps.spikes.tolist() == [0, 5]
