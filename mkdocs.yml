@@ -11,6 +11,7 @@ nav:
       - recordings.md
       - prediction.md
       - populations.md
+      - inputs.md
       - models.md
       - published.md
       - adaptive.md

@@ -16,6 +16,7 @@ import commands
 import depth
 import growth
 import joint
+import long_input
 import pages
 import peers
 from matplotlib.figure import Figure
@@ -102,6 +103,10 @@ def joint_fits(_: Namespace) -> str:
     return table(["Cells", "One by one, s", "Jointly, s", "Ratio"], joint.measure())
 
 
+def minute_of_input(_: Namespace) -> str:
+    return table(["Cell", "Empty cache, s", "Again, s", "Peak MiB"], long_input.measure())
+
+
 def loop_trips(_: Namespace) -> str:
     settings: dict[str, dict[str, Any]] = {
         "Default": {},
@@ -123,6 +128,7 @@ PARTS = {
     "gaussian": gaussian_filters,
     "growth": tenfold,
     "populations": joint_fits,
+    "inputs": minute_of_input,
     "depth": loop_trips,
 }
 

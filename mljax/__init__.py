@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mljax.api.designs import Design
     from mljax.api.filtering import filter
     from mljax.api.fitting import fit
+    from mljax.api.inferring import inputs
     from mljax.api.inspecting import figures, profile, write_report
     from mljax.api.options import Options
     from mljax.api.planning import Experiment, power
@@ -29,12 +30,13 @@ if TYPE_CHECKING:
     from mljax.model.kinetics import FormulaGate, MorrisLecarGate, Rate, RateGate, SigmoidGate
     from mljax.model.library.morris_lecar import PAPER, TURTLE, Parameters
     from mljax.model.neuron import Neuron
-    from mljax.model.parts import Channel, FitDefaults, Guess, Load, Parameter, Pool, Prior, Protocol
+    from mljax.model.parts import Channel, FitDefaults, Guess, Load, Parameter, Pool, Prior, Protocol, Synapse
     from mljax.model.values import Values
     from mljax.recordings.reading import read
     from mljax.recordings.trace import Trace
     from mljax.report.evidence import Profile
     from mljax.results.filtered import Filtered
+    from mljax.results.input_result import Inputs
     from mljax.results.messages import STATUSES
     from mljax.results.population_result import Population
     from mljax.results.power_result import Power
@@ -50,6 +52,8 @@ _MODULES = {
     "api.options": ("Options",),
     "results.filtered": ("Filtered",),
     "api.fitting": ("fit",),
+    "api.inferring": ("inputs",),
+    "results.input_result": ("Inputs",),
     "api.inspecting": ("figures", "profile", "write_report"),
     "api.predicting": ("export", "predict"),
     "api.pure": ("Estimate", "NoisyEstimate", "estimate", "log_likelihood", "replicate"),
@@ -66,7 +70,17 @@ _MODULES = {
     "model.formats.model_files": ("neuron",),
     "model.kinetics": ("FormulaGate", "MorrisLecarGate", "Rate", "RateGate", "SigmoidGate"),
     "model.neuron": ("Neuron",),
-    "model.parts": ("Channel", "FitDefaults", "Guess", "Load", "Parameter", "Pool", "Prior", "Protocol"),
+    "model.parts": (
+        "Channel",
+        "FitDefaults",
+        "Guess",
+        "Load",
+        "Parameter",
+        "Pool",
+        "Prior",
+        "Protocol",
+        "Synapse",
+    ),
     "model.values": ("Values",),
     "recordings.reading": ("read",),
     "recordings.trace": ("Trace",),
@@ -92,6 +106,7 @@ __all__ = [
     "FormulaGate",
     "Guess",
     "InputError",
+    "Inputs",
     "Load",
     "MorrisLecarGate",
     "Neuron",
@@ -112,6 +127,7 @@ __all__ = [
     "SigmoidGate",
     "Simulation",
     "Study",
+    "Synapse",
     "Trace",
     "Values",
     "__version__",
@@ -122,6 +138,7 @@ __all__ = [
     "figures",
     "filter",
     "fit",
+    "inputs",
     "load",
     "log_likelihood",
     "neuron",

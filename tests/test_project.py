@@ -16,7 +16,7 @@ import mljax
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "numerics recordings model batch simulation filters estimation firing methods populations "
+LAYERS = "numerics recordings model batch simulation filters estimation firing methods populations synaptic "
 LAYERS += "results report workflows api cli"
 SOURCES = sorted((ROOT / "mljax").rglob("*.py"))
 SHARED = ("checks", "choices", "errors", "files", "limits", "provenance", "version")

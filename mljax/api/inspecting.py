@@ -34,6 +34,7 @@ from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import Trace, current_at, subsample
 from mljax.report.evidence import Evidence, Profile
 from mljax.results.fields import InputFault
+from mljax.results.input_result import Inputs
 from mljax.results.population_result import Population
 from mljax.results.prediction import Prediction
 from mljax.results.records import Fit, cell_of
@@ -204,13 +205,15 @@ def _fit_figures(fit: Fit, *, full: bool) -> "dict[str, Figure]":
     return drawn | {"channels": _channel_figure(fit)} if full else dict([next(iter(drawn.items()))])
 
 
-def figures(result: Fit | Prediction | Population | Study | Sequence[Profile]) -> "dict[str, Figure]":
+def figures(
+    result: Fit | Prediction | Population | Inputs | Study | Sequence[Profile],
+) -> "dict[str, Figure]":
     """A result's Matplotlib figures, by name.
 
     Args:
-        result: A `Fit`, a `Prediction`, a `Population`, a `Study`, or the list that `profile` returns.
+        result: A `Fit`, `Prediction`, `Population`, `Inputs` or `Study`; or the list that `profile` returns.
     """
-    from mljax.report import population_figures, prediction_figures, study_figures
+    from mljax.report import input_figures, population_figures, prediction_figures, study_figures
 
     if isinstance(result, Fit):
         return _fit_figures(result, full=True)
@@ -218,12 +221,14 @@ def figures(result: Fit | Prediction | Population | Study | Sequence[Profile]) -
         return prediction_figures.draw(result)
     if isinstance(result, Population):
         return population_figures.draw(result)
+    if isinstance(result, Inputs):
+        return input_figures.draw(result)
     if isinstance(result, Study):
         return {"estimates": study_figures.box_plots(result)}
     if isinstance(result, list | tuple) and result and all(isinstance(one, Profile) for one in result):
         return {"profiles": study_figures.profile_plots(result)}
     raise OptionError(
-        "Figures are drawn for one Fit, Prediction, Population or Study, or the list that `profile` returns."
+        "Figures are drawn for one Fit, Prediction, Population, Inputs or Study, or for profiles."
     )
 
 
@@ -261,7 +266,7 @@ def population_page(population: Population) -> str:
 
 
 def write_report(
-    fits: Fit | Sequence[Fit] | Prediction | Population,
+    fits: Fit | Sequence[Fit] | Prediction | Population | Inputs,
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
@@ -269,14 +274,15 @@ def write_report(
     """Write a report as one self-contained HTML page.
 
     Args:
-        fits: A `Fit`, a list of them, a `Prediction` or a `Population`.
+        fits: A `Fit`, a list of them, a `Prediction`, a `Population` or `Inputs`.
         path: The file to write.
         overwrite: Whether to replace a file that exists.
     """
     from mljax.report import page
 
-    if isinstance(fits, Prediction):
-        text = page.render("prediction.html", [page.section(fits, figures(fits))])
+    if isinstance(fits, Prediction | Inputs):
+        template = "inputs.html" if isinstance(fits, Inputs) else "prediction.html"
+        text = page.render(template, [page.section(fits, figures(fits))])
     elif isinstance(fits, Population):
         text = population_page(fits)
     else:

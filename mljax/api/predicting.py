@@ -24,7 +24,7 @@ from mljax.version import __version__
 from mljax.workflows import scoring
 
 
-def _one_fit(fit: object) -> Fit:
+def one_fit(fit: object) -> Fit:
     """`load` gives a list for what the command line saved."""
     fit = fit[0] if isinstance(fit, list | tuple) and len(fit) == 1 else fit
     if not isinstance(fit, Fit):
@@ -56,7 +56,7 @@ def predict(
         coincidence_ms: Under a fluctuating current, two spikes coincide if they are this close.
         seed: Of the random numbers.
     """
-    fit, (usable, faults) = _one_fit(fit), as_traces(traces, dt, current, fault_of)
+    fit, (usable, faults) = one_fit(fit), as_traces(traces, dt, current, fault_of)
     found = scoring.predict(
         fit,
         usable,
@@ -93,13 +93,15 @@ def export(fit: Fit | model_files.Model, path: str | os.PathLike[str], *, overwr
         cell, gain, threshold, doubts = make_cell(model_files.neuron(fit), {}), 0.0, -10.0, []
         start, origin = cell.neuron.protocol, "at its usual values"
     else:
-        fit = _one_fit(fit)
+        fit = one_fit(fit)
         cell, trace = cell_of(fit), fit.traces[0]
         gain = fit.auxiliary["gain"]["value"] if "gain" in fit.auxiliary else 0.0
         threshold, doubts = fit.firing["threshold_mV"], _export_warnings(fit)
         across_electrode = (cell.electrode or 0.0) * (0.0 if trace.current is None else trace.current[0])
         start = Protocol(first_voltage=trace.voltage[0] - across_electrode)
         origin = f"fitted to {tables.fit_title(fit)}"
+    if synapses := ", ".join(cell.neuron.synapses):
+        doubts.append(f"The synapses ({synapses}) are written as their steady means, without fluctuations.")
     area = "1 pA stands for one unit of the recorded current" if gain else "10 pA make 1 uA/cm2"
     if cell.neuron.gain and not gain:
         gain, area = cell.neuron.gain, f"1 pA makes {cell.neuron.gain:.4g} uA/cm2"

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mljax.cli import filter, fit, help, info, model, population, power, predict, simulate, study
+from mljax.cli import filter, fit, help, info, inputs, model, population, power, predict, simulate, study
 from mljax.errors import InputError, OptionError
 from mljax.version import __version__
 
@@ -16,6 +16,7 @@ app = typer.Typer(
 app.command(cls=help.grouped(help.FIT))(fit.fit)
 app.command()(predict.predict)
 app.command()(predict.export)
+app.command()(inputs.inputs)
 app.command(cls=help.grouped(help.POPULATION))(population.population)
 app.command(cls=help.grouped(help.STUDY))(study.study)
 app.command(cls=help.grouped(help.POWER))(power.power)

@@ -99,7 +99,7 @@ def fit(
     with cluster.shared_work(distributed) as reports:
         import mljax
         from mljax.api import inspecting
-        from mljax.cli.inputs import Inputs
+        from mljax.cli.collecting import Collector
         from mljax.workflows.fit_job import fit_problems
 
         checks.memory_budget(memory)
@@ -108,7 +108,7 @@ def fit(
         profiled = [checks.known_name(name, request.free, "free parameter") for name in profiled]
         if profiled:
             inspecting.require_profiles(request.method.settings(request.given))
-        inputs = Inputs(request, arg.reading_options(arguments))
+        inputs = Collector(request, arg.reading_options(arguments))
         if request.method.for_whole_cells:
             inputs.collect_cells(files, sweeps, span, pool)
         else:

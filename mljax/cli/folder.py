@@ -65,4 +65,6 @@ def is_own_table(file: Path) -> bool:
     if file.name == "predictions.csv":
         return file.with_name("prediction.html").exists()
     beside = (file.with_name(name).exists() for name in (RESULT, CHECKPOINTS))
-    return file.name in ("fits.csv", "estimates.csv", "effects.csv", "experiments.csv") and any(beside)
+    return file.name in ("fits.csv", "estimates.csv", "effects.csv", "experiments.csv", "inputs.csv") and any(
+        beside
+    )

@@ -1,85 +1,113 @@
-"""From the files and folders named on the command line to fitting problems, and errors for the rest."""
+"""`mljax inputs`."""
 
-from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, Annotated
 
-import numpy as np
+from typer import Argument, Option
 
-from mljax.cli import output
-from mljax.cli.sources import each_once, recordings_in
-from mljax.errors import InputError, OptionError
-from mljax.methods.base import FitRequest
-from mljax.recordings.folders import Source, sources
-from mljax.recordings.read_options import ReadOptions
-from mljax.recordings.reading import Sweeps, Window, apply_window, pick_sweeps
-from mljax.recordings.trace import Trace, is_dead, require_usable
-from mljax.results.fields import InputFault
-from mljax.workflows.problems import CellSweeps, FitProblem, held_out, named_sweeps, prepare
+from mljax import choices
+from mljax.cli import arguments as arg
+from mljax.cli import output, startup, waiting
+from mljax.cli.folder import RESULT, OutputFolder
+from mljax.cli.saved_fits import Which, cell_in
+from mljax.files import Content
 
-Done = TypeVar("Done")
+if TYPE_CHECKING:
+    from mljax import Inputs
+
+_FILES = ("inputs.csv", "inputs.png", "report.html")
 
 
-class Inputs:
-    """Collects what can be fitted. One bad file or sweep never stops the others."""
+def inputs(
+    result: Annotated[Path, Argument(help="What `mljax fit --out` saved; or a model's file or name.")],
+    file: Annotated[Path, Argument(help="A recording of that cell under unknown input.")],
+    kind: Annotated[
+        choices.InputKind, Option(help="Excitation and inhibition, or one hidden current.")
+    ] = "conductances",
+    reversal: Annotated[str, Option(metavar="MV,MV", help="Of excitation and inhibition.")] = "0,-75",
+    holding: Annotated[
+        float | None, Option(metavar="PA", help="A steady current that the file lacks.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Save a table, a figure and an HTML report.")
+    ] = None,
+    which: Which = None,
+    temperature: arg.Temperature = None,
+    params: Annotated[Path | None, Option(help="JSON file of values in place of the cell's.")] = None,
+    free: Annotated[
+        str | None,
+        Option(metavar="a,b", help="The cell's parameters to fit too. [default: shift, for an exact cell]"),
+    ] = None,
+    measurement_noise: arg.KnownNoise = None,
+    samples: Annotated[int | None, Option(help="For the statistics. [default: to suit the model]")] = None,
+    sweep: Annotated[int | None, Option(metavar="N", help="[default: the one with most spikes]")] = None,
+    window: arg.Window = None,
+    channel: arg.Channel = None,
+    dt: arg.Dt = None,
+    unit: arg.Unit = None,
+    current_file: arg.CurrentFile = None,
+    current_channel: arg.CurrentChannel = None,
+    current_unit: arg.CurrentUnit = None,
+    steps: arg.Steps = None,
+    step_times: arg.StepTimes = None,
+    spike_threshold: arg.SpikeThreshold = None,
+    overwrite: arg.Overwrite = False,
+    json: arg.Json = False,
+) -> None:
+    """Estimate a known cell's synaptic input from one recording, through its spikes.
 
-    def __init__(self, request: FitRequest, options: ReadOptions) -> None:
-        self.request, self.options = request, options
-        self.problems: list[FitProblem] = []
-        self.errors: list[InputFault] = []
+    \b
+    Example:
+      mljax inputs report/ scratching.abf --reversal 0,-80 --out inputs
+    """
+    arguments = dict(locals(), checkpoint=None)
+    reversals, span, how = (
+        arg.parse_numbers(reversal, "--reversal"),
+        arg.parse_window(window),
+        arg.reading_options(arguments),
+    )
+    folder = OutputFolder(arguments, _FILES) if out else None
+    startup.start_jax()
+    import mljax
+    from mljax.results import terminal
 
-    def _attempt(
-        self, source: Path | str, sweep: int | None, action: Callable[..., Done], *arguments: object
-    ) -> Done | None:
-        try:
-            return action(*arguments)
-        except InputError as error:
-            message = str(error)
-        except OptionError:
-            raise
-        except Exception as error:  # a fault of ours on one odd file must not cost the whole folder
-            message = (
-                f"{source}: mljax failed on this file ({error!r}). Please report it, or export it as CSV."
-            )
-        self.errors.append({"source": str(source), "sweep": sweep, "message": message})
-        output.complain(message)
-        return None
+    cell, trace = cell_in(result, which, temperature), mljax.read(file, sweep=sweep, window=span, **vars(how))
+    values = arg.read_params(params, cell.model if isinstance(cell, mljax.Fit) else cell)
+    with waiting.shown("Inputs"):
+        found = mljax.inputs(
+            cell,
+            trace,
+            kind,
+            reversals,
+            holding=holding,
+            params=values,
+            free=free,
+            measurement_noise=measurement_noise,
+            samples=samples,
+        )
+    if json:
+        output.print_json(found.to_dict())
+    else:
+        output.show(terminal.show_inputs(found, with_remarks=False))
+    for note in found.notes:
+        output.remark(f"Note: {note}")
+    if folder:
+        folder.save(_files(found))
+        output.remark(f"Saved {', '.join([RESULT, *_FILES])} in {out}.")
 
-    def sources(self, paths: list[Path]) -> Iterator[Source]:
-        found = (file for path in paths for file in self._attempt(path, None, recordings_in, path) or [])
-        return sources(each_once(found, paths, self.options), self.options)
 
-    def _is_usable(self, trace: Trace) -> bool:
-        refused = len(self.errors)
-        self._attempt(trace.source, trace.sweep, require_usable, trace)
-        return len(self.errors) == refused
+def _files(found: "Inputs") -> dict[str, Content]:
+    from mljax.report import canvas, input_figures, page
+    from mljax.report.spreadsheets import columns_csv
+    from mljax.results.storage import encoded
 
-    def read(self, source: Source, sweeps: Sweeps, window: Window) -> list[Trace]:
-        picked = self._attempt(source.path, None, lambda: pick_sweeps(source.open(self.options), sweeps))
-        cropped = (self._attempt(source.path, one.sweep, apply_window, one, window) for one in picked or [])
-        # A dead sweep is reported here, so that it does not spoil those that it would be pooled with.
-        return [trace for trace in cropped if trace and (not is_dead(trace) or self._is_usable(trace))]
-
-    def collect(self, paths: list[Path], sweeps: Sweeps, window: Window, pool: bool) -> None:
-        traces = (trace for source in self.sources(paths) for trace in self.read(source, sweeps, window))
-        for group in filter(None, [list(traces)]) if pool else ([trace] for trace in traces):
-            self.add(group)
-
-    def add(self, traces: list[Trace]) -> None:
-        """One problem, pooled if there are several traces."""
-        sweep = traces[0].sweep if len(traces) == 1 else None
-        if problem := self._attempt(traces[0].source, sweep, prepare, CellSweeps(traces), self.request):
-            self.problems.append(problem)
-
-    def _cell(self, traces: list[Trace], sweeps: Sweeps) -> FitProblem:
-        if sweeps is None:
-            return prepare(held_out(traces), self.request)
-        wanted = [trace.sweep for trace in traces] if sweeps == "all" else np.atleast_1d(sweeps).tolist()
-        return prepare(named_sweeps(traces, wanted), self.request)
-
-    def collect_cells(self, paths: list[Path], sweeps: Sweeps, window: Window, pool: bool) -> None:
-        """Each file is a cell, or with `pool` all are one. The sweeps that are not fitted are predicted."""
-        files = (list(filter(self._is_usable, self.read(one, "all", window))) for one in self.sources(paths))
-        for traces in filter(None, [[trace for one in files for trace in one]] if pool else files):
-            if problem := self._attempt(traces[0].source, None, self._cell, traces, sweeps):
-                self.problems.append(problem)
+    columns, figures = found.columns(), input_figures.draw(found)
+    unit = found.unit.replace("/", "_per_")
+    heading = ",".join(name if name in ("time_ms", "V_mV") else f"{name}_{unit}" for name in columns)
+    table = chain([heading + "\n"], columns_csv(columns, ["%.10g", *["%.6g"] * (len(columns) - 1)]))
+    report = page.render("inputs.html", [page.section(found, figures)])
+    return {
+        **dict(zip(_FILES, (table, canvas.to_png(figures["inputs"]), report), strict=True)),
+        RESULT: encoded(found),
+    }

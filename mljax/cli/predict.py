@@ -1,7 +1,7 @@
 """`mljax predict` and `mljax export`: the commands that use a saved fit."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,44 +9,18 @@ from typer import Argument, Option
 
 from mljax.cli import arguments as arg
 from mljax.cli import output, startup
-from mljax.errors import InputError, OptionError
+from mljax.cli.saved_fits import Which, cell_in, chosen, saved_fits
+from mljax.errors import OptionError
 from mljax.files import refuse_existing, write_together
 
 if TYPE_CHECKING:
-    from mljax import Fit, Prediction, Trace
+    from mljax import Prediction, Trace
     from mljax.recordings.read_options import ReadOptions
     from mljax.recordings.reading import Sweeps, Window
 
 _FILES = ("predictions.csv", "prediction.html")
 
 Result = Annotated[Path, Argument(help="What `mljax fit --out` saved: the folder, or its result.json.")]
-Which = Annotated[int | None, Option("--fit", metavar="N", help="Which fit, if the result holds several.")]
-
-
-def _saved_fits(result: Path) -> list["Fit"]:
-    import mljax
-
-    loaded = mljax.load(result)
-    loaded = loaded.cells if isinstance(loaded, mljax.Population) else loaded
-    fits = loaded if isinstance(loaded, list) else [loaded]
-    if not fits or not all(isinstance(one, mljax.Fit) for one in fits):
-        raise InputError(f"{result} holds no fit to a recording. Give what `mljax fit --out` saved.")
-    return fits
-
-
-def _chosen(fits: list["Fit"], number: int | None, traces: Sequence["Trace"] = ()) -> int:
-    """Among several, the fit that is named, or else the only one that was made from these `traces`."""
-    from mljax.results.tables import fit_title
-
-    checksums = {trace.checksum for trace in traces}
-    own = [k for k, one in enumerate(fits) if checksums & set(one.checksums)]
-    if number is None and 1 in (len(fits), len(own)):
-        return (own or [0])[0]
-    if number is None or not 0 <= number < len(fits):
-        whose = f", of which {len(own) or 'none'} came from {traces[0].source}" if traces else ""
-        listed = "; ".join(f"{k}: {fit_title(one)}" for k, one in enumerate(fits[:8]))
-        raise OptionError(f"The result holds {len(fits)} fit(s){whose}. Choose one with --fit N ({listed}).")
-    return number
 
 
 def _read(
@@ -118,26 +92,15 @@ def predict(
     startup.start_jax()
     import mljax
 
-    fits = _saved_fits(result)
+    fits = saved_fits(result)
     by_fit: dict[int, list[Trace]] = defaultdict(list)
     for traces in _read(files, how, sweeps, span):
-        by_fit[_chosen(fits, which, traces)] += traces
+        by_fit[chosen(fits, which, traces)] += traces
     found = [
         mljax.predict(fits[number], traces, paths=paths, coincidence_ms=coincidence_ms, seed=seed)
         for number, traces in by_fit.items()
     ]
     _show_and_save(found, out, json)
-
-
-def _is_result(path: Path) -> bool:
-    """A saved result is a JSON object, whatever it is called. A model file is not."""
-    if path.is_file() and path.suffix.lower() != ".json":
-        with path.open("rb") as file:
-            return file.read(100).lstrip().startswith(b"{")
-    from mljax.model.formats.model_files import is_model_file
-    from mljax.model.library import BUILT_IN
-
-    return path.exists() or not (str(path) in BUILT_IN or is_model_file(path))
 
 
 def export(
@@ -153,11 +116,5 @@ def export(
     startup.start_jax()
     import mljax
 
-    if _is_result(result):
-        if temperature is not None:
-            raise OptionError("A fit keeps the temperature that it was made at. Leave out --temperature.")
-        fits = _saved_fits(result)
-        mljax.export(fits[_chosen(fits, which)], out, overwrite=overwrite)
-    else:
-        mljax.export(mljax.neuron(str(result), temperature=temperature), out, overwrite=overwrite)
+    mljax.export(cell_in(result, which, temperature), out, overwrite=overwrite)
     output.remark(f"Wrote {out}.")

@@ -26,6 +26,7 @@ from mljax.model import library
 from mljax.model.cell import Cell
 from mljax.model.parts import FitDefaults
 from mljax.model.ranges import Limits
+from mljax.model.roles import FLUCTUATIONS
 from mljax.model.series import FirstGates, Series
 from mljax.recordings.trace import Trace
 
@@ -126,7 +127,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     for_whole_cells: ClassVar[bool] = False  # then a file's sweeps are one fit, and it is matched by default
-    cannot_estimate: ClassVar[tuple[str, ...]] = ()
+    cannot_estimate: ClassVar[tuple[str, ...]] = ()  # names, or the roles of a synapse's sd
     observes_gate: ClassVar[bool] = False
     joint_effort: ClassVar[JointEffort] = JointEffort(rounds=80, steps=3, first_steps=30)
 
@@ -151,12 +152,11 @@ class Method(ABC):
         Values for all of the neuron's own `free` are a whole model rather than a wish to hold them.
         """
         neuron, requested = neuron_of(given), given.get("free")
+        beyond = {*cls.cannot_estimate, *neuron.with_role(*{*FLUCTUATIONS} & {*cls.cannot_estimate})}
         if requested is None:
             kept = {*held} - {*neuron.free} if {*neuron.free} <= {*held} else {*held}
             requested = [
-                name
-                for name in cls._usually_free(given, recorded=recorded)
-                if name not in {*kept, *cls.cannot_estimate}
+                name for name in cls._usually_free(given, recorded=recorded) if name not in {*kept, *beyond}
             ]
         if isinstance(requested, str):
             requested = [name.strip() for name in requested.split(",") if name.strip()]
@@ -172,9 +172,9 @@ class Method(ABC):
                 "C cannot be estimated: it only divides the conductances and I, so the voltage shows their "
                 "ratios to C alone. Hold C, and read them as per unit of capacitance."
             )
-        if beyond := [name for name in free if name in cls.cannot_estimate]:
+        if refused := [name for name in free if name in beyond]:
             raise OptionError(
-                f"The method {cls.name} cannot estimate {', '.join(beyond)}. Leave it out of --free."
+                f"The method {cls.name} cannot estimate {', '.join(refused)}. Leave it out of --free."
             )
         return free
 

@@ -10,7 +10,7 @@ from mljax.errors import OptionError
 from mljax.model.cell import Cell
 from mljax.model.library.morris_lecar import Parameters
 from mljax.model.neuron import Neuron
-from mljax.model.roles import HEAVIEST_TAIL, LIGHTEST_TAIL, ROLES
+from mljax.model.roles import HEAVIEST_TAIL, LIGHTEST_TAIL, NOISES, ROLES
 from mljax.model.series import UNKNOWN_GATE, FirstGates
 from mljax.model.values import Values
 
@@ -70,7 +70,9 @@ def given_values(
                 )
         elif name == "measurement_noise":
             noise_level(value)
-        elif ROLES[neuron.role(name)].logged and not (noiseless and name == "gamma" and value == 0):
+        elif ROLES[neuron.role(name)].logged and not (
+            noiseless and neuron.role(name) in NOISES and value == 0
+        ):
             positive(value, name)
     return values
 

@@ -2,6 +2,7 @@
 
 dV = voltage_drift dt + gamma dB'
 dU = rate (steady - U) dt + gate_diffusion dB, for each dynamic gate. Loads and pools have no noise.
+dG = (mean - G) / tau dt + sd sqrt(2 / tau) dB, for each synapse.
 
 `hidden` holds one array for each name of `Neuron.hidden`.
 """
@@ -49,6 +50,8 @@ def kinetics(cell: Cell, voltage: Array, hidden: Hidden = ()) -> list[tuple[Arra
     neuron, value = cell.neuron, _lookup(cell, hidden)
     found = _gate_kinetics(cell, voltage, value)
     found += [(voltage, jnp.ones_like(voltage) / value(load.tau)) for load in neuron.loads.values()]
+    for synapse in neuron.synapses.values():
+        found.append((value(synapse.mean) + 0 * voltage, jnp.ones_like(voltage) / value(synapse.tau)))
     outward = currents(cell, voltage, hidden) if neuron.pools else {}
     for name, pool in neuron.pools.items():
         feeding = (outward[key] for key, channel in neuron.channels.items() if channel.ion == name)
@@ -61,7 +64,8 @@ def first_states(cell: Cell, voltage: Array) -> list[Array]:
     """Pools start at their first concentrations, and all else at its steady state."""
     levels = [cell.value(pool.at_first) + 0 * voltage for pool in cell.neuron.pools.values()]
     gates = [steady for steady, _ in _gate_kinetics(cell, voltage, _lookup(cell, levels))]
-    return [*gates, *[voltage] * len(cell.neuron.loads), *levels]
+    means = [cell.value(synapse.mean) + 0 * voltage for synapse in cell.neuron.synapses.values()]
+    return [*gates, *[voltage] * len(cell.neuron.loads), *means, *levels]
 
 
 def openings(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, Array]:
@@ -96,7 +100,7 @@ def _pulls_towards(cell: Cell, channel: Channel, voltage: Array, value: Lookup) 
 
 
 def pathways(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, tuple[Array, Array]]:
-    """The present conductance of each channel, load and the leak, and the potential that it pulls towards."""
+    """The conductance of each channel, load, synapse and the leak, and the potential that it pulls to."""
     neuron, state, value, found = cell.neuron, openings(cell, voltage, hidden), _lookup(cell, hidden), {}
     for name, channel in {**neuron.channels, "leak": neuron.leak}.items():
         conductance = open_conductance(cell, channel)
@@ -106,6 +110,9 @@ def pathways(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, tuple[Arra
             given = {gate: state[gate] for gate in neuron.gates} | {"V": _shifted(cell, voltage)}
             conductance = conductance * work_out(channel.factor, value, **given)
         found[name] = conductance, _pulls_towards(cell, channel, voltage, value)
+    for name, synapse in neuron.synapses.items():
+        if synapse.reversal is not None:
+            found[name] = state[name], value(synapse.reversal)
     return found | {name: (cell.value(load.conductance), state[name]) for name, load in neuron.loads.items()}
 
 
@@ -126,8 +133,19 @@ def net_drift(cell: Cell, outward: Sequence[Array], injected: Array | float) -> 
     return inward / cell["C"]
 
 
+def frozen_drift(
+    cell: Cell, voltage: Array, frozen: Sequence[Array], injected: Array | float
+) -> tuple[Array, Array]:
+    """The drift at `voltage`, and the total conductance, of the state `frozen`, which is (V, *hidden)."""
+    neuron, pairs = cell.neuron, pathways(cell, frozen[0], frozen[1:]).values()
+    for name in [name for name, synapse in neuron.synapses.items() if synapse.reversal is None]:
+        injected = injected + frozen[1 + neuron.hidden.index(name)]
+    drift = net_drift(cell, [g * (voltage - towards) for g, towards in pairs], injected)
+    return drift, cast(Array, sum(g for g, _ in pairs))
+
+
 def voltage_drift(cell: Cell, voltage: Array, hidden: Hidden, injected: Array | float = 0.0) -> Array:
-    return net_drift(cell, list(currents(cell, voltage, hidden).values()), injected)
+    return frozen_drift(cell, voltage, (voltage, *hidden), injected)[0]
 
 
 def voltage_drift_terms(cell: Cell, voltage: Array, injected: Array | float) -> tuple[Array, Array]:
@@ -143,12 +161,23 @@ def hidden_drift(cell: Cell, voltage: Array, hidden: Hidden) -> list[Array]:
     ]
 
 
+def slack_variance(cell: Cell, voltage: Array, hidden: Hidden) -> Array:
+    """Of the voltage in a ms, for a model's errors on a real cell. It grows with the channels' currents."""
+    outward = currents(cell, voltage, hidden)
+    return (cell["slack"] / cell["C"]) ** 2 * sum(outward[name] ** 2 for name in cell.neuron.channels)
+
+
 def squared_sigmas(cell: Cell) -> list[Array]:
     """Of each dynamic gate: that of all gates, plus that of its own noise."""
     noises = (cell.neuron.gates[name].noise for name in cell.neuron.dynamic_gates)
     return [
         cell["sigma"] ** 2 if own is None else cell["sigma"] ** 2 + cell.value(own) ** 2 for own in noises
     ]
+
+
+def synapse_variances(cell: Cell) -> dict[int, Array]:
+    """By their places among the hidden states."""
+    return {cell.neuron.hidden.index(name): cell.value(x.sd) ** 2 for name, x in cell.neuron.synapses.items()}
 
 
 def gate_diffusion(cell: Cell, voltage: Array, gates: Hidden) -> list[Array]:

@@ -8,7 +8,7 @@ from functools import cached_property
 from mljax.model import usage, validation
 from mljax.model.formats import plain_data
 from mljax.model.kinetics import Gate, Quantity
-from mljax.model.parts import Channel, FitDefaults, Load, Parameter, Pool, Protocol
+from mljax.model.parts import Channel, FitDefaults, Load, Parameter, Pool, Protocol, Synapse
 from mljax.model.roles import COMMON, KINETIC, ROLES
 from mljax.model.values import Values
 
@@ -25,11 +25,13 @@ class Neuron:
         gates: The gates by name. A passive cell has none.
         channels: The channels by name.
         loads: Passive dendrites by name.
+        synapses: Fluctuating conductances, or hidden currents, by name.
         pools: Up to two pools of calcium, by name.
         shift: Moves the curves of every gate towards higher voltages, in mV.
         temperature: In degrees Celsius. Q10, the Nernst potential and the GHK current need it.
         gain: The uA/cm2 that 1 pA makes, if the area is known: 100 divided by the area in um2.
         free: The parameters to estimate. By default all but `C`, `sigma` and the leak's reversal potential.
+            With synapses, the leak and `I` are held too.
         protocol: How the neuron is simulated by default.
         fit: How it is fitted to a recording by default.
     """
@@ -40,6 +42,7 @@ class Neuron:
     gates: Mapping[str, Gate] = field(default_factory=dict)
     channels: Mapping[str, Channel] = field(default_factory=dict)
     loads: Mapping[str, Load] = field(default_factory=dict)
+    synapses: Mapping[str, Synapse] = field(default_factory=dict)
     pools: Mapping[str, Pool] = field(default_factory=dict)
     shift: Quantity | None = None
     temperature: float | None = None
@@ -62,6 +65,7 @@ class Neuron:
         vars(self)["_roles"] = validation.check_parts(self)
         if not self.free:
             held = ("C", *self.with_role("sigma"), self.leak.reversal)
+            held += (self.leak.conductance, "I") if self.synapses else ()
             vars(self)["free"] = tuple(name for name in self.parameters if name not in held)
 
     @classmethod
@@ -75,8 +79,8 @@ class Neuron:
     def to_dict(self) -> plain_data.Data:
         """The neuron as a model file holds it."""
         data = plain_data.as_data(self)
-        # An empty table is left out, so that a neuron without pools keeps the names of its checkpoints.
-        return data if self.pools else {key: value for key, value in data.items() if key != "pools"}
+        # These are left out if they are empty, so that a neuron without them keeps its checkpoints' names.
+        return {key: value for key, value in data.items() if value or key not in ("synapses", "pools")}
 
     @cached_property
     def _text(self) -> str:
@@ -128,8 +132,8 @@ class Neuron:
 
     @property
     def hidden(self) -> tuple[str, ...]:
-        """The state besides the voltage: the dynamic gates, then the loads, then the pools."""
-        return (*self.dynamic_gates, *self.loads, *self.pools)
+        """The state besides the voltage: the dynamic gates, loads, synapses and pools, in that order."""
+        return (*self.dynamic_gates, *self.loads, *self.synapses, *self.pools)
 
     @cached_property
     def is_scalar(self) -> bool:

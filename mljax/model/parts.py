@@ -102,6 +102,25 @@ class Load:
 
 
 @dataclass(frozen=True)
+class Synapse:
+    """Many synapses together, as one conductance that fluctuates: an Ornstein-Uhlenbeck process.
+
+    Without a `reversal` it is a hidden current into the cell, and its `mean` and `sd` are in uA/cm2.
+
+    Attributes:
+        mean: In mS/cm2.
+        sd: Its standard deviation. The law is normal, so a large one makes it negative at times.
+        tau: The time constant of its fluctuations, in ms.
+        reversal: In mV.
+    """
+
+    mean: Quantity
+    sd: Quantity
+    tau: Quantity
+    reversal: Quantity | None = None
+
+
+@dataclass(frozen=True)
 class Protocol:
     """How a neuron is simulated by default. Without a `first_gate`, gates start at their steady states."""
 

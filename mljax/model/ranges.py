@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jax.typing import ArrayLike
 
 from mljax.model.neuron import Neuron
-from mljax.model.roles import ROLES
+from mljax.model.roles import FLUCTUATIONS, ROLES
 
 Limits = dict[str, tuple[float, float]]
 
@@ -20,6 +20,7 @@ _BOUND_REACH = {
     "scale": 10.0,
     "rate": 100.0,
     **dict.fromkeys(("tau", "concentration", "influx", "factor"), 100.0),
+    **dict.fromkeys(FLUCTUATIONS, 1000.0),
     "offset": 10.0,
 }
 _SEARCH_REACH = {"midpoint": 15.0, "scale": 2.0, "rate": 10.0, "tau": 10.0, "offset": 0.5}
@@ -47,7 +48,7 @@ class Ranges:
 
     def usual(self, name: str) -> float:
         value = self.neuron.parameter(name).value
-        return value or SMALL_CONDUCTANCE * (self.neuron.role(name) == "conductance")
+        return value or SMALL_CONDUCTANCE * (self.neuron.role(name) in ("conductance", *FLUCTUATIONS))
 
     def _around_usual(self, reaches: Mapping[str, float]) -> Limits:
         limits = {}
@@ -74,5 +75,8 @@ class Ranges:
         }
 
     def guesses(self, levels: Extent) -> dict[str, ArrayLike]:
-        """For the linear parameters, which a regression then improves."""
-        return {name: self.usual(name) for name in self.neuron.with_role("conductance", "reversal", "I")}
+        """For the linear parameters, which a regression then improves; and for the synapses' log sds."""
+        linear: dict[str, ArrayLike] = {
+            name: self.usual(name) for name in self.neuron.with_role("conductance", "reversal", "I")
+        }
+        return linear | {name: math.log(self.usual(name)) for name in self.neuron.with_role(*FLUCTUATIONS)}

@@ -23,6 +23,8 @@ ROLES = {
     "factor": Role("", True, 0.3),  # a gate's pace or Q10, or a positive number in a formula
     "offset": Role("", False, math.inf),  # any other number in a formula
     "I": Role("uA/cm2", False, math.inf),
+    "conductance_sd": Role("mS/cm2", True, 0.5),
+    "current_sd": Role("uA/cm2", True, 0.5),
     "C": Role("uF/cm2", True, 0.3),
     "gamma": Role("mV/sqrt(ms)", True, 1.0),
     "sigma": Role("", True, 0.5),
@@ -50,6 +52,9 @@ COMMON = {"I": 0.0, "C": 1.0, "gamma": 1.0, "sigma": 0.03}
 
 # They tie a neuron to a recording, and are estimated beside its parameters when the fit calls for them.
 AUXILIARY = ("gain", "measurement_noise", "tail", "electrode", "slack")
+
+FLUCTUATIONS = ("conductance_sd", "current_sd")  # of synapses
+NOISES = ("gamma", "sigma", *FLUCTUATIONS)
 
 SHAPES = ("midpoint", "scale")
 KINETIC = (*SHAPES, "rate", "tau", "concentration", "influx", "factor", "offset")

@@ -50,6 +50,8 @@ def steady_state(cell: Cell, voltage: Array) -> SteadyState:
     delayed = [-pull * slope for pull, (slope, _) in zip(by_hidden, slopes, strict=True)]
     rates = [rate * ones for _, rate in kinetics]
     pathways = equations.pathways(cell, voltage, hidden)
-    chord = sum((pathways[name][0] for name in (*cell.neuron.channels, "leak")), 0 * ones) / cell["C"]
+    chord = (
+        sum((g for name, (g, _) in pathways.items() if name not in cell.neuron.loads), 0 * ones) / cell["C"]
+    )
     by_state = (jnp.array(rows, voltage.dtype).reshape(-1, len(voltage)) for rows in (delayed, rates))
     return SteadyState(-drift * cell["C"] / cell.gain, chord, -by_voltage, *by_state)

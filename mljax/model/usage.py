@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 from mljax.model.formulas.expressions import names_in
 from mljax.model.formulas.parsing import parse
 from mljax.model.kinetics import Adjustable, Formula, FormulaGate, Gate, Quantity, Rate
-from mljax.model.parts import Channel, Load, Pool
+from mljax.model.parts import Channel, Load, Pool, Synapse
 from mljax.model.roles import ROLE_OF_FIELD
 
 if TYPE_CHECKING:
     from mljax.model.neuron import Neuron
 
-Piece = Gate | Rate | Channel | Load | Pool
+Piece = Gate | Rate | Channel | Load | Synapse | Pool
 
 
 class Use(NamedTuple):
@@ -29,7 +29,7 @@ class Use(NamedTuple):
 
 
 def by_place(neuron: "Neuron") -> dict[str, Piece]:
-    groups = ("gates", "channels", "loads", "pools")
+    groups = ("gates", "channels", "loads", "synapses", "pools")
     named = {f"{group}.{name}": one for group in groups for name, one in getattr(neuron, group).items()}
     return {"leak": neuron.leak} | named
 
@@ -43,6 +43,10 @@ def formulas_of(part: Piece) -> dict[str, Formula]:
 
 def uses(part: Piece, place: str) -> Iterator[Use]:
     """Every number or parameter outside the formulas."""
+    if isinstance(part, Synapse):
+        is_current = part.reversal is None
+        yield Use(f"{place}.mean", "I" if is_current else "conductance", part.mean)
+        yield Use(f"{place}.sd", "current_sd" if is_current else "conductance_sd", part.sd)
     others = {*formulas_of(part), *["reversal"] * (isinstance(part, Channel) and part.follows_pool)}
     for field in dataclasses.fields(part):
         value = getattr(part, field.name)

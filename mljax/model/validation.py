@@ -9,7 +9,7 @@ from mljax.model import formula_checks, usage
 from mljax.model.formats.plain_data import known, refuse, refuse_missing
 from mljax.model.kinetics import FormulaGate
 from mljax.model.parts import CALCIUM_LAWS, Parameter, Prior
-from mljax.model.roles import AUXILIARY, COMMON, ROLES
+from mljax.model.roles import AUXILIARY, COMMON, NOISES, ROLES
 
 if TYPE_CHECKING:
     from mljax.model.neuron import Neuron
@@ -27,7 +27,7 @@ def _check_value(value: float, role: str, place: str) -> None:
         refuse(place, f"sigma must lie from 0 to 1, not {value:g}.")
     if role == "conductance" and value < 0:
         refuse(place, f"A conductance cannot be negative, as {value:g} is.")
-    may_vanish = role in ("gamma", "sigma")
+    may_vanish = role in NOISES
     if ROLES[role].logged and (value < 0 or (value == 0 and not may_vanish)):
         hint = ' For a falling curve, write the scale as "-name".' * (role == "scale" and value < 0)
         wanted = "nonzero" if role == "scale" and not value else "positive"
@@ -96,6 +96,8 @@ def _check_gates(neuron: "Neuron") -> None:
         refuse(f"gates.{name}", "No channel uses it. Use it, or remove it.")
     for name in neuron.loads.keys() & {*gates, *channels}:
         refuse(f"loads.{name}", "A gate or a channel has this name too. Choose another.")
+    for name in neuron.synapses.keys() & {*gates, *channels, *neuron.loads, *neuron.pools}:
+        refuse(f"synapses.{name}", "A gate, a channel, a load or a pool has this name too. Choose another.")
     for name, gate in gates.items():
         _require_together(gate, f"gates.{name}", "q10", "measured_at")
         _require_together(gate, f"gates.{name}", "opening", "closing")
@@ -107,6 +109,7 @@ def _check_gates(neuron: "Neuron") -> None:
             )
     if (hidden := len(neuron.hidden)) > limits.HIDDEN_STATES:
         kinds = "gates, loads and pools" if neuron.pools else "gates and loads"
+        kinds += ", with the synapses" * bool(neuron.synapses)
         refuse("gates", f"There are {hidden} dynamic {kinds}, and the limit is {limits.HIDDEN_STATES}.")
 
 
@@ -149,7 +152,7 @@ def _check_temperature(neuron: "Neuron") -> None:
 
 def check_parts(neuron: "Neuron") -> dict[str, str]:
     """Returns each parameter's role."""
-    for group in ("parameters", "gates", "channels", "loads", "pools"):
+    for group in ("parameters", "gates", "channels", "loads", "synapses", "pools"):
         for name in getattr(neuron, group).keys() & set(_RESERVED):
             refuse(f"{group}.{name}", "mljax uses this name itself. Choose another.")
     formula_checks.check_names(neuron)

@@ -69,6 +69,8 @@ def _gates(evidence: Evidence, hidden: np.ndarray, voltage: np.ndarray) -> Figur
     for axis, name in zip(axes, names, strict=True):
         axis.plot(time, states[name], color=MODEL, linewidth=0.7, label="mean given the whole trace")
         unit = " (mV)" if name in neuron.loads else " (mM)" if name in neuron.pools else ""
+        if synapse := neuron.synapses.get(name):
+            unit = "\n(uA/cm2)" if synapse.reversal is None else "\n(mS/cm2)"
         axis.set_ylabel(name + unit + "\n(instant)" * (name not in neuron.hidden))
     axes[-1].set_xlabel("time (ms)")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
@@ -168,7 +170,7 @@ def draw(evidence: Evidence) -> dict[str, Figure]:
         return drawn
     if evidence.cell.neuron.gates:
         drawn["spikes"] = _spikes(evidence)
-    if evidence.cell.neuron.gates or evidence.cell.neuron.loads:
+    if evidence.cell.neuron.gates or evidence.cell.neuron.hidden:
         drawn["gate"] = _gates(evidence, hidden, voltage)
     drawn["currents"] = _currents(evidence, hidden, voltage)
     if evidence.cell.neuron.is_scalar:

@@ -8,12 +8,15 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from mljax.report.canvas import to_png
-from mljax.results import population_tables, tables
+from mljax.results import input_tables, population_tables, tables
 from mljax.results.fields import InputFault
+from mljax.results.input_result import Inputs
 from mljax.results.population_result import Population
 from mljax.results.prediction import Prediction
 from mljax.results.records import Fit
 from mljax.version import __version__
+
+Shown = Fit | Prediction | Population | Inputs
 
 _OPENING = ("unseen", "fitted", "rates", "shape", "channels")
 _INTERVALS = "With 95% intervals. A point is filled if its adjusted p is below 0.05."
@@ -81,6 +84,12 @@ _CAPTIONS = {
         "The share of a cell's value that comes from the population. Near 100%, the cell's own recording "
         "says little about that parameter, or the cells hardly differ in it.",
     ),
+    "inputs": (
+        "The input over time",
+        "Each estimate uses the whole recording, and has a 95% band. A long recording is shown as means over "
+        "short spans.",
+    ),
+    "input_detail": ("In detail", "Around the highest voltage. The true input is rougher than its estimate."),
     "profiles": (
         "Profile likelihoods",
         "They take the model as true. Where it is rejected, the robust standard errors are the safer guide.",
@@ -95,15 +104,13 @@ def _pictures(figures: dict[str, Figure]) -> list[tuple[str, str, str]]:
 class Section(NamedTuple):
     """One result with its pictures, each of which is a title, a caption and a PNG."""
 
-    result: Fit | Prediction | Population
+    result: Shown
     opening: list[tuple[str, str, str]]
     later: list[tuple[str, str, str]]
     problem: str | None  # why there are none
 
 
-def section(
-    result: Fit | Prediction | Population, figures: dict[str, Figure], problem: str | None = None
-) -> Section:
+def section(result: Shown, figures: dict[str, Figure], problem: str | None = None) -> Section:
     opening = {name: figure for name, figure in figures.items() if name in _OPENING}
     later = {name: figure for name, figure in figures.items() if name not in opening}
     return Section(result, _pictures(opening), _pictures(later), problem)
@@ -118,5 +125,6 @@ def render(template: str, sections: Sequence[Section], errors: Sequence[InputFau
         errors=errors,
         tables=tables,
         population_tables=population_tables,
+        input_tables=input_tables,
         version=__version__,
     )

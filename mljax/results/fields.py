@@ -190,3 +190,10 @@ class ExperimentRecord(TypedDict):
     spread: dict[str, float]
     animal_spread: dict[str, float]
     recording_spread: dict[str, float]
+
+
+class Statistic(TypedDict):
+    value: float
+    se: float
+    interval: list[float]
+    unit: str

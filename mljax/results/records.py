@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +17,7 @@ from mljax.model.cell import Cell
 from mljax.model.formats.plain_data import Data
 from mljax.model.library.morris_lecar import Parameters
 from mljax.model.neuron import Neuron
+from mljax.model.roles import NOISES
 from mljax.model.values import Values
 from mljax.recordings.trace import Trace
 from mljax.results import frames, tables, terminal, validity
@@ -148,15 +149,12 @@ class Fit(frames.Tabular):
             v0: The first voltage in mV. By default it is the first fitted sample.
             paths: How many independent paths to draw.
             duration: In ms, where there is no `current` to set it.
-            noise: False leaves out the noise of the voltage, the gates and the amplifier.
+            noise: False leaves out the noise of the voltage, the gates, the synapses and the amplifier.
             seed: Of the random numbers.
         """
         values = cell_of(self).params.to_dict() | {name: x["value"] for name, x in self.auxiliary.items()}
-        values |= (
-            {}
-            if noise
-            else dict.fromkeys((*self.model.with_role("gamma", "sigma"), "measurement_noise"), 0.0)
-        )
+        values |= {} if noise else dict.fromkeys((*self.model.with_role(*NOISES), "measurement_noise"), 0.0)
+        model = self.model if noise else _without_fixed_fluctuations(self.model)
         for warning in validity.check_simulation(self, current, dt):
             warnings.warn(warning, stacklevel=2)
         if isinstance(current, Trace):
@@ -180,7 +178,7 @@ class Fit(frames.Tabular):
         )
         substeps = substeps_of(self, float(np.max(blank.dt)))
         return Simulation.of(
-            sampling.sample(self.model, values, blank, paths=paths, u0=None, substeps=substeps, seed=seed)
+            sampling.sample(model, values, blank, paths=paths, u0=None, substeps=substeps, seed=seed)
         )
 
     def to_dict(self) -> Data:
@@ -219,6 +217,12 @@ class Fit(frames.Tabular):
     def _repr_html_(self) -> str:
         above = [tables.fit_title(self), tables.headline(self)[0], tables.fit_method(self)]
         return frames.to_html(tables.estimate_rows(self), above, tables.remarks(self))
+
+
+def _without_fixed_fluctuations(neuron: Neuron) -> Neuron:
+    """Those whose sd is a number, and no parameter."""
+    quiet = {name: x if isinstance(x.sd, str) else replace(x, sd=0.0) for name, x in neuron.synapses.items()}
+    return replace(neuron, synapses=quiet) if quiet else neuron
 
 
 def cell_of(fit: Fit) -> Cell:

@@ -19,6 +19,7 @@ from mljax.model.neuron import Neuron
 from mljax.model.values import Values
 from mljax.recordings.trace import Trace
 from mljax.results import large_arrays
+from mljax.results.input_result import Inputs
 from mljax.results.population_result import Population
 from mljax.results.power_result import Power
 from mljax.results.prediction import Prediction
@@ -27,7 +28,7 @@ from mljax.results.replicates import Study
 
 FORMAT_VERSION = 3
 
-Result = Fit | Study | Population | Power
+Result = Fit | Study | Population | Power | Inputs
 
 # Stored files name these types, so a new field needs a default or a migration in `load`.
 _RECORDS: dict[str, type] = {
@@ -35,6 +36,7 @@ _RECORDS: dict[str, type] = {
     "study": Study,
     "population": Population,
     "power": Power,
+    "inputs": Inputs,
     "trace": Trace,
     "parameters": Parameters,
     "prediction": Prediction,
@@ -114,7 +116,9 @@ def _decode(entry: Data) -> object:
 
 def encoded(result: Result | Sequence[Result]) -> Iterator[str]:
     if not all(isinstance(one, Result) for one in (result if isinstance(result, list | tuple) else [result])):
-        raise OptionError("Only a Fit, a Study, a Population, a Power or a list of them can be saved.")
+        raise OptionError(
+            "Only a Fit, a Study, a Population, a Power, Inputs or a list of them can be saved."
+        )
     return _encode({"format": "mljax", "format_version": FORMAT_VERSION, "result": result})
 
 
@@ -122,7 +126,7 @@ def save(result: Result | Sequence[Result], path: str | os.PathLike[str], *, ove
     """Save results as one JSON file, with the fitted samples, settings, seed and versions.
 
     Args:
-        result: A `Fit`, a `Study`, a `Population`, a `Power`, or a list of them.
+        result: A `Fit`, a `Study`, a `Population`, a `Power`, `Inputs`, or a list of them.
         path: The file to write.
         overwrite: Whether to replace a file that exists.
     """

@@ -8,6 +8,7 @@ from mljax.methods.catalogue import describe, has_likelihood
 from mljax.results.fields import StudySummary
 
 if TYPE_CHECKING:
+    from mljax.results.input_result import Inputs
     from mljax.results.prediction import Prediction
     from mljax.results.records import Fit
     from mljax.results.replicates import Study
@@ -224,7 +225,7 @@ def overview_rows(fits: Sequence["Fit"]) -> Rows:
     return ["trace", "status", "fires alike", *names, *["prediction", "count error"] * predicted], rows
 
 
-def remarks(fit: "Fit | Prediction") -> list[str]:
+def remarks(fit: "Fit | Prediction | Inputs") -> list[str]:
     return [f"Note: {note}" for note in fit.notes] + [f"Warning: {warning}" for warning in fit.warnings]
 
 

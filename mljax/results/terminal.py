@@ -9,9 +9,10 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from mljax.results import population_tables, tables
+from mljax.results import input_tables, population_tables, tables
 
 if TYPE_CHECKING:
+    from mljax.results.input_result import Inputs
     from mljax.results.population_result import Population
     from mljax.results.power_result import Power
     from mljax.results.prediction import Prediction
@@ -87,6 +88,12 @@ def show_population(population: "Population", *, with_remarks: bool = True) -> R
 def show_power(power: "Power") -> RenderableType:
     title, method = population_tables.power_title(power)
     return Group(Text(title, "bold"), Text(method), render(population_tables.power_rows(power)))
+
+
+def show_inputs(inputs: "Inputs", *, with_remarks: bool = True) -> RenderableType:
+    sentences = [*input_tables.determination(inputs), *tables.remarks(inputs) * with_remarks]
+    table = render(input_tables.statistic_rows(inputs), left=(0, 3))
+    return Group(Text(input_tables.title(inputs), "bold"), table, *map(Text, sentences))
 
 
 def as_text(renderable: RenderableType) -> str:

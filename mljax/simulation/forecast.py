@@ -3,7 +3,8 @@
     V'      = mean[0] + lead . w + e,      var(e) = variance
     hidden' = mean[1:] + w + follow * e,   var(w) = spread * hidden * (1 - hidden) + base_variance
 
-The mean takes the simulator's own substeps. The noise is that of the SDE linearised halfway.
+The mean takes the simulator's own substeps. The noise is that of the SDE linearised halfway. A synapse's
+w has a fixed variance.
 """
 
 from functools import partial
@@ -55,6 +56,7 @@ class Linearised(NamedTuple):
     pull: Array  # of each hidden state on the voltage
     response: Array  # of each hidden state to the voltage
     mutual: Array | None  # of each hidden state to each other one. Without pools, they meet only through V
+    slack: Array | None  # the variance that is added for the model's own errors
 
 
 class Noise(NamedTuple):
@@ -75,6 +77,7 @@ def intervals(cell: Cell, series: Series) -> Interval:
         measurement_variance(cell),
         *(jnp.where(u0 >= 0, TINY_VARIANCE, GATE_PRIOR_SD**2) for u0 in gates),
         *(_LOAD_PRIOR_SD**2 for _ in cell.neuron.loads),
+        *(variance + TINY_VARIANCE for variance in equations.synapse_variances(cell).values()),
         *(
             (_POOL_PRIOR_SHARE * cell.value(pool.at_first)) ** 2 + _TINY_POOL_VARIANCE
             for pool in cell.neuron.pools.values()
@@ -138,7 +141,8 @@ def linearised(cell: Cell, before: Array, after: Array, dt: Array, scheme: str) 
         rate = jnp.where(_is_pool(cell), -jnp.diagonal(whole), rate)  # a pool also acts on its own current
         mutual = jnp.where(np.eye(len(hidden), dtype=bool), 0, whole) * dt
     pull = jnp.array(pull, dt.dtype)
-    return Linearised(middle[1:], steady, rate * dt, growth * dt, pull * dt, response * dt, mutual)
+    slack = None if cell.slack is None else equations.slack_variance(cell, voltage, hidden) * dt
+    return Linearised(middle[1:], steady, rate * dt, growth * dt, pull * dt, response * dt, mutual, slack)
 
 
 def sensitivity(local: Linearised, scheme: str, substeps: int) -> Array:
@@ -176,6 +180,8 @@ def noise(cell: Cell, local: Linearised, dt: Array, scheme: str, doubt: Array | 
         squared = jnp.pad(jnp.stack(equations.squared_sigmas(cell)), (0, (~is_gate).sum()))
     spread = 2 * squared * local.decay * jnp.abs(local.steady * (1 - local.steady)) * openness
     spread, current_noise = jnp.where(is_gate, spread, 0), cell["gamma"] ** 2 * dt
+    for k, variance in equations.synapse_variances(cell).items():
+        spread = jnp.where(np.arange(len(spread)) == k, 2 * variance * local.decay, spread)
     least = np.where(_is_pool(cell), _TINY_POOL_VARIANCE, TINY_VARIANCE).astype(spread.dtype)
     if scheme == "euler":
         return Noise(spread + least, 0 * spread, 0 * spread, current_noise, current_noise)
@@ -184,4 +190,7 @@ def noise(cell: Cell, local: Linearised, dt: Array, scheme: str, doubt: Array | 
     follow = local.response / 2 * _share(2 / 3 * local.decay)
     from_gamma = current_noise * _share(-2 * local.growth)
     # A gate's end explains three quarters of what its wandering within the interval did to the voltage.
-    return Noise(gate_variance, lead, follow, from_gamma + (lead**2 * gate_variance).sum() / 3, from_gamma)
+    variance = from_gamma + (lead**2 * gate_variance).sum() / 3
+    return Noise(
+        gate_variance, lead, follow, variance if local.slack is None else variance + local.slack, from_gamma
+    )

@@ -17,9 +17,8 @@ from mljax.simulation.simulator import State
 
 def _drift(cell: Cell, voltage: Array, frozen: State, injected: Array) -> tuple[Array, Array]:
     """With the conductances of `frozen`; and the membrane's rate."""
-    pathways = equations.pathways(cell, frozen[0], frozen[1:]).values()
-    drift = equations.net_drift(cell, [g * (voltage - towards) for g, towards in pathways], injected)
-    return drift, sum((g for g, _ in pathways), 0 * voltage) / cell["C"]
+    drift, conductance = equations.frozen_drift(cell, voltage, frozen, injected)
+    return drift, conductance / cell["C"]
 
 
 def _relax(gap: Array, exponent: Array) -> tuple[Array, Array]:

@@ -52,9 +52,8 @@ def _relaxation(exponent: Array) -> Array:
 
 def _relax(cell: Cell, start: State, frozen: State, dt: Array, injected: Array) -> tuple[State, list[Array]]:
     """Move without noise, with the conductances and rates of `frozen`; also each gate's variance."""
-    voltage, pathways = start[0], equations.pathways(cell, frozen[0], frozen[1:]).values()
-    drift = equations.net_drift(cell, [g * (voltage - towards) for g, towards in pathways], injected)
-    stiffness = jnp.maximum(dt * sum(g for g, _ in pathways) / cell["C"], 0)
+    voltage, (drift, conductance) = start[0], equations.frozen_drift(cell, start[0], frozen, injected)
+    stiffness = jnp.maximum(dt * conductance / cell["C"], 0)
     moved, variances = [voltage + dt * drift * _relaxation(stiffness)], list[Array]()
     squared_sigmas = equations.squared_sigmas(cell)
     for (steady, rate), x, held in zip(
@@ -95,7 +94,7 @@ def _surviving_share(cell: Cell, state: State, dt: Array) -> Array | float:
 
 
 def substep(cell: Cell, state: State, dt: Array, injected: Array, shocks: list[Array], rho: float) -> State:
-    """`shocks` are for the voltage and each gate. `rho` is for a neuron with one gate."""
+    """`shocks` are for the voltage, each gate and each synapse. `rho` is for a neuron with one gate."""
     (voltage, *hidden), variances = quiet_substep(cell, state, dt, injected)
     voltage += cell["gamma"] * jnp.sqrt(dt * _surviving_share(cell, state, dt)) * shocks[0]
     gates = [
@@ -108,6 +107,12 @@ def substep(cell: Cell, state: State, dt: Array, injected: Array, shocks: list[A
     for k, name in enumerate(cell.neuron.dynamic_gates[: len(gates)]):
         if isinstance(cell.neuron.gates[name], FormulaGate):  # its formulas may take it beyond 0 or 1
             gates[k] = jnp.where((hidden[k] < 0) | (hidden[k] > 1), hidden[k], gates[k])
+    for name, shock in zip(cell.neuron.synapses, shocks[1 + len(gates) :], strict=False):
+        synapse = cell.neuron.synapses[name]
+        exponent = 2 * dt / cell.value(synapse.tau)
+        hidden[cell.neuron.hidden.index(name)] += (
+            cell.value(synapse.sd) * jnp.sqrt(exponent * _relaxation(exponent)) * shock
+        )
     return (voltage, *gates, *hidden[len(gates) :])
 
 
@@ -137,7 +142,10 @@ def observe(
     quiet_gates: tuple[int, ...] = (),
 ) -> tuple[Notes, State]:
     """The true path at the times of `series`; and `watch(notes, voltage, dt)`, folded over every substep."""
-    draws, series = 1 + len(cell.neuron.dynamic_gates), behind_electrode(cell, series)
+    draws, series = (
+        1 + len(cell.neuron.dynamic_gates) + len(cell.neuron.synapses),
+        behind_electrode(cell, series),
+    )
     unroll = recursions.unrolling()
 
     def interval(carry: tuple[Notes, State], inputs: tuple[Array, ...]) -> tuple[tuple[Notes, State], State]:

@@ -9,6 +9,7 @@ from mljax.firing import properties
 from mljax.firing.properties import Measured, StepResponse
 from mljax.firing.quick_paths import BIN_MS
 from mljax.model.cell import Cell
+from mljax.model.roles import NOISES
 from mljax.recordings import protocols
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.step_series import find_step_series
@@ -135,7 +136,7 @@ def measure(fit: Fit, fitted: Sequence[Trace], unseen: Sequence[Trace]) -> dict[
     recorded = _of_recording(traces, passive, firing)
 
     cells = cells_of(fit)
-    cells = cells.replace(**{name: 0 * cells[name] for name in fit.model.with_role("gamma", "sigma")})
+    cells = cells.replace(**{name: 0 * cells[name] for name in fit.model.with_role(*NOISES)})
     duration = min(responses[0].stop - responses[0].start, _LONGEST_STEP_MS) if responses else _USUAL_STEP_MS
     usual = _USUAL_DEFLECTIONS_MV / fit.settings["landmarks"]["resistance"]
     amplitudes = (

@@ -14,7 +14,7 @@ from test_read_text import table, written
 from writers import abf_epochs, write_abf, write_axograph, write_heka, write_igor, write_winwcp
 
 import mljax
-from mljax.cli.inputs import Inputs
+from mljax.cli.collecting import Collector
 from mljax.recordings.folders import Source
 from mljax.recordings.read_options import ReadOptions
 
@@ -33,7 +33,7 @@ def check(path, voltages=V, currents=None, **how):
 
 
 def inputs():
-    return Inputs(None, ReadOptions())
+    return Collector(None, ReadOptions())
 
 
 @pytest.mark.parametrize("rail", [327.0, -327.0, 150.0])

@@ -58,6 +58,22 @@ def _refuse_twins(neuron: Neuron, free: set[str], given: Chosen) -> None:
             )
 
 
+def _refuse_too_many_means(neuron: Neuron, free: set[str], given: Chosen) -> None:
+    """Of all that flows steadily, a trace shows only the total conductance and the total current."""
+    currents = ["I", neuron.leak.reversal, *(x.mean for x in neuron.synapses.values() if x.reversal is None)]
+    conductances = [
+        neuron.leak.conductance,
+        *(x.mean for x in neuron.synapses.values() if x.reversal is not None),
+    ]
+    loose = {name for name in free if not (name in given.get("priors", {}) or neuron.parameter(name).prior)}
+    steady = [name for name in neuron.parameters if name in loose and name in currents + conductances]
+    if neuron.synapses and (len(steady) > 2 or len(loose & {*currents}) > 1):
+        raise OptionError(
+            f"{', '.join(steady)} cannot all be estimated: the voltage shows only their total conductance "
+            "and their total current. Hold some of them, or give them priors."
+        )
+
+
 def _search(given: Chosen, free: tuple[str, ...], recorded: bool, quick: bool) -> SearchSettings:
     """Free midpoints and scales give many local maxima. With no kinetics free, one start is all."""
     roles = set(map(neuron_of(given).role, free))
@@ -111,6 +127,7 @@ class Direct(Method):
                 f"{', '.join(unused)}: only SAEM uses this. Add --method saem, or leave it out."
             )
         _refuse_twins(cell.neuron, set(free), given)
+        _refuse_too_many_means(cell.neuron, set(free), given)
         likelihood = cls._filter(given, cell, dt, recorded=recorded)
         return cls(likelihood, _search(given, free, recorded, likelihood.is_quick), recorded)
 

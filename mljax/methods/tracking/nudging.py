@@ -32,10 +32,7 @@ SAMPLE_WEIGHT = 0.1
 
 def _diffusion(cell: Cell, state: simulator.State) -> Array:
     """It grows with the channels' currents, or the spikes' shape would take all the weight."""
-    currents = equations.currents(cell, state[0], state[1:])
-    return DRIFT**2 + (cell["slack"] / cell["C"]) ** 2 * sum(
-        currents[name] ** 2 for name in cell.neuron.channels
-    )
+    return DRIFT**2 + equations.slack_variance(cell, state[0], state[1:])
 
 
 class _Sample(NamedTuple):

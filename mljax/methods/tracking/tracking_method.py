@@ -31,6 +31,7 @@ from mljax.methods.tracking.nudging import TrackingFilter
 from mljax.methods.tracking.resting_noise import fitted_gamma, recorded_wander
 from mljax.model.cell import Cell, make_cell
 from mljax.model.ranges import Limits
+from mljax.model.roles import NOISES
 from mljax.model.series import FirstGates, Series
 from mljax.numerics.linalg import with_least_floor
 from mljax.recordings import protocols, selection, uneven_sampling
@@ -100,7 +101,7 @@ class Tracking(Method):
 
     name = "tracking"
     for_whole_cells = True
-    cannot_estimate = ("gamma", "sigma")
+    cannot_estimate = NOISES
     joint_effort = JointEffort(rounds=4, steps=8, first_steps=8)
 
     @classmethod

@@ -23,7 +23,7 @@ from mljax.model.kinetics import (
     Rate,
     number_of,
 )
-from mljax.model.parts import Channel, FitDefaults, Guess, Load, Parameter, Pool, Prior, Protocol
+from mljax.model.parts import Channel, FitDefaults, Guess, Load, Parameter, Pool, Prior, Protocol, Synapse
 from mljax.recordings import landmarks
 
 Reader = Callable[[object, str], object]
@@ -140,10 +140,10 @@ def _fields(entries: object, place: str, readers: Mapping[str, Reader], required
 
 
 def _record(kind: type[Part], value: object, place: str) -> Part:
-    """One of the dataclasses. A field means the same in each of them, but for a gate's formulas."""
+    """One of the dataclasses. A field means the same in each of them, but for `_OWN_READERS`."""
     fields = dataclasses.fields(kind)  # type: ignore[arg-type]
     required = [f.name for f in fields if f.default is f.default_factory is dataclasses.MISSING]
-    readers = _READERS | _OF_FORMULA_GATE if kind is FormulaGate else _READERS
+    readers = _READERS | _OWN_READERS.get(kind, {})
     return kind(**_fields(value, place, {f.name: readers.get(f.name, _quantity) for f in fields}, required))
 
 
@@ -222,7 +222,10 @@ _READERS: dict[str, Reader] = {
     **dict.fromkeys(("value", "mean", "first_voltage", "first_gate"), _number),
     **dict.fromkeys(("sd", "duration", "dt"), _positive),
 }
-_OF_FORMULA_GATE: dict[str, Reader] = dict.fromkeys(("opening", "closing", "steady_state", "tau"), _formula)
+_OWN_READERS: dict[type, dict[str, Reader]] = {
+    FormulaGate: dict.fromkeys(("opening", "closing", "steady_state", "tau"), _formula),
+    Synapse: dict.fromkeys(("mean", "sd"), _quantity),
+}
 _PARTS: dict[str, Reader] = {
     "name": _title,
     "parameters": partial(_named, _parameter),
@@ -230,6 +233,7 @@ _PARTS: dict[str, Reader] = {
     "gates": partial(_named, _gate),
     "channels": partial(_named, partial(_record, Channel)),
     "loads": partial(_named, partial(_record, Load)),
+    "synapses": partial(_named, partial(_record, Synapse)),
     "pools": partial(_named, partial(_record, Pool)),
     "shift": _quantity,
     "temperature": celsius,

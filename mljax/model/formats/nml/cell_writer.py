@@ -158,11 +158,14 @@ class _Builder:
 
 
 def _leak(cell: Cell, writer: GateWriter) -> Channel:
-    """The steady current I is the same as a shift of the leak's reversal potential."""
+    """The steady current I, with the hidden currents' means, is the same as a shift of the leak."""
     conductance, reversal = map(writer.number, (cell.neuron.leak.conductance, cell.neuron.leak.reversal))
-    if cell["I"] and not conductance:
+    current = float(cell["I"]) + sum(
+        writer.number(x.mean) for x in cell.neuron.synapses.values() if x.reversal is None
+    )
+    if current and not conductance:
         raise InputError("To be exported, a cell with a steady current I needs a leak. Add one.")
-    return Channel(conductance, reversal + (float(cell["I"]) / conductance if cell["I"] else 0.0))
+    return Channel(conductance, reversal + (current / conductance if current else 0.0))
 
 
 def _sphere(gain: Value) -> nml.Morphology:
@@ -188,6 +191,9 @@ def document(cell: Cell, start: Protocol, threshold: float, notes: str, *, plain
         builder.add_channel(name, channel, builder.writer.gates(channel))
     for name, load in neuron.loads.items():
         builder.add_load(name, load)
+    for name, synapse in neuron.synapses.items():
+        if synapse.reversal is not None:
+            builder.add_channel(name, Channel(synapse.mean, synapse.reversal), [])
     for name, pool in neuron.pools.items():
         builder.add_pool(name, pool)
     builder.add_cell(start, threshold, "".join(letter if letter.isprintable() else " " for letter in notes))
