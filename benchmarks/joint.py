@@ -1,11 +1,13 @@
 """The time of a joint fit, beside that of fitting its cells one by one, and with ten times the cells."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from launcher import measured
 
 import mljax
 
@@ -30,21 +32,26 @@ def _seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - begin
 
 
-def _row(animals: int) -> list[Any]:
-    traces, table = _experiment(animals)
+def _jointly(traces: list[mljax.Trace], table: dict[str, np.ndarray]) -> float:
+    begin = time.perf_counter()
+    assert mljax.population(traces, table, by="treated", within="animal", vary=list(USUAL)).status == "ok"
+    return time.perf_counter() - begin
 
-    def jointly() -> None:
-        assert mljax.population(traces, table, by="treated", within="animal", vary=list(USUAL)).status == "ok"
 
-    alone, joint = _seconds(lambda: mljax.fit(traces)), _seconds(jointly)
-    return [len(traces), alone, joint, joint / alone]
+def _times() -> tuple[float, float, float]:
+    """The usual size runs before the large one and after it, so that drift hits both."""
+    usual, large = _experiment(8), _experiment(80)
+    _jointly(*usual)  # to compile
+    before, alone, tenfold = _jointly(*usual), _seconds(lambda: mljax.fit(usual[0])), _jointly(*large)
+    return alone, (before + _jointly(*usual)) / 2, tenfold
 
 
 def measure() -> list[list[Any]]:
-    _row(8)  # to compile
-    return [_row(8), _row(80)]
+    """In a process of its own, which has the command line's settings."""
+    alone, joint, tenfold = map(float, measured([sys.executable, __file__], os.environ)[0].split())
+    return [[alone, joint, joint / alone, tenfold, tenfold / joint]]
 
 
 if __name__ == "__main__":
     mljax.configure()
-    print(*measure(), sep="\n", file=sys.stderr)
+    print(*_times())

@@ -100,11 +100,14 @@ def tenfold(_: Namespace) -> str:
 
 
 def joint_fits(_: Namespace) -> str:
-    return table(["Cells", "One by one, s", "Jointly, s", "Ratio"], joint.measure())
+    return table(
+        ["40 cells one by one, s", "Jointly, s", "Ratio", "400 cells jointly, s", "Ratio to 40"],
+        joint.measure(),
+    )
 
 
 def minute_of_input(_: Namespace) -> str:
-    return table(["Cell", "Empty cache, s", "Again, s", "Peak MiB"], long_input.measure())
+    return table(["Cell", "Empty cache, s", "Peak MiB"], long_input.measure())
 
 
 def loop_trips(_: Namespace) -> str:

@@ -23,7 +23,7 @@ EXPERIMENTS = {
 def experiment(run: Run) -> None:
     rows = []
     for title, planned in list(EXPERIMENTS.items())[: run.size(None, 1)]:
-        found = mljax.power(planned, replicates=run.size(600, 2))
+        found = mljax.power(planned, replicates=run.size(400, 2))
         for name in VARYING:
             one, first = found.summary[name], name == VARYING[0]
             rows.append(
@@ -32,7 +32,7 @@ def experiment(run: Run) -> None:
                     f"`{name}`",
                     one["truth"],
                     f"{one['mean']:.3f}",
-                    with_error(100 * one["found"], 100 * one["found_mc_error"]),
+                    with_error(100 * one["found"], 100 * one["found_mc_error"]) if one["found"] < 1 else 100,
                     f"{100 * one['coverage']:.1f}",
                     f"{one['spread']:.3f}",
                     f"{one['animal_spread']:.3f}",
