@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mljax.model.roles import AUXILIARY
 from mljax.populations.grouping import Grouping, is_answerable, numbered, without_twins
 from mljax.populations.inference import Coefficients, law_of, law_of_observed
 from mljax.populations.joint_fit import JointState, conclusion
@@ -82,7 +81,7 @@ def on_a_bound(model: JointModel, state: JointState) -> list[str]:
 def status_of(model: JointModel, state: JointState, found: dict[str, Finding]) -> tuple[str, str | None]:
     """Also a message, unless it is "ok". A rough likelihood is climbed for a fixed number of rounds."""
     reach = dict(zip(model.scale.names, model.reach, strict=True))
-    excused = (*AUXILIARY, *on_a_bound(model, state))
+    excused = (*model.scale.incidental, *on_a_bound(model, state))
     if vague := [name for name, x in found.items() if name not in excused and not x.typical.se < reach[name]]:
         return "unidentified", (
             f"The recordings together do not determine {', '.join(vague)}. Hold such a parameter (--params, "

@@ -2,7 +2,7 @@
 
 In each round every cell climbs under the population as its prior. Its likelihood is then taken as quadratic,
 which makes the model linear: the spreads are estimated by REML, and the common parameters take a damped step.
-Those rounds take each cell's curvature as fixed. Once they settle, its slope is measured and they go on.
+Those rounds take each cell's curvature as fixed. Once they settle, a few more allow for its slope.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,6 +26,9 @@ _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-8
 _NEGLIGIBLE = 1e-4
 
 _NUDGE = 0.02  # of the longest step, for a finite difference
+
+# The slope holds only near where it was measured, so it is not followed far.
+_TILTED_ROUNDS = 4
 
 # Takes the number of the call, some rows, their assignments and the steps allowed.
 Climber = Callable[[int, np.ndarray, Assignment, int], Quadratics]
@@ -200,8 +203,8 @@ def fit_jointly(
         found = climb(next(calls), rows, joined(tasks), steps)
         return [take(found, slice(k * size, (k + 1) * size)) for k in range(len(which))]
 
-    def settled(states: list[JointState]) -> list[JointState]:
-        for _ in range(effort.rounds - 1):
+    def settled(states: list[JointState], rounds: int) -> list[JointState]:
+        for _ in range(rounds):
             if waiting := [k for k in everyone if not states[k].converged]:
                 rows = climbed(waiting, [states[k].assignment for k in waiting], effort.steps)
                 for k, found in zip(waiting, rows, strict=True):
@@ -212,8 +215,9 @@ def fit_jointly(
     rows = climbed(everyone, own, effort.first_steps)
     if rugged:
         rows = list(map(higher, rows, climbed(everyone, same, effort.first_steps), own))
-    states = settled(list(map(init, models, own, rows)))
+    states = settled(list(map(init, models, own, rows)), effort.rounds - 1)
     if models[0].is_rough:
         return states
     probed = [climbed(everyone, tasks, 1) for tasks in zip(*map(_probes, models, states), strict=True)]
-    return settled(list(map(_tilted, models, states, zip(*probed, strict=True))))
+    tilted = settled(list(map(_tilted, models, states, zip(*probed, strict=True))), _TILTED_ROUNDS)
+    return [late._replace(converged=early.converged) for early, late in zip(states, tilted, strict=True)]

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from mljax.estimation.space import Space
 from mljax.model.neuron import Neuron
-from mljax.model.roles import ROLES_BY_FACTORS
+from mljax.model.roles import AUXILIARY, ROLES_BY_FACTORS
 
 _TINY = 1e-30
 
@@ -23,12 +23,20 @@ class Scale(NamedTuple):
     logged: np.ndarray
     converted: np.ndarray  # logged here, and not in a position
     trust: np.ndarray  # the longest step
+    incidental: tuple[str, ...]  # of the rig, or the gates' noise: these may stay open
 
     @classmethod
     def of(cls, space: Space) -> "Scale":
         roles = [ROLES_BY_FACTORS[space.held.neuron.role(name)] for name in space.free]
         logged = np.array([role.logged for role in roles])
-        return cls(space.free, logged, logged & ~space.logged, np.array([2 * role.trust for role in roles]))
+        incidental = (*AUXILIARY, *space.held.neuron.with_role("sigma"))
+        return cls(
+            space.free,
+            logged,
+            logged & ~space.logged,
+            np.array([2 * role.trust for role in roles]),
+            incidental,
+        )
 
     def point(self, position: ArrayLike) -> np.ndarray:
         position = np.asarray(position, float)

@@ -10,7 +10,6 @@ import numpy as np
 from mljax.errors import listed
 from mljax.methods.base import FitRequest
 from mljax.methods.catalogue import Settings, has_likelihood
-from mljax.model.roles import AUXILIARY
 from mljax.populations import findings, joint_fit
 from mljax.populations.findings import Finding
 from mljax.populations.grouping import CELL, Grouping
@@ -109,7 +108,11 @@ def _about_cells(jointly: Jointly, names: Sequence[str], poor: Sequence[PoorCell
         warnings.append(
             f"The likelihood is not finite for {listed(failed)}, so they do not count. Check their units."
         )
-    if bounded := [x for x in findings.on_a_bound(jointly.model, jointly.state) if x not in AUXILIARY]:
+    if bounded := [
+        x
+        for x in findings.on_a_bound(jointly.model, jointly.state)
+        if x not in jointly.model.scale.incidental
+    ]:
         warnings.append(
             f"Most cells have {', '.join(bounded)} on a bound, where intervals and p-values do not hold. "
             "Widen the --bound, or hold the parameter."
@@ -179,7 +182,10 @@ def make_population(
     status, message = findings.status_of(model, state, parameters)
     height, aic, bic = _criteria(jointly, grouping)
 
+    bounds = dict(zip(model.scale.names, zip(model.lower, model.upper, strict=True), strict=True))
+
     def in_unit(name: str, values: np.ndarray) -> np.ndarray:
+        values = np.clip(values, *bounds.get(name, (-np.inf, np.inf)))
         return np.exp(np.minimum(values, 700)) if name in logged else values
 
     return Population(
