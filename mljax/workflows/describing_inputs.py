@@ -52,6 +52,12 @@ def _statistics(found: Inferred, per_pa: float | None) -> dict[str, Statistic]:
     return named
 
 
+def _moved(mean: Statistic, average: float) -> Statistic:
+    """An imitation's errors after each spike pull the likelihood's mean far from the estimate's `average`."""
+    reach = uncertainty.Z_95 * mean["se"]
+    return {**mean, "value": average, "interval": [average - reach, average + reach]}
+
+
 def _not_apart(means: Mapping[str, Statistic], explained: Mapping[str, float], has_spikes: bool) -> list[str]:
     reasons = [
         f"the mean {name} is barely determined"
@@ -124,6 +130,10 @@ def make_inputs(
         }
         for table in (np.asarray(found.smoothed.mean), sds)
     )
+    if request.width is not None:
+        named |= {
+            f"{name}_mean": _moved(named[f"{name}_mean"], float(estimate[name].mean())) for name in names
+        }
     explained = {name: input_checks.explained(estimate[name], sd[name]) for name in names}
     statistics = {
         name: {

@@ -31,7 +31,7 @@ gates = { q = 1 }
 
 def prepared(model, **options):
     request = make_request(None, None, None, None, 0, {"model": model, **options})
-    return request, problems.prepare(step_sweeps()[::5], request).prepared
+    return request, problems.prepare(problems.CellSweeps(step_sweeps()[::5]), request).prepared
 
 
 def copy_of_adaptive(cli, tmp_path, old="", new=""):

@@ -87,7 +87,7 @@ def test_an_imported_cell_starts_at_the_recordings_spike_and_keeps_what_is_not_f
 
     def start(**options):
         request = make_request(None, None, None, None, 0, {"model": neuron, **options})
-        return problems.prepare(sweeps, request).prepared.held
+        return problems.prepare(problems.CellSweeps(sweeps), request).prepared.held
 
     whole, few = start(), start(free=["g_Na"])
     assert whole["V_shift"] == pytest.approx(6, abs=2) and whole["Na_h_pace"] == pytest.approx(1, rel=0.2)

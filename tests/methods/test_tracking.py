@@ -245,7 +245,7 @@ def test_too_much_to_match_is_refused():
 def test_stages_export_for_cuda(monkeypatch):
     monkeypatch.setattr("mljax.numerics.recursions.parallel_in_time", lambda: True)
     request = make_request(None, None, None, None, 0, {"model": "adaptive", "free": ["g_K", "g_IR"]})
-    one = problems.prepare(step_sweeps()[::5], request).prepared
+    one = problems.prepare(problems.CellSweeps(step_sweeps()[::5]), request).prepared
 
     def whole(space, series, goal):
         observed = Observed(series, jnp.array(True), None, None)
@@ -304,7 +304,7 @@ def test_a_cell_without_noise_is_fitted_like_any_other():
 def test_information_that_rounding_made_indefinite_does_not_fail_the_fit(monkeypatch, unoptimised):
     """Without noise, two parameters can act so alike that float32 gives their correlation as above 1."""
     request = make_request(None, None, None, None, 0, {"model": "adaptive", "free": ["g_K", "g_Na"]})
-    one = problems.prepare(step_sweeps()[::5], request).prepared
+    one = problems.prepare(problems.CellSweeps(step_sweeps()[::5]), request).prepared
     start = jnp.asarray(one.free.space.position(one.free.space.held))
     local = Local(jnp.zeros(1), 0 * start, 1e10 * ((1 + 7e-6) - 7e-6 * jnp.eye(len(start))))
     monkeypatch.setattr(tracking_method, "climb", lambda *_: Climb(start, local, True))
@@ -353,3 +353,15 @@ def test_a_channel_that_the_others_nearly_imitate_is_still_tested():
         residuals = effect * own + slopes[:, 5]
         local = Local(None, *(jnp.asarray(x, "f") for x in (slopes.T @ residuals, slopes.T @ slopes)))
         assert optional_channels.supported(local, np.arange(30) == 0).tolist() == [wanted] + [False] * 29
+
+
+def test_a_cell_fitted_to_steps_gives_back_a_hidden_current():
+    current = signal.lfilter([0.1], [1, -0.995], np.random.default_rng(0).normal(0, 80, 10_000)) + 150
+    voltage = adapting_cell(current[None])[0]
+    with pytest.warns(UserWarning, match="imitation"):
+        found = mljax.inputs(fitted(), voltage, "current", dt=0.1)
+    assert found.unit == "pA" and len(spike_times(voltage)) > 5
+    assert np.corrcoef(found.estimate["current"], current)[0, 1] > 0.8
+    assert found.statistics["current"]["mean"]["value"] == pytest.approx(
+        current.mean(), abs=current.std() / 3
+    )
