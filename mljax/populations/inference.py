@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mljax.populations.mixed_model import MixedModel, Normal, Quadratics
+from mljax.populations.mixed_model import MixedModel, NormalPriors, Quadratics
 
 _DIFFERENCE = 1e-5  # of a variance's own scale
 _MOST_DEGREES = 1e6
@@ -74,7 +74,7 @@ def law_of_observed(values: np.ndarray, covariates: np.ndarray, units: Sequence[
     count, scatter, origin = len(values), values.var(), values.mean(keepdims=True)
     exact = np.full((count, 1, 1), 1 / (_EXACT * scatter))
     rows = Quadratics(values[:, None], np.zeros(count), np.zeros((count, 1)), exact)
-    flat = Normal(*np.zeros((2, 1 + covariates.shape[1])))
+    flat = NormalPriors(*np.zeros((2, 1 + covariates.shape[1])))
     model = MixedModel(rows, covariates, units, np.ones(1, bool), origin, flat)
     start = np.full((len(units), 1), scatter / len(units))
     variances = model.best_variances(start, 0 * start, 1e4 * start)

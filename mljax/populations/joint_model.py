@@ -8,7 +8,7 @@ import numpy as np
 from mljax.estimation.priors import Priors
 from mljax.estimation.space import Space
 from mljax.populations.grouping import Grouping
-from mljax.populations.mixed_model import MixedModel, Normal, Quadratics
+from mljax.populations.mixed_model import MixedModel, NormalPriors, Quadratics
 from mljax.populations.scale import Scale
 
 _SD_PER_DEVIATION = 1.4826  # of a normal law, for its median absolute deviation
@@ -47,7 +47,7 @@ class JointModel(NamedTuple):
     widest: np.ndarray  # the sd of a prior that the population gives a cell
     is_rough: bool
 
-    def _prior(self, typical: np.ndarray) -> Normal:
+    def _prior(self, typical: np.ndarray) -> NormalPriors:
         """Of the coefficients. One without a prior of its own gets a vague one, so that all are defined."""
         mean, precision = np.zeros(len(typical)), (10 * self.reach) ** -2.0
         of_effects = np.outer(self.covariates.var(0), precision[self.varies]).ravel()
@@ -55,7 +55,7 @@ class JointModel(NamedTuple):
             distance, slope = _prior_distances(self.priors, self.scale, typical)
             counts = slope**2 > precision
             mean, precision = -distance * counts / np.where(counts, slope, 1), np.maximum(slope**2, precision)
-        return Normal(np.r_[mean, 0 * of_effects], np.r_[precision, of_effects])
+        return NormalPriors(np.r_[mean, 0 * of_effects], np.r_[precision, of_effects])
 
     def on_bounds(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Masks for the lower bounds, and for the upper ones."""

@@ -25,7 +25,7 @@ class Quadratics(NamedTuple):
     information: np.ndarray  # (rows, parameters, parameters)
 
 
-class Normal(NamedTuple):
+class NormalPriors(NamedTuple):
     """Independent normal priors."""
 
     mean: np.ndarray
@@ -43,7 +43,7 @@ class Marginal(NamedTuple):
     def at(self, coefficients: np.ndarray) -> float:
         return float(self.at_zero + coefficients @ (self.gradient - self.information @ coefficients / 2))
 
-    def with_prior(self, prior: Normal) -> "Marginal":
+    def with_prior(self, prior: NormalPriors) -> "Marginal":
         return self._replace(
             at_zero=self.at_zero - prior.precision @ prior.mean**2 / 2,
             gradient=self.gradient + prior.precision * prior.mean,
@@ -88,7 +88,7 @@ class MixedModel:
         units: Sequence[np.ndarray],
         varies: np.ndarray,
         origin: np.ndarray,
-        prior: Normal,
+        prior: NormalPriors,
     ) -> None:
         self.prior, self._centre, self._height = prior, rows.centre, rows.height.sum()
         self._varying, self._parents = int(varies.sum()), _parents(units)

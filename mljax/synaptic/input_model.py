@@ -45,7 +45,7 @@ _ERROR_MV, _ERROR_LOG = 3.0, 0.3
 Reversals = Mapping[str, float | None]
 
 
-class Level(NamedTuple):
+class Baseline(NamedTuple):
     """Of a recording, between its spikes."""
 
     voltage: float
@@ -58,7 +58,7 @@ def slow_name(name: str) -> str:
     return f"{name}_slow"
 
 
-def _first_guesses(cell: Cell, reversals: Reversals, level: Level) -> dict[str, tuple[float, float]]:
+def _first_guesses(cell: Cell, reversals: Reversals, level: Baseline) -> dict[str, tuple[float, float]]:
     """Each input's mean and sd. The means hold the cell at the recording's voltage."""
     voltage = cast(Array, np.array([level.voltage]))
     resting = equations.first_states(cell, voltage)
@@ -103,7 +103,7 @@ def _with_synapses(cell: Cell, synapses: Mapping[str, Synapse], values: Mapping[
     return make_cell(neuron, {**own, **values})
 
 
-def with_inputs(cell: Cell, reversals: Reversals, level: Level) -> Cell:
+def with_inputs(cell: Cell, reversals: Reversals, level: Baseline) -> Cell:
     """At the initial values. `cell` has no synapses."""
     synapses, values = {}, dict[str, float]()
     for name, (mean, sd) in _first_guesses(cell, reversals, level).items():

@@ -27,7 +27,7 @@ from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import MIN_SAMPLES, Trace, label, subsample
 from mljax.simulation.substeps import filter_substeps
 from mljax.synaptic import input_checks, input_model
-from mljax.synaptic.input_model import Level, Reversals
+from mljax.synaptic.input_model import Baseline, Reversals
 
 _log = logging.getLogger("mljax")
 
@@ -67,13 +67,13 @@ class Inferred(NamedTuple):
     smoothed: Smoothed  # its covariance includes the doubt about the means
 
 
-def _level(trace: Trace, cell: Cell) -> Level:
+def _level(trace: Trace, cell: Cell) -> Baseline:
     calm, durations = ~response.near_spikes(trace, trace.time), averages.durations(trace)
     calm = calm if calm.sum() > 10 else np.ones_like(calm)
     voltage, current = trace.voltage[calm], 0.0 if trace.current is None else float(trace.current.mean())
     roughness = 1.4826 * np.median(np.abs(np.diff(trace.voltage, 2))) / 6**0.5
     middle = averages.median(voltage, durations[calm])
-    return Level(
+    return Baseline(
         middle, max(float(voltage.std()), 0.1), float(cell.gain) * current, max(roughness, _LEAST_NOISE_MV)
     )
 

@@ -6,7 +6,7 @@ from scipy import linalg, optimize, stats
 
 from mljax.populations import joint_model
 from mljax.populations.inference import holm, law_of_observed
-from mljax.populations.mixed_model import MixedModel, Normal, Quadratics
+from mljax.populations.mixed_model import MixedModel, NormalPriors, Quadratics
 
 
 def nested(rng, animals, cells, treated):
@@ -26,7 +26,7 @@ def test_the_criterion_and_the_estimates_are_those_of_dense_algebra(seed):
     errors = np.linalg.inv(information)
     heights = [stats.multivariate_normal.logpdf(*x) for x in zip(seen, centre, errors, strict=True)]
     rows = Quadratics(centre, np.array(heights), np.matvec(information, seen - centre), information)
-    model = MixedModel(rows, covariates, units, varies, np.zeros(3), Normal(*np.zeros((2, 7))))
+    model = MixedModel(rows, covariates, units, varies, np.zeros(3), NormalPriors(*np.zeros((2, 7))))
 
     chosen = np.eye(3)[:, varies]
     design = np.hstack([np.tile(np.eye(3), (count, 1)), np.kron(covariates, chosen)])
