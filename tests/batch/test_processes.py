@@ -119,6 +119,18 @@ def test_two_processes_whose_save_outlasts_the_barrier(start, unbroken, tmp_path
     assert [(tmp_path / f"gpu-{k}").read_text() for k in range(2)] == ["0", "1"]
 
 
+def test_two_processes_find_the_same_power_as_one(start, tmp_path):
+    model = tmp_path / "leaky.toml"
+    model.write_text("parameters = { I = 0.5 }\nleak = { conductance = 0.05, reversal = -70 }")
+    amounts = ("--effect", "I=0.3", "--spread", "I=0.1", "--animals", 4, "--cells", 3, "--replicates", 3)
+    command = ("-m", "mljax", "power", "--model", model, *amounts, "--json")
+    first, second = map(finish, [start(*command, "--distributed", **variables) for variables in cluster()])
+    experiment = mljax.Experiment(animals=4, cells=3, effect={"I": 0.3}, spread={"I": 0.1})
+    alone = mljax.power(experiment, replicates=3, model=model)
+    assert second == "" and alone.status == ["ok"] * 3
+    np.testing.assert_allclose(json.loads(first)["effects"], alone.effects, atol=1e-3)
+
+
 def test_a_cluster_job_stops_on_sigterm(start):
     script = (
         "import os, signal, time\n"
