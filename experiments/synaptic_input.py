@@ -36,13 +36,12 @@ def draw(run: Run, found: mljax.Inputs, truth: dict[str, np.ndarray]) -> None:
 def courses(run: Run) -> None:
     rows = []
     for title, changes in list(CASES.items())[: run.size(None, 1)]:
-        scores, warned = [], 0
+        scores = []
         for seed in range(run.size(2 if changes else 6, 1)):
             trace, truth = traub_miles.record(seed, run.size(2000, 100), **changes)
             with warnings.catch_warnings(action="ignore"):
                 found = mljax.inputs(traub_miles.CELL, trace)
             scores.append(list(traub_miles.scores(found, truth).values()))
-            warned += bool(found.warnings)
             if not (changes or seed):
                 draw(run, found, truth)
         for name, (correlation, coverage, error) in zip(
@@ -53,7 +52,7 @@ def courses(run: Run) -> None:
             )
             rows.append(
                 [
-                    f"{title}: {len(scores)} traces, {warned} with a warning" * (name == "excitation"),
+                    f"{title}: {len(scores)} traces" * (name == "excitation"),
                     name,
                     *spans,
                 ]

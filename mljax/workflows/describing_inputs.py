@@ -153,7 +153,8 @@ def make_inputs(
         {name: statistics[name]["mean"] for name in names},
         len(find_spikes(recorded).peaks) > 0,
     )
-    together = _not_apart(means, explained, has_spikes) if len(names) > 1 else []
+    # The long-run mean of an input that swells is uncertain however well the inputs are told apart.
+    together = _not_apart({} if SLOW_TAU in named else means, explained, has_spikes) if len(names) > 1 else []
     is_moving = found.optimum.status == status.NOT_CONVERGED
     moving = ["The statistics were still moving when their fit stopped. Check that this is the right cell."]
     return Inputs(

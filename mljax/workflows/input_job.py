@@ -117,9 +117,12 @@ def _estimate(
     # As if there were spikes: whether the inputs are determined is judged afterwards.
     start, spaces, sample, series, everyone = stack([(start, space, sample, series, cast(Array, np.True_))])
     end = method.climb(start, spaces, sample, everyone, run, _FIRST_STEPS)
+    height = -np.inf
     for _ in range(_ROUNDS):
         end = method.climb(end.position, spaces, series, everyone, run, _STEPS)
-        if settled := _still_to_gain(take(end, 0), space) < _SETTLED:
+        before, height = height, np.sum(np.asarray(end.local.log_likelihoods), dtype=float)
+        # Near a bound, a noise level can promise a gain that no step delivers.
+        if settled := bool(min(_still_to_gain(take(end, 0), space), height - before) < _SETTLED):
             break
     end = end._replace(converged=end.converged | settled)
     return take(method.conclude(end, spaces, Observed(series, everyone, everyone, everyone), run), 0)

@@ -109,3 +109,16 @@ def test_what_a_trace_cannot_tell_apart_is_refused():
         mljax.fit(trace, model=PASSIVE, free=["sd"], method="tracking")
     with pytest.raises(mljax.OptionError, match=r"synapses\.drive\.tau"):
         dataclasses.replace(PASSIVE, synapses={"drive": mljax.Synapse("mean", "sd", -1.0)})
+
+
+def test_a_synapse_is_fitted_reported_and_varied_across_a_population(tmp_path):
+    treated = np.arange(12) % 2
+    means = 0.5 + 0.6 * treated + np.random.default_rng(0).normal(0, 0.1, 12)
+    runs = (mljax.simulate({"mean": x}, model=PASSIVE, seed=k) for k, x in enumerate(means))
+    cells = [mljax.Trace(run.voltage, 0.1) for run in runs]
+    found = mljax.population(cells, {"treated": treated}, by="treated", vary="mean", model=PASSIVE)
+    effect, fit = found.effects["treated"]["mean"], found.cells[0]
+    assert found.status == "ok" and abs(effect["value"] - 0.6) < 3 * effect["se"] < 0.4
+    assert (found.typical["sd"], found.typical["tau"]) == pytest.approx((0.4, 4), rel=0.25)
+    assert np.ptp(fit.simulate(noise=False).gates["drive"]) < 1e-5 < np.ptp(fit.simulate().gates["drive"])
+    assert "drive" in mljax.figures(fit)["gate"].axes[0].get_ylabel()
