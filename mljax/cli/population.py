@@ -115,13 +115,13 @@ def population(
 
 
 def _print(result: "Population", said: list[str], json: bool) -> None:
-    from mljax.results import population_tables, terminal
+    from mljax.results import tables, terminal
 
     if json:
         output.print_json(result.to_dict())
     else:
         output.show(terminal.show_population(result, with_remarks=False))
-    for remark in population_tables.remarks(result):
+    for remark in tables.remarks(result):
         if remark.removeprefix("Warning: ") not in said:
             output.remark(remark)
 

@@ -110,13 +110,18 @@ def scan_stretches(
     """
     if len(linked) <= _SHORT_SERIES or parallel_in_time():
         return one_stretch(run, carry, columns, linked)
+    return scan_used(run, carry, *in_stretches(columns, linked))
+
+
+def in_stretches(columns: In, linked: Array) -> tuple[In, Array]:
+    """The columns with a row for each stretch, and a mask of the stretches that are more than padding."""
 
     def cut(values: Array) -> Array:
         mode = "constant" if values.dtype == bool else "edge"
         return jnp.pad(values, (0, -len(values) % _STRETCH), mode).reshape(-1, _STRETCH)
 
     # A sweep's first sample is not linked, but it sets the state for the next.
-    return scan_used(run, carry, jax.tree.map(cut, columns), cut(linked | following(linked)).any(1))
+    return jax.tree.map(cut, columns), cut(linked | following(linked)).any(1)
 
 
 def one_stretch(

@@ -14,7 +14,7 @@ from mljax.model.formats.plain_data import Data
 from mljax.model.neuron import Neuron
 from mljax.model.parts import Prior
 from mljax.populations.covariates import Covariate, label_of_value
-from mljax.results import frames, population_tables, terminal
+from mljax.results import frames, population_tables, tables, terminal
 from mljax.results.fields import Effect, PoorCell
 from mljax.results.plain import plain
 from mljax.results.records import Fit
@@ -141,7 +141,7 @@ class Population(frames.Tabular):
     def _repr_html_(self) -> str:
         above = [*population_tables.title(self), *population_tables.conclusions(self)]
         rows = population_tables.effect_rows(self) or population_tables.law_rows(self)
-        return frames.to_html(rows, above, population_tables.remarks(self))
+        return frames.to_html(rows, above, tables.remarks(self))
 
 
 def _codes(population: Population, group: Mapping[str, object]) -> np.ndarray:

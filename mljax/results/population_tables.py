@@ -173,10 +173,6 @@ def cell_rows(population: "Population") -> Rows:
     return ["cell", *columns, "fitted spikes, recording / model", "fit"], rows
 
 
-def remarks(result: "Population") -> list[str]:
-    return [f"Note: {note}" for note in result.notes] + [f"Warning: {warning}" for warning in result.warnings]
-
-
 def power_title(power: "Power") -> list[str]:
     design = power.design
     how = {"animals": "Half of the animals are treated", "cells": "Half of each animal's cells are treated"}

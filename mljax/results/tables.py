@@ -9,6 +9,7 @@ from mljax.results.fields import StudySummary
 
 if TYPE_CHECKING:
     from mljax.results.input_result import Inputs
+    from mljax.results.population_result import Population
     from mljax.results.prediction import Prediction
     from mljax.results.records import Fit
     from mljax.results.replicates import Study
@@ -225,7 +226,7 @@ def overview_rows(fits: Sequence["Fit"]) -> Rows:
     return ["trace", "status", "fires alike", *names, *["prediction", "count error"] * predicted], rows
 
 
-def remarks(fit: "Fit | Prediction | Inputs") -> list[str]:
+def remarks(fit: "Fit | Prediction | Population | Inputs") -> list[str]:
     return [f"Note: {note}" for note in fit.notes] + [f"Warning: {warning}" for warning in fit.warnings]
 
 

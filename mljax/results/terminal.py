@@ -81,7 +81,7 @@ def show_population(population: "Population", *, with_remarks: bool = True) -> R
         render(population_tables.law_rows(population, _MOST_ESTIMATES), left=(0, 3)),
         render(effects, left=(0, 1)) if effects else Group(),
         *map(Text, population_tables.conclusions(population)),
-        *map(Text, population_tables.remarks(population) if with_remarks else []),
+        *map(Text, tables.remarks(population) if with_remarks else []),
     )
 
 

@@ -21,7 +21,6 @@ from mljax.model.parts import Prior, Synapse
 from mljax.model.roles import AUXILIARY, COMMON, FLUCTUATIONS, ROLES
 
 SHIFT, SLOW_TAU = "shift", "slow_tau"
-STATISTICS = ("mean", "sd", "tau")
 
 # Where the estimates start. Each is also the centre of a prior, which is too wide to matter much.
 _TAU_MS = {"excitation": 3.0, "inhibition": 10.0, "current": 5.0}

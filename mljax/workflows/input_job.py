@@ -23,7 +23,7 @@ from mljax.methods.direct.direct_method import Direct
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.recordings import averages, protocols, response, selection, uneven_sampling
-from mljax.recordings.spikes import find_spikes
+from mljax.recordings.spikes import find_spikes, noise_of
 from mljax.recordings.trace import MIN_SAMPLES, Trace, label, subsample
 from mljax.simulation.substeps import filter_substeps
 from mljax.synaptic import input_checks, input_model
@@ -71,7 +71,7 @@ def _level(trace: Trace, cell: Cell) -> Baseline:
     calm, durations = ~response.near_spikes(trace, trace.time), averages.durations(trace)
     calm = calm if calm.sum() > 10 else np.ones_like(calm)
     voltage, current = trace.voltage[calm], 0.0 if trace.current is None else float(trace.current.mean())
-    roughness = 1.4826 * np.median(np.abs(np.diff(trace.voltage, 2))) / 6**0.5
+    roughness = noise_of(trace.voltage)
     middle = averages.median(voltage, durations[calm])
     return Baseline(
         middle, max(float(voltage.std()), 0.1), float(cell.gain) * current, max(roughness, _LEAST_NOISE_MV)

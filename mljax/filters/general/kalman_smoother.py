@@ -18,10 +18,8 @@ from mljax.filters.general.general_filter import GeneralFilter
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics.linalg import small_dot
-from mljax.numerics.recursions import Pair, following, scan_used
+from mljax.numerics.recursions import Pair, in_stretches, scan_used
 from mljax.simulation import forecast
-
-_BLOCK = 256
 
 
 class Smoothed(NamedTuple):
@@ -55,11 +53,6 @@ def smooth_sums(cell: Cell, series: Series, weights: Array, *, likelihood: Gener
     """Each row of `weights` makes one sum of the state (V, *hidden)."""
     step = partial(update, cell, likelihood.scheme, likelihood.substeps, likelihood.tail(cell))
 
-    def cut(values: Array) -> Array:
-        return jnp.pad(
-            values, (0, -len(values) % _BLOCK), "constant" if values.dtype == bool else "edge"
-        ).reshape(-1, _BLOCK)
-
     def intervals(block: tuple[Array, ...]) -> forecast.Interval:
         return forecast.intervals(cell, Series._make([*block, series.u0]))
 
@@ -71,8 +64,11 @@ def smooth_sums(cell: Cell, series: Series, weights: Array, *, likelihood: Gener
         updates = lax.scan(lambda state, x: ((one := step(state, x)).state, one), kept[0], steps)[1]
         return lax.scan(partial(_step_back, weights), later, (updates, steps.linked), reverse=True)
 
-    blank, blocks = likelihood.blank_state(cell, series.dt.dtype), tuple(map(cut, series[:4]))
-    used = cut(series.linked | following(series.linked)).any(1)
+    columns: tuple[Array, ...] = series[:4]
+    blank, (blocks, used) = (
+        likelihood.blank_state(cell, series.dt.dtype),
+        in_stretches(columns, series.linked),
+    )
     firsts = scan_used(forwards, blank, blocks, used)[1]
     found = scan_used(backwards, blank, *jax.tree.map(lambda x: x[::-1], ((firsts, blocks), used)))[1]
     return jax.tree.map(lambda x: x[::-1].reshape(-1, *x.shape[2:])[: len(series.dt)], found)
