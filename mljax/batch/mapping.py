@@ -176,7 +176,7 @@ def start_one(function: Callable[..., Tree], *arguments: object, **static: Hasha
 
 
 def run_one(function: Callable[..., Tree], *arguments: object, **static: Hashable) -> Tree:
-    """Like a call under `jit`, but the traced program is cached too. Takes and gives NumPy arrays."""
+    """Like a call under `jit`, but a later process need not trace it. Takes and gives NumPy arrays."""
     return jax.device_get(start_one(function, *arguments, **static)())
 
 

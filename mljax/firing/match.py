@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mljax.batch import mapping, programs
+from mljax.batch import mapping
 from mljax.batch.runs import Run
 from mljax.estimation.optimum import Optimum, has_model
 from mljax.estimation.space import Space
 from mljax.firing import ensemble
-from mljax.firing.measurement import Check, Firing, RecordedFiring
+from mljax.firing.measurement import Check, RecordedFiring
 from mljax.numerics.linalg import dot
 
 Aim = TypeVar("Aim")  # what a comparison knows of the recording
@@ -50,8 +50,6 @@ class Match(NamedTuple):
 
 # An attempt did about as well as the best if its cost is within this factor and this sum of it.
 _AS_WELL = (1.5, 10.0)
-
-programs.register(Check, Firing, Matched)
 
 
 class Comparison(ABC, Generic[Aim, Seen]):

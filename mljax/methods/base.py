@@ -10,12 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mljax import checks, limits
-from mljax.batch import programs
 from mljax.batch.runs import Run
 from mljax.errors import OptionError
 from mljax.estimation.bounds import FreeParameters
 from mljax.estimation.chosen import Chosen, neuron_of
-from mljax.estimation.optimiser import BySample, Climb, Local
+from mljax.estimation.optimiser import Climb
 from mljax.estimation.optimum import Optimum
 from mljax.estimation.space import Space
 from mljax.filters.interface import Filter
@@ -43,9 +42,6 @@ class Observed(NamedTuple):
     bootstrap_key: Array
     start: Array | None = None
     gate: Array | None = None
-
-
-programs.register(BySample, Climb, Local, Observed, Optimum, Series)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from mljax import limits
-from mljax.batch import padding, programs
+from mljax.batch import padding
 from mljax.batch.mapping import run_one
 from mljax.errors import InputError
 from mljax.estimation.uncertainty import Z_95
@@ -40,9 +40,6 @@ class _Pass(NamedTuple):
     residuals: Array
     moments: dict[str, tuple[Array, ...]]  # means and variances
     paths: Array | None
-
-
-programs.register(_Pass)
 
 
 def _smoother(settings: ParticleSettings) -> ParticleSettings:

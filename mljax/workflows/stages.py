@@ -1,13 +1,10 @@
 """The stages of an estimate. A fit, a study and the pure functions all go through them, each by its `Run`."""
 
-from mljax.batch import programs
 from mljax.batch.runs import Run
 from mljax.estimation.bootstrap import Corrected, bootstrap
 from mljax.estimation.optimum import Optimum
 from mljax.estimation.space import Space
 from mljax.methods.base import Method, Observed
-
-programs.register(Corrected)
 
 
 def estimate(

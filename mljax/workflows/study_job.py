@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from mljax.batch import checkpoints, mapping, programs
+from mljax.batch import checkpoints, mapping
 from mljax.batch.layouts import Layout, plan_layout
 from mljax.batch.runs import Compile, Fetch, Launch
 from mljax.estimation import bootstrap
@@ -27,8 +27,6 @@ from mljax.provenance import library_versions
 from mljax.recordings.trace import Trace
 from mljax.workflows import checkpoint_names, replicate
 from mljax.workflows.replicate import Replicate, Scenario, Simulator, StudyPlan
-
-programs.register(Replicate)
 
 _log = logging.getLogger("mljax")
 

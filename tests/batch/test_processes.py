@@ -160,6 +160,23 @@ def test_a_truncated_cache_entry_is_replaced(start, tmp_path):
     assert run().startswith("Wrote") and entry.stat().st_size > 100
 
 
+def test_a_stored_program_runs_in_a_new_process(start, tmp_path):
+    """It has not loaded LAPACK. And a program from JAX's own cache would be stored without its kernels."""
+    script = (
+        "import logging, sys, mljax, numpy\n"
+        "mljax.configure(cache=sys.argv[1])\n"
+        "from jax.numpy import linalg\n"
+        "from mljax.batch import mapping\n"
+        "logging.basicConfig(level='INFO', stream=sys.stdout)\n"
+        "print(mapping.run_one(linalg.cholesky, numpy.array([[4, 2], [2, 10]], 'f')).ravel())"
+    )
+    shown = [finish(start("-c", script, tmp_path))]
+    next(tmp_path.glob("*.program")).unlink()
+    shown += [finish(start("-c", script, tmp_path)) for _ in range(2)]
+    assert ["Compiling" in one for one in shown] == [True, True, False]
+    assert all(one.endswith("[2. 0. 1. 3.]\n") for one in shown)
+
+
 def test_an_empty_cache_variable_switches_every_cache_off(start, tmp_path):
     (tmp_path / "cache").mkdir()
     variables = {"MLJAX_CACHE_DIR": "", "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}

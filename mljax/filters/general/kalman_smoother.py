@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.batch import programs
 from mljax.filters.general.extended_kalman import Update, update
 from mljax.filters.general.general_filter import GeneralFilter
 from mljax.model.cell import Cell
@@ -29,9 +28,6 @@ class Smoothed(NamedTuple):
     mean: Array  # (samples, sums)
     covariance: Array  # (samples, sums, sums)
     residuals: Array  # of the filter, standardised
-
-
-programs.register(Smoothed)
 
 
 def _step_back(weights: Array, later: Pair, sample: tuple[Update, Array]) -> tuple[Pair, Smoothed]:

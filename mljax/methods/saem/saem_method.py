@@ -7,7 +7,6 @@ import jax
 from jax import Array
 
 from mljax import checks, choices, limits
-from mljax.batch import programs
 from mljax.batch.runs import Run
 from mljax.errors import OptionError
 from mljax.estimation.chosen import Chosen, SaemOptions, Schedule
@@ -36,8 +35,6 @@ _USUAL: SaemOptions = {
 # Not at the Gaussian filter's maximum, SAEM must first travel.
 _FROM_AFAR: SaemOptions = {"iterations": 60, "gain_exponent": 0.8}
 _PAPER: SaemOptions = {"proposal": "transition", "resample_every": 1, "iterations": 200, "gain_exponent": 0.8}
-
-programs.register(SaemRun)
 
 
 def _gains(schedule: Schedule, iterations: int) -> tuple[float, ...]:
