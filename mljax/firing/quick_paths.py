@@ -11,8 +11,8 @@ from mljax.firing.measurement import Detector, SpikeCounter, SpikeSums
 from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.numerics import noise
-from mljax.numerics.lanes import kept
 from mljax.numerics.recursions import unrolling
+from mljax.numerics.sharing import kept
 from mljax.recordings.swings import SWING_MV
 from mljax.simulation import simulator
 from mljax.simulation.long_steps import long_step

@@ -10,9 +10,21 @@ from mljax.numerics.arrays import namespace
 MAX_EXPONENT = 18.0
 
 
+def at_least(x: Array, limit: Array | float) -> Array:
+    """As `maximum`, whose derivative takes six operations to share out a tie. NaN stays NaN."""
+    return _chosen(x < limit, limit, x)
+
+
+def at_most(x: Array, limit: Array | float) -> Array:
+    return _chosen(x > limit, limit, x)
+
+
+def _chosen(condition: Array, first: Array | float, second: Array) -> Array:
+    return namespace(condition).where(condition, first, second)
+
+
 def bounded_exp(x: Array, limit: float = MAX_EXPONENT) -> Array:
-    xp = namespace(x)
-    return xp.exp(xp.clip(x, -limit, limit))
+    return namespace(x).exp(at_most(at_least(x, -limit), limit))
 
 
 def sigmoid(x: Array) -> Array:

@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from mljax.numerics import recursions
 from mljax.numerics.recursions import VECTOR, In, Out
+from mljax.numerics.sharing import kept
 
 
 def of(values: object) -> tuple[int, ...]:
@@ -26,13 +26,6 @@ def filled(count: int) -> int:
     """With idle lanes, which cost less than the scalar tail of a CPU's loop."""
     half = VECTOR // 2
     return count if count <= 2 else half if count <= half else count + -count % VECTOR
-
-
-def kept(values: Array) -> Array:
-    """The same values, but computed only once. XLA repeats cheap arithmetic for each use, but no division."""
-    if recursions.parallel_in_time():
-        return values
-    return values / lax.optimization_barrier(jnp.ones((), values.dtype))
 
 
 def vector(numbers: Sequence[ArrayLike], like: Array) -> Array:
@@ -74,7 +67,12 @@ def diagonal(matrix: Array) -> Array:
 
 
 def diagonal_matrix(vector: Array) -> Array:
-    return jnp.where(shared(jnp.eye(len(vector), dtype=bool), vector[0]), vector[None], 0)
+    return jnp.where(shared(np.eye(len(vector), dtype=bool), vector[0]), vector[None], 0)
+
+
+def mirrored(matrix: Array) -> Array:
+    """Symmetric, from the upper triangle."""
+    return jnp.where(shared(np.tri(len(matrix), dtype=bool), matrix[0, 0]), matrix.swapaxes(0, 1), matrix)
 
 
 def slopes_along(function: Callable[[In], Out], at: In, directions: In) -> tuple[Out, Out]:

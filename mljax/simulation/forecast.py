@@ -22,7 +22,8 @@ from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics import lanes, recursions
-from mljax.numerics.curves import exponential_linear
+from mljax.numerics.curves import at_least, at_most, exponential_linear
+from mljax.numerics.sharing import kept
 from mljax.simulation import simulator
 from mljax.simulation.schemes import GATE_PRIOR_SD, TINY_VARIANCE
 from mljax.simulation.steps import MIN_OPENNESS
@@ -115,7 +116,7 @@ def mean(cell: Cell, state: Array, interval: Interval, scheme: str, substeps: in
 
 def _share(exponent: Array) -> Array:
     """(1 - exp(-x)) / x: what is left on average of shocks that decay by exp(-x) over the interval."""
-    return 1 / exponential_linear(jnp.maximum(exponent, -2 * _MOST_GROWTH))
+    return 1 / exponential_linear(at_least(exponent, -2 * _MOST_GROWTH))
 
 
 def _among(cell: Cell, names: Collection[str], like: Array) -> Array:
@@ -167,7 +168,7 @@ def linearised(cell: Cell, before: Array, after: Array, dt: Array, scheme: str) 
         hidden=middle[1:],
         steady=vector([steady for steady, _ in kinetics]),
         decay=decay,
-        growth=lanes.kept(dt * growth),
+        growth=kept(dt * growth),
         pull=vector([dt * x for x in pull]),
         response=vector(response),
         mutual=mutual,
@@ -187,16 +188,16 @@ def sensitivity(local: Linearised, scheme: str, substeps: int) -> Array:
         lanes.prepend(jnp.zeros_like(like), x / 2**halvings) for x in (local.pull, local.response)
     )
     coupling = lanes.outer(first, pull) + lanes.outer(response, first)
-    loop = lanes.kept(lanes.total(pull * response))[None, None]
+    loop = kept(lanes.total(pull * response))[None, None]
     twice = loop * lanes.outer(first, first) + lanes.outer(response, pull)
     if local.mutual is not None:
         coupling += jnp.pad(local.mutual, [(1, 0)] * 2 + [(0, 0)] * like.ndim) / 2**halvings
         twice = lanes.product(coupling, coupling)
     if scheme == "euler":
-        return lanes.kept(lanes.diagonal_matrix(1 + own) + coupling)
-    half = jnp.exp(jnp.minimum(own, _MOST_GROWTH) / 2)
+        return kept(lanes.diagonal_matrix(1 + own) + coupling)
+    half = jnp.exp(at_most(own, _MOST_GROWTH) / 2)
     matrix = lanes.diagonal_matrix(jnp.ones_like(own)) + coupling * (1 + loop / 6) + twice / 2
-    matrix = lanes.kept(matrix * lanes.outer(half, half))
+    matrix = kept(matrix * lanes.outer(half, half))
     for _ in range(halvings):
         matrix = lanes.product(matrix, matrix)
     return matrix
@@ -205,7 +206,7 @@ def sensitivity(local: Linearised, scheme: str, substeps: int) -> Array:
 def noise(cell: Cell, local: Linearised, dt: Array, scheme: str, doubt: Array | float = 0.0) -> Noise:
     """`doubt` is the variance of the hidden states, where `local` was taken at their means."""
     neuron, like = cell.neuron, local.growth
-    openness = jnp.maximum(local.hidden * (1 - local.hidden) - doubt, MIN_OPENNESS)
+    openness = at_least(local.hidden * (1 - local.hidden) - doubt, MIN_OPENNESS)
     sizes = dict(enumerate(equations.squared_sigmas(cell))) | equations.synapse_variances(cell)
     size = lanes.vector([2 * sizes.get(k, 0.0) for k in range(len(neuron.hidden))], like)
     of_gate = jnp.abs(local.steady * (1 - local.steady)) * openness
@@ -215,7 +216,7 @@ def noise(cell: Cell, local: Linearised, dt: Array, scheme: str, doubt: Array | 
     if scheme == "euler":
         nothing = jnp.zeros_like(spread)
         return Noise(spread + least, nothing, nothing, current_noise, current_noise)
-    gate_variance = lanes.kept(spread * _share(2 * local.decay) + least)
+    gate_variance = kept(spread * _share(2 * local.decay) + least)
     lead = local.pull / 2 * _share(-2 / 3 * local.growth)[None] / jnp.sqrt(1 + (local.decay / 2) ** 2)
     follow = local.response / 2 * _share(2 / 3 * local.decay)
     from_gamma = current_noise * _share(-2 * local.growth)

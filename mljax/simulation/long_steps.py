@@ -12,7 +12,8 @@ from jax import Array
 
 from mljax.model import equations
 from mljax.model.cell import Cell
-from mljax.numerics.lanes import kept
+from mljax.numerics.curves import at_least
+from mljax.numerics.sharing import kept
 from mljax.simulation.simulator import State
 
 
@@ -38,14 +39,14 @@ def long_step(
     """
     (voltage, *hidden), half = state, dt / 2
     drift, rate = _drift(cell, voltage, state, injected)
-    middle, moved = [kept(voltage + half * drift / jnp.maximum(half * rate, 1))], []
+    middle, moved = [kept(voltage + half * drift / at_least(half * rate, 1))], []
     kinetics = equations.kinetics(cell, middle[0], hidden)
     for name, x, (steady, rate) in zip(cell.neuron.hidden, hidden, kinetics, strict=True):
         slope = rate * (steady - x)
         if kicks and name in kicks:
-            slope += kicks[name] * jnp.sqrt(jnp.maximum(2 * rate * steady * (1 - steady) * x * (1 - x), 0))
+            slope += kicks[name] * jnp.sqrt(at_least(2 * rate * steady * (1 - steady) * x * (1 - x), 0))
         mean, end = _relax(dt * slope, dt * rate)
         middle.append(kept(x + mean))
-        moved.append(jnp.maximum(x + end, 0) if name in cell.neuron.pools else x + end)
+        moved.append(at_least(x + end, 0) if name in cell.neuron.pools else x + end)
     drift, rate = _drift(cell, voltage, tuple(middle), injected)
-    return (kept(voltage + dt * drift / (half * rate + jnp.maximum(half * rate, 1))), *moved)
+    return (kept(voltage + dt * drift / (half * rate + at_least(half * rate, 1))), *moved)

@@ -14,6 +14,7 @@ from mljax.model.cell import Cell
 from mljax.model.kinetics import FormulaGate
 from mljax.model.series import Series
 from mljax.numerics import noise, recursions
+from mljax.numerics.curves import at_least
 
 MAX_SUBSTEP_MS = 0.01
 _MIN_SUBSTEP_MS = 0.001
@@ -53,7 +54,7 @@ def _relaxation(exponent: Array) -> Array:
 def _relax(cell: Cell, start: State, frozen: State, dt: Array, injected: Array) -> tuple[State, list[Array]]:
     """Move without noise, with the conductances and rates of `frozen`; also each gate's variance."""
     voltage, (drift, conductance) = start[0], equations.frozen_drift(cell, start[0], frozen, injected)
-    stiffness = jnp.maximum(dt * conductance / cell["C"], 0)
+    stiffness = at_least(dt * conductance / cell["C"], 0)
     moved, variances = [voltage + dt * drift * _relaxation(stiffness)], list[Array]()
     squared_sigmas = equations.squared_sigmas(cell)
     for (steady, rate), x, held in zip(
@@ -65,7 +66,7 @@ def _relax(cell: Cell, start: State, frozen: State, dt: Array, injected: Array) 
             spread = squared_sigmas[k] * closed_gap * (2 - closed_gap) * steady * (1 - steady)
             variances.append(spread * held * (1 - held))
     for k in range(len(moved) - len(cell.neuron.pools), len(moved)):
-        moved[k] = jnp.maximum(moved[k], 0)  # an outward current can only empty a pool
+        moved[k] = at_least(moved[k], 0)  # an outward current can only empty a pool
     return tuple(moved), variances
 
 

@@ -12,6 +12,7 @@ from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics import lanes
 from mljax.numerics.recursions import Pair, unrolling
+from mljax.numerics.sharing import kept
 from mljax.simulation import forecast
 
 
@@ -53,7 +54,7 @@ class DrivenModel(NamedTuple):
         """
         cell, (ahead, _, noise) = self.cell, outlook
         wander, measurement = jnp.sqrt(noise.gate_variance) * shocks[1:], forecast.measurement_variance(cell)
-        gap = lanes.kept(interval.voltage - ahead[0] - lanes.total(noise.lead * wander))
+        gap = kept(interval.voltage - ahead[0] - lanes.total(noise.lead * wander))
         total, kick = noise.variance / weight + measurement, gap
         if cell.measurement_noise is not None:
             share = noise.variance / weight / total
@@ -67,7 +68,7 @@ class DrivenModel(NamedTuple):
         fresh = lanes.vector(interval.restart, gap) + lanes.vector(sds, gap) * shocks
         linked = jnp.broadcast_to(interval.linked, gap.shape)
         miss, log_density = (jnp.where(linked, x, 0) for x in (gap * lax.rsqrt(total), log_density))
-        return Driven(lanes.kept(jnp.where(linked[None], moved, fresh)), miss, log_density)
+        return Driven(kept(jnp.where(linked[None], moved, fresh)), miss, log_density)
 
 
 def _driven_path(model: DrivenModel, shocks: Array, path_of_lane: Array) -> tuple[Array, Array, Array]:
