@@ -17,8 +17,7 @@ from mljax.errors import InputError, OptionError
 from mljax.estimation.chosen import neuron_of
 from mljax.estimation.space import Space
 from mljax.filters.choice import choose_filter, choose_particles
-from mljax.filters.interface import Found
-from mljax.filters.particle import particle_filter
+from mljax.filters.interface import Found, particle_log_likelihood
 from mljax.model import arguments
 from mljax.model.cell import make_cell
 from mljax.model.formats import model_files
@@ -26,7 +25,6 @@ from mljax.model.library.morris_lecar import Parameters
 from mljax.model.roles import AUXILIARY
 from mljax.model.series import FirstGates, Series, single_sweep
 from mljax.model.values import Values
-from mljax.numerics import noise
 from mljax.recordings.trace import MIN_SAMPLES
 from mljax.results import frames
 from mljax.workflows import replicate as core
@@ -143,7 +141,7 @@ def log_likelihood(
     Args:
         params: Values by name, in place of the model's usual ones. They may be traced.
         voltage: In mV, with shape (samples,). The Gaussian filter also takes (traces, samples), and gives a
-            value for each. On a CPU that is several times faster than `vmap`, unless the neuron is scalar.
+            value for each. For a neuron with over five hidden states, a CPU does that faster than `vmap`.
         dt: The time step in ms. Unequal steps have the shape (samples - 1,).
         key: A JAX key, for the particle filter's unbiased estimate. Without one, the result is the Gaussian
             filter's approximation, which is smooth in `params` and `measurement_noise`.
@@ -179,12 +177,11 @@ def log_likelihood(
     if is_many:
         return likelihood.of_traces(cell, series, voltage)
     if key is None:
-        return likelihood.run(cell, series).log_likelihoods.sum()
+        return likelihood.of_sweep(cell, series)
     settings = choose_particles(proposal, particles, resampler, resample_every or None)
     limits.require_memory(settings.memory(0))
     limits.require_particle_steps(settings.particles * len(series.dt))
-    moves = likelihood.proposal(cell, series, proposal)
-    return particle_filter(moves, noise.stream(key, "filter"), settings).log_likelihood
+    return particle_log_likelihood(cell, series, key, likelihood=likelihood, settings=settings)
 
 
 def estimate(

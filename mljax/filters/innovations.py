@@ -31,6 +31,11 @@ def log_kernel(square: Array, tail: Array | None) -> Array:
     return -square / 2 if tail is None else -(1 + tail) / (2 * tail) * _log1p(tail * square)
 
 
+def log_density(innovation: Array, variance: Array, tail: Array | None) -> Array:
+    """With a `tail`, the `variance` is the square of the scale."""
+    return log_kernel(innovation**2 / variance, tail) + log_constant(tail) - jnp.log(variance) / 2
+
+
 def weight(square: Array, tail: Array | None) -> Array | float:
     """The expected precision of a residual: small for an outlier."""
     return 1.0 if tail is None else (1 + tail) / (1 + tail * square)

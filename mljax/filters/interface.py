@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from mljax.filters.particle import Proposal
+from mljax.filters.particle import THOROUGH, ParticleSettings, Proposal, particle_filter
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics import recursions
+from mljax.numerics import noise, recursions
 from mljax.numerics.recursions import Carry, In
 
 Found = TypeVar("Found")
@@ -128,11 +128,13 @@ class Filter(ABC):
 class Likelihood(Filter):
     """A filter of the model's own likelihood. It also has particles, and so can draw the hidden states."""
 
+    def of_sweep(self, cell: Cell, series: Series) -> Array:
+        """The log-likelihood of a single sweep, in the form that suits a caller's own `vmap` and `grad`."""
+        return _gaussian_log_likelihood(cell, series, likelihood=self)
+
     def of_traces(self, cell: Cell, series: Series, voltages: Array) -> Array:
-        """The log-likelihood of each row of `voltages`, which are sampled as `series` is."""
-        return jax.vmap(lambda one: self.run(cell, series._replace(voltage=one)).log_likelihoods.sum())(
-            voltages
-        )
+        """That of each row of `voltages`, which are sampled as `series` is."""
+        return jax.vmap(lambda one: self.of_sweep(cell, series._replace(voltage=one)))(voltages)
 
     @abstractmethod
     def proposal(self, cell: Cell, series: Series, kind: str) -> Proposal: ...
@@ -162,3 +164,16 @@ class Likelihood(Filter):
 
     @abstractmethod
     def state_size(self, cell: Cell) -> int: ...
+
+
+@jax.jit(static_argnames="likelihood")
+def _gaussian_log_likelihood(cell: Cell, series: Series, *, likelihood: Filter) -> Array:
+    return likelihood.run(cell, series).log_likelihoods.sum()
+
+
+@jax.jit(static_argnames=("likelihood", "settings"))
+def particle_log_likelihood(
+    cell: Cell, series: Series, key: Array, *, likelihood: Likelihood, settings: ParticleSettings = THOROUGH
+) -> Array:
+    proposal = likelihood.proposal(cell, series, settings.proposal)
+    return particle_filter(proposal, noise.stream(key, "filter"), settings).log_likelihood

@@ -13,6 +13,7 @@ from scipy import linalg, stats
 from test_filters import PROPOSALS, assert_unbiased
 
 import mljax
+from mljax.filters.general import general_filter
 from mljax.filters.general.general_filter import GeneralFilter
 from mljax.filters.particle import ParticleSettings, particle_filter
 from mljax.model.cell import make_cell
@@ -141,14 +142,25 @@ def test_gradient_of_the_general_filter_matches_a_finite_difference():
     with jax.enable_x64():
 
         @jax.jit
+        @jax.value_and_grad
         def at(x):
             return mljax.log_likelihood(
                 {"g_Na": x[0]}, v, 0.05, model="hodgkin-huxley", measurement_noise=x[1]
             )
 
         x = np.array([110.0, 0.6])
-        differences = [float(at(x + h) - at(x - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
-        np.testing.assert_allclose(jax.grad(at)(x), differences, rtol=1e-4)
+        differences = [(float(at(x + h)[0]) - float(at(x - h)[0])) / 2e-5 for h in 1e-5 * np.eye(2)]
+        np.testing.assert_allclose(at(x)[1], differences, rtol=1e-4)
+
+
+def test_the_filter_that_is_written_out_skips_a_zero_and_keeps_its_answer():
+    v = mljax.simulate(model=TWO_GATES, duration=4, dt=DT, v0=-40.0, u0=0.5).voltage
+    at = partial(mljax.log_likelihood, voltage=v, dt=DT, model=TWO_GATES, scheme="euler", u0=0.5)
+    cell, series = make_cell(TWO_GATES, {"sigma": 0.0}), single_sweep(jax.numpy.asarray(v, "f"), DT, u0=0.5)
+    plain = GeneralFilter("euler", "gaussian").run(cell.astype("f"), series).log_likelihoods.sum()
+    assert at({"sigma": 0.0}) == pytest.approx(float(plain), abs=1e-3)
+    sizes = [str(jax.make_jaxpr(partial(at, {"sigma": x}))()).count("= mul ") for x in (0.0, 0.3)]
+    assert sizes[0] < sizes[1] and abs(at({"sigma": 0.3}) - plain) > 0.01
 
 
 def test_substeps_are_enough_for_a_sharp_upstroke():
@@ -162,10 +174,14 @@ def test_substeps_are_enough_for_a_sharp_upstroke():
 
 
 @pytest.mark.parametrize("model", ["hodgkin-huxley", "morris-lecar"])
-def test_many_traces_in_one_call_have_the_likelihood_of_each(model, unoptimised):
+def test_many_traces_in_one_call_have_the_likelihood_of_each(model, monkeypatch):
     voltages = mljax.simulate(model=model, duration=10, dt=0.05, paths=3).voltage
-    at = jax.jit(lambda v: mljax.log_likelihood({"tail": 0.1}, v, 0.05, model=model))
-    np.testing.assert_allclose(at(voltages), [at(one) for one in voltages], rtol=1e-4)
+    at = partial(mljax.log_likelihood, {"tail": 0.1}, dt=0.05, model=model)
+    each = [at(one) for one in voltages]
+    np.testing.assert_allclose(at(voltages), each, rtol=1e-4)
+    # As for a neuron that is too large to write out.
+    monkeypatch.setattr(general_filter, "_MOST_WRITTEN_STATES", 0)
+    np.testing.assert_allclose(at(voltages), each, rtol=1e-4)
     with pytest.raises(mljax.InputError, match="vmap over many"):
         mljax.log_likelihood(None, voltages, 0.05, model=model, key=jax.random.key(0))
 

@@ -1,17 +1,19 @@
 """The general Gaussian filter: an extended Kalman filter on the voltage and all hidden states."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mljax.filters import innovations
 from mljax.filters.interface import GaussianPass
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics import lanes
+from mljax.numerics import lanes, written_out
 from mljax.numerics.recursions import Pair, unrolling
+from mljax.numerics.sharing import kept
 from mljax.simulation import forecast
 
 
@@ -53,7 +55,7 @@ def _predict(
     first = lanes.prepend(jnp.ones_like(ahead[0]), jnp.zeros_like(leading))
     joint = lanes.prepend(jnp.zeros_like(ahead[0]), leading)
     added = lanes.diagonal_matrix(own) + lanes.outer(first, joint) + lanes.outer(joint, first)
-    return ahead, lanes.kept(carried + added), noise, jacobian
+    return ahead, kept(carried + added), noise, jacobian
 
 
 def update(
@@ -79,15 +81,15 @@ def update(
         )
     direction = lanes.prepend(jnp.ones_like(own), noise.follow)
     covariance += own[None, None] * lanes.outer(direction, direction)
-    shared = lanes.kept(recorded(cell, covariance))
+    shared = kept(recorded(cell, covariance))
     weighed = recorded(cell, shared) + measurement
     gain = shared / weighed[None]
-    covariance = lanes.kept(covariance - lanes.outer(gain, shared))
+    covariance = kept(covariance - lanes.outer(gain, shared))
     linked = jnp.broadcast_to(interval.linked, own.shape)
     mean = jnp.where(linked[None], ahead + gain * innovation[None], lanes.vector(interval.restart, own))
     covariance = jnp.where(
         linked[None, None],
-        (covariance + covariance.swapaxes(0, 1)) / 2,
+        lanes.mirrored(covariance),
         lanes.diagonal_matrix(restart_variance),
     )
     foreseen = jnp.where(linked, innovation, 0), jnp.where(linked, total, 1)
@@ -111,8 +113,7 @@ def extended_filter(
         return one.state, (one.innovation, one.variance, one.state[0], lanes.diagonal(one.state[1]))
 
     def log_density(innovation: Array, total: Array, linked: Array) -> Array:
-        kernel = innovations.log_kernel(innovation**2 / total, tail) + innovations.log_constant(tail)
-        return jnp.where(linked, kernel - jnp.log(total) / 2, 0)
+        return jnp.where(linked, innovations.log_density(innovation, total, tail), 0)
 
     first = first or (
         lanes.vector([x[0] for x in steps.restart], like),
@@ -122,3 +123,25 @@ def extended_filter(
     innovation, total, mean, variance = found
     terms = jax.vmap(log_density)(innovation, total, series.linked)
     return GaussianPass(terms, innovation, total, mean, variance, last=last)
+
+
+@jax.jit(static_argnames=("scheme", "substeps", "zeros"))
+def written_out_log_likelihood(
+    cell: Cell, series: Series, scheme: str, substeps: int, tail: Array | None, zeros: tuple[str, ...]
+) -> Array:
+    """The same filter for a single sweep. The parameters that `zeros` names are 0, and cost nothing."""
+    cell = cell.replace(**dict.fromkeys(zeros, 0.0))
+    steps = forecast.intervals(cell, series)
+    restart_variance = lanes.vector(forecast.restart_variances(cell, series), series.dt[0])
+
+    def advance(state: Pair, interval: forecast.Interval) -> tuple[Pair, Array]:
+        # So only the upper triangle is carried.
+        state, interval = (
+            (state[0], lanes.mirrored(state[1])),
+            interval._replace(linked=cast(Array, np.True_)),
+        )
+        one = update(cell, scheme, substeps, tail, restart_variance, state, interval)
+        return one.state, innovations.log_density(one.innovation, one.variance, tail)
+
+    first = jnp.stack([x[0] for x in steps.restart]), jnp.diag(restart_variance)
+    return written_out.scan(advance, first, jax.tree.map(lambda x: x[1:], steps)).sum()

@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from mljax.filters.general.extended_kalman import extended_filter
+from mljax.filters.general.extended_kalman import extended_filter, written_out_log_likelihood
 from mljax.filters.general.shock_proposals import guided_proposal, make_guide
 from mljax.filters.general.shocks import DrivenModel, at_fixed_shocks
 from mljax.filters.interface import Found, GaussianPass, Likelihood, Residuals, State, Stretch, derivatives
@@ -16,11 +17,14 @@ from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics import lanes
-from mljax.numerics.recursions import Pair, affine, each, previous
+from mljax.numerics.recursions import Pair, affine, each, parallel_in_time, previous
 from mljax.simulation.simulator import starting_hidden
 
 # One finds the gates of the calcium channels, the next the pool, and the next the gates that follow the pool.
 _PASSES_WITH_POOLS = 5
+
+# A filter that is written out grows with the cube of the states, and soon takes too long to compile.
+_MOST_WRITTEN_STATES, _MOST_WRITTEN_SUBSTEPS = 6, 6
 
 
 def _regressed(free: Sequence[str]) -> list[str]:
@@ -56,7 +60,19 @@ class GeneralFilter(Likelihood):
     def resume(self, cell: Cell, state: State | None, stretch: Stretch) -> GaussianPass:
         return extended_filter(cell, stretch.series, self.scheme, self.substeps, self.tail(cell), state)
 
+    def _is_worth_writing_out(self, cell: Cell) -> bool:
+        is_short = self.state_size(cell) <= _MOST_WRITTEN_STATES and self.substeps <= _MOST_WRITTEN_SUBSTEPS
+        return is_short and not parallel_in_time()
+
+    def of_sweep(self, cell: Cell, series: Series) -> Array:
+        if not self._is_worth_writing_out(cell):
+            return super().of_sweep(cell, series)
+        zeros = tuple(x for x in cell.neuron.parameters if isinstance(cell[x], np.ndarray) and cell[x] == 0)
+        return written_out_log_likelihood(cell, series, self.scheme, self.substeps, self.tail(cell), zeros)
+
     def of_traces(self, cell: Cell, series: Series, voltages: Array) -> Array:
+        if self._is_worth_writing_out(cell):
+            return super().of_traces(cell, series, voltages)
         return self.run(cell, series._replace(voltage=voltages.T)).log_likelihoods.sum(0)
 
     def proposal(self, cell: Cell, series: Series, kind: str) -> Proposal:

@@ -13,8 +13,7 @@ from mljax.estimation.chosen import Chosen, SaemOptions, Schedule
 from mljax.estimation.optimum import Optimum
 from mljax.estimation.space import Space
 from mljax.filters.choice import choose_particles
-from mljax.filters.interface import Likelihood
-from mljax.filters.particle import THOROUGH, particle_filter
+from mljax.filters.interface import particle_log_likelihood
 from mljax.methods.base import Asked, Observed
 from mljax.methods.catalogue import Settings
 from mljax.methods.complete import is_the_papers_problem
@@ -22,9 +21,7 @@ from mljax.methods.direct.direct_method import Direct
 from mljax.methods.saem.curvature import with_exact_hessian
 from mljax.methods.saem.iterations import SaemRun, SaemSettings, saem
 from mljax.methods.saem.louis import conclude_saem
-from mljax.model.cell import Cell
-from mljax.model.series import Series
-from mljax.numerics import noise, recursions
+from mljax.numerics import recursions
 
 _USUAL: SaemOptions = {
     "proposal": "guided",
@@ -87,11 +84,6 @@ def _settings(given: Chosen, free: tuple[str, ...], direct: Direct, has_start: b
     )
 
 
-def _particle_log_likelihood(cell: Cell, series: Series, key: Array, *, likelihood: Likelihood) -> Array:
-    proposal = likelihood.proposal(cell, series, THOROUGH.proposal)
-    return particle_filter(proposal, noise.stream(key, "filter"), THOROUGH).log_likelihood
-
-
 @dataclass(frozen=True)
 class Saem(Direct):
     saem: SaemSettings
@@ -136,7 +128,7 @@ class Saem(Direct):
         if not self.recorded:
             return optimum
         arrays = space.cell(found.position), series, observed.fit_key
-        return optimum._replace(log_likelihood=run(_particle_log_likelihood, *arrays, likelihood=self.filter))
+        return optimum._replace(log_likelihood=run(particle_log_likelihood, *arrays, likelihood=self.filter))
 
     @property
     def iterations(self) -> int:

@@ -17,8 +17,8 @@ from mljax.filters.interface import Filter, GaussianPass, State, Stretch
 from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics import lanes
 from mljax.numerics.recursions import Pair, unrolling
+from mljax.numerics.sharing import kept
 from mljax.simulation import simulator
 from mljax.simulation.long_steps import long_step
 
@@ -37,7 +37,7 @@ def _diffusion(cell: Cell, state: simulator.State) -> Array:
 def _step(cell: Cell, tail: Array | None, substeps: int, state: State, sample: Series) -> tuple[State, Pair]:
     """`state` is the neuron's, and then the variance of its voltage. Also the innovation and its variance."""
     moved, variance = state[:-1], state[-1]
-    own = lanes.kept(sample.dt * _diffusion(cell, moved))
+    own = kept(sample.dt * _diffusion(cell, moved))
     for _ in range(substeps):
         moved = long_step(cell, moved, sample.dt / substeps, cell.gain * sample.current)
     innovation = sample.voltage - cell["electrode"] * sample.current - moved[0]
@@ -70,8 +70,7 @@ def tracking_filter(
     columns: tuple[Array, ...] = series[:4]
     last, found = lax.scan(advance, first, columns, unroll=unrolling(general=True))
     innovation, total = found
-    kernel = innovations.log_kernel(innovation**2 / total, tail) + innovations.log_constant(tail)
-    terms = jnp.where(series.linked, SAMPLE_WEIGHT * (kernel - jnp.log(total) / 2), 0)
+    terms = jnp.where(series.linked, SAMPLE_WEIGHT * innovations.log_density(innovation, total, tail), 0)
     return GaussianPass(terms, innovation, total, series.voltage - innovation, total, last=last)
 
 
