@@ -61,12 +61,12 @@ def slopes_along(function: Callable[[In], Found], at: In, directions: In) -> tup
 def derivatives(function: Callable[[Cell], Found], cell: Cell, names: list[str]) -> Found:
     """Along each of `names`, on the first axis. Other parameters cost nothing."""
     values = {name: cell[name] for name in names}
+    units = dict(zip(names, jnp.eye(len(names), dtype=cell["C"].dtype), strict=True))
 
-    def push(direction: Array) -> Found:
-        tangent = dict(zip(names, direction, strict=True))
-        return jax.jvp(lambda values: function(cell.replace(**values)), (values,), (tangent,))[1]
+    def at(values: dict[str, Array]) -> Found:
+        return function(cell.replace(**values))
 
-    return jax.vmap(push)(jnp.eye(len(names), dtype=cell["C"].dtype))
+    return slopes_along(at, values, units)[1]
 
 
 @dataclass(frozen=True)

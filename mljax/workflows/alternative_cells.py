@@ -1,5 +1,6 @@
 """A fit's alternatives, run side by side: cells that its sweeps cannot tell from the fitted one."""
 
+from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple, cast
 
@@ -62,7 +63,7 @@ def _paths(
 def run_cells(
     fit: Fit, cells: Cell, currents: np.ndarray, first_voltage: float, spikes: float, seed: int = 0
 ) -> list[QuickPath]:
-    """`currents` has a row of bins for each cell. About so many `spikes` are expected at most."""
+    """`currents` has a row of bins for each cell. About so many `spikes` are expected."""
     dtype, bins, threshold = padding.working_dtype(), currents.shape[1], fit.firing["threshold_mV"]
     padded = np.pad(
         currents, ((0, 0), (0, padding.padded_length(max(bins, _FEWEST_BINS)) - bins)), "edge"
@@ -78,9 +79,11 @@ def run_cells(
         Gauge._make([Detector(*levels[:2]), *levels[2:], np.int32(1)]),
     )
     steps_per_row = 1 if bins <= _MOST_BINS_IN_DETAIL else quick_paths.STEPS_PER_ROW
-    found = mapping.run_one(
-        _paths, *arrays, np.uint32(seed), room=quick_paths.room_for(spikes), steps_per_row=steps_per_row
-    )
+    run = partial(mapping.run_one, _paths, *arrays, np.uint32(seed), steps_per_row=steps_per_row)
+    found = run(room=(room := quick_paths.room_for(spikes)))
+    # A cell may fire more than there was room for, though not once in every bin.
+    while (found[3][-1] <= BIN_MS * bins).any() and room < bins:
+        found = run(room=(room := 2 * room))
     time, voltage = (np.asarray(x[1 : found[2] + 1], float).T for x in found[:2])
     trains = [row[row <= BIN_MS * bins] for row in np.asarray(found[3], float).T]
     return list(map(QuickPath, time, voltage, trains))

@@ -3,8 +3,9 @@
 import dataclasses
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mljax import provenance
 from mljax.batch import checkpoints
 from mljax.batch.layouts import Layout, plan_layout
 from mljax.batch.mapping import Progress, take
-from mljax.batch.runs import Compile, Fetch
+from mljax.batch.runs import Compile, Fetch, Run
 from mljax.errors import InputError, OptionError
 from mljax.methods.base import FitRequest
 from mljax.recordings.trace import Trace
@@ -21,7 +22,7 @@ from mljax.results.records import Fit
 from mljax.workflows import cell_properties, checkpoint_names, scoring
 from mljax.workflows.describing import make_fit
 from mljax.workflows.problems import FitProblem, by_shape
-from mljax.workflows.solving import solve
+from mljax.workflows.solving import Runs, solve
 
 _log = logging.getLogger("mljax")
 
@@ -40,8 +41,17 @@ def _restore(path: Path) -> Fit | None:
     return stored
 
 
-def layouts_for(first: FitProblem, count: int, memory_mib: float | None) -> tuple[Layout, Layout, Layout]:
-    """For `count` problems of the shape of `first`, for all of their starts, and for their matches."""
+class Layouts(NamedTuple):
+    problems: Layout
+    starts: Layout
+    attempts: Layout
+
+    def runs(self, kind: Callable[[Layout], Run]) -> Runs:
+        return Runs(*map(kind, self))
+
+
+def layouts_for(first: FitProblem, count: int, memory_mib: float | None) -> Layouts:
+    """For `count` problems of the shape of `first`."""
     method, (samples, searched) = first.prepared.method, first.sizes
     needed, starts = method.working_bytes(first.prepared.free.space, samples, searched), method.search.starts
     memory = 0 if method.for_whole_cells else memory_mib  # one cell's match fills a device
@@ -49,11 +59,8 @@ def layouts_for(first: FitProblem, count: int, memory_mib: float | None) -> tupl
     # A short series is its own excerpt, and then shares its programs with the search.
     each = of_starts if samples == searched else plan_layout(count, needed, memory, alone=True)
     attempts = first.prepared.target.comparison.at_once
-    return (
-        each,
-        of_starts,
-        each if attempts == 1 else plan_layout(count * attempts, 0, alone=True, most=attempts),
-    )
+    of_attempts = each if attempts == 1 else plan_layout(count * attempts, 0, alone=True, most=attempts)
+    return Layouts(each, of_starts, of_attempts)
 
 
 def _with_prediction(fit: Fit, unseen: Sequence[Trace]) -> Fit:
@@ -63,9 +70,9 @@ def _with_prediction(fit: Fit, unseen: Sequence[Trace]) -> Fit:
         return dataclasses.replace(fit, warnings=[*fit.warnings, f"Nothing was predicted. {error}"])
 
 
-def _fit_chunk(problems: list[FitProblem], request: FitRequest, layouts: Sequence[Layout]) -> Iterator[Fit]:
-    solve(problems[:1], request, *map(Compile, layouts))
-    outcomes = solve(problems, request, *map(Fetch, layouts))
+def _fit_chunk(problems: list[FitProblem], request: FitRequest, layouts: Layouts) -> Iterator[Fit]:
+    solve(problems[:1], request, layouts.runs(Compile))
+    outcomes = solve(problems, request, layouts.runs(Fetch))
     if any(problem.unseen for problem in problems):
         _log.info("Predicting the unseen sweeps")
     for k, problem in enumerate(problems):
@@ -92,7 +99,7 @@ def fit_problems(
         # Planned for all members, so that a resumed job repeats the arithmetic of an unbroken one.
         layouts = layouts_for(problems[members[0]], len(members), memory_mib)
         waiting = [k for k in members if k not in fits]
-        for rows in layouts[0].chunks(len(waiting)):
+        for rows in layouts.problems.chunks(len(waiting)):
             chunk = [waiting[row] for row in rows]
             for k, fit in zip(chunk, _fit_chunk([problems[k] for k in chunk], request, layouts), strict=True):
                 fits[k] = fit

@@ -154,6 +154,18 @@ def _noises(known: Cell, request: InputRequest) -> list[str]:
     return ["gamma", *of_gates, "tail", *["measurement_noise"] * (request.measurement_noise is None)]
 
 
+def _is_finite(found: Inferred) -> bool:
+    return bool(np.isfinite(found.smoothed.mean).all() and np.isfinite(found.optimum.covariance).all())
+
+
+def _may_swell(found: Inferred, names: Sequence[str]) -> bool:
+    cell, time = found.space.cell(found.optimum.position), found.trace.time
+    return any(
+        input_checks.may_swell(time, estimate, float(cell[f"{name}_sd"]), float(cell[f"{name}_tau"]))
+        for name, estimate in zip(names, np.asarray(found.smoothed.mean).T, strict=True)
+    )
+
+
 def infer(known: Cell, trace: Trace, request: InputRequest) -> Inferred:
     """The `known` cell has no synapses. The trace's current is in the unit that its gain takes."""
     if known.electrode is not None and trace.current is not None:
@@ -162,11 +174,8 @@ def infer(known: Cell, trace: Trace, request: InputRequest) -> Inferred:
     level, (trace, likelihood) = _level(trace, known), _as_filtered(trace, known, request.width)
     selection.within_limit([trace])
     level = level._replace(roughness=request.measurement_noise or level.roughness)
-    series, pieces = (
-        padding.join_sweeps([trace], None),
-        _pieces(trace, request.samples or _WORK // (2 + len(known.neuron.hidden)) ** 2),
-    )
-
+    series = padding.join_sweeps([trace], None)
+    pieces = _pieces(trace, request.samples or _WORK // (2 + len(known.neuron.hidden)) ** 2)
     few = _pieces(trace, min(_FIRST_SAMPLES, sum(len(piece.voltage) for piece in pieces)))
 
     def smoothed(cell: Cell) -> Smoothed:
@@ -182,23 +191,14 @@ def infer(known: Cell, trace: Trace, request: InputRequest) -> Inferred:
         )
 
     best = fitted(input_model.with_inputs(known, request.reversals, level))
-    if not (np.isfinite(best.smoothed.mean).all() and np.isfinite(best.optimum.covariance).all()):
+    if not _is_finite(best):
         raise InputError(
             f"{label(trace)}: this cell cannot follow the recording, and the likelihood is not finite. Check "
             "that it is the right cell, and the recording's unit and time step."
         )
-    steady = best.space.cell(best.optimum.position)
-    if any(
-        input_checks.may_swell(
-            trace.time, estimate, float(steady[f"{name}_sd"]), float(steady[f"{name}_tau"])
-        )
-        for name, estimate in zip(names, np.asarray(best.smoothed.mean).T, strict=True)
-    ):
-        swelling = fitted(input_model.with_swells(steady))
-        is_sound = (
-            np.isfinite(swelling.smoothed.mean).all() and np.isfinite(swelling.optimum.covariance).all()
-        )
-        if is_sound and swelling.optimum.log_likelihood > best.optimum.log_likelihood + _LEAST_GAIN:
-            best = swelling
+    if _may_swell(best, names):
+        swelling = fitted(input_model.with_swells(best.space.cell(best.optimum.position)))
+        gain = swelling.optimum.log_likelihood - best.optimum.log_likelihood
+        best = swelling if _is_finite(swelling) and gain > _LEAST_GAIN else best
     others = map(smoothed, map(best.space.cell, _other_means(best.optimum, best.space, len(names))))
     return best._replace(smoothed=_with_doubt(best.smoothed, others))

@@ -32,7 +32,7 @@ from mljax.recordings.step_series import find_step_series
 from mljax.results import messages
 from mljax.results.records import Fit
 from mljax.workflows import checkpoint_names
-from mljax.workflows.fit_job import fit_problems, layouts_for
+from mljax.workflows.fit_job import Layouts, fit_problems, layouts_for
 from mljax.workflows.problems import FitProblem, by_shape
 from mljax.workflows.solving import optimise
 
@@ -84,17 +84,17 @@ def _fit_alone(
     memory: Memory,
     progress: Progress,
 ) -> Alone:
-    def compute(rows: list[int], layouts: tuple) -> dict[str, np.ndarray]:
+    def compute(rows: list[int], layouts: Layouts) -> dict[str, np.ndarray]:
         some = [problems[k] for k in rows]
-        optimise(some[:1], request, *map(Compile, layouts))
-        optima = optimise(some, request, *map(Fetch, layouts))[1]
+        optimise(some[:1], request, layouts.runs(Compile))
+        optima = optimise(some, request, layouts.runs(Fetch))[1]
         spaces = stack([one.prepared.free.space for one in some])
         return alone_from(optima, spaces, some[0].prepared.method)._asdict()
 
     found, done = [], list[int]()
     for members in by_shape(problems):
-        layouts = layouts_for(problems[members[0]], len(members), memory_mib)[:2]
-        size = _CHUNKS_A_CHECKPOINT * layouts[0].chunk
+        layouts = layouts_for(problems[members[0]], len(members), memory_mib)
+        size = _CHUNKS_A_CHECKPOINT * layouts.problems.chunk
         for first in range(0, len(members), size):
             rows = members[first : first + size]
             found.append(
@@ -108,7 +108,7 @@ def _fit_alone(
 def _batch(problems: Sequence[FitProblem], members: list[int], memory_mib: float | None) -> Batch:
     each, method = [problems[k].prepared for k in members], problems[members[0]].prepared.method
     spaces, series = stack([(one.free.space, one.series) for one in each])
-    layout = layouts_for(problems[members[0]], len(members), memory_mib)[0]
+    layout = layouts_for(problems[members[0]], len(members), memory_mib).problems
     return Batch(np.array(members), method, spaces, series, Fetch(layout))
 
 

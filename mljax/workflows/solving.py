@@ -44,6 +44,14 @@ class FitOutcome(NamedTuple):
     noise: dict[str, Array]  # levels that were fitted apart from the other parameters
 
 
+class Runs(NamedTuple):
+    """Each has room for so many items of a batch."""
+
+    problems: Run
+    starts: Run  # several for each problem
+    attempts: Run  # several matches for each problem
+
+
 def _keys(seed: int, count: int, stream: str, attempt: int = 0) -> np.ndarray:
     """The same for every trace, so that a fit does not depend on its place in a batch."""
     words = np.random.SeedSequence(seed).generate_state(2 * len(_STREAMS) * (attempt + 1))
@@ -61,22 +69,19 @@ def _log_likelihoods(cell: Cell, series: Series, *, likelihood: Filter) -> Array
     return likelihood.log_likelihoods(cell, series)
 
 
-def _observed(problems: Sequence[FitProblem], seed: int, start: Array | None) -> Observed:
+def _observed(problems: Sequence[FitProblem], seed: int) -> Observed:
     spikes = np.array([any(len(find_spikes(trace).peaks) for trace in one.recorded) for one in problems])
     keys = (_keys(seed, len(problems), stream) for stream in ("finish", "bootstrap"))
-    return Observed._make([stack([one.prepared.series for one in problems]), spikes, *keys, start, None])
+    return Observed._make([stack([one.prepared.series for one in problems]), spikes, *keys, None, None])
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a failed fit has NaN and infinities, and its status says so
 def optimise(
-    problems: Sequence[FitProblem], request: FitRequest, run: Run, run_starts: Run
+    problems: Sequence[FitProblem], request: FitRequest, runs: Runs
 ) -> tuple[Searched | None, Optimum, Corrected | None]:
-    """The stages up to the method's estimate. `run_starts` has room for several starts of each problem."""
-    each, observed, searched = (
-        [one.prepared for one in problems],
-        _observed(problems, request.seed, None),
-        None,
-    )
+    """The stages up to the method's estimate."""
+    each, run, searched = [one.prepared for one in problems], runs.problems, None
+    observed = _observed(problems, request.seed)
     method, comparison = each[0].method, each[0].target.comparison
     spaces, excerpts, aims = stack([(x.free.space, x.excerpt, x.target.aim) for x in each])
     if problems[0].position is not None:
@@ -89,11 +94,11 @@ def optimise(
 
     def judge(positions: Array, rows: np.ndarray) -> Array:
         keys = _keys(request.seed, len(each), "search")
-        return comparison.check(positions, *take((spaces, aims, keys), rows), run_starts).mismatch
+        return comparison.check(positions, *take((spaces, aims, keys), rows), runs.starts).mismatch
 
     if request.start is None:
         searched = method.search_recordings(
-            spaces, excerpts, np.asarray(observed.spikes), judge, run_starts, judge_all=request.match_firing
+            spaces, excerpts, np.asarray(observed.spikes), judge, runs.starts, judge_all=request.match_firing
         )
         start = searched.start if searched else None
     else:
@@ -104,23 +109,21 @@ def optimise(
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def solve(
-    problems: Sequence[FitProblem], request: FitRequest, run: Run, run_starts: Run, run_attempts: Run
-) -> FitOutcome:
-    """All stages. Its arrays have a row for each problem. `run_attempts` has room for several matches."""
-    each = [problem.prepared for problem in problems]
+def solve(problems: Sequence[FitProblem], request: FitRequest, runs: Runs) -> FitOutcome:
+    """All stages. Its arrays have a row for each problem."""
+    each, run = [problem.prepared for problem in problems], runs.problems
     method, comparison = each[0].method, each[0].target.comparison
     keys = partial(_keys, request.seed, len(each))
     spaces, series, aims = stack([(x.free.space, x.series, x.target.aim) for x in each])
-    searched, optima, corrected = optimise(problems, request, run, run_starts)
+    searched, optima, corrected = optimise(problems, request, runs)
     noise = method.fit_noise(spaces.cell(optima.position), [one.recorded for one in problems], run)
     spaces = replace(spaces, held=spaces.held.replace(**noise))
-    check = partial(comparison.check, spaces=spaces, aims=aims, keys=keys("check"), run=run_attempts)
+    check = partial(comparison.check, spaces=spaces, aims=aims, keys=keys("check"), run=runs.attempts)
     outcome = FitOutcome(searched, optima, check(optima.position), corrected, None, noise)
     if request.match_firing:
         rivals = searched.rival if searched else None
         moved, neighbours = match(
-            comparison, optima, rivals, spaces, aims, partial(keys, "match"), run_attempts
+            comparison, optima, rivals, spaces, aims, partial(keys, "match"), runs.attempts
         )
     elif corrected:
         moved, neighbours = corrected.position, None

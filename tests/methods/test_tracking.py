@@ -21,7 +21,7 @@ from mljax.firing import match, trains
 from mljax.methods.base import Observed
 from mljax.methods.tracking import tracking_method
 from mljax.recordings import protocols
-from mljax.workflows import problems
+from mljax.workflows import alternative_cells, problems
 
 SLOW = ("g_NaP", "g_mAHP", "g_sAHP", "g_M", "g_A", "g_H", "g_far", "hs_up")
 ABSENT = (1e-7, 1e-6)
@@ -105,6 +105,15 @@ def test_a_silent_sweep_is_drawn_on_a_scale_of_its_own():
     ends = [step_sweeps()[fitted().prediction.sweeps[k]["sweep"]] for k in (-1, 0)]
     firing, silent = (axis.get_ylim() for axis in mljax.figures(mljax.predict(fitted(), ends))["unseen"].axes)
     assert firing[1] > 0 and silent[1] < -55
+
+
+def test_alternatives_that_fire_more_than_expected_lose_no_spike(monkeypatch):
+    cells, currents = alternative_cells.cells_of(fitted()), np.full((alternative_cells.CELLS, 2500), 450.0)
+    roomy = alternative_cells.run_cells(fitted(), cells, currents, -66.0, 0)
+    monkeypatch.setattr("mljax.firing.quick_paths.room_for", lambda _: 128)
+    tight = alternative_cells.run_cells(fitted(), cells, currents, -66.0, 0)
+    counts = [len(path.spikes) for path in tight]
+    assert max(counts) > 128 and counts == pytest.approx([len(path.spikes) for path in roomy], abs=2)
 
 
 def test_properties_agree_with_the_true_cell():

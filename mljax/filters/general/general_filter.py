@@ -112,7 +112,7 @@ class GeneralFilter(Likelihood):
             miss = series.voltage - previous(series.voltage) - series.dt * drift
             return jnp.where(series.linked, miss * lax.rsqrt(series.dt), 0)
 
-        slopes = list(derivatives(outcome, cell, names))
+        slopes = list(derivatives(outcome, cell, names)) if names else []
         return Residuals(outcome(cell), names, slopes, jnp.zeros(len(names), voltage.dtype))
 
     def with_voltage(self, states: Array, voltage: Array) -> Array:
