@@ -1,11 +1,18 @@
 """Every contestant in JAX gets the same sharding over all devices."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+
+
+@cache
+def _keys(seed: int, count: int) -> Any:
+    """Making them takes a good part of the time of a filter that has no use for them."""
+    return jax.random.split(jax.random.key(seed), count)
 
 
 def over_devices(function: Callable[..., Any], *, in_turn: bool = False) -> Callable[..., np.ndarray]:
@@ -20,7 +27,7 @@ def over_devices(function: Callable[..., Any], *, in_turn: bool = False) -> Call
     def run(seed: int, *arrays: np.ndarray) -> np.ndarray:
         count = len(arrays[0])
         index = np.arange(count + -count % mesh.size) % count
-        keys = jax.random.split(jax.random.key(seed), len(index))
+        keys = _keys(seed, len(index))
         return np.asarray(mapped(keys, *(array[index].astype("f") for array in arrays)))[:count]
 
     return run
