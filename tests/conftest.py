@@ -33,27 +33,14 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Tracing makes millions of short-lived objects, and collecting so often would take a tenth of the time.
 gc.set_threshold(100_000, 20, 100)
 
-SLOWEST = (
-    "accelerator_path",
-    "general_fits",
-    "processes",
-    "tracking",
-    "inputs",
-    "any_neuron",
-    "population",
-    "heavy_tails",
-    "code_paths",
-    "project",
-    "estimators",
-    "filters",
-    "calcium",
-    "general_filters",
-)
+SLOWEST = """accelerator_path project general_fits tracking processes filters population general_filters
+estimators heavy_tails study match fit synapses any_neuron cli inputs code_paths calcium interruptions
+published optional_channels prediction_guards model formulas"""
 
 
 def pytest_collection_modifyitems(items):
     """The slow files go first, so that the workers finish together."""
-    places = {f"test_{name}": place for place, name in enumerate(SLOWEST)}
+    places = {f"test_{name}": place for place, name in enumerate(SLOWEST.split())}
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 
 
