@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
@@ -137,11 +136,11 @@ class Likelihood(Filter):
         return jax.vmap(lambda one: self.of_sweep(cell, series._replace(voltage=one)))(voltages)
 
     @abstractmethod
-    def proposal(self, cell: Cell, series: Series, kind: str) -> Proposal: ...
+    def guide(self, cell: Cell, series: Series, kind: str) -> tuple:
+        """The slow part of a proposal, which cells close to this one can share."""
 
-    def proposals_near(self, cell: Cell, series: Series, kind: str) -> Callable[[Cell], Proposal]:
-        """For cells close to this one, which may share some of the work."""
-        return partial(self.proposal, series=series, kind=kind)
+    @abstractmethod
+    def proposal(self, cell: Cell, series: Series, kind: str, guide: tuple | None = None) -> Proposal: ...
 
     @abstractmethod
     def map_residuals(

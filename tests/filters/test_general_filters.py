@@ -68,7 +68,8 @@ def particle_likelihood(neuron, values, v, u0, proposal, key, guide=None):
     cell = make_cell(neuron, values).astype("f")
     likelihood = GeneralFilter("euler", "student" if "tail" in values else "gaussian", 1)
     series = single_sweep(jax.numpy.asarray(v, "f"), DT, u0=u0)
-    moves = likelihood.proposals_near(cell.replace(**guide or {}).astype("f"), series, proposal)(cell)
+    nearby = guide and likelihood.guide(cell.replace(**guide).astype("f"), series, proposal)
+    moves = likelihood.proposal(cell, series, proposal, nearby)
     return particle_filter(moves, key, ParticleSettings(proposal, 200, "systematic", 2)).log_likelihood
 
 

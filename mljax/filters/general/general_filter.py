@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mljax.filters.general.extended_kalman import extended_filter, written_out_log_likelihood
-from mljax.filters.general.shock_proposals import guided_proposal, make_guide
+from mljax.filters.general.shock_proposals import Guide, guided_proposal, make_guide
 from mljax.filters.general.shocks import DrivenModel, at_fixed_shocks
 from mljax.filters.interface import Found, GaussianPass, Likelihood, Residuals, State, Stretch, derivatives
 from mljax.filters.particle import Proposal
@@ -75,15 +75,12 @@ class GeneralFilter(Likelihood):
             return super().of_traces(cell, series, voltages)
         return self.run(cell, series._replace(voltage=voltages.T)).log_likelihoods.sum(0)
 
-    def proposal(self, cell: Cell, series: Series, kind: str) -> Proposal:
-        return self.proposals_near(cell, series, kind)(cell)
+    def guide(self, cell: Cell, series: Series, kind: str) -> Guide:
+        return make_guide(DrivenModel(cell, series, self.scheme, self.substeps, self.tail(cell)), kind)
 
-    def proposals_near(self, cell: Cell, series: Series, kind: str) -> Callable[[Cell], Proposal]:
-        def model(cell: Cell) -> DrivenModel:
-            return DrivenModel(cell, series, self.scheme, self.substeps, self.tail(cell))
-
-        guide = make_guide(model(cell), kind)
-        return lambda other: guided_proposal(model(other), guide)
+    def proposal(self, cell: Cell, series: Series, kind: str, guide: tuple | None = None) -> Proposal:
+        model = DrivenModel(cell, series, self.scheme, self.substeps, self.tail(cell))
+        return guided_proposal(model, Guide(*guide) if guide else make_guide(model, kind))
 
     def map_residuals(
         self,

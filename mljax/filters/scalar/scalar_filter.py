@@ -56,12 +56,12 @@ class ScalarFilter(Likelihood):
         copies = [jnp.broadcast_to(cell[name], before.shape) for name in names]
         return [] if self.scheme == "euler" else jax.grad(log_jacobian)(copies)
 
-    def proposal(self, cell: Cell, series: Series, kind: str, guide: Plan | None = None) -> Proposal:
-        return scalar_proposal(discretise(cell, series, self.scheme, self.rho), kind, self.tail(cell), guide)
+    def guide(self, cell: Cell, series: Series, kind: str) -> tuple:
+        return make_plan(discretise(cell, series, self.scheme), kind, self.tail(cell))[1:]
 
-    def proposals_near(self, cell: Cell, series: Series, kind: str) -> Callable[[Cell], Proposal]:
-        guide = make_plan(discretise(cell, series, self.scheme), kind, self.tail(cell))
-        return lambda other: self.proposal(other, series, kind, guide)
+    def proposal(self, cell: Cell, series: Series, kind: str, guide: tuple | None = None) -> Proposal:
+        steps = discretise(cell, series, self.scheme, self.rho)
+        return scalar_proposal(steps, kind, self.tail(cell), Plan(steps, *guide) if guide else None)
 
     def map_residuals(
         self,

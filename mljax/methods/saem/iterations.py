@@ -79,26 +79,29 @@ def _draw_paths(proposal: Proposal, settings: SaemSettings, key: Array, m: Array
     return lax.switch((active > jnp.array(widths)).sum(), [partial(paths, w) for w in widths], active)
 
 
+def guide_at(start: Array, space: Space, series: Series, *, likelihood: Likelihood, kind: str) -> tuple:
+    """From the Gaussian filter's maximum SAEM hardly moves, so all its iterations can share one guide."""
+    return likelihood.guide(space.cell(start), series, kind)
+
+
 def saem(
     start: Array,
+    guide: tuple | None,
     space: Space,
     series: Series,
     key: Array,
     *,
     likelihood: Likelihood,
     settings: SaemSettings,
-    from_afar: bool,
 ) -> SaemRun:
+    """Without a `guide`, each iteration makes its own."""
     printed = settings.phi_step == "printed"
     dtype, size = start.dtype, len(start)
-    kind = settings.filter.proposal
-    # From the Gaussian filter's maximum SAEM hardly moves, so its proposals can share most of their work.
-    afresh = partial(likelihood.proposal, series=series, kind=kind)
-    proposal_for = afresh if from_afar else likelihood.proposals_near(space.cell(start), series, kind)
 
     def iterate(m: Array, state: _Iterate) -> _Iterate:
         position, cell = state.position, space.cell(state.position)
-        gates = _draw_paths(proposal_for(cell), settings, jax.random.fold_in(key, m), m)
+        proposal = likelihood.proposal(cell, series, settings.filter.proposal, guide)
+        gates = _draw_paths(proposal, settings, jax.random.fold_in(key, m), m)
         step_size = gain(m.astype(dtype), settings)
 
         def approximate(old: Array, drawn: Array) -> Array:

@@ -19,7 +19,7 @@ from mljax.methods.catalogue import Settings
 from mljax.methods.complete import is_the_papers_problem
 from mljax.methods.direct.direct_method import Direct
 from mljax.methods.saem.curvature import with_exact_hessian
-from mljax.methods.saem.iterations import SaemRun, SaemSettings, saem
+from mljax.methods.saem.iterations import SaemRun, SaemSettings, guide_at, saem
 from mljax.methods.saem.louis import conclude_saem
 from mljax.numerics import recursions
 
@@ -108,8 +108,11 @@ class Saem(Direct):
 
     def _iterate(self, start: Array, space: Space, observed: Observed, run: Run) -> SaemRun:
         arrays = space, observed.series, observed.fit_key
-        static = {"likelihood": self.filter, "settings": self.saem, "from_afar": self.from_afar}
-        found = run(saem, start, *arrays, saying="Running SAEM", **static)
+        guide, kind = None, self.saem.filter.proposal
+        if not self.from_afar:
+            guide = run(guide_at, start, space, observed.series, likelihood=self.filter, kind=kind)
+        static = {"likelihood": self.filter, "settings": self.saem}
+        found = run(saem, start, guide, *arrays, saying="Running SAEM", **static)
         return (
             run(with_exact_hessian, found, *arrays, likelihood=self.filter)
             if self.saem.exact_hessian
