@@ -3,11 +3,14 @@
 import compileall
 import io
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tarfile
 import tempfile
+import tomllib
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -28,15 +31,25 @@ mljax.cli.main(["study", "--out", sys.argv[2]])
 """
 
 
+def _add_missing_dependencies(folder: Path) -> None:
+    """An older commit may need a library that we have since dropped. All others are shared."""
+    required = tomllib.loads((folder / "pyproject.toml").read_text())["project"]["dependencies"]
+    names = [re.split(r"[^\w.-]", requirement)[0] for requirement in required]
+    if missing := [name for name in names if not any(metadata.distributions(name=name))]:
+        install = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", str(folder)]
+        subprocess.run([*install, *missing], check=True)
+
+
 def _installed(commit: str | None, folder: Path) -> Path:
     """The package at `commit`, or as it is now, with its byte code compiled as pip would leave it."""
     if commit is None:
         shutil.copytree(ROOT / "mljax", folder / "mljax")
     else:
-        command = ["git", "archive", commit, "mljax"]
+        command = ["git", "archive", commit, "mljax", "pyproject.toml"]
         archive = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE)
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
+        _add_missing_dependencies(folder)
     compileall.compile_dir(folder, quiet=1)
     return folder
 
