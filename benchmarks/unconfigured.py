@@ -14,6 +14,8 @@ from launcher import measured
 
 import mljax
 
+_ROUNDS = 3  # in turn, since the machine's speed drifts for longer than a short job takes
+
 
 def _fit(model: str, **simulated: Any) -> Callable[[], object]:
     run = mljax.simulate(model=model, dt=0.05, **simulated)
@@ -40,10 +42,11 @@ def _seconds(job: Callable[[], object]) -> float:
 
 def measure() -> list[list[Any]]:
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    with_it, without = (
-        map(float, measured([sys.executable, __file__, *switch], environment)[0].split())
-        for switch in (["configure"], [])
-    )
+
+    def seconds(*switch: str) -> list[float]:
+        return [float(x) for x in measured([sys.executable, __file__, *switch], environment)[0].split()]
+
+    with_it, without = np.min([[seconds("configure"), seconds()] for _ in range(_ROUNDS)], axis=0).tolist()
     return [[name, a, b, b / a] for name, a, b in zip(JOBS, with_it, without, strict=True)]
 
 
