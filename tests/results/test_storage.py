@@ -157,6 +157,16 @@ def test_version_3_result_opens_whole(tmp_path):
     assert holds(new["result"], old["result"])
 
 
+def test_version_3_population_power_and_inputs_open_whole(tmp_path):
+    stored = STORED / "result-3-groups-and-inputs.json"
+    population, power, inputs = mljax.load(stored)
+    assert "type=ko changes g_K by +39%" in str(population) and "4 animals of 2 cells" in str(power)
+    assert len(inputs.estimate["excitation"]) == 301 and "does not separate" in str(inputs)
+    mljax.save([population, power, inputs], tmp_path / "again.json")
+    old, new = (json.loads(path.read_text()) for path in (stored, tmp_path / "again.json"))
+    assert holds(new["result"], old["result"])
+
+
 def test_an_earlier_fit_gets_its_steady_current_from_its_note(tmp_path):
     document = json.loads((STORED / "result-1.json").read_text())
     document["result"][0]["notes"].append("The injected current is steady at -1.5e+04, and is part of I.")
