@@ -26,16 +26,19 @@ def holds(new, old):
     return new == old
 
 
+def assert_saved_whole(results, stored, folder):
+    """Saving what was loaded from `stored` loses none of it."""
+    mljax.save(results, folder / "again.json")
+    old, new = (json.loads(path.read_text())["result"] for path in (stored, folder / "again.json"))
+    assert holds(new, old)
+
+
 def test_version_1_result_opens_whole(tmp_path):
     fit, study = mljax.load(STORED / "result-1.json")
     assert fit.status == "ok" and fit.covariance.shape == (8, 8) and len(fit.traces[0].voltage) == 401
     assert study.interval.shape == (2, 8, 2) and study.truth == mljax.PAPER
     assert "g_K" in str(fit) and "RMSE" in str(study)
-    mljax.save([fit, study], tmp_path / "again.json")
-    old, new = (
-        json.loads(path.read_text())["result"] for path in (STORED / "result-1.json", tmp_path / "again.json")
-    )
-    assert holds(new, old)
+    assert_saved_whole([fit, study], STORED / "result-1.json", tmp_path)
 
 
 def test_version_1_checkpoint_is_resumed(tmp_path, monkeypatch):
@@ -123,9 +126,7 @@ def test_version_2_result_opens_whole(tmp_path):
     assert len(fit.prediction.sweeps) == 1 and fit.whole_cell["capacitance_pF"] > 0
     assert study.model == mljax.neuron("hodgkin-huxley") and "measurement_noise" in study.auxiliary
     mljax.export(fit, tmp_path / "cell.nml")
-    mljax.save([fit, study], tmp_path / "again.json")
-    old, new = (json.loads(path.read_text()) for path in (STORED / "result-2.json", tmp_path / "again.json"))
-    assert holds(new["result"], old["result"])
+    assert_saved_whole([fit, study], STORED / "result-2.json", tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore:.*other code")
@@ -152,9 +153,7 @@ def test_stored_checkpoints_are_found_under_another_layout(tmp_path, monkeypatch
 def test_version_3_result_opens_whole(tmp_path):
     fit, study = mljax.load(STORED / "result-3.json")
     assert (fit.steady_current, fit.recorded_dt) == (90, 0.1) and "steady at 90" in str(fit)
-    mljax.save([fit, study], tmp_path / "again.json")
-    old, new = (json.loads(path.read_text()) for path in (STORED / "result-3.json", tmp_path / "again.json"))
-    assert holds(new["result"], old["result"])
+    assert_saved_whole([fit, study], STORED / "result-3.json", tmp_path)
 
 
 def test_version_3_population_power_and_inputs_open_whole(tmp_path):
@@ -162,9 +161,7 @@ def test_version_3_population_power_and_inputs_open_whole(tmp_path):
     population, power, inputs = mljax.load(stored)
     assert "type=ko changes g_K by +39%" in str(population) and "4 animals of 2 cells" in str(power)
     assert len(inputs.estimate["excitation"]) == 301 and "does not separate" in str(inputs)
-    mljax.save([population, power, inputs], tmp_path / "again.json")
-    old, new = (json.loads(path.read_text()) for path in (stored, tmp_path / "again.json"))
-    assert holds(new["result"], old["result"])
+    assert_saved_whole([population, power, inputs], stored, tmp_path)
 
 
 def test_an_earlier_fit_gets_its_steady_current_from_its_note(tmp_path):
