@@ -10,7 +10,7 @@ import os
 import pickle
 import zlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 from jax._src.config import persistent_cache_min_compile_time_secs
@@ -43,12 +43,14 @@ class Stored(NamedTuple):
     argument_structure: PyTreeDef
     result_structure: PyTreeDef
     result_shapes: object
+    device_count: int  # JAX puts a program without results on one device, however many it is offered
 
     def load(self, devices: list[jax.Device]) -> Compiled:
         # JAX finds LAPACK's routines when it lowers a call to one. Without them the program would crash.
         if b"lapack_" in self.executable:
             initialize_lapack()
-        return serialize_executable.deserialize_and_load(*self[:3], execution_devices=devices)
+        used = devices[: self.device_count]
+        return serialize_executable.deserialize_and_load(*self[:3], execution_devices=used)
 
 
 def _folder() -> Path | None:
@@ -99,7 +101,8 @@ def compile_and_write(lowered: Lowered, options: dict[str, str | bool], path: Pa
         compiled = lowered.compile(options)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info)
     with contextlib.suppress(*_CANNOT_SAVE):
-        stored = Stored._make([*serialize_executable.serialize(compiled), shapes])
+        used = cast(xla_client.LoadedExecutable, compiled.runtime_executable()).local_devices()
+        stored = Stored._make([*serialize_executable.serialize(compiled), shapes, len(used)])
         content = zlib.compress(pickle.dumps(stored), level=1)
         write_atomically(path, hashlib.sha256(content).digest() + content, overwrite=True)
     return compiled

@@ -177,6 +177,22 @@ def test_a_stored_program_runs_in_a_new_process(start, tmp_path):
     assert all(one.endswith("[2. 0. 1. 3.]\n") for one in shown)
 
 
+def test_a_stored_program_without_results_runs_again_on_two_devices(start, tmp_path):
+    """Such as SAEM's guide, for a proposal that needs none. JAX compiles it for only one device."""
+    script = (
+        "import logging, sys, mljax, numpy\n"
+        "mljax.configure(cache=sys.argv[1])\n"
+        "from mljax.batch import layouts, mapping\n"
+        "logging.basicConfig(stream=sys.stdout)\n"
+        "logging.getLogger('mljax').setLevel('INFO')\n"
+        "def nothing(_): return ()\n"
+        "layout = layouts.Layout(devices=2, lanes=1)\n"
+        "print(mapping.launch(mapping.Task.of(nothing), layout, 2, (numpy.ones(2, 'f'),)))"
+    )
+    first, again = (finish(start("-c", script, tmp_path, devices=2)) for _ in range(2))
+    assert "Compiling" in first and again == "()\n"
+
+
 def test_an_empty_cache_variable_switches_every_cache_off(start, tmp_path):
     (tmp_path / "cache").mkdir()
     variables = {"MLJAX_CACHE_DIR": "", "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
