@@ -21,7 +21,7 @@ from mljax.firing import match, quick_paths
 from mljax.firing.measurement import MEDIAN_BISECTIONS
 from mljax.methods.base import Observed, Prepared
 from mljax.methods.direct.direct_method import FINISHING_STEPS, GENERAL_SEARCH_STEPS, SCALAR_SEARCH_STEPS
-from mljax.numerics import recursions
+from mljax.numerics import strategy
 from mljax.populations.joint_fit import TILTED_ROUNDS
 from mljax.workflows import problems
 
@@ -58,7 +58,7 @@ def on_path(*, accelerator: bool, lower: bool = False) -> Iterator[Count]:
         return trips
 
     with (
-        mock.patch("mljax.numerics.recursions.parallel_in_time", return_value=accelerator),
+        strategy.using(accelerated=accelerator),
         mock.patch("mljax.batch.padding.roomy", lambda series: series),  # a CPU skips that padding
     ):
         jax.clear_caches()
@@ -118,7 +118,7 @@ def of_match(count: Count, cell: Prepared) -> int:
         count(attempt, [ensembles, rows, *medians], *arguments) for ensembles in (1, 2 * rounds + 2)
     )
     return 3 * check + search * (len(comparison.attempts) - 1) // (
-        comparison.at_once if recursions.parallel_in_time() else 1
+        comparison.at_once if strategy.accelerated() else 1
     )
 
 

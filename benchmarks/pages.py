@@ -38,12 +38,16 @@ def table(headings: list[str], rows: list[list[Any]]) -> str:
     return "".join(f"| {' | '.join(map(cell, line))} |\n" for line in lines)
 
 
-def publish(name: str, text: str, options: argparse.Namespace) -> None:
+def rewrite(name: str, text: str) -> None:
     """In the docs, the text replaces that between `<!-- name -->` and `<!-- end -->`."""
+    before, after = re.split(f"(?s)<!-- {name} -->.*?<!-- end -->", PAGE.read_text(encoding="utf-8"))
+    PAGE.write_text(f"{before}<!-- {name} -->\n\n{text}\n<!-- end -->{after}", encoding="utf-8")
+
+
+def publish(name: str, text: str, options: argparse.Namespace) -> None:
     text += f"\n*{hardware()}.*\n"
     print(f"## {name}\n\n{text}", flush=True)
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / f"{name}.md").write_text(text, encoding="utf-8")
     if options.docs:
-        before, after = re.split(f"(?s)<!-- {name} -->.*?<!-- end -->", PAGE.read_text(encoding="utf-8"))
-        PAGE.write_text(f"{before}<!-- {name} -->\n\n{text}\n<!-- end -->{after}", encoding="utf-8")
+        rewrite(name, text)

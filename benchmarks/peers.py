@@ -117,11 +117,15 @@ def particle_filters(out: Path) -> dict[str, dict[str, Result]]:
     return results
 
 
-def gaussian_filters(out: Path) -> dict[str, Result]:
-    """By contestant. Stops if they disagree on a likelihood or its gradient."""
+def write_squid(path: Path) -> None:
     start: dict[str, Any] = {"v0": -65.0, "u0": {"m": 0.05, "h": 0.6, "n": 0.32}, "measurement_noise": 0.5}
     squid = mljax.simulate({"sigma": 0.0}, model="hodgkin-huxley", duration=30, dt=0.01, paths=16, **start)
-    np.savez(data := out / "squid.npz", squid=squid.voltage)
+    np.savez(path, squid=squid.voltage)
+
+
+def gaussian_filters(out: Path) -> dict[str, Result]:
+    """By contestant. Stops if they disagree on a likelihood or its gradient."""
+    write_squid(data := out / "squid.npz")
     runs: dict[str, list[Result]] = {"mljax": [], "Numba, by hand": [], "dynamax": []}
     for number in range(_ROUNDS):
         runs["mljax"].append(_run(None, "with_mljax_gaussian.py", data, out=out))

@@ -67,6 +67,15 @@ def cli(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def accelerated():
+    """The accelerator's path, on the CPU."""
+    from mljax.numerics import strategy
+
+    with strategy.using(accelerated=True):
+        yield
+
+
+@pytest.fixture
 def unoptimised():
     """For a test that compiles much and computes little."""
     jax.config.update("jax_disable_most_optimizations", True)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from mljax.numerics import strategy
+
 MIB = 2**20
 
 # Working memory for one device. A CPU gains nothing from large chunks.
@@ -49,7 +51,7 @@ def plan_layout(
     """
     # Every process must take part in every chunk.
     devices = jax.device_count() if jax.process_count() > 1 else min(jax.device_count(), count)
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = not strategy.accelerated()
     budget = _CPU_BUDGET if on_cpu else _ACCELERATOR_BUDGET
     if memory_mib is not None:
         allowed = int(memory_mib * MIB / jax.local_device_count())

@@ -15,7 +15,8 @@ from jax.tree_util import PyTreeDef
 
 from mljax.batch import programs
 from mljax.batch.layouts import Layout
-from mljax.numerics import recursions
+from mljax.numerics import strategy
+from mljax.numerics.strategy import Strategy
 
 # Called with the number of items done, and their total.
 Progress = Callable[[int, int], None]
@@ -94,14 +95,15 @@ def _rows(devices: int) -> NamedSharding:
 
 @functools.lru_cache(maxsize=256)
 def _program(
-    task: Task, layout: Layout, structure: PyTreeDef, shapes: tuple, parallel: bool
+    task: Task, layout: Layout, structure: PyTreeDef, shapes: tuple, chosen: Strategy
 ) -> programs.Program:
     """It takes a mask of the rows that hold items, then the flattened batch."""
 
     def on_device(real: Array, *leaves: Array) -> object:
         items = jax.tree.unflatten(structure, leaves)
-        if layout.lanes > 1 and (parallel or task.function in _IN_LANES):
-            return jax.vmap(task)(items)
+        if chosen.accelerated or (layout.lanes > 1 and task.function in _IN_LANES):
+            with strategy.for_batch(layout.lanes):
+                return jax.vmap(task)(items)
         return _in_turn(task, items, real.sum(dtype=jnp.int32))
 
     rows = _rows(layout.devices)
@@ -112,14 +114,14 @@ def _program(
         jax.ShapeDtypeStruct((layout.chunk, *shape), dtype, sharding=rows)
         for shape, dtype in (((), bool), *shapes)
     ]
-    return programs.start(mapped, f"{task} {layout.devices} {parallel} {structure}", arguments, rows)
+    return programs.start(mapped, f"{task} {layout.devices} {chosen} {structure}", arguments, rows)
 
 
 def program_for(task: Task, layout: Layout, batch: tuple) -> programs.Program:
     """It compiles in the background, if it is new. Only the shapes of `batch` count, less the first axis."""
     leaves, structure = jax.tree.flatten(batch)
     shapes = tuple((x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves)
-    return _program(task, layout, structure, shapes, recursions.parallel_in_time())
+    return _program(task, layout, structure, shapes, strategy.current())
 
 
 def place(layout: Layout, count: int, batch: Tree) -> Tree:
@@ -160,18 +162,20 @@ def fetch(layout: Layout, count: int, result: Tree) -> Tree:
 
 
 @functools.lru_cache(maxsize=64)
-def _plain_program(task: Task, structure: PyTreeDef, shapes: tuple) -> programs.Program:
+def _plain_program(task: Task, structure: PyTreeDef, shapes: tuple, chosen: Strategy) -> programs.Program:
     def flat(*leaves: Array) -> object:
         return task(jax.tree.unflatten(structure, leaves))
 
-    return programs.start(flat, f"{task} {structure}", [jax.ShapeDtypeStruct(*x) for x in shapes], None)
+    return programs.start(
+        flat, f"{task} {chosen} {structure}", [jax.ShapeDtypeStruct(*x) for x in shapes], None
+    )
 
 
 def start_one(function: Callable[..., Tree], *arguments: object, **static: Hashable) -> Callable[[], Tree]:
     """Compile in the background. Returns the function that starts the run, which gives JAX arrays."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((x.shape, x.dtype) for x in leaves)
-    compiled = _plain_program(Task.of(function, **static), structure, shapes).compiled
+    compiled = _plain_program(Task.of(function, **static), structure, shapes, strategy.current()).compiled
     return lambda: cast(Tree, compiled.result()(*leaves))
 
 

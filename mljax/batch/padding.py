@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from mljax.model.series import UNKNOWN_GATE, FirstGates, Series
-from mljax.numerics import recursions
+from mljax.numerics import strategy
 from mljax.recordings.trace import Trace
 
 # Shapes double from here; 500 ms at 10 kHz just fits the second.
@@ -28,7 +28,7 @@ def padded_length(samples: int) -> int:
 def roomy(series: Series) -> Series:
     """With more padding, which a CPU skips, so that all traces up to a second or so share one compile."""
     samples = series.dt.shape[-1]
-    if recursions.parallel_in_time() or samples > _ROOMY_LENGTHS[-1]:
+    if strategy.accelerated() or samples > _ROOMY_LENGTHS[-1]:
         return series
     extra = min(length for length in _ROOMY_LENGTHS if length >= samples) - samples
     widths = [(0, 0)] * (series.dt.ndim - 1) + [(0, extra)]

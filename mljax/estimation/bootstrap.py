@@ -14,7 +14,7 @@ from mljax.estimation.space import Space
 from mljax.estimation.status import OK, has_complete_spike
 from mljax.filters.interface import Filter
 from mljax.model.series import Series
-from mljax.numerics import recursions
+from mljax.numerics import recursions, strategy
 from mljax.simulation.simulator import simulate_like
 
 CLIMB_STEPS = 30
@@ -32,7 +32,7 @@ class Corrected(NamedTuple):
 
 
 def at_once(resamples: int, samples: int) -> int:
-    most = _ON_AN_ACCELERATOR if recursions.parallel_in_time() else _ON_A_CPU
+    most = _ON_AN_ACCELERATOR if strategy.accelerated() else _ON_A_CPU
     return max(1, min(resamples, most, _SAMPLES_AT_ONCE // samples))
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from mljax.filters import innovations
 from mljax.filters.resampling import Uniforms, resample
-from mljax.numerics import noise, recursions, reductions
+from mljax.numerics import noise, reductions, strategy
 from mljax.numerics.recursions import VECTOR, Pair, unrolling
 
 # The noise counter's column holds the particle and the coordinate; resampling has columns of its own.
@@ -198,7 +198,7 @@ def _trace_lineages(ancestors: Array, survivors: Array) -> Array:
         slots = parents.at[slots].get(mode="promise_in_bounds").astype(jnp.int32)
         return slots, slots
 
-    if recursions.parallel_in_time():
+    if strategy.accelerated():
         return lax.associative_scan(compose, ancestors, reverse=True)[:, survivors].astype(jnp.int32).T
     return lax.scan(step_back, survivors, ancestors, reverse=True)[1].T
 

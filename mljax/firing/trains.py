@@ -24,7 +24,7 @@ from mljax.firing.quick_paths import (
     totals_at,
 )
 from mljax.firing.train_residuals import BLOCK_MS, Path, RunGoal
-from mljax.numerics import recursions
+from mljax.numerics import strategy
 
 _CHECKED = 24  # paths
 _EARLY_COARSENESS, _EARLY_STRIDE = 2.2, 2
@@ -71,7 +71,7 @@ class Trains(Comparison[Goal, Totals]):
     @property
     def at_once(self) -> int:
         """Two searches are always made. An accelerator would rather make all than wait for those."""
-        return len(self.attempts) - 1 if recursions.parallel_in_time() else 2
+        return len(self.attempts) - 1 if strategy.accelerated() else 2
 
     def is_settled(self, best: Matched, costs: np.ndarray) -> np.ndarray:
         """Once two searches agree, it was not luck that led there."""
@@ -113,7 +113,7 @@ class Trains(Comparison[Goal, Totals]):
             return jax.vmap(jax.vmap(self._of_path, (axes, None)), (axes, 0))(paths, goals)
 
         # A CPU takes a run at a time, which stays in cache and stops when it is done.
-        groups = jnp.arange(count, dtype=jnp.int32).reshape(1 if recursions.parallel_in_time() else count, -1)
+        groups = jnp.arange(count, dtype=jnp.int32).reshape(1 if strategy.accelerated() else count, -1)
         found = lax.map(run_together, groups)
         residuals, blocks = jax.tree.map(lambda x: x.reshape(count, len(positions), -1).swapaxes(0, 1), found)
         tonic = _TONIC_WEIGHT * jax.vmap(space.violations)(positions)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.numerics import recursions
+from mljax.numerics import recursions, strategy
 
 _ACTIVE_SET_PASSES = 5
 _FEW_ROWS = 24
@@ -26,7 +26,7 @@ def stacked(rows: Sequence[Array]) -> Array:
 
 def gram(rows: Array) -> Array:
     """rows @ rows.T. With a few long rows, a CPU is several times faster at one row at a time."""
-    if recursions.parallel_in_time() or len(rows) > _FEW_ROWS:
+    if strategy.accelerated() or len(rows) > _FEW_ROWS:
         return dot(rows, rows.T)
     return lax.map(lambda row: dot(rows, row), rows)
 

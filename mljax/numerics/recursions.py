@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mljax.numerics import strategy
+
 Pair = tuple[Array, Array]
 
 # Pytrees of arrays.
@@ -25,29 +27,24 @@ _STRETCH = 256
 _SHORT_SERIES = 2048
 
 
-def parallel_in_time() -> bool:
-    """An associative scan does twice the work, which pays only where each step costs a kernel launch."""
-    return jax.default_backend() != "cpu"
-
-
 def unrolling(*, general: bool = False) -> int:
     """Steps per loop trip for a recursion that is not linear. On an accelerator XLA may then fuse them.
 
     A `general` neuron's step is long, so fewer of them keep the program small enough to compile.
     """
-    return (_GENERAL_UNROLLING if general else _ACCELERATOR_UNROLLING) if parallel_in_time() else 1
+    return (_GENERAL_UNROLLING if general else _ACCELERATOR_UNROLLING) if strategy.accelerated() else 1
 
 
 def lanes_for(items: int, samples: int) -> int:
     """How many to `vmap` over. A CPU is several times faster on whole vectors, even with lanes to spare."""
     filled = items + -items % VECTOR
     worth_it = items >= _FEWEST_IN_LANES and filled * samples <= _MOST_VALUES_IN_LANES
-    return filled if worth_it and not parallel_in_time() else items
+    return filled if worth_it and not strategy.accelerated() else items
 
 
 def each(function: Callable[[In], Out], items: In) -> Out:
     """`vmap`, but on a CPU one item after another: each then stays in cache, and stops when it is done."""
-    return jax.vmap(function)(items) if parallel_in_time() else lax.map(function, items)
+    return jax.vmap(function)(items) if strategy.accelerated() else lax.map(function, items)
 
 
 def _compose_affine(first: Pair, second: Pair) -> Pair:
@@ -60,7 +57,7 @@ def affine_before(slope: Array, shift: Array, *, reverse: bool = False) -> Array
     def step(x: Array, pair: Pair) -> Pair:
         return pair[0] * x + pair[1], x
 
-    if parallel_in_time():
+    if strategy.parallel_in_time():
         after = lax.associative_scan(_compose_affine, (slope, shift), reverse=reverse)[1]
         return following(after) if reverse else following(after[::-1])[::-1]
     return lax.scan(step, jnp.zeros_like(shift[0]), (slope, shift), reverse=reverse, unroll=4)[1]
@@ -82,7 +79,7 @@ def matrix_affine(matrices: Array, shifts: Array, *, reverse: bool = False) -> A
         x = (pair[0] * x[None]).sum(1) + pair[1]
         return x, x
 
-    if parallel_in_time():
+    if strategy.parallel_in_time():
         return lax.associative_scan(compose, (matrices, shifts[..., None]), reverse=reverse)[1][..., 0]
     return lax.scan(step, jnp.zeros_like(shifts[0]), (matrices, shifts), reverse=reverse)[1]
 
@@ -103,7 +100,7 @@ def later_precision(gained: Array, slope: Array, variance: Array) -> Array:
     def step(a: Array, x: Triple) -> Pair:
         return x[0] + x[1] ** 2 * a / (1 + x[2] * a), a
 
-    if parallel_in_time():
+    if strategy.parallel_in_time():
         return following(lax.associative_scan(compose, (gained, slope, variance), reverse=True)[0])
     return lax.scan(step, jnp.zeros_like(gained[0]), (gained, slope, variance), reverse=True)[1]
 
@@ -128,7 +125,7 @@ def scan_stretches(
 
     So padding costs a CPU next to nothing, and traces of very different lengths can share a compiled program.
     """
-    if len(linked) <= _SHORT_SERIES or parallel_in_time():
+    if len(linked) <= _SHORT_SERIES or strategy.accelerated():
         carry, found = run(carry, columns)
         return carry, jax.tree.map(lambda x: x[None], found)
     return scan_used(run, carry, *in_stretches(columns, linked))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mljax.numerics import recursions
+from mljax.numerics import strategy
 from mljax.numerics.linalg import dot
 from mljax.numerics.recursions import VECTOR
 
@@ -23,7 +23,7 @@ def _triangle(size: int, like: Array) -> Array:
 
 
 def running_sum(values: Array) -> Array:
-    if recursions.parallel_in_time():
+    if strategy.accelerated():
         return jnp.cumsum(values)
     if len(values) <= VECTOR:
         return dot(values, _triangle(len(values), values))
@@ -50,7 +50,7 @@ def running_sum(values: Array) -> Array:
 
 def _in_few_vectors(values: Array) -> bool:
     whole = len(values) % VECTOR == 0
-    return whole and VECTOR < len(values) <= _LARGEST_BYTE and not recursions.parallel_in_time()
+    return whole and VECTOR < len(values) <= _LARGEST_BYTE and not strategy.accelerated()
 
 
 def highest(values: Array) -> Array:

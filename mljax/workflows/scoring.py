@@ -15,7 +15,7 @@ from mljax.errors import InputError, listed
 from mljax.firing import likeness, scores
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics import noise, recursions
+from mljax.numerics import noise, recursions, strategy
 from mljax.recordings import protocols, selection
 from mljax.recordings.main_step import Step, main_steps
 from mljax.recordings.overlap import end_within
@@ -71,7 +71,7 @@ def _simulate(fit: Fit, traces: Sequence[Trace], paths: int, seed: int) -> Itera
     limits.require_within(
         paths * longest * substeps, limits.SIMULATOR_STEPS, "steps of the simulator", "Use a --window"
     )
-    together = recursions.parallel_in_time() and _SWEEPS_AT_ONCE * paths * longest <= _MOST_VALUES_AT_ONCE
+    together = strategy.accelerated() and _SWEEPS_AT_ONCE * paths * longest <= _MOST_VALUES_AT_ONCE
     size = _SWEEPS_AT_ONCE if together and len(traces) > 1 else 1
     keys = jax.random.split(noise.stream(jax.random.key(np.uint32(seed)), "predict"), len(traces))
     is_input = "gain" in fit.auxiliary  # otherwise the current is part of I already

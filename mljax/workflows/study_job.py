@@ -21,7 +21,7 @@ from mljax.estimation.optimum import Optimum
 from mljax.estimation.space import Space
 from mljax.firing.match import match
 from mljax.methods.base import Observed
-from mljax.numerics import recursions
+from mljax.numerics import strategy
 from mljax.numerics.masks import true_spans
 from mljax.provenance import library_versions
 from mljax.recordings.trace import Trace
@@ -96,7 +96,7 @@ def _launch(plan: StudyPlan, layout: Layout, batch: tuple) -> Callable[[], Repli
 
 def layout_for(plan: StudyPlan, space: Space, total: int, memory_mib: float | None) -> Layout:
     needed = plan.method.working_bytes(space, plan.samples, plan.samples)
-    if recursions.parallel_in_time():
+    if strategy.accelerated():
         return plan_layout(total, needed * bootstrap.at_once(plan.resamples, plan.samples), memory_mib)
     quick = plan.method.filter.is_quick
     # A CPU takes one replicate at a time and skips empty seats, so studies of all sizes can share a compile.
@@ -165,7 +165,7 @@ def _computed(job: _Job, gaps: Iterator[range], layout: Layout) -> Iterator[tupl
         waiting.append((rows, _launch(job.plan, layout, job.batch(rows))))
         if not number:
             _log.info("Simulating and fitting")
-        if len(waiting) > _LAUNCHES_AHEAD * (not recursions.parallel_in_time()):
+        if len(waiting) > _LAUNCHES_AHEAD * (not strategy.accelerated()):
             yield finish_oldest()
     while waiting:
         yield finish_oldest()

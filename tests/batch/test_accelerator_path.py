@@ -11,7 +11,7 @@ def test_the_accelerators_path_gives_the_cpus_study(monkeypatch, request):
     options = {"replicates": 8, "bootstrap": 20}
     usual = mljax.study(**options)
     request.getfixturevalue("unoptimised")
-    monkeypatch.setattr(recursions, "parallel_in_time", lambda: True)
+    request.getfixturevalue("accelerated")
     monkeypatch.setattr(recursions, "_ACCELERATOR_UNROLLING", 2)  # more takes a CPU minutes to compile
     monkeypatch.setattr(recursions, "_GENERAL_UNROLLING", 2)
     jax.clear_caches()

@@ -68,8 +68,7 @@ def test_a_study_covers_the_conductances_and_the_kinetics_of_calcium():
     assert (np.median(study.se, axis=0) < 0.2 * truth).all()
 
 
-def test_a_study_with_calcium_exports_for_cuda(monkeypatch):
-    monkeypatch.setattr("mljax.numerics.recursions.parallel_in_time", lambda: True)
+def test_a_study_with_calcium_exports_for_cuda(accelerated):
     study = jax.jit(jax.vmap(lambda key: mljax.replicate(key, model=SLOW_WAVE, method="direct")))
     module = jax.export.export(study, platforms=["cuda"])(jnp.zeros((100, 2), jnp.uint32)).mlir_module()
     assert "custom_call" not in module and "xf64>" not in module

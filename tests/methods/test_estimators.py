@@ -125,10 +125,8 @@ def test_float32_estimates_agree_with_float64():
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"bootstrap": 10}])
-def test_study_exports_for_cuda_without_host_callbacks(options, monkeypatch):
-    monkeypatch.setattr("mljax.numerics.recursions.parallel_in_time", lambda: True)
-    # A length that no other test has traced, so that the accelerator's code path is what is lowered.
-    study = jax.jit(jax.vmap(partial(mljax.replicate, design=mljax.Design(duration=199.0), **options)))
+def test_study_exports_for_cuda_without_host_callbacks(options, accelerated):
+    study = jax.jit(jax.vmap(partial(mljax.replicate, **options)))
     exported = jax.export.export(study, platforms=["cuda"])(jnp.zeros((100, 2), jnp.uint32))
     assert exported.platforms == ("cuda",)
     assert "custom_call" not in exported.mlir_module()

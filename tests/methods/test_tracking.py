@@ -221,8 +221,7 @@ def test_too_much_to_match_is_refused():
         mljax.fit(step_sweeps() * 3, model="adaptive", pool=True)
 
 
-def test_stages_export_for_cuda(monkeypatch):
-    monkeypatch.setattr("mljax.numerics.recursions.parallel_in_time", lambda: True)
+def test_stages_export_for_cuda(accelerated):
     request = make_request(None, None, None, None, 0, {"model": "adaptive", "free": ["g_K", "g_IR"]})
     one = problems.prepare(problems.CellSweeps(step_sweeps()[::5]), request).prepared
 

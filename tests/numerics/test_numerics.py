@@ -44,7 +44,7 @@ def test_student_density():
         np.testing.assert_allclose(ours, stats.t.logpdf(x, 1 / tail), atol=1e-4, rtol=1e-5)
 
 
-def test_parallel_recursions_equal_sequential_ones(monkeypatch):
+def test_parallel_recursions_equal_sequential_ones(request):
     a, b, c = jnp.asarray(np.random.default_rng(1).uniform(0, 1, (3, 77)))
 
     def run():
@@ -55,7 +55,7 @@ def test_parallel_recursions_equal_sequential_ones(monkeypatch):
         ]
 
     sequential = run()
-    monkeypatch.setattr(recursions, "parallel_in_time", lambda: True)
+    request.getfixturevalue("accelerated")
     np.testing.assert_allclose(jax.jit(run)(), sequential, rtol=1e-5)
 
 
@@ -96,8 +96,9 @@ def test_resampling_is_unbiased(scheme, slots, count):
 
 @pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.parametrize("reverse", [False, True])
-def test_a_recursion_of_vectors_is_that_of_the_plain_loop(monkeypatch, parallel, reverse):
-    monkeypatch.setattr("mljax.numerics.recursions.parallel_in_time", lambda: parallel)
+def test_a_recursion_of_vectors_is_that_of_the_plain_loop(request, parallel, reverse):
+    if parallel:
+        request.getfixturevalue("accelerated")
     rng, order = np.random.default_rng(0), slice(None, None, -1 if reverse else 1)
     matrices, shifts, plain = rng.normal(0, 0.4, (7, 3, 3)), rng.normal(size=(7, 3)), [np.zeros(3)]
     for matrix, shift in zip(matrices[order], shifts[order], strict=True):

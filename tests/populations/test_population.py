@@ -233,7 +233,7 @@ def test_the_defaults_count_silent_cells():
     assert np.abs(errors - errors[~silent].mean())[silent].max() < 0.2
 
 
-def test_a_joint_climb_exports_for_cuda(leaky, monkeypatch):
+def test_a_joint_climb_exports_for_cuda(leaky, monkeypatch, request):
     """Of all that a population adds, only this runs on the devices."""
     batches, climb_rows = [], cell_climbs.climb_rows
     monkeypatch.setattr(
@@ -243,7 +243,7 @@ def test_a_joint_climb_exports_for_cuda(leaky, monkeypatch):
     (batch,), _, tasks, _ = batches[0]
     start, spaces = cell_climbs._assigned(batch.spaces, cell_climbs.Scale.of(batch.spaces), tasks)
     arguments, structure = jax.tree.flatten((start, spaces, batch.series, np.ones(24, bool)))
-    monkeypatch.setattr("mljax.numerics.recursions.parallel_in_time", lambda: True)
+    request.getfixturevalue("accelerated")
     climbs = jax.jit(
         jax.vmap(lambda *x: batch.method.climb(*jax.tree.unflatten(structure, x), call, 3).position)
     )

@@ -60,8 +60,7 @@ def test_the_smoother_gives_the_exact_conditional_law(electrode):
     assert LIKELIHOOD.log_likelihoods(cell, series).sum() == pytest.approx(height, abs=0.3)
 
 
-def test_the_smoother_exports_for_cuda(monkeypatch):
-    monkeypatch.setattr("mljax.numerics.recursions.parallel_in_time", lambda: True)
+def test_the_smoother_exports_for_cuda(accelerated):
     cell = make_cell(SHUNTED, {"measurement_noise": 0.2}).astype(np.float32)
     series = padding.join_sweeps([mljax.Trace(np.linspace(-70, -60, 100), 0.1)], None)
     arguments, structure = jax.tree.flatten((cell, series, np.float32([[0, 1, 0]])))

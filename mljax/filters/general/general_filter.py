@@ -16,8 +16,8 @@ from mljax.filters.particle import Proposal
 from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics import lanes
-from mljax.numerics.recursions import Pair, affine, each, parallel_in_time, previous
+from mljax.numerics import lanes, strategy
+from mljax.numerics.recursions import Pair, affine, each, previous
 from mljax.simulation.simulator import starting_hidden
 
 # One finds the gates of the calcium channels, the next the pool, and the next the gates that follow the pool.
@@ -62,7 +62,7 @@ class GeneralFilter(Likelihood):
 
     def _is_worth_writing_out(self, cell: Cell) -> bool:
         is_short = self.state_size(cell) <= _MOST_WRITTEN_STATES and self.substeps <= _MOST_WRITTEN_SUBSTEPS
-        return is_short and not parallel_in_time()
+        return is_short and not strategy.accelerated()
 
     def of_sweep(self, cell: Cell, series: Series) -> Array:
         if not self._is_worth_writing_out(cell):

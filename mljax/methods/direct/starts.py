@@ -14,7 +14,7 @@ from mljax.model.library import ranges_of
 from mljax.model.ranges import Extent
 from mljax.model.roles import LINEAR
 from mljax.model.series import Series
-from mljax.numerics import recursions
+from mljax.numerics import recursions, strategy
 from mljax.numerics.recursions import VECTOR, previous
 
 _SAMPLES_PER_BATCH = 200_000
@@ -107,7 +107,7 @@ def starting_values(space: Space, series: Series, *, likelihood: Likelihood, sea
     """The best `search.starts` positions, best first. A single one has no first axis."""
     candidates = _candidates(space, series, search.draws)
     batch = int(np.clip(_SAMPLES_PER_BATCH // len(series.dt), 1, search.draws))
-    in_lanes = batch if recursions.parallel_in_time() else None
+    in_lanes = batch if strategy.accelerated() else None
     positions = lax.map(lambda x: _complete(x, space, series, likelihood), candidates, batch_size=in_lanes)
     scores = _scores(positions, space, series, likelihood, in_lanes)
     if search.starts == 1:

@@ -21,7 +21,7 @@ from mljax.methods.direct.direct_method import Direct
 from mljax.methods.saem.curvature import with_exact_hessian
 from mljax.methods.saem.iterations import SaemRun, SaemSettings, guide_at, saem
 from mljax.methods.saem.louis import conclude_saem
-from mljax.numerics import recursions
+from mljax.numerics import strategy
 
 _USUAL: SaemOptions = {
     "proposal": "guided",
@@ -147,7 +147,7 @@ class Saem(Direct):
     def working_bytes(self, space: Space, samples: int, searched: int) -> int:
         """The guide keeps about a dozen matrices for each sample. An accelerator keeps the particles too."""
         size, particles = self.filter.state_size(space.held), self.saem.filter
-        stored = particles.stored_bytes(samples, size) if recursions.parallel_in_time() else 0
+        stored = particles.stored_bytes(samples, size) if strategy.accelerated() else 0
         # The general filter takes the slopes of all paths at once.
         slopes = 0 if self.filter.is_quick else 16 * self.saem.paths * len(space.free)
         own = (48 * (size**2 - 1) + slopes) * samples + particles.memory(samples) + stored
