@@ -6,8 +6,6 @@ The peers are installed under the output folder on first use. On a GPU the comma
 import os
 import shutil
 from argparse import Namespace
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +13,6 @@ from typing import Any
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import commands
-import depth
 import growth
 import joint
 import long_input
@@ -121,26 +118,6 @@ def minute_of_input(_: Namespace) -> str:
     return table(["Cell", "Empty cache, s", "Peak MiB"], long_input.measure())
 
 
-def loop_trips(_: Namespace) -> str:
-    stepped = depth.stepped_cell()
-    jobs: dict[str, Callable[..., int]] = {
-        "A replicate of `study`": depth.of_replicate,
-        "With `--bootstrap 40`": partial(depth.of_replicate, bootstrap=40),
-        "With `--method direct`": partial(depth.of_replicate, method="direct"),
-        "With `--preset paper`": partial(depth.of_replicate, preset="paper"),
-        "With `--model hodgkin-huxley`": partial(depth.of_replicate, model="hodgkin-huxley"),
-        "With `--model adaptive`": partial(depth.of_replicate, model="adaptive"),
-        "Tracking four sweeps of 800 ms": partial(depth.of_tracking, cell=stepped),
-        "Matching their spike trains": partial(depth.of_match, cell=stepped),
-        "A population of Morris-Lecar cells": partial(depth.of_population, cell=depth.papers_cell()),
-    }
-    rows: list[list[Any]] = [[name] for name in jobs]
-    for accelerator in (True, False):
-        with depth.on_path(accelerator=accelerator, lower=accelerator) as count:
-            rows = [[*row, jobs[row[0]](count)] for row in rows]
-    return table(["Job", "Accelerator's path", "CPU's path"], rows)
-
-
 PARTS = {
     "main": main_commands,
     "commands": other_commands,
@@ -150,7 +127,6 @@ PARTS = {
     "growth": tenfold,
     "populations": joint_fits,
     "inputs": minute_of_input,
-    "depth": loop_trips,
 }
 
 

@@ -9,9 +9,16 @@ from mljax.errors import OptionError
 
 
 def _has_computed() -> bool:
-    from jax._src.xla_bridge import backends_are_initialized
+    """JAX refuses another number of devices once it has started."""
+    import jax
 
-    return backends_are_initialized()
+    devices = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", abs(devices) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", devices)
+    return False
 
 
 def _is_set_up(cores: int | None) -> bool:
@@ -43,5 +50,5 @@ def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] 
             stacklevel=2,
         )
     chosen = None if cache is True else cache or ""
-    if runtime.start_cache(chosen) is None and chosen:
+    if not runtime.start_cache(chosen) and chosen:
         raise OptionError(f"Cannot write to the cache folder {chosen}. Choose another, or cache=False.")

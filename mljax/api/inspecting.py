@@ -23,7 +23,7 @@ from mljax.estimation.space import make_space
 from mljax.files import write_atomically
 from mljax.filters.choice import choose_filter
 from mljax.filters.interface import Likelihood
-from mljax.filters.particle import THOROUGH
+from mljax.filters.swarm import THOROUGH
 from mljax.methods.catalogue import Settings, has_likelihood
 from mljax.model import equations
 from mljax.model.cell import Cell
@@ -41,7 +41,7 @@ from mljax.results.records import Fit, cell_of
 from mljax.results.replicates import Study
 from mljax.simulation.simulator import State, simulate_paths
 from mljax.simulation.substeps import simulator_substeps
-from mljax.workflows import scoring
+from mljax.workflows import prediction_job
 from mljax.workflows.hidden_states import Wanted, filter_cell
 
 if TYPE_CHECKING:
@@ -200,8 +200,7 @@ def _fit_figures(fit: Fit, *, full: bool) -> "dict[str, Figure]":
     if evidence:
         return drawn | fit_figures.draw(evidence)
     if not drawn:
-        starts = [trace.start for trace in fit.traces]
-        own = scoring.score(fit, fit.traces, starts, scoring.PATHS, scoring.COINCIDENCE_MS, fit.seed)
+        own = prediction_job.predict(prediction_job.plan_for_fitted(fit))
         drawn = {name.replace("unseen", "fitted"): one for name, one in prediction_figures.draw(own).items()}
     return drawn | {"channels": _channel_figure(fit)} if full else dict([next(iter(drawn.items()))])
 

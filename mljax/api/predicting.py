@@ -21,7 +21,7 @@ from mljax.results import tables, validity
 from mljax.results.prediction import Prediction
 from mljax.results.records import Fit, cell_of
 from mljax.version import __version__
-from mljax.workflows import scoring
+from mljax.workflows import prediction_job, scoring
 
 
 def one_fit(fit: object) -> Fit:
@@ -57,13 +57,14 @@ def predict(
         seed: Of the random numbers.
     """
     fit, (usable, faults) = one_fit(fit), as_traces(traces, dt, current, fault_of)
-    found = scoring.predict(
+    plan = prediction_job.plan(
         fit,
         usable,
         paths=checks.whole_number(paths, "The number of paths", 2, limits.PREDICTED_PATHS),
         window=checks.positive(coincidence_ms, "coincidence_ms"),
         seed=checks.seed(seed),
     )
+    found = prediction_job.predict(plan)
     found = replace(found, warnings=[*found.warnings, *faults])
     for warning in found.warnings:
         warnings.warn(warning, stacklevel=2)

@@ -12,7 +12,9 @@ MIB = 2**20
 
 # Working memory for one device. A CPU gains nothing from large chunks.
 _CPU_BUDGET = 18 * MIB
-_ACCELERATOR_BUDGET = 4096 * MIB
+
+# An accelerator's launches are shared by all of a chunk. The rest of its memory is for the estimates' errors.
+_ACCELERATOR_SHARE, _UNKNOWN_ACCELERATOR_BUDGET = 1 / 3, 4096 * MIB
 
 # Few sizes, so that compiles are shared; the larger ones divide round numbers of replicates.
 _LANES = (1, 2, 4, 8, 16, *(25 * 2**k for k in range(14)))
@@ -36,27 +38,30 @@ class Layout:
         return device * self.lanes + lane
 
 
+def _accelerator_budget() -> int:
+    """The processes of a cluster must agree on it, whatever cards they have."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return (
+        int(_ACCELERATOR_SHARE * limit) if limit and jax.process_count() == 1 else _UNKNOWN_ACCELERATOR_BUDGET
+    )
+
+
 def plan_layout(
-    count: int,
-    item_bytes: int,
-    memory_mib: float | None = None,
-    *,
-    alone: bool = False,
-    most: int = _LANES[-1],
+    count: int, item_bytes: int, memory_mib: float | None = None, *, alone: bool = False
 ) -> Layout:
     """Spread `count` items over all devices, in equal chunks that keep to the memory budget.
 
     `memory_mib` is the working memory of all of this machine's devices together. On a CPU, `alone`
-    gives each device one item: for slow ones, such as fits and matches. No device gets more than `most`.
+    gives each device one item: for slow ones, such as fits and matches.
     """
     # Every process must take part in every chunk.
     devices = jax.device_count() if jax.process_count() > 1 else min(jax.device_count(), count)
     on_cpu = not strategy.accelerated()
-    budget = _CPU_BUDGET if on_cpu else _ACCELERATOR_BUDGET
+    budget = _CPU_BUDGET if on_cpu else _accelerator_budget()
     if memory_mib is not None:
         allowed = int(memory_mib * MIB / jax.local_device_count())
         budget = min(budget, allowed) if on_cpu else allowed
     if alone and on_cpu:
         return Layout(devices, 1)
-    affordable = [lanes for lanes in _LANES if lanes == 1 or (lanes * item_bytes <= budget and lanes <= most)]
+    affordable = [lanes for lanes in _LANES if lanes == 1 or lanes * item_bytes <= budget]
     return Layout(devices, next((lanes for lanes in affordable if lanes * devices >= count), affordable[-1]))

@@ -1,9 +1,8 @@
 """Run a pure function over many inputs: `shard_map` across devices, and `vmap` or a loop within each."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from itertools import chain, pairwise
 from typing import TypeVar, cast
 
 import jax
@@ -68,6 +67,11 @@ def where(rows: np.ndarray, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: np.where(rows, a.T, b.T).T, chosen, other)
 
 
+def side_by_side(task: Task, count: int, items: tuple) -> object:
+    with strategy.for_batch(count):
+        return jax.vmap(task)(items)
+
+
 def _in_turn(task: Task, items: tuple, count: Array) -> object:
     """The first `count` items, one after another; zeros for the rest.
 
@@ -102,8 +106,7 @@ def _program(
     def on_device(real: Array, *leaves: Array) -> object:
         items = jax.tree.unflatten(structure, leaves)
         if chosen.accelerated or (layout.lanes > 1 and task.function in _IN_LANES):
-            with strategy.for_batch(layout.lanes):
-                return jax.vmap(task)(items)
+            return side_by_side(task, layout.lanes, items)
         return _in_turn(task, items, real.sum(dtype=jnp.int32))
 
     rows = _rows(layout.devices)
@@ -148,7 +151,7 @@ def _real_rows(layout: Layout, count: int) -> Array:
 def launch(task: Task, layout: Layout, count: int, batch: tuple) -> object:
     """Start the work, and return at once. The result stays on the devices, for `fetch` or another task."""
     batch = place(layout, count, batch)
-    compiled = program_for(task, layout, batch).compiled.result()
+    compiled = program_for(task, layout, batch).compiled()
     return compiled(_real_rows(layout, count), *jax.tree.leaves(batch))
 
 
@@ -159,6 +162,18 @@ def fetch(layout: Layout, count: int, result: Tree) -> Tree:
 
         result = multihost_utils.process_allgather(result, tiled=True)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[layout.seats(count)], result)
+
+
+def fetch_each(layout: Layout, count: int, result: Tree) -> list[Tree]:
+    """The rows of `fetch`. On a CPU, they are not copied."""
+    if jax.process_count() > 1 or strategy.accelerated():
+        return list(map(functools.partial(take, fetch(layout, count, result)), range(count)))
+
+    def row(leaf: Array, device: int, lane: int) -> np.ndarray:
+        return np.asarray(leaf.addressable_data(device))[lane]
+
+    seats = (divmod(seat, layout.lanes) for seat in layout.seats(count).tolist())
+    return [jax.tree.map(functools.partial(row, device=device, lane=lane), result) for device, lane in seats]
 
 
 @functools.lru_cache(maxsize=64)
@@ -176,15 +191,9 @@ def start_one(function: Callable[..., Tree], *arguments: object, **static: Hasha
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((x.shape, x.dtype) for x in leaves)
     compiled = _plain_program(Task.of(function, **static), structure, shapes, strategy.current()).compiled
-    return lambda: cast(Tree, compiled.result()(*leaves))
+    return lambda: cast(Tree, compiled()(*leaves))
 
 
 def run_one(function: Callable[..., Tree], *arguments: object, **static: Hashable) -> Tree:
     """Like a call under `jit`, but a later process need not trace it. Takes and gives NumPy arrays."""
     return jax.device_get(start_one(function, *arguments, **static)())
-
-
-def run_ahead(function: Callable[..., Tree], calls: Iterable[tuple], **static: Hashable) -> Iterator[Tree]:
-    """`run_one` for each of the `calls`. The next is under way while the caller works on a result."""
-    started = (start_one(function, *arguments, **static)() for arguments in calls)
-    return (jax.device_get(found) for found, _ in pairwise(chain(started, [None])))

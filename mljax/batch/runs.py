@@ -67,7 +67,7 @@ class Fetch:
         self, stage: Callable[..., Tree], /, *arrays: object, saying: str = "", **static: Hashable
     ) -> Tree:
         task = Task.of(stage, **static)
-        program_for(task, self.layout, arrays).compiled.result()
+        program_for(task, self.layout, arrays).compiled()
         if saying:
             _log.info(saying)
         chunks = self.layout.chunks(_count(arrays))

@@ -64,16 +64,20 @@ def start_devices(cores: int | None = None) -> None:
         jax.config.update("jax_num_cpu_devices", cores or usable_cores())
 
 
-def start_cache(chosen: str | os.PathLike[str] | None = None) -> Path | None:
-    """Keep compiled programs between runs. Returns their folder, or None if there is none."""
+def start_cache(chosen: str | os.PathLike[str] | None = None) -> bool:
+    """Keep compiled programs between runs. Returns whether there is a place for them."""
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
-    folder = cache.usable_folder(chosen)
-    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+    place = cache.usable_place(chosen)
+    jax.config.update("jax_compilation_cache_dir", place and place.path)
     compilation_cache.reset_cache()
-    if folder:
-        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        cache.remove_damaged(folder)
-    return folder
+    if (
+        place
+        and "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ
+        and not cache.is_remote(place.path)
+    ):
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if place and place.is_ours:
+        cache.remove_damaged(Path(place.path))
+    return place is not None

@@ -5,22 +5,20 @@ JAX's own cache finds a program only after tracing and lowering it, which takes 
 
 import contextlib
 import hashlib
-import math
 import os
 import pickle
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, cast
 
 import jax
-from jax._src.config import persistent_cache_min_compile_time_secs
-from jax._src.lax.linalg import initialize_lapack
-from jax._src.lib import xla_client
-from jax.experimental import serialize_executable
+import numpy as np
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from mljax import provenance
+from mljax.batch import cache, jax_internals
 from mljax.files import write_atomically
 
 _DIGEST_BYTES = 32
@@ -34,9 +32,6 @@ _SETTINGS_THAT_SHAPE_A_PROGRAM = (
     "jax_exec_time_optimization_effort",
 )
 
-# A program that cannot be saved is only compiled again.
-_CANNOT_SAVE = (OSError, ValueError, NotImplementedError, pickle.PicklingError, jax.errors.JaxRuntimeError)
-
 
 class Stored(NamedTuple):
     executable: bytes
@@ -48,48 +43,56 @@ class Stored(NamedTuple):
     def load(self, devices: list[jax.Device]) -> Compiled:
         # JAX finds LAPACK's routines when it lowers a call to one. Without them the program would crash.
         if b"lapack_" in self.executable:
-            initialize_lapack()
-        used = devices[: self.device_count]
-        return serialize_executable.deserialize_and_load(*self[:3], execution_devices=used)
+            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+        deserialize = cast(Callable[..., Compiled], jax_internals.find("deserialize"))
+        return deserialize(*self[:3], execution_devices=devices[: self.device_count])
 
 
 def _folder() -> Path | None:
     config = jax.config.values
     folder = config["jax_compilation_cache_dir"]
     switched_on = config["jax_enable_compilation_cache"] and os.environ.get("MLJAX_CACHE_DIR") != ""
-    return Path(folder) if switched_on and folder and os.path.isdir(folder) else None
+    return (
+        Path(folder)
+        if switched_on and folder and not cache.is_remote(folder) and os.path.isdir(folder)
+        else None
+    )
 
 
-def _machine(devices: list[jax.Device]) -> str:
+def _machine(devices: list[jax.Device]) -> str | None:
     """The nodes of a cluster may share a cache, but not their processors' instructions."""
-    try:
-        kind = xla_client.get_topology_for_devices(devices).fingerprint()
-    except jax.errors.JaxRuntimeError:
-        kind = None
+    if (kind := jax_internals.processor_of(devices)) is None:
+        return None
     return f"{kind} {[(one.id, one.device_kind) for one in devices]} {devices[0].client.platform_version}"
+
+
+def _jax_has_the_means() -> bool:
+    return all(map(jax_internals.find, ("serialize", "deserialize"))) and bool(
+        jax_internals.without_jax_cache()
+    )
 
 
 def location(description: str, devices: list[jax.Device]) -> Path | None:
     """None where nothing may be cached. Any edit to the package makes its stored programs stale."""
     folder = _folder()
-    if folder is None or jax.process_count() > 1:
+    if folder is None or jax.process_count() > 1 or not _jax_has_the_means():
         return None
-    versions = provenance.library_versions()
-    if versions["source"] == provenance.EDITED:
+    versions, machine = provenance.library_versions(), _machine(devices)
+    if versions["source"] == provenance.EDITED or machine is None:
         return None
     settings = [jax.config.values.get(name) for name in _SETTINGS_THAT_SHAPE_A_PROGRAM]
-    context = f"{description} {versions} {_machine(devices)} {settings} {os.environ.get('XLA_FLAGS')}"
+    context = f"{description} {versions} {machine} {settings} {os.environ.get('XLA_FLAGS')}"
     return folder / f"mljax-{hashlib.sha256(context.encode()).hexdigest()}.program"
 
 
 def read(path: Path) -> Stored | None:
     """None if it is missing or damaged. Like JAX's own cache, the folder is trusted with code."""
-    try:
+    with contextlib.suppress(Exception):  # unpickling can raise anything
         stored = path.read_bytes()
-    except OSError:
-        return None
-    digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-    return pickle.loads(zlib.decompress(content)) if hashlib.sha256(content).digest() == digest else None
+        digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if hashlib.sha256(content).digest() == digest:
+            return Stored._make(pickle.loads(zlib.decompress(content)))
+    return None
 
 
 def compile_and_write(lowered: Lowered, options: dict[str, str | bool], path: Path) -> Compiled:
@@ -97,12 +100,12 @@ def compile_and_write(lowered: Lowered, options: dict[str, str | bool], path: Pa
 
     So this one stays out of that cache, and `lowered` must have a name that none of its entries has.
     """
-    with persistent_cache_min_compile_time_secs(math.inf):
+    with jax_internals.without_jax_cache() or contextlib.nullcontext():
         compiled = lowered.compile(options)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info)
-    with contextlib.suppress(*_CANNOT_SAVE):
-        used = cast(xla_client.LoadedExecutable, compiled.runtime_executable()).local_devices()
-        stored = Stored._make([*serialize_executable.serialize(compiled), shapes, len(used)])
+    with contextlib.suppress(Exception):  # whatever keeps it from being saved, it is only compiled again
+        used = compiled.runtime_executable().local_devices()  # type: ignore[union-attr]
+        stored = Stored._make([*cast(Callable, jax_internals.find("serialize"))(compiled), shapes, len(used)])
         content = zlib.compress(pickle.dumps(stored), level=1)
         write_atomically(path, hashlib.sha256(content).digest() + content, overwrite=True)
     return compiled

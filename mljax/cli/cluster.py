@@ -5,6 +5,7 @@ import ipaddress
 import os
 import socket
 import sys
+import warnings
 from collections.abc import Iterator
 
 from mljax.errors import OptionError
@@ -34,11 +35,15 @@ def own_gpu(places: list[str], index: int) -> int | None:
 def _share_gpus(count: int, index: int) -> None:
     import jax
 
-    # The coordinator's store is the only channel between processes that does not start the devices.
-    from jax._src.distributed import global_state
+    from mljax.batch import jax_internals
 
-    store = global_state.client
-    assert store is not None
+    if (store := jax_internals.coordinator()) is None:
+        warnings.warn(
+            "With this JAX, processes that share a host cannot divide its GPUs by themselves. If it has any, "
+            "give each process its own by CUDA_VISIBLE_DEVICES.",
+            stacklevel=1,
+        )
+        return
     store.key_value_set(
         f"mljax/place/{index}", f"{socket.gethostname()} {os.environ.get('CUDA_VISIBLE_DEVICES')}"
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mljax.estimation.space import Space
@@ -199,4 +200,6 @@ def climb(
     first = _Ascent(
         jnp.zeros((), jnp.int32), best, start, damping, 0 * damping, jnp.array(True), jnp.array(False)
     )
+    if isinstance(steps, np.integer) and steps == 1:  # within a caller's own `jit`, where it is known
+        return attempt(first).best
     return lax.while_loop(unfinished, attempt, first).best

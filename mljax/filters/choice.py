@@ -7,8 +7,8 @@ from mljax import checks, choices, limits
 from mljax.errors import OptionError
 from mljax.filters.general.general_filter import GeneralFilter
 from mljax.filters.interface import Likelihood
-from mljax.filters.particle import ParticleSettings
 from mljax.filters.scalar.scalar_filter import ScalarFilter
+from mljax.filters.swarm import ParticleSettings
 from mljax.model import arguments
 from mljax.model.cell import Cell
 from mljax.simulation.substeps import filter_substeps

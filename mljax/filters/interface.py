@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from mljax.filters.particle import THOROUGH, ParticleSettings, Proposal, particle_filter
+from mljax.filters.particle import particle_filter
+from mljax.filters.swarm import THOROUGH, ParticleSettings, Proposal
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics import noise, recursions
@@ -57,15 +58,17 @@ def slopes_along(function: Callable[[In], Found], at: In, directions: In) -> tup
     return jax.vmap(lambda one: jax.jvp(function, (at,), (one,)), out_axes=(None, 0))(directions)
 
 
-def derivatives(function: Callable[[Cell], Found], cell: Cell, names: list[str]) -> Found:
-    """Along each of `names`, on the first axis. Other parameters cost nothing."""
+def with_derivatives(function: Callable[[Cell], Found], cell: Cell, names: list[str]) -> tuple[Found, Found]:
+    """The value, and its slopes along each of `names`, on the first axis. Other parameters cost nothing."""
+    if not names:
+        return (found := function(cell)), jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), found)
     values = {name: cell[name] for name in names}
     units = dict(zip(names, jnp.eye(len(names), dtype=cell["C"].dtype), strict=True))
 
     def at(values: dict[str, Array]) -> Found:
         return function(cell.replace(**values))
 
-    return slopes_along(at, values, units)[1]
+    return slopes_along(at, values, units)
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,10 @@ class Filter(ABC):
 
     sample_weight: ClassVar[float] = 1.0  # how much of an independent sample each one counts for
     is_quick: ClassVar[bool] = False  # is a step so cheap that a CPU gains by taking many at once?
-    slopes_along = staticmethod(slopes_along)
+
+    @staticmethod
+    def slopes_along(function: Callable[[In], Found], at: In, directions: In) -> tuple[Found, Found]:
+        return slopes_along(function, at, directions)
 
     def tail(self, cell: Cell) -> Array | None:
         return cell["tail"] if self.innovations == "student" else None

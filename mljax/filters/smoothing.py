@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.filters.particle import ParticleSettings, Proposal, sample_paths
+from mljax.filters.particle import sample_paths
+from mljax.filters.swarm import ParticleSettings, Proposal
 
 # One run's lineages may have merged into one, so spread must come from separate runs.
 RUNS = 32

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mljax.batch.padding import roomy
 from mljax.batch.runs import Run
@@ -26,6 +26,7 @@ from mljax.firing.measurement import (
 from mljax.model.cell import Cell
 from mljax.model.roles import LIGHTEST_TAIL
 from mljax.model.series import Series
+from mljax.numerics.recursions import each
 from mljax.simulation import simulator
 
 PATHS = 48
@@ -35,6 +36,7 @@ _WEIGHT = 6.0
 
 # Another simulation of the same model will not push this mismatch past 1.
 _GOOD_ENOUGH = 0.8
+_BYTES_PER_SAMPLE = 32  # of a path
 
 
 class Recorded(NamedTuple):
@@ -60,8 +62,8 @@ def simulated_firing(
         )
         return counter.sums, path[0]
 
-    # One after another: a CPU vectorises over the innermost axis, which should be the paths'.
-    sums, voltage = lax.map(run, (aim.sweeps, jax.random.split(key, len(aim.sweeps.dt))))
+    # A CPU vectorises over the innermost axis, which should be the paths'.
+    sums, voltage = each(run, (aim.sweeps, jax.random.split(key, len(aim.sweeps.dt))))
     # Each sample stands for half of the time to either neighbour.
     dt = jnp.where(aim.sweeps.linked, aim.sweeps.dt, 0)
     return of_paths(sums, voltage, dt + jnp.roll(dt, -1, axis=1), aim.detector)
@@ -89,6 +91,9 @@ class Features(Comparison[Recorded, Firing]):
         Attempt(12, 0.5),
     )
     tuning = ensemble.Tuning(steadiness=0.3)
+
+    def working_bytes(self, aim: Recorded) -> int:
+        return _BYTES_PER_SAMPLE * ensemble.MEMBERS * aim.sweeps.dt.size
 
     def is_settled(self, best: Matched, costs: np.ndarray) -> np.ndarray:
         return np.less_equal(best.mismatch, _GOOD_ENOUGH)

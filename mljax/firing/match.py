@@ -62,6 +62,10 @@ class Comparison(ABC, Generic[Aim, Seen]):
         return 1
 
     @abstractmethod
+    def working_bytes(self, aim: Aim) -> int:
+        """Of one attempt on an accelerator."""
+
+    @abstractmethod
     def is_settled(self, best: Matched, costs: np.ndarray) -> np.ndarray:
         """For each row: is no more attempt needed? The `costs` of searches not yet made are infinite."""
 

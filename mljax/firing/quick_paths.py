@@ -11,7 +11,7 @@ from mljax.firing.measurement import Detector, SpikeCounter, SpikeSums
 from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.numerics import noise
-from mljax.numerics.recursions import unrolling
+from mljax.numerics.recursions import anywhere
 from mljax.numerics.sharing import kept
 from mljax.recordings.swings import SWING_MV
 from mljax.simulation import simulator
@@ -23,6 +23,7 @@ STEPS_PER_ROW = 16  # fewer than any spike takes
 # The steps that a path may take.
 _STEPS_PER_BIN, _STEPS_PER_SPIKE = 3, 96
 _LEAST_ROOM, _ROOM_PER_SPIKE = 256, 3
+_BYTES_PER_ROW = 64  # eight columns, and their copies
 
 # At a coarseness of 1, counts are right within about 2%. Near threshold the voltage must move less in a step.
 _MOST_MV_A_STEP, _SHARE_AT_THRESHOLD, _NEAR_THRESHOLD_MV = 4.0, 0.2, 30.0
@@ -153,6 +154,11 @@ def most_rows(bins: int, room: int, steps_per_row: int = STEPS_PER_ROW) -> int:
     return (_STEPS_PER_BIN * bins + _STEPS_PER_SPIKE * room) // steps_per_row
 
 
+def path_bytes(bins: int, room: int, steps_per_row: int = STEPS_PER_ROW) -> int:
+    """The working memory for one path."""
+    return _BYTES_PER_ROW * most_rows(bins, room, steps_per_row)
+
+
 def _start(cells: Cell, drive: Drive, gauge: Gauge) -> _Walk:
     recorded = drive.first_voltage
     voltage, zero = recorded - cells["electrode"] * drive.current[drive.sweep, 0], 0 * recorded
@@ -186,12 +192,11 @@ def run_paths(
     rows = most_rows(drive.current.shape[1], room, steps_per_row)
 
     def unfinished(state: tuple[_Walk, Paths]) -> Array:
-        return (state[0].time < drive.duration).any() & (state[1].last_row < rows)
+        return anywhere((state[0].time < drive.duration).any()) & (state[1].last_row < rows)
 
     def add_row(state: tuple[_Walk, Paths]) -> tuple[_Walk, Paths]:
-        unroll = min(steps_per_row, unrolling(general=True))
         walk = lax.fori_loop(
-            0, steps_per_row, lambda _, walk: _step(cells, walk, drive, gauge, key), state[0], unroll=unroll
+            0, steps_per_row, lambda _, walk: _step(cells, walk, drive, gauge, key), state[0]
         )
         return walk, _with_row(state[1], walk)
 

@@ -20,6 +20,7 @@ from mljax.firing.quick_paths import (
     Gauge,
     Paths,
     Totals,
+    path_bytes,
     run_paths,
     totals_at,
 )
@@ -72,6 +73,10 @@ class Trains(Comparison[Goal, Totals]):
     def at_once(self) -> int:
         """Two searches are always made. An accelerator would rather make all than wait for those."""
         return len(self.attempts) - 1 if strategy.accelerated() else 2
+
+    def working_bytes(self, aim: Goal) -> int:
+        runs, bins = aim.runs.current.shape
+        return ensemble.MEMBERS * runs * path_bytes(bins, aim.runs.spikes.shape[1])
 
     def is_settled(self, best: Matched, costs: np.ndarray) -> np.ndarray:
         """Once two searches agree, it was not luck that led there."""

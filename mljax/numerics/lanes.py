@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mljax.numerics import strategy
 from mljax.numerics.recursions import VECTOR, In, Out
 from mljax.numerics.sharing import kept
 
@@ -24,6 +25,8 @@ def of(values: object) -> tuple[int, ...]:
 
 def filled(count: int) -> int:
     """With idle lanes, which cost less than the scalar tail of a CPU's loop."""
+    if strategy.accelerated():
+        return count
     half = VECTOR // 2
     return count if count <= 2 else half if count <= half else count + -count % VECTOR
 
@@ -73,6 +76,18 @@ def diagonal_matrix(vector: Array) -> Array:
 def mirrored(matrix: Array) -> Array:
     """Symmetric, from the upper triangle."""
     return jnp.where(shared(np.tri(len(matrix), dtype=bool), matrix[0, 0]), matrix.swapaxes(0, 1), matrix)
+
+
+def apart(function: Callable[..., Out], *arguments: object) -> Out:
+    """Call it, but on an accelerator for each lane by itself, since a fused loop takes a single case.
+
+    All arguments and results have one axis of lanes.
+    """
+
+    def one_lane(*values: object) -> Out:
+        return jax.tree.map(lambda x: x[..., 0], function(*jax.tree.map(lambda x: x[..., None], values)))
+
+    return jax.vmap(one_lane, -1, -1)(*arguments) if strategy.accelerated() else function(*arguments)
 
 
 def slopes_along(function: Callable[[In], Out], at: In, directions: In) -> tuple[Out, Out]:

@@ -9,6 +9,7 @@ from mljax.numerics import recursions, strategy
 
 _ACTIVE_SET_PASSES = 5
 _FEW_ROWS = 24
+_MOST_UNROLLED_ROWS = 8
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -51,7 +52,8 @@ def solve_positive(matrix: Array, right: Array) -> Array:
         row = table[i] / jnp.where(pivot > 0, pivot, jnp.nan)
         return jnp.where((rows == i)[:, None], row[None], table - jnp.outer(table[:, i], row))
 
-    table = lax.fori_loop(0, len(rows), eliminate, jnp.hstack([matrix, right]), unroll=recursions.unrolling())
+    unroll = _MOST_UNROLLED_ROWS if strategy.accelerated() else 1
+    table = lax.fori_loop(0, len(rows), eliminate, jnp.hstack([matrix, right]), unroll=unroll)
     return table[:, len(rows) :]
 
 
@@ -105,5 +107,5 @@ def with_least_floor(matrix: Array) -> Array:
     """The matrix, with its diagonal raised just enough to undo what rounding has made indefinite."""
     floors = jnp.array([0, 1e-5, 1e-4, 1e-3], matrix.dtype)
     raised = matrix[None] + floors[:, None, None] * jnp.diag(jnp.diagonal(matrix))[None]
-    definite = lax.map(lambda one: jnp.isfinite(inverse(one)).all(), raised)
+    definite = recursions.each(lambda one: jnp.isfinite(inverse(one)).all(), raised)
     return raised[jnp.argmax(definite)]

@@ -20,19 +20,9 @@ Out = TypeVar("Out")
 VECTOR = 16  # float32 values in a CPU's widest registers
 _FEWEST_IN_LANES, _MOST_VALUES_IN_LANES = 4, 20_000_000
 
-_ACCELERATOR_UNROLLING, _GENERAL_UNROLLING = 20, 4
-
 # With its derivatives, a stretch of this many samples stays in a CPU's cache.
 _STRETCH = 256
 _SHORT_SERIES = 2048
-
-
-def unrolling(*, general: bool = False) -> int:
-    """Steps per loop trip for a recursion that is not linear. On an accelerator XLA may then fuse them.
-
-    A `general` neuron's step is long, so fewer of them keep the program small enough to compile.
-    """
-    return (_GENERAL_UNROLLING if general else _ACCELERATOR_UNROLLING) if strategy.accelerated() else 1
 
 
 def lanes_for(items: int, samples: int) -> int:
@@ -47,62 +37,26 @@ def each(function: Callable[[In], Out], items: In) -> Out:
     return jax.vmap(function)(items) if strategy.accelerated() else lax.map(function, items)
 
 
-def _compose_affine(first: Pair, second: Pair) -> Pair:
-    return second[0] * first[0], second[0] * first[1] + second[1]
+def either(
+    condition: Array, first: Callable[..., Out], second: Callable[..., Out], *arguments: object
+) -> Out:
+    """`lax.cond`. An accelerator computes both, which is quicker than for the host to wait and decide."""
+    if strategy.accelerated():
+        return jax.tree.map(partial(jnp.where, condition), first(*arguments), second(*arguments))
+    return lax.cond(condition, first, second, *arguments)
 
 
-def affine_before(slope: Array, shift: Array, *, reverse: bool = False) -> Array:
-    """x[i - 1], where x[i] = slope[i] * x[i - 1] + shift[i] from x[-1] = 0; or from the other end."""
+@jax.custom_batching.custom_vmap
+def anywhere(condition: Array) -> Array:
+    """Under `vmap`, whether it holds for any item.
 
-    def step(x: Array, pair: Pair) -> Pair:
-        return pair[0] * x + pair[1], x
-
-    if strategy.parallel_in_time():
-        after = lax.associative_scan(_compose_affine, (slope, shift), reverse=reverse)[1]
-        return following(after) if reverse else following(after[::-1])[::-1]
-    return lax.scan(step, jnp.zeros_like(shift[0]), (slope, shift), reverse=reverse, unroll=4)[1]
+    A loop that goes on while this holds keeps all items in step. If each had its own end, every trip would
+    copy the loop's whole state.
+    """
+    return condition
 
 
-def affine(slope: Array, shift: Array) -> Array:
-    """x[i] of `affine_before`."""
-    return slope * affine_before(slope, shift) + shift
-
-
-def matrix_affine(matrices: Array, shifts: Array, *, reverse: bool = False) -> Array:
-    """As `affine`, for vectors: x[i] = matrices[i] @ x[i - 1] + shifts[i]."""
-
-    def compose(first: Pair, second: Pair) -> Pair:
-        product = partial(jnp.matmul, second[0], precision=lax.Precision.HIGHEST)
-        return product(first[0]), product(first[1]) + second[1]
-
-    def step(x: Array, pair: Pair) -> Pair:
-        x = (pair[0] * x[None]).sum(1) + pair[1]
-        return x, x
-
-    if strategy.parallel_in_time():
-        return lax.associative_scan(compose, (matrices, shifts[..., None]), reverse=reverse)[1][..., 0]
-    return lax.scan(step, jnp.zeros_like(shifts[0]), (matrices, shifts), reverse=reverse)[1]
-
-
-def later_precision(gained: Array, slope: Array, variance: Array) -> Array:
-    """a[i + 1], where a[i] = gained[i] + slope[i]**2 / (1 / a[i + 1] + variance[i]) from a[n] = 0."""
-    Triple = tuple[Array, Array, Array]
-
-    def compose(later: Triple, earlier: Triple) -> Triple:
-        # Maps of this form are closed under composition (Sarkka & Garcia-Fernandez, IEEE TAC 2021).
-        shrink = 1 / (1 + earlier[2] * later[0])
-        return (
-            earlier[0] + earlier[1] ** 2 * later[0] * shrink,
-            earlier[1] * later[1] * shrink,
-            later[2] + later[1] ** 2 * earlier[2] * shrink,
-        )
-
-    def step(a: Array, x: Triple) -> Pair:
-        return x[0] + x[1] ** 2 * a / (1 + x[2] * a), a
-
-    if strategy.parallel_in_time():
-        return following(lax.associative_scan(compose, (gained, slope, variance), reverse=True)[0])
-    return lax.scan(step, jnp.zeros_like(gained[0]), (gained, slope, variance), reverse=True)[1]
+anywhere.def_vmap(lambda _size, _is_batched, conditions: (anywhere(conditions.any()), False))
 
 
 def scan_used(

@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 # Storing a value and loading it again costs about as much as this many.
@@ -65,11 +64,8 @@ def _worth_keeping(jaxpr: Jaxpr) -> set[Var]:
     return chosen
 
 
-def with_shared_values_kept(
-    function: Callable[..., Sequence[Array | np.generic]], example: Sequence[Array]
-) -> Callable[..., list[Array]]:
-    """The same function of arguments like the `example`, with `kept` wherever that pays."""
-    traced = jax.make_jaxpr(function)(*example)
+def with_shared_values_kept(traced: ClosedJaxpr) -> Callable[..., list[Array]]:
+    """The traced function, with `kept` wherever that pays."""
     jaxpr = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)[0]
     chosen = _worth_keeping(jaxpr)
 

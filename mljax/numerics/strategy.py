@@ -15,7 +15,7 @@ class Strategy(NamedTuple):
     accelerated: bool
 
     # Steps of a loop are fused up to about this many operations, which take as long as a launch does.
-    kernel_operations: int = 2500
+    kernel_operations: int = 3000
 
     # Parallel in time is more work, which pays only while a batch leaves most of the device idle.
     small_batch: int = 256

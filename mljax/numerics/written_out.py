@@ -7,15 +7,17 @@ The step is traced as usual. Its operations are then replayed on NumPy arrays of
 traced or constant number. Moving such numbers about leaves no trace in the program.
 """
 
+import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
-from typing import TypeAlias, cast
+from functools import partial, reduce
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.interpreters import partial_eval
 
 from mljax.numerics.recursions import Carry, In, Out
 from mljax.numerics.sharing import bind, type_of, with_shared_values_kept
@@ -34,6 +36,7 @@ def _broadcast(x: Numbers, shape: Sequence[int], broadcast_dimensions: Sequence[
 
 _MOVES: dict[str, Callable[..., Numbers | list[Numbers]]] = {
     "kept": lambda x: x,
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes[:-1], dtype=int), axis),
     "broadcast_in_dim": _broadcast,
     "slice": lambda x, start_indices, limit_indices, strides: x[
         (*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)
@@ -47,6 +50,7 @@ _MOVES: dict[str, Callable[..., Numbers | list[Numbers]]] = {
 }
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "neg", "abs", "integer_pow", "exp", "log", "logistic"}
 _ELEMENTWISE |= {"sqrt", "tanh", "lt", "gt", "le", "ge", "eq", "select_n", "convert_element_type"}
+_ELEMENTWISE |= {"rsqrt", "square", "max", "min", "ne", "and", "or", "not"}
 
 
 def _arranged(numbers: Sequence[Number], shape: tuple[int, ...]) -> Numbers:
@@ -119,6 +123,13 @@ def _one_result(equation: JaxprEqn, operands: Sequence[Number], known: Known) ->
     return _once(name, lambda *numbers: bind(equation, numbers)[0], operands, known)
 
 
+def _summed(numbers: Numbers, axes: Sequence[int], known: Known) -> Numbers:
+    moved = np.moveaxis(numbers, axes, range(len(axes)))
+    shape = moved.shape[len(axes) :]
+    columns = moved.reshape(-1, math.prod(shape)).T
+    return _arranged([reduce(partial(_sum, known=known), column) for column in columns], shape)
+
+
 def _results(equation: JaxprEqn, operands: list[Numbers], known: Known) -> list[Numbers]:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
@@ -131,6 +142,8 @@ def _results(equation: JaxprEqn, operands: list[Numbers], known: Known) -> list[
     if name in _MOVES:
         moved = _MOVES[name](*operands, **params)
         return moved if isinstance(moved, list) else [moved]
+    if name == "reduce_sum" and operands[0].size:
+        return [_summed(operands[0], params["axes"], known)]
     if name in _ELEMENTWISE:
         cases = np.broadcast(*operands, 0)
         return [_arranged([_one_result(equation, case[:-1], known) for case in cases], cases.shape)]
@@ -169,17 +182,51 @@ def _on_numbers(traced: ClosedJaxpr, *numbers: Array) -> list[Number]:
     return [number for result in _replay(traced, arguments, {}) for number in result.flat]
 
 
+class Loop(NamedTuple):
+    """A loop whose state is a list of `size` single numbers."""
+
+    step: Callable[[list[Array], object], tuple[list[Array], object]]
+    size: int
+    joined: Callable[[list[Array]], object]  # gives such a state its own form again
+    needed: tuple[int, ...]  # the numbers of the state that a step reads
+    carrying: Jaxpr  # a step without its outputs
+
+
+def numbers_of(arrays: object) -> list[Array]:
+    leaves = jax.tree.leaves(arrays)
+    return [x for array in leaves for x in (jnp.unstack(jnp.ravel(array)) if jnp.ndim(array) else [array])]
+
+
+def _arrays(shapes: object, numbers: Sequence[Array]) -> object:
+    left = iter(numbers)
+
+    def array(like: jax.ShapeDtypeStruct) -> Array:
+        own = [jnp.asarray(next(left), like.dtype) for _ in range(like.size)]
+        return jnp.array(own, like.dtype).reshape(like.shape) if like.ndim else own[0]
+
+    return jax.tree.map(array, shapes)
+
+
+def loop(step: Callable[[Carry, In], tuple[Carry, Out]], state: Carry, row: In) -> Loop:
+    """Only the shapes of the `state` and of one step's `row` of inputs count."""
+    traced, (state_shapes, output_shapes) = jax.make_jaxpr(step, return_shape=True)(state, row)
+    example = [jax.ShapeDtypeStruct((), x.dtype) for x in traced.in_avals for _ in range(x.size)]
+    on_numbers = jax.make_jaxpr(partial(_on_numbers, traced))(*example)
+    run, size = with_shared_values_kept(on_numbers), sum(x.size for x in jax.tree.leaves(state_shapes))
+
+    def advance(state: list[Array], row: object) -> tuple[list[Array], object]:
+        found = run(*state, *numbers_of(row))
+        return found[:size], _arrays(output_shapes, found[size:])
+
+    results = np.arange(len(on_numbers.out_avals))
+    is_read = partial_eval.dce_jaxpr(on_numbers.jaxpr, [True] * len(results))[1]
+    carrying = partial_eval.dce_jaxpr(on_numbers.jaxpr, (results < size).tolist())[0]
+    needed = tuple(k for k in range(size) if is_read[k])
+    return Loop(advance, size, partial(_arrays, state_shapes), needed, carrying)
+
+
 def scan(step: Callable[[Carry, In], tuple[Carry, Out]], first: Carry, inputs: In) -> Out:
-    """The outputs of `lax.scan`. The inputs and outputs of one step must be single numbers."""
-    row = jax.tree.map(lambda x: x[0], inputs)
-    traced, shapes = jax.make_jaxpr(step, return_shape=True)(first, row)
-    state = [number for array in jax.tree.leaves(first) for number in jnp.ravel(array)]
-    run = with_shared_values_kept(partial(_on_numbers, traced), [*state, *jax.tree.leaves(row)])
-
-    def advance(state: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
-        found = run(*state, *row)
-        return found[: len(state)], found[len(state) :]
-
+    """The outputs of `lax.scan`."""
     # For a gradient, repeating a step is quicker than storing all its numbers.
-    outputs = lax.scan(jax.checkpoint(advance, prevent_cse=False), state, jax.tree.leaves(inputs))[1]
-    return cast(Out, jax.tree.unflatten(jax.tree.structure(shapes[1]), outputs))
+    advance = jax.checkpoint(loop(step, first, jax.tree.map(lambda x: x[0], inputs)).step, prevent_cse=False)
+    return cast(Out, lax.scan(advance, numbers_of(first), inputs)[1])

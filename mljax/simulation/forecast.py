@@ -21,7 +21,7 @@ from jax import Array, lax
 from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics import lanes, recursions
+from mljax.numerics import lanes
 from mljax.numerics.curves import at_least, at_most, exponential_linear
 from mljax.numerics.sharing import kept
 from mljax.simulation import simulator
@@ -110,8 +110,7 @@ def mean(cell: Cell, state: Array, interval: Interval, scheme: str, substeps: in
     def advance(_: Array, state: simulator.State) -> simulator.State:
         return simulator.quiet_substep(cell, state, interval.dt / substeps, interval.injected)[0]
 
-    unroll = min(substeps, recursions.unrolling(general=True))
-    return lanes.vector(lax.fori_loop(0, substeps, advance, (voltage, *hidden), unroll=unroll), voltage)
+    return lanes.vector(lax.fori_loop(0, substeps, advance, (voltage, *hidden)), voltage)
 
 
 def _share(exponent: Array) -> Array:

@@ -13,7 +13,7 @@ from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.model.kinetics import FormulaGate
 from mljax.model.series import Series
-from mljax.numerics import noise, recursions
+from mljax.numerics import fused_loops, noise, recursions, strategy
 from mljax.numerics.curves import at_least
 
 MAX_SUBSTEP_MS = 0.01
@@ -25,6 +25,8 @@ SUBSTEP_SHARE = 0.75
 # The noise counter's column holds the substep; the draws for a whole interval lie beyond any of those.
 _STRENGTH_COLUMN = 2**29
 _MEASUREMENT_COLUMN = 2**29 + 64
+
+_MOST_DRAWN_AHEAD = 100  # substeps of a sample
 
 State = tuple[Array, ...]  # the voltage, then the hidden states
 Notes = TypeVar("Notes")
@@ -147,28 +149,37 @@ def observe(
         1 + len(cell.neuron.dynamic_gates) + len(cell.neuron.synapses),
         behind_electrode(cell, series),
     )
-    unroll = recursions.unrolling()
+    columns = jnp.arange(0, draws * substeps, draws)
 
-    def interval(carry: tuple[Notes, State], inputs: tuple[Array, ...]) -> tuple[tuple[Notes, State], State]:
-        sample, dt, injected, linked, *restart = inputs
+    def shocks_of(sample: Array, column: Array) -> list[Array]:
+        dtype = series.dt.dtype
+        return [
+            jnp.zeros((), dtype) if k - 1 in quiet_gates else noise.normal(key, sample, column + k, dtype)
+            for k in range(1 if len(quiet_gates) == draws - 1 else draws)
+        ]
+
+    def interval(carry: tuple[Notes, State], inputs: tuple) -> tuple[tuple[Notes, State], State]:
+        (sample, dt, injected, linked, *restart), drawn = inputs
         dt = jnp.where(linked, dt, 0)
 
-        def advance(carry: tuple[Notes, State], column: Array) -> tuple[tuple[Notes, State], None]:
-            shocks = [
-                jnp.zeros_like(dt)
-                if k - 1 in quiet_gates
-                else noise.normal(key, sample, column + k, dt.dtype)
-                for k in range(1 if len(quiet_gates) == draws - 1 else draws)
-            ]
-            shocks[0] *= strength
+        def advance(carry: tuple[Notes, State], row: tuple) -> tuple[tuple[Notes, State], None]:
+            column, shocks = row[0], row[1] or shocks_of(sample, row[0])
             length = dt if used is None else jnp.where(column < draws * used, dt, 0)
-            state = substep(cell, carry[1], length, injected, shocks, rho)
+            state = substep(cell, carry[1], length, injected, [shocks[0] * strength, *shocks[1:]], rho)
             return (watch(carry[0], state[0], length), state), None
 
         strength = 1.0 if tail is None else noise.student_scale(key, sample, _STRENGTH_COLUMN, tail)
-        (notes, state), _ = lax.scan(advance, carry, jnp.arange(0, draws * substeps, draws), unroll=unroll)
+        (notes, state), _ = lax.scan(advance, carry, (columns, drawn), unroll=fused)
         state = tuple(jnp.where(linked, x, fresh) for x, fresh in zip(state, restart, strict=True))
         return (notes, state), state
+
+    def run(carry: tuple[Notes, State], stretch: tuple[Array, ...]) -> tuple[tuple[Notes, State], State]:
+        drawn = None
+        if strategy.accelerated() and substeps <= _MOST_DRAWN_AHEAD:
+            # In a kernel of its own, since the noise is most of a substep's work and waits for nothing.
+            of_sample = jax.vmap(shocks_of, (None, 0))
+            drawn = lax.optimization_barrier(jax.vmap(of_sample, (0, None))(stretch[0], columns))
+        return lax.scan(interval, carry, (stretch, drawn), unroll=max(1, round(fused / substeps)))
 
     restarts = (series.voltage, *starting_hidden(cell, series))
     timing = (
@@ -177,9 +188,14 @@ def observe(
         cell.gain * series.current,
         series.linked,
     )
-    run = partial(lax.scan, interval, unroll=max(1, unroll // substeps))
-    first = notes, tuple(x[0] for x in restarts)
-    (notes, _), path = recursions.scan_stretches(run, first, (*timing, *restarts), series.linked)
+    first, zero = (notes, tuple(x[0] for x in restarts)), 0 * series.dt[0]
+    fused = fused_loops.steps_a_kernel(partial(substep, cell, rho=rho), first[1], zero, zero, [zero] * draws)
+    if strategy.accelerated():
+        (notes, _), path = lax.scan(
+            run, first, recursions.in_stretches((*timing, *restarts), series.linked)[0]
+        )
+    else:
+        (notes, _), path = recursions.scan_stretches(run, first, (*timing, *restarts), series.linked)
     return notes, tuple(x.ravel()[: len(series.dt)] for x in path)
 
 

@@ -1,6 +1,6 @@
 """A fit's alternatives, run side by side: cells that its sweeps cannot tell from the fitted one."""
 
-from functools import partial
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple, cast
 
@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from mljax.batch import mapping, padding
+from mljax.batch import calls, padding
+from mljax.batch.mapping import Task
 from mljax.firing import quick_paths
 from mljax.firing.measurement import Detector
 from mljax.firing.quick_paths import BIN_MS, Drive, Gauge
@@ -53,49 +54,97 @@ def cells_of(fit: Fit) -> Cell:
     return jax.tree.map(lambda x: np.broadcast_to(x, CELLS).astype(padding.working_dtype()), cells)
 
 
+class Stimulus(NamedTuple):
+    """For a fit's `cells`: a row of bins for each, or one row for all."""
+
+    fit: Fit
+    cells: Cell
+    currents: np.ndarray
+    first_voltage: float
+    spikes: float  # about so many are expected
+    seed: int = 0
+
+    @property
+    def bins(self) -> int:
+        return self.currents.shape[-1]
+
+
+class _Simulated(NamedTuple):
+    spikes: Array
+    last_row: Array
+    time: Array | None
+    voltage: Array | None
+
+
 def _paths(
     cells: Cell, drive: Drive, gauge: Gauge, seed: Array, *, room: int, steps_per_row: int
-) -> tuple[Array, ...]:
+) -> _Simulated:
     paths = quick_paths.run_paths(cells, drive, gauge, jax.random.key(seed), room, steps_per_row)
-    return paths.totals.time, paths.voltage, paths.last_row, paths.spikes
+    return _Simulated(paths.spikes, paths.last_row, paths.totals.time, paths.voltage)
 
 
-def run_cells(
-    fit: Fit, cells: Cell, currents: np.ndarray, first_voltage: float, spikes: float, seed: int = 0
-) -> list[QuickPath]:
-    """`currents` has a row of bins for each cell. About so many `spikes` are expected."""
-    dtype, bins, threshold = padding.working_dtype(), currents.shape[1], fit.firing["threshold_mV"]
-    padded = np.pad(
-        currents, ((0, 0), (0, padding.padded_length(max(bins, _FEWEST_BINS)) - bins)), "edge"
-    ).astype(dtype)
-    numbers, ends = (
-        np.arange(CELLS, dtype=np.int32),
-        np.full((CELLS, 2), [first_voltage, BIN_MS * bins], dtype),
-    )
+def _call(stimulus: Stimulus, room: int) -> calls.Call:
+    fit, bins, dtype = stimulus.fit, stimulus.bins, padding.working_dtype()
+    length, threshold = padding.padded_length(max(bins, _FEWEST_BINS)), fit.firing["threshold_mV"]
+    padded = np.pad(np.atleast_2d(stimulus.currents).astype(dtype), ((0, 0), (0, length - bins)), "edge")
+    numbers = np.arange(CELLS, dtype=np.int32)
+    ends = np.full((CELLS, 2), [stimulus.first_voltage, BIN_MS * bins], dtype)
     levels = np.array([threshold, threshold - _RESET_MV, fit.settings["landmarks"]["threshold"], 1], dtype)
-    arrays = (
-        cells,
-        Drive._make([padded, numbers, *ends.T, numbers]),
+    arguments = (
+        stimulus.cells,
+        Drive._make([np.broadcast_to(padded, (CELLS, length)), numbers, *ends.T, numbers]),
         Gauge._make([Detector(*levels[:2]), *levels[2:], np.int32(1)]),
+        np.uint32(stimulus.seed),
     )
     steps_per_row = 1 if bins <= _MOST_BINS_IN_DETAIL else quick_paths.STEPS_PER_ROW
-    run = partial(mapping.run_one, _paths, *arrays, np.uint32(seed), steps_per_row=steps_per_row)
-    found = run(room=(room := quick_paths.room_for(spikes)))
-    # A cell may fire more than there was room for, though not once in every bin.
-    while (found[3][-1] <= BIN_MS * bins).any() and room < bins:
-        found = run(room=(room := 2 * room))
-    time, voltage = (np.asarray(x[1 : found[2] + 1], float).T for x in found[:2])
-    trains = [row[row <= BIN_MS * bins] for row in np.asarray(found[3], float).T]
+    task = Task.of(_paths, room=room, steps_per_row=steps_per_row)
+    return calls.Call(task, arguments, CELLS * quick_paths.path_bytes(length, room, steps_per_row))
+
+
+def _quick_paths(found: _Simulated, duration: float) -> list[QuickPath]:
+    trains = [row[row <= duration] for row in np.asarray(found.spikes, float).T]
+    if found.time is None or found.voltage is None:
+        return [QuickPath(train[:0], train[:0], train) for train in trains]
+    time, voltage = (np.asarray(x[1 : found.last_row + 1], float).T for x in (found.time, found.voltage))
     return list(map(QuickPath, time, voltage, trains))
 
 
-def count_range(fit: Fit, trace: Trace, score: SweepScore, seed: int) -> list[int]:
-    """The 90% range of a sweep's count. It holds the fitted cell's own runs, which `score` describes."""
-    currents, (fewest, most) = (
-        np.tile(protocols.binned_current(trace, BIN_MS), (CELLS, 1)),
-        score["predicted_range"],
+def run_cells(
+    stimuli: Sequence[Stimulus], memory_mib: float | None, *, only_spikes: bool = False
+) -> list[list[QuickPath]]:
+    """The path of each cell under each stimulus. All go side by side."""
+
+    def part(found: _Simulated) -> _Simulated:
+        return found._replace(time=None, voltage=None) if only_spikes else found
+
+    rooms, paths = {k: quick_paths.room_for(one.spikes) for k, one in enumerate(stimuli)}, {}
+    while rooms:
+        order = sorted(rooms, key=lambda k: (rooms[k], stimuli[k].bins))
+        results = calls.results((_call(stimuli[k], rooms[k]) for k in order), memory_mib, part)
+        larger = {}
+        for k, found in zip(order, results, strict=True):
+            paths[k] = _quick_paths(found, BIN_MS * stimuli[k].bins)
+            # A cell may fire more than there was room for, though not once in every bin.
+            if max(len(path.spikes) for path in paths[k]) == rooms[k] < stimuli[k].bins:
+                larger[k] = 2 * rooms[k]
+        rooms = larger
+    return [paths[k] for k in range(len(stimuli))]
+
+
+def sweep_stimulus(fit: Fit, cells: Cell, trace: Trace, score: SweepScore, seed: int) -> Stimulus:
+    return Stimulus(
+        fit,
+        cells,
+        protocols.binned_current(trace, BIN_MS),
+        trace.voltage[0],
+        score["predicted_range"][1],
+        seed,
     )
-    paths = run_cells(fit, cells_of(fit), currents, trace.voltage[0], most, seed)
+
+
+def count_range(paths: Sequence[QuickPath], trace: Trace, score: SweepScore) -> list[int]:
+    """The 90% range of a sweep's count. It holds the fitted cell's own runs, which `score` describes."""
+    fewest, most = score["predicted_range"]
     counts = [(path.spikes >= score["window_ms"][0] - trace.start).sum() for path in paths]
     (low, high), middle = np.quantile(counts, [0.05, 0.95]), score["predicted_spikes"]
     spare = _EXTRAPOLATION[0] + _EXTRAPOLATION[1] * middle if high and score.get("extrapolation") else 0

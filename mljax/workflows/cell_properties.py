@@ -17,7 +17,7 @@ from mljax.recordings.trace import Trace
 from mljax.results.fields import CellProperty
 from mljax.results.records import Fit
 from mljax.results.tables import PROPERTIES
-from mljax.workflows.alternative_cells import CELLS, cells_of, run_cells
+from mljax.workflows.alternative_cells import CELLS, QuickPath, Stimulus, cells_of, run_cells
 
 _LEAD_IN_MS, _TAIL_MS = 300.0, 40.0
 _USUAL_STEP_MS, _LONGEST_STEP_MS = 500.0, 2200.0
@@ -45,50 +45,76 @@ _FEWEST_MEASURED = 0.75  # of the alternatives, for an interval
 
 
 class _Bench(NamedTuple):
-    """The cells, and the steps that they are given."""
+    """A fit's cells, the steps that they are given, and what the recording shows."""
 
     fit: Fit
     cells: Cell
     holding: float
     duration: float
+    weakest: float  # of the recorded steps that fire
+    weakest_fitted: float
+    strongest: float
+    passive: Sequence[float]  # a weak step and a strong one
+    recorded: Measured
 
-    def step(self, amplitudes: np.ndarray | float) -> list[StepResponse]:
-        start, stop, each = _LEAD_IN_MS, _LEAD_IN_MS + self.duration, np.broadcast_to(amplitudes, CELLS)
-        time = np.arange(0, stop + _TAIL_MS, BIN_MS)
-        currents = self.holding + np.outer(each, (time >= start) & (time < stop))
+    def stimulus(self, amplitudes: np.ndarray) -> Stimulus:
+        time = np.arange(0, _LEAD_IN_MS + self.duration + _TAIL_MS, BIN_MS)
+        currents = self.holding + np.outer(
+            amplitudes, (time >= _LEAD_IN_MS) & (time < _LEAD_IN_MS + self.duration)
+        )
         most = max(one["recording"]["spikes"] for one in self.fit.firing["sweeps"])
-        paths = run_cells(
+        return Stimulus(
             self.fit, self.cells, currents, self.fit.traces[0].voltage[0], min(most, self.duration / 4)
         )
-        return [
-            StepResponse(
-                float(amplitude), start, stop, time, voltage, spikes[(spikes > start) & (spikes < stop)]
-            )
-            for amplitude, (time, voltage, spikes) in zip(each, paths, strict=True)
-        ]
 
-    def fires(self, amplitudes: np.ndarray) -> np.ndarray:
-        return np.array([len(one.spikes) > 0 for one in self.step(amplitudes)])
-
-    def rheobase(self, most: float) -> np.ndarray:
-        low = np.zeros(CELLS)
-        high = np.where(self.fires(low), 0, most)
-        for _ in range(_BISECTIONS):
-            fires = self.fires(middle := (low + high) / 2)
-            low, high = np.where(fires, low, middle), np.where(fires, middle, high)
-        return high
-
-
-def _of_models(bench: _Bench, weakest: float, strongest: float, passive: Sequence[float]) -> list[Measured]:
-    rheobase = bench.rheobase(2 * max(strongest, -passive[1]))
-    firing = map(bench.step, (rheobase, np.maximum(_ABOVE_RHEOBASE * rheobase, weakest)))
-    return [
-        (properties.of_firing_steps(least, weak, strong) if len(least.spikes) else {})
-        | ({} if len(small.spikes) or len(large.spikes) else properties.of_passive_steps(small, large))
-        for least, weak, strong, small, large in zip(
-            *firing, *map(bench.step, (strongest, *passive)), strict=True
+    def response(self, amplitude: float, path: QuickPath) -> StepResponse:
+        start, stop, (time, voltage, spikes) = _LEAD_IN_MS, _LEAD_IN_MS + self.duration, path
+        return StepResponse(
+            float(amplitude), start, stop, time, voltage, spikes[(spikes > start) & (spikes < stop)]
         )
+
+
+def _responses(
+    benches: Sequence[_Bench], amplitudes: np.ndarray, memory_mib: float | None, *, only_spikes: bool = False
+) -> list[list[StepResponse]]:
+    """To one step on each bench. `amplitudes` is (benches, cells)."""
+    paths = run_cells(list(map(_Bench.stimulus, benches, amplitudes)), memory_mib, only_spikes=only_spikes)
+    return [list(map(bench.response, *own)) for bench, *own in zip(benches, amplitudes, paths, strict=True)]
+
+
+def _rheobases(benches: Sequence[_Bench], memory_mib: float | None) -> np.ndarray:
+    """(benches, cells)."""
+
+    def fire(amplitudes: np.ndarray) -> np.ndarray:
+        responses = _responses(benches, amplitudes, memory_mib, only_spikes=True)
+        return np.array([[len(one.spikes) > 0 for one in cells] for cells in responses])
+
+    low = np.zeros((len(benches), CELLS))
+    high = np.where(fire(low), 0, [[2 * max(bench.strongest, -bench.passive[1])] for bench in benches])
+    for _ in range(_BISECTIONS):
+        fires = fire(middle := (low + high) / 2)
+        low, high = np.where(fires, low, middle), np.where(fires, middle, high)
+    return high
+
+
+def _of_model(
+    least: StepResponse, weak: StepResponse, strong: StepResponse, *passive: StepResponse
+) -> Measured:
+    found = properties.of_firing_steps(least, weak, strong) if len(least.spikes) else {}
+    return found if any(len(one.spikes) for one in passive) else found | properties.of_passive_steps(*passive)
+
+
+def _of_models(benches: Sequence[_Bench], memory_mib: float | None) -> list[list[Measured]]:
+    """For each bench, of each of its cells."""
+    steps = [
+        np.broadcast_arrays(
+            least, np.maximum(_ABOVE_RHEOBASE * least, bench.weakest), bench.strongest, *bench.passive
+        )
+        for bench, least in zip(benches, _rheobases(benches, memory_mib), strict=True)
     ]
+    count = len(steps[0])
+    found = _responses([bench for bench in benches for _ in range(count)], np.concatenate(steps), memory_mib)
+    return [list(map(_of_model, *found[first : first + count])) for first in range(0, len(found), count)]
 
 
 def _of_recording(
@@ -126,7 +152,7 @@ def _fitted_range(fitted: Sequence[Trace]) -> tuple[float, float, float]:
     return float(currents[0]), strongest, strongest
 
 
-def measure(fit: Fit, fitted: Sequence[Trace], unseen: Sequence[Trace]) -> dict[str, CellProperty]:
+def _bench(fit: Fit, fitted: Sequence[Trace], unseen: Sequence[Trace]) -> _Bench:
     """The model gets the recording's own steps where it has them, up to the strongest that was fitted."""
     traces, (holding, weakest_fitted, strongest) = [*fitted, *unseen], _fitted_range(fitted)
     steps, slack = find_step_series(traces), 0.01 * protocols.current_range(traces)
@@ -139,18 +165,25 @@ def measure(fit: Fit, fitted: Sequence[Trace], unseen: Sequence[Trace]) -> dict[
     cells = cells.replace(**{name: 0 * cells[name] for name in fit.model.with_role(*NOISES)})
     duration = min(responses[0].stop - responses[0].start, _LONGEST_STEP_MS) if responses else _USUAL_STEP_MS
     usual = _USUAL_DEFLECTIONS_MV / fit.settings["landmarks"]["resistance"]
-    amplitudes = (
-        firing[0].amplitude if firing else 0.0,
-        strongest,
-        [x.amplitude for x in passive] or list(usual),
-    )
-    models = _of_models(_Bench(fit, cells, holding, duration), *amplitudes)
+    weakest, downwards = firing[0].amplitude if firing else 0.0, [x.amplitude for x in passive] or list(usual)
+    return _Bench(fit, cells, holding, duration, weakest, weakest_fitted, strongest, downwards, recorded)
+
+
+def _properties(bench: _Bench, models: list[Measured]) -> dict[str, CellProperty]:
     return {
         name: {
             "value": models[0].get(name),
-            "interval": _interval(name, models, weakest_fitted) if fit.alternatives else None,
-            "recorded": recorded.get(name),
+            "interval": _interval(name, models, bench.weakest_fitted) if bench.fit.alternatives else None,
+            "recorded": bench.recorded.get(name),
         }
         for name in PROPERTIES
-        if fit.whole_cell or not name.endswith(("pA", "MOhm"))
+        if bench.fit.whole_cell or not name.endswith(("pA", "MOhm"))
     }
+
+
+def measure(
+    cells: Sequence[tuple[Fit, Sequence[Trace], Sequence[Trace]]], memory_mib: float | None = None
+) -> list[dict[str, CellProperty]]:
+    """Of all cells side by side. Each is a fit, with its fitted and its unseen sweeps."""
+    benches = [_bench(*cell) for cell in cells]
+    return list(map(_properties, benches, _of_models(benches, memory_mib))) if benches else []

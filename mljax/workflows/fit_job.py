@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,15 +17,18 @@ from mljax.batch.mapping import Progress, take
 from mljax.batch.runs import Compile, Fetch, Run
 from mljax.errors import InputError, OptionError
 from mljax.methods.base import FitRequest
-from mljax.recordings.trace import Trace
 from mljax.results import messages, storage
+from mljax.results.prediction import Prediction
 from mljax.results.records import Fit
-from mljax.workflows import cell_properties, checkpoint_names, scoring
+from mljax.workflows import cell_properties, checkpoint_names, prediction_job
 from mljax.workflows.describing import make_fit
 from mljax.workflows.problems import FitProblem, by_shape
 from mljax.workflows.solving import Runs, solve
 
 _log = logging.getLogger("mljax")
+
+# The host holds the simulated paths of so many cells, at some 15 MiB each.
+_MEASURED_AT_ONCE = 50
 
 
 def _restore(path: Path) -> Fit | None:
@@ -52,36 +56,62 @@ class Layouts(NamedTuple):
 
 def layouts_for(first: FitProblem, count: int, memory_mib: float | None) -> Layouts:
     """For `count` problems of the shape of `first`."""
-    method, (samples, searched) = first.prepared.method, first.sizes
+    method, (samples, searched), (_, comparison, aim) = (
+        first.prepared.method,
+        first.sizes,
+        first.prepared.target,
+    )
     needed, starts = method.working_bytes(first.prepared.free.space, samples, searched), method.search.starts
-    memory = 0 if method.for_whole_cells else memory_mib  # one cell's match fills a device
-    of_starts = plan_layout(count * starts, needed // starts, memory, alone=True)
+    matching, attempts = comparison.working_bytes(aim), comparison.at_once
+    plan = partial(plan_layout, memory_mib=memory_mib, alone=True)
+    # With a single attempt at a time, the checks of the search and of the match share their programs.
+    least = matching if attempts == 1 else 0
+    of_starts = plan(count * starts, max(needed // starts, least))
     # A short series is its own excerpt, and then shares its programs with the search.
-    each = of_starts if samples == searched else plan_layout(count, needed, memory, alone=True)
-    attempts = first.prepared.target.comparison.at_once
-    of_attempts = each if attempts == 1 else plan_layout(count * attempts, 0, alone=True, most=attempts)
-    return Layouts(each, of_starts, of_attempts)
+    each = of_starts if samples == searched else plan(count, max(needed, least))
+    return Layouts(each, of_starts, each if attempts == 1 else plan(count * attempts, matching))
 
 
-def _with_prediction(fit: Fit, unseen: Sequence[Trace]) -> Fit:
-    try:
-        return dataclasses.replace(fit, prediction=scoring.predict(fit, unseen, seed=fit.seed))
-    except (InputError, OptionError) as error:  # the fit itself is sound, and must not be lost
-        return dataclasses.replace(fit, warnings=[*fit.warnings, f"Nothing was predicted. {error}"])
+def _with_properties(fits: list[Fit], problems: Sequence[FitProblem], memory_mib: float | None) -> list[Fit]:
+    chosen = [k for k, fit in enumerate(fits) if fit.status == "ok" and "gain" in fit.auxiliary]
+    cells = [(fits[k], problems[k].recorded, problems[k].unseen) for k in chosen]
+    found = dict(zip(chosen, cell_properties.measure(cells, memory_mib), strict=True))
+    return [
+        dataclasses.replace(fit, properties=found[k]) if k in found else fit for k, fit in enumerate(fits)
+    ]
 
 
-def _fit_chunk(problems: list[FitProblem], request: FitRequest, layouts: Layouts) -> Iterator[Fit]:
+def _with_predictions(fits: list[Fit], problems: Sequence[FitProblem], memory_mib: float | None) -> list[Fit]:
+    plans, found = {}, dict[int, Prediction | InputError | OptionError]()
+    for k, (fit, problem) in enumerate(zip(fits, problems, strict=True)):
+        if problem.unseen and fit.status != "failed":
+            try:
+                plans[k] = prediction_job.plan(fit, problem.unseen, seed=fit.seed)
+            except (InputError, OptionError) as error:
+                found[k] = error
+    found |= zip(plans, prediction_job.predict_all(list(plans.values()), memory_mib), strict=True)
+
+    def completed(fit: Fit, outcome: Prediction | Exception | None) -> Fit:
+        if isinstance(outcome, Exception):  # the fit itself is sound, and must not be lost
+            return dataclasses.replace(fit, warnings=[*fit.warnings, f"Nothing was predicted. {outcome}"])
+        return dataclasses.replace(fit, prediction=outcome) if outcome else fit
+
+    return [completed(fit, found.get(k)) for k, fit in enumerate(fits)]
+
+
+def _fit_chunk(
+    problems: list[FitProblem], request: FitRequest, layouts: Layouts, memory_mib: float | None
+) -> Iterator[Fit]:
     solve(problems[:1], request, layouts.runs(Compile))
     outcomes = solve(problems, request, layouts.runs(Fetch))
     if any(problem.unseen for problem in problems):
         _log.info("Predicting the unseen sweeps")
-    for k, problem in enumerate(problems):
-        fit = make_fit(problem, take(outcomes, k), request)
-        if request.method.for_whole_cells and fit.status == "ok" and "gain" in fit.auxiliary:
-            fit = dataclasses.replace(
-                fit, properties=cell_properties.measure(fit, problem.recorded, problem.unseen)
-            )
-        yield _with_prediction(fit, problem.unseen) if problem.unseen and fit.status != "failed" else fit
+    for first in range(0, len(problems), _MEASURED_AT_ONCE):
+        some = problems[first : first + _MEASURED_AT_ONCE]
+        fits = [make_fit(problem, take(outcomes, first + k), request) for k, problem in enumerate(some)]
+        if request.method.for_whole_cells:
+            fits = _with_properties(fits, some, memory_mib)
+        yield from _with_predictions(fits, some, memory_mib)
 
 
 def fit_problems(
@@ -101,7 +131,9 @@ def fit_problems(
         waiting = [k for k in members if k not in fits]
         for rows in layouts.problems.chunks(len(waiting)):
             chunk = [waiting[row] for row in rows]
-            for k, fit in zip(chunk, _fit_chunk([problems[k] for k in chunk], request, layouts), strict=True):
+            for k, fit in zip(
+                chunk, _fit_chunk([problems[k] for k in chunk], request, layouts, memory_mib), strict=True
+            ):
                 fits[k] = fit
                 if paths:
                     checkpoints.keep(paths[k], storage.encoded(fit))

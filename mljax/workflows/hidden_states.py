@@ -14,7 +14,8 @@ from mljax.errors import InputError
 from mljax.estimation.uncertainty import Z_95
 from mljax.filters import smoothing
 from mljax.filters.interface import Likelihood
-from mljax.filters.particle import ParticleSettings, particle_filter
+from mljax.filters.particle import particle_filter
+from mljax.filters.swarm import ParticleSettings
 from mljax.model.cell import Cell
 from mljax.model.series import FirstGates, Series
 from mljax.numerics import noise

@@ -1,11 +1,11 @@
 """A simulation study in chunks, over all devices, with checkpoints."""
 
 import logging
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby, product
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -63,26 +63,36 @@ def _compile(plan: StudyPlan, layout: Layout, batch: tuple) -> None:
 
 @np.errstate(over="ignore", invalid="ignore")  # a failed replicate has NaN and infinities
 def _matched(
-    plan: StudyPlan, found: Replicate, optima: Optimum, spaces: Space, observed: Observed
+    plan: StudyPlan,
+    found: Replicate,
+    optima: Optimum,
+    spaces: Space,
+    observed: Observed,
+    memory_mib: float | None,
 ) -> Replicate:
     """As in a fit, the standard errors and intervals stay those of the optimum."""
     series, values, targets = observed.series, np.array(found.values), []
     for voltage, dt, _, linked, u0 in zip(*series, strict=True):
         trace = Trace(np.nan_to_num(voltage[: linked.sum() + 1]), float(dt[0]), source="A replicate")
         targets.append(plan.method.firing_target([trace], [trace], u0.tolist()))
-    shapes = [(one.comparison, [x.shape for x in jax.tree.leaves(one.aim)]) for one in targets]
-    for (comparison, _), members in groupby(range(len(targets)), shapes.__getitem__):
-        rows = np.array(list(members))
+    alike = defaultdict(list)
+    for k, one in enumerate(targets):
+        alike[one.comparison, *(x.shape for x in jax.tree.leaves(one.aim))].append(k)
+    for rows in map(np.array, alike.values()):
+        _, comparison, aim = targets[rows[0]]
         tops, part, keys = mapping.take((optima, spaces, np.asarray(observed.bootstrap_key)), rows)
         aims = mapping.stack([targets[k].aim for k in rows])
-        run = Fetch(plan_layout(len(rows), 1, 0, alone=True))
+        at_once = comparison.at_once if strategy.accelerated() else 1
+        run = Fetch(plan_layout(len(rows) * at_once, comparison.working_bytes(aim), memory_mib, alone=True))
         values[rows] = part.values(
             match(comparison, tops, None, part, aims, partial(np.add, keys), run).position
         )
     return found._replace(values=cast(Array, values))
 
 
-def _launch(plan: StudyPlan, layout: Layout, batch: tuple) -> Callable[[], Replicate]:
+def _launch(
+    plan: StudyPlan, layout: Layout, batch: tuple, memory_mib: float | None
+) -> Callable[[], Replicate]:
     """Start on up to a chunk of replicates. Returns the function that waits for them."""
     count = len(batch[1])
     run, fetch = Launch(layout, count), partial(mapping.fetch, layout, count)
@@ -90,7 +100,9 @@ def _launch(plan: StudyPlan, layout: Layout, batch: tuple) -> Callable[[], Repli
     observed = run(simulate_numbered, *placed, simulator=Simulator.of(plan))
     found, optima = replicate.estimate_series(placed[0].space, observed, plan, run)
     if plan.match_firing:
-        return lambda: _matched(plan, fetch(found), fetch(optima), batch[0].space, fetch(observed))
+        return lambda: _matched(
+            plan, fetch(found), fetch(optima), batch[0].space, fetch(observed), memory_mib
+        )
     return lambda: fetch(found)
 
 
@@ -116,6 +128,7 @@ class _Job:
     replicates: int
     seed: int
     folder: Path | None
+    memory_mib: float | None
 
     @property
     def total(self) -> int:
@@ -162,10 +175,10 @@ def _computed(job: _Job, gaps: Iterator[range], layout: Layout) -> Iterator[tupl
     for number, rows in enumerate(gaps):
         if not number:
             _compile(job.plan, layout, job.batch(rows))
-        waiting.append((rows, _launch(job.plan, layout, job.batch(rows))))
+        waiting.append((rows, _launch(job.plan, layout, job.batch(rows), job.memory_mib)))
         if not number:
             _log.info("Simulating and fitting")
-        if len(waiting) > _LAUNCHES_AHEAD * (not strategy.accelerated()):
+        if len(waiting) > (1 if strategy.accelerated() else _LAUNCHES_AHEAD):
             yield finish_oldest()
     while waiting:
         yield finish_oldest()
@@ -204,7 +217,7 @@ def run_study(
     progress: mapping.Progress | None = None,
 ) -> tuple[Rows, list[dict[str, str]]]:
     """The rows, and the versions of each code that computed some. The running code comes first."""
-    job = _Job(mapping.stack(scenarios), plan, replicates, seed, checkpoint)
+    job = _Job(mapping.stack(scenarios), plan, replicates, seed, checkpoint, memory_mib)
     table = _Table(job.total)
     for rows, chunk in _restored(job):
         table.add(rows, chunk)

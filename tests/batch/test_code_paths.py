@@ -13,11 +13,11 @@ from oracles import FAST
 import mljax
 from mljax.batch import mapping, padding
 from mljax.batch.layouts import Layout
-from mljax.filters import innovations, particle
+from mljax.filters import innovations, particle, swarm
 from mljax.filters.choice import choose_filter
 from mljax.filters.scalar.proposals import make_plan, scalar_proposal
 from mljax.model.cell import Cell, make_cell
-from mljax.numerics import recursions, reductions
+from mljax.numerics import linear_recursions, reductions
 from mljax.simulation.schemes import discretise
 
 depth = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "depth.py"))
@@ -76,7 +76,7 @@ def test_a_filter_in_stretches_is_the_whole_filter(general):
 
 def test_stored_paths_are_the_rebuilt_ones(monkeypatch):
     series = padding.join_sweeps([mljax.Trace(fast_cell().voltage[:303], 0.1)], None, 303)
-    settings = particle.ParticleSettings("guided", 20, "systematic", 10)
+    settings = swarm.ParticleSettings("guided", 20, "systematic", 10)
 
     def paths():
         proposal = choose_filter(Cell(FAST), "euler", "gaussian", 0.1, None).proposal(
@@ -85,7 +85,7 @@ def test_stored_paths_are_the_rebuilt_ones(monkeypatch):
         return particle.sample_paths(proposal, jax.random.key(0), settings, 3)[0]
 
     stored = jax.jit(lambda: paths())()
-    monkeypatch.setattr(particle, "_MOST_STORED_BYTES", 0)
+    monkeypatch.setattr(swarm, "_MOST_STORED_BYTES", 0)
     assert np.ptp(stored, axis=0).max() > 1e-3
     np.testing.assert_allclose(jax.jit(lambda: paths())(), stored, atol=1e-5)
 
@@ -95,7 +95,7 @@ def test_an_updated_guide_still_steers_and_is_corrected_for_exactly():
     truth = mljax.PAPER.replace(I=5.5, gamma=0.1)
     series = padding.join_sweeps([mljax.Trace(mljax.simulate(truth, dt=0.2).voltage, 0.2)], None, 1001)
     near, steps = (discretise(Cell(p), series, "midpoint") for p in (truth.replace(g_K=0.404), truth))
-    settings = particle.ParticleSettings("guided", 8, "systematic", 20)
+    settings = swarm.ParticleSettings("guided", 8, "systematic", 20)
 
     @jax.jit
     def heights(guide_steps):
@@ -125,7 +125,7 @@ def test_an_unrolled_affine_recursion_is_the_plain_loop(size):
     (slope, shift), plain = np.random.default_rng(size).uniform(-1, 1, (2, size)).astype("f"), [0.0]
     for a, b in zip(slope, shift, strict=True):
         plain.append(a * plain[-1] + b)
-    np.testing.assert_allclose(jax.jit(recursions.affine)(slope, shift), plain[1:], atol=1e-5)
+    np.testing.assert_allclose(jax.jit(linear_recursions.affine)(slope, shift), plain[1:], atol=1e-5)
 
 
 def test_the_vectorised_log1p_keeps_its_relative_precision():

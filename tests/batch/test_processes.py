@@ -286,7 +286,7 @@ def test_without_configure_our_options_reach_our_programs_and_no_others(start):
         "runtime._LOOP_OPTIONS = ('xla_cpu_small_while_loop_byte_threshold=0',)\n"
         "loop = lambda x: jax.lax.fori_loop(0, 9, lambda _, x: jax.numpy.sin(x[::-1]), x)\n"
         "shape = jax.ShapeDtypeStruct((5,), 'f')\n"
-        "ours = programs.start(loop, 'loop', [shape], None).compiled.result()\n"
+        "ours = programs.start(loop, 'loop', [shape], None).compiled()\n"
         "theirs = jax.jit(lambda x: loop(x)).lower(shape).compile()\n"
         "print([x.as_text().count('xla_cpu_small_call') for x in (ours, theirs)], os.environ['XLA_FLAGS'])"
     )

@@ -10,8 +10,9 @@ import pytest
 from oracles import FAST, euler_grid, grid_filter, step_density
 
 import mljax
-from mljax.filters.particle import ParticleSettings, particle_filter
+from mljax.filters.particle import particle_filter
 from mljax.filters.scalar.proposals import scalar_proposal
+from mljax.filters.swarm import ParticleSettings
 from mljax.model.cell import Cell
 from mljax.model.series import single_sweep
 from mljax.simulation.schemes import discretise

@@ -15,7 +15,8 @@ from test_filters import PROPOSALS, assert_unbiased
 import mljax
 from mljax.filters.general import general_filter
 from mljax.filters.general.general_filter import GeneralFilter
-from mljax.filters.particle import ParticleSettings, particle_filter
+from mljax.filters.particle import particle_filter
+from mljax.filters.swarm import ParticleSettings
 from mljax.model.cell import make_cell
 from mljax.model.series import single_sweep
 

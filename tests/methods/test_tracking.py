@@ -109,9 +109,13 @@ def test_a_silent_sweep_is_drawn_on_a_scale_of_its_own():
 
 def test_alternatives_that_fire_more_than_expected_lose_no_spike(monkeypatch):
     cells, currents = alternative_cells.cells_of(fitted()), np.full((alternative_cells.CELLS, 2500), 450.0)
-    roomy = alternative_cells.run_cells(fitted(), cells, currents, -66.0, 0)
+    strong, weak = (
+        alternative_cells.Stimulus(fitted(), cells, x, -66.0, 0) for x in (currents, currents / 4)
+    )
+    roomy, few = alternative_cells.run_cells([strong, weak], None)
     monkeypatch.setattr("mljax.firing.quick_paths.room_for", lambda _: 128)
-    tight = alternative_cells.run_cells(fitted(), cells, currents, -66.0, 0)
+    same, tight = alternative_cells.run_cells([weak, strong], None)
+    assert [len(path.spikes) for path in same] == pytest.approx([len(path.spikes) for path in few], abs=2)
     counts = [len(path.spikes) for path in tight]
     assert max(counts) > 128 and counts == pytest.approx([len(path.spikes) for path in roomy], abs=2)
 

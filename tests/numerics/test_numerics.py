@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 from mljax.filters import innovations
 from mljax.filters.resampling import Uniforms, resample
-from mljax.numerics import lanes, linalg, noise, recursions
+from mljax.numerics import lanes, linalg, linear_recursions, noise
 
 
 def test_threefry_is_jaxs():
@@ -49,9 +49,9 @@ def test_parallel_recursions_equal_sequential_ones(request):
 
     def run():
         return [
-            recursions.affine(a, b),
-            recursions.affine_before(a, b, reverse=True),
-            recursions.later_precision(a, b, c),
+            linear_recursions.affine(a, b),
+            linear_recursions.affine_before(a, b, reverse=True),
+            linear_recursions.riccati_before(a, b, c, reverse=True),
         ]
 
     sequential = run()
@@ -103,7 +103,7 @@ def test_a_recursion_of_vectors_is_that_of_the_plain_loop(request, parallel, rev
     matrices, shifts, plain = rng.normal(0, 0.4, (7, 3, 3)), rng.normal(size=(7, 3)), [np.zeros(3)]
     for matrix, shift in zip(matrices[order], shifts[order], strict=True):
         plain.append(matrix @ plain[-1] + shift)
-    ours = jax.jit(partial(recursions.matrix_affine, reverse=reverse))(matrices, shifts)
+    ours = jax.jit(partial(linear_recursions.matrix_affine, reverse=reverse))(matrices, shifts)
     np.testing.assert_allclose(ours, plain[1:][order], atol=1e-5)
 
 

@@ -5,14 +5,14 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mljax.filters import innovations
 from mljax.filters.interface import GaussianPass
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics import lanes, written_out
-from mljax.numerics.recursions import Pair, unrolling
+from mljax.numerics import fused_loops, lanes, strategy, written_out
+from mljax.numerics.recursions import Pair
 from mljax.numerics.sharing import kept
 from mljax.simulation import forecast
 
@@ -109,6 +109,8 @@ def extended_filter(
     restart_variance = lanes.vector(forecast.restart_variances(cell, series), like)
 
     def advance(state: Pair, interval: forecast.Interval) -> tuple[Pair, tuple[Array, ...]]:
+        if strategy.accelerated():  # so that a fused loop carries only the upper triangle
+            state = state[0], lanes.mirrored(state[1])
         one = update(cell, scheme, substeps, tail, restart_variance, state, interval)
         return one.state, (one.innovation, one.variance, one.state[0], lanes.diagonal(one.state[1]))
 
@@ -119,7 +121,7 @@ def extended_filter(
         lanes.vector([x[0] for x in steps.restart], like),
         lanes.diagonal_matrix(restart_variance),
     )
-    last, found = lax.scan(advance, first, steps, unroll=unrolling(general=True))
+    last, found = fused_loops.scan(advance, first, steps)
     innovation, total, mean, variance = found
     terms = jax.vmap(log_density)(innovation, total, series.linked)
     return GaussianPass(terms, innovation, total, mean, variance, last=last)

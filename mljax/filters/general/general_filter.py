@@ -11,13 +11,23 @@ from jax.typing import DTypeLike
 from mljax.filters.general.extended_kalman import extended_filter, written_out_log_likelihood
 from mljax.filters.general.shock_proposals import Guide, guided_proposal, make_guide
 from mljax.filters.general.shocks import DrivenModel, at_fixed_shocks
-from mljax.filters.interface import Found, GaussianPass, Likelihood, Residuals, State, Stretch, derivatives
-from mljax.filters.particle import Proposal
+from mljax.filters.interface import (
+    Found,
+    GaussianPass,
+    Likelihood,
+    Residuals,
+    State,
+    Stretch,
+    slopes_along,
+    with_derivatives,
+)
+from mljax.filters.swarm import Proposal
 from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics import lanes, strategy
-from mljax.numerics.recursions import Pair, affine, each, previous
+from mljax.numerics.linear_recursions import affine
+from mljax.numerics.recursions import In, Pair, each, previous
 from mljax.simulation.simulator import starting_hidden
 
 # One finds the gates of the calcium channels, the next the pool, and the next the gates that follow the pool.
@@ -51,7 +61,9 @@ def _quiet_hidden(cell: Cell, series: Series, voltage: Array) -> list[Array]:
 class GeneralFilter(Likelihood):
     substeps: int = 1
 
-    slopes_along = staticmethod(lanes.slopes_along)
+    @staticmethod
+    def slopes_along(function: Callable[[In], Found], at: In, directions: In) -> tuple[Found, Found]:
+        return (slopes_along if strategy.accelerated() else lanes.slopes_along)(function, at, directions)
 
     def blank_state(self, cell: Cell, dtype: DTypeLike) -> Pair:
         size = self.state_size(cell)
@@ -71,7 +83,7 @@ class GeneralFilter(Likelihood):
         return written_out_log_likelihood(cell, series, self.scheme, self.substeps, self.tail(cell), zeros)
 
     def of_traces(self, cell: Cell, series: Series, voltages: Array) -> Array:
-        if self._is_worth_writing_out(cell):
+        if self._is_worth_writing_out(cell) or strategy.accelerated():
             return super().of_traces(cell, series, voltages)
         return self.run(cell, series._replace(voltage=voltages.T)).log_likelihoods.sum(0)
 
@@ -109,8 +121,8 @@ class GeneralFilter(Likelihood):
             miss = series.voltage - previous(series.voltage) - series.dt * drift
             return jnp.where(series.linked, miss * lax.rsqrt(series.dt), 0)
 
-        slopes = list(derivatives(outcome, cell, names)) if names else []
-        return Residuals(outcome(cell), names, slopes, jnp.zeros(len(names), voltage.dtype))
+        values, slopes = with_derivatives(outcome, cell, names)
+        return Residuals(values, names, list(slopes), jnp.zeros(len(names), voltage.dtype))
 
     def with_voltage(self, states: Array, voltage: Array) -> Array:
         return states

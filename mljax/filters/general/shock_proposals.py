@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mljax.filters import innovations
 from mljax.filters.general.extended_kalman import extended_filter
 from mljax.filters.general.shocks import Driven, DrivenModel
-from mljax.filters.particle import Proposal
-from mljax.numerics import lanes
+from mljax.filters.swarm import Proposal
+from mljax.numerics import fused_loops, lanes
 from mljax.numerics.linalg import inverse_root, small_dot
-from mljax.numerics.recursions import Pair, following, matrix_affine, previous, unrolling
+from mljax.numerics.linear_recursions import matrix_affine
+from mljax.numerics.recursions import Pair, following, previous
 from mljax.simulation import forecast
 
 
@@ -95,8 +96,7 @@ def _steering(by_state: Array, by_shocks: Array, proposal: str) -> Steering:
             found = _steer(ahead, *slopes)
             return found.precision, found
 
-        unroll = unrolling(general=True)
-        return lax.scan(step_back, flat, (by_state, by_shocks), reverse=True, unroll=unroll)[1]
+        return fused_loops.scan_back(step_back, flat, (by_state, by_shocks))
     found = jax.vmap(partial(_steer, flat))(by_state, by_shocks * float(proposal != "transition"))
     return found._replace(precision=jnp.zeros_like(found.precision), steered=jnp.zeros_like(found.steered))
 

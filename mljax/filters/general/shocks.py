@@ -1,5 +1,6 @@
 """The general filter's step, as a function of the standard normal noise that drives the state."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from mljax.filters import innovations
+from mljax.filters.interface import with_derivatives
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics import lanes
-from mljax.numerics.recursions import Pair, unrolling
+from mljax.numerics import fused_loops, lanes, strategy
+from mljax.numerics.recursions import Pair
 from mljax.numerics.sharing import kept
 from mljax.simulation import forecast
 
@@ -86,15 +88,26 @@ def _driven_path(model: DrivenModel, shocks: Array, path_of_lane: Array) -> tupl
     steps = forecast.intervals(cell, model.series)
     first = lanes.vector([x[0] for x in steps.restart], like), jnp.zeros_like(like)
     inputs = steps, jnp.moveaxis(shocks, 0, -1)
-    (_, log_scale), (values, share) = lax.scan(advance, first, inputs, unroll=unrolling(general=True))
+    (_, log_scale), (values, share) = fused_loops.scan(advance, first, inputs)
     return values, log_scale, share
+
+
+def _of_one_path(model: DrivenModel, names: list[str], shocks: Array) -> tuple[Array, ...]:
+    def outcome(cell: Cell) -> list[Array]:
+        found = _driven_path(model._replace(cell=cell), shocks[None], jnp.ones((1, 1), shocks.dtype))
+        return [x[..., 0] for x in found]
+
+    (values, _, share), (slopes, tilts, _) = with_derivatives(outcome, model.cell, names)
+    return values, slopes, tilts, share
 
 
 def at_fixed_shocks(model: DrivenModel, names: list[str], shocks: Array) -> tuple[Array, ...]:
     """The arrays of `Residuals` for each path of `shocks`, which are (paths, samples, state).
 
-    The voltage is exact. Each lane takes one path, and the slope in one of the `names`.
+    The voltage is exact. On a CPU, each lane takes one path and the slope in one of the `names`.
     """
+    if strategy.accelerated():
+        return jax.vmap(partial(_of_one_path, model, names))(shocks)
     paths, each, dtype = len(shocks), max(len(names), 1), shocks.dtype
     path, direction = np.divmod(np.arange(lanes.filled(paths * each)), each)
     path_of_lane = jnp.asarray(path % paths == np.arange(paths)[:, None], dtype)

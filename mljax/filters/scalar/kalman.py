@@ -6,37 +6,29 @@ from jax import Array, lax
 
 from mljax.filters import innovations
 from mljax.filters.interface import GaussianPass
-from mljax.numerics.recursions import Pair, unrolling
+from mljax.filters.scalar import moments
+from mljax.numerics import fused_loops, strategy
+from mljax.numerics.recursions import Pair
 from mljax.simulation.steps import Steps
 
 
-def _update(step: Steps, mean: Array, variance: Array, tail: Array | None) -> tuple[Array, ...]:
-    shock_variance, lead, rest = step.noise(mean, variance)
-    innovation = step.increment - step.loading * mean
-    from_gate = step.loading**2 * variance
-    covariance = step.decay * step.loading * variance
-    carried = step.decay**2 * variance + shock_variance
-    remainder = shock_variance * from_gate
-    if lead is not None:
-        from_gate += lead**2 * shock_variance
-        covariance += lead * shock_variance
-        remainder = shock_variance * variance * (step.loading - step.decay * lead) ** 2
-    total = from_gate + rest
-    rest = rest / innovations.weight(innovation**2 / total, tail)
-    precision = 1 / (from_gate + rest)
-    new_mean = step.offset + step.decay * mean + covariance * precision * innovation
-    # Written as a sum of positive terms, the variance cannot cancel to below zero in float32.
-    return new_mean, (carried * rest + remainder) * precision, innovation, total
+def _in_parallel(steps: Steps, tail: Array | None, first: Pair) -> tuple[Pair, tuple[Array, ...]]:
+    before = moments.before_each_sample(steps, tail, first)
+    outcome = moments.update(steps, *before, tail)
+    return (outcome[0][-1], outcome[1][-1]), (*outcome, before[0])
 
 
 @jax.jit
 def gaussian_filter(steps: Steps, tail: Array | None = None, first: Pair | None = None) -> GaussianPass:
     def advance(state: Pair, step: Steps) -> tuple[Pair, tuple[Array, ...]]:
-        outcome = _update(step, state[0], state[1], tail)
+        outcome = moments.update(step, state[0], state[1], tail)
         return (outcome[0], outcome[1]), (*outcome, state[0])
 
-    zero = jnp.zeros_like(steps.increment[0])
-    last, found = lax.scan(advance, first or (zero, zero), steps, unroll=unrolling())
+    first = first or (jnp.zeros_like(steps.increment[0]),) * 2
+    if strategy.parallel_in_time():
+        last, found = _in_parallel(steps, tail, first)
+    else:
+        last, found = fused_loops.scan(advance, first, steps)
     mean, variance, innovation, total, before = found
     kernel = innovations.log_kernel(innovation**2 / total, tail)
     terms = kernel + innovations.log_constant(tail) + jnp.log(steps.stretch(before) * lax.rsqrt(total))

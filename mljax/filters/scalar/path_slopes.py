@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.filters.interface import Residuals, derivatives
+from mljax.filters.interface import Residuals, with_derivatives
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics.linalg import dot, stacked
-from mljax.numerics.recursions import Pair, affine_before
+from mljax.numerics.linear_recursions import affine_before
+from mljax.numerics.recursions import Pair
 from mljax.simulation.schemes import discretise
 from mljax.simulation.steps import Steps
 
@@ -56,7 +57,7 @@ def path_residuals(
     steps, to_copies = jax.vjp(
         lambda x: coefficients(cell.replace(**dict(zip(direct, x, strict=True)))), copies
     )
-    by_gating = derivatives(coefficients, cell, gating) if gating else steps
+    by_gating = with_derivatives(coefficients, cell, gating)[1] if gating else steps
 
     def along_direct(given: tuple[Array, ...], part: int) -> list[Array]:
         return to_copies(jax.grad(lambda varied: _outcome(varied, *given)[part].sum())(steps))[0]

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mljax.filters import innovations
-from mljax.filters.particle import Proposal
 from mljax.filters.scalar.kalman import gaussian_filter
-from mljax.numerics.recursions import Pair, affine_before, later_precision
+from mljax.filters.swarm import Proposal
+from mljax.numerics.linear_recursions import affine_before, riccati_before
+from mljax.numerics.recursions import Pair
 from mljax.simulation.steps import Steps
 
 
@@ -73,7 +74,8 @@ def _twist(
     given = _condition(steps, before, weight)
     decay = steps.decay - given.regression * steps.loading
     gain = steps.loading / given.innovation_variance
-    precision = precisions[1] if precisions else later_precision(gain * steps.loading, decay, given.variance)
+    recursion = gain * steps.loading, decay, given.variance
+    precision = precisions[1] if precisions else riccati_before(*recursion, reverse=True)
     carry = decay / (1 + precision * given.variance)
     pull = gain * given.innovation - carry * precision * (given.mean - centre)
     if steps.jacobian_slope is not None:

@@ -9,13 +9,14 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mljax.filters.interface import Found, GaussianPass, Likelihood, Residuals, State, Stretch
-from mljax.filters.particle import Proposal
 from mljax.filters.scalar.kalman import gaussian_filter
 from mljax.filters.scalar.path_slopes import path_residuals
 from mljax.filters.scalar.proposals import Plan, make_plan, scalar_proposal
+from mljax.filters.swarm import Proposal
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics.recursions import Pair, affine_before, each, previous
+from mljax.numerics.linear_recursions import affine_before
+from mljax.numerics.recursions import Pair, each, previous
 from mljax.simulation.schemes import discretise
 from mljax.simulation.steps import Steps
 

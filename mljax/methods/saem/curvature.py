@@ -7,11 +7,13 @@ from jax import Array, lax
 from mljax.estimation.space import Space
 from mljax.filters import innovations
 from mljax.filters.interface import Likelihood
-from mljax.filters.particle import ParticleSettings, sample_paths
+from mljax.filters.particle import sample_paths
 from mljax.filters.scalar.proposals import scalar_proposal
+from mljax.filters.swarm import ParticleSettings
 from mljax.methods.saem.iterations import SaemRun, missing_information
 from mljax.model.series import Series
-from mljax.numerics.recursions import previous, unrolling
+from mljax.numerics import fused_loops
+from mljax.numerics.recursions import previous
 from mljax.simulation.schemes import discretise
 from mljax.simulation.steps import Steps
 
@@ -31,7 +33,7 @@ def complete_log_likelihood(
         shock = jnp.sqrt(step.noise(gate)[0]) * draw
         return step.offset + step.decay * gate + shock, (gate, shock)
 
-    before, shock = lax.scan(advance, jnp.zeros_like(draws[0]), (steps, draws), unroll=unrolling())[1]
+    before, shock = fused_loops.scan(advance, jnp.zeros_like(draws[0]), (steps, draws))[1]
     kernel = innovations.log_kernel(steps.residual(before, shock) ** 2 / steps.variance, tail)
     terms = (
         kernel + innovations.log_constant(tail) + jnp.log(steps.stretch(before) * lax.rsqrt(steps.variance))

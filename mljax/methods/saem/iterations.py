@@ -12,7 +12,8 @@ from mljax.estimation import regression
 from mljax.estimation.regression import Statistics
 from mljax.estimation.space import Space
 from mljax.filters.interface import Likelihood
-from mljax.filters.particle import ParticleSettings, Proposal, sample_paths
+from mljax.filters.particle import sample_paths
+from mljax.filters.swarm import ParticleSettings, Proposal
 from mljax.methods import complete
 from mljax.model.series import Series
 from mljax.numerics.linalg import gram

@@ -9,7 +9,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from mljax.filters import innovations
@@ -17,7 +17,8 @@ from mljax.filters.interface import Filter, GaussianPass, State, Stretch
 from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics.recursions import Pair, unrolling
+from mljax.numerics import fused_loops
+from mljax.numerics.recursions import Pair, either
 from mljax.numerics.sharing import kept
 from mljax.simulation import simulator
 from mljax.simulation.long_steps import long_step
@@ -63,12 +64,12 @@ def tracking_filter(
 
     def advance(state: State, columns: tuple[Array, ...]) -> tuple[State, Pair]:
         sample = Series._make([*columns, series.u0])
-        return lax.cond(
+        return either(
             sample.linked, partial(_step, cell, tail, substeps), partial(_restart, cell), state, sample
         )
 
     columns: tuple[Array, ...] = series[:4]
-    last, found = lax.scan(advance, first, columns, unroll=unrolling(general=True))
+    last, found = fused_loops.scan(advance, first, columns)
     innovation, total = found
     terms = jnp.where(series.linked, SAMPLE_WEIGHT * innovations.log_density(innovation, total, tail), 0)
     return GaussianPass(terms, innovation, total, series.voltage - innovation, total, last=last)
