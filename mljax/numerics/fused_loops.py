@@ -21,6 +21,7 @@ from jax.flatten_util import ravel_pytree
 
 from mljax.numerics import strategy, written_out
 from mljax.numerics.recursions import Carry, In, Out
+from mljax.numerics.sharing import kept
 
 # The first pass stores once for each stretch, and the second makes a trip for each step of one.
 _STRETCH = 16
@@ -46,7 +47,14 @@ def steps_a_kernel(step: Callable[..., object], *arguments: object) -> int:
     return _unrolling(jax.make_jaxpr(step)(*arguments).jaxpr) if strategy.accelerated() else 1
 
 
-class _Step(NamedTuple):
+def between_steps(state: Carry) -> Carry:
+    """Nothing on a card. A CPU that stands in for one would repeat all earlier steps in each later one."""
+    if not strategy.accelerated():
+        return state
+    return jax.tree.map(lambda x: kept(x) if jnp.issubdtype(x.dtype, jnp.floating) else x, state)
+
+
+class _FusedStep(NamedTuple):
     """What it closes over is its first argument here, so that a derivative can reach it."""
 
     plain: Callable[[list[Array], object, object], tuple[object, object]]
@@ -56,7 +64,7 @@ class _Step(NamedTuple):
 
 def _prepared(
     step: Callable[[Carry, In], tuple[Carry, Out]], first: Carry, inputs: In
-) -> tuple[_Step, list[Array]] | None:
+) -> tuple[_FusedStep, list[Array]] | None:
     """Also what the step closes over. None where the loop is to stay plain."""
     if not strategy.accelerated() or sum(map(jnp.size, jax.tree.leaves(first))) > _MOST_STATE:
         return None
@@ -74,7 +82,7 @@ def _prepared(
 
     closed = cast(list[Array], [x for x in traced.consts if isinstance(x, jax.core.Tracer)])
     numbers = written_out.loop(lambda state, x: plain(x[0], state, x[1]), cast(object, first), (closed, row))
-    return _Step(plain, numbers, min(_unrolling(numbers.carrying), 2 * _STRETCH)), closed
+    return _FusedStep(plain, numbers, min(_unrolling(numbers.carrying), 2 * _STRETCH)), closed
 
 
 def _length(inputs: object) -> int:
@@ -92,30 +100,32 @@ def fold(step: Callable[[Carry, In], Carry], first: Carry, inputs: In) -> Carry:
     (fused, closed), numbers = prepared, written_out.numbers_of(first)
     # Evenly, since a remainder would be compiled again.
     unroll = next(steps for steps in range(fused.unroll, 0, -1) if _length(inputs) % steps == 0)
-    last = lax.scan(lambda x, row: fused.numbers.step(x, (closed, row)), numbers, inputs, unroll=unroll)[0]
+    last = lax.scan(
+        lambda x, row: between_steps(fused.numbers.step(x, (closed, row))), numbers, inputs, unroll=unroll
+    )[0]
     return cast(Carry, fused.numbers.joined(last))
 
 
-def _packed(step: _Step, state: object) -> Array:
+def _packed(step: _FusedStep, state: object) -> Array:
     """The numbers that a step reads, as a vector."""
     return ravel_pytree(state)[0][np.array(step.numbers.needed, int)]
 
 
-def _with_unread(step: _Step, needed: Sequence[Array]) -> list[Array]:
+def _with_unread(step: _FusedStep, needed: Sequence[Array]) -> list[Array]:
     known = dict(zip(step.numbers.needed, needed, strict=True))
     return [known.get(k, jnp.zeros_like(needed[0])) for k in range(step.numbers.size)]
 
 
-def _unpacked(step: _Step, packed: Array) -> object:
+def _unpacked(step: _FusedStep, packed: Array) -> object:
     return step.numbers.joined(_with_unread(step, jnp.unstack(packed)))
 
 
-def _first_pass(step: _Step, closed: list[Array], first: Array, stretches: object) -> Array:
+def _first_pass(step: _FusedStep, closed: list[Array], first: Array, stretches: object) -> Array:
     """The packed state at the start of each stretch."""
 
     def advance(state: list[Array], row: object) -> tuple[list[Array], None]:
         later = step.numbers.step(_with_unread(step, state), (closed, row))[0]
-        return [later[k] for k in step.numbers.needed], None
+        return between_steps([later[k] for k in step.numbers.needed]), None
 
     def leap(state: list[Array], stretch: object) -> tuple[list[Array], Array]:
         return lax.scan(advance, state, stretch, unroll=step.unroll)[0], jnp.stack(state)
@@ -126,13 +136,13 @@ def _first_pass(step: _Step, closed: list[Array], first: Array, stretches: objec
 _starts = jax.custom_jvp(_first_pass, nondiff_argnums=(0,))
 
 
-def _end_of_stretch(step: _Step, closed: list[Array], start: Array, stretch: object) -> Array:
+def _end_of_stretch(step: _FusedStep, closed: list[Array], start: Array, stretch: object) -> Array:
     state = _unpacked(step, start)
     return _packed(step, lax.scan(lambda x, row: (step.plain(closed, x, row)[0], None), state, stretch)[0])
 
 
 @partial(_starts.defjvp, symbolic_zeros=True)
-def _slopes_of_starts(step: _Step, at: tuple, changes: tuple) -> tuple[Array, Array]:
+def _slopes_of_starts(step: _FusedStep, at: tuple, changes: tuple) -> tuple[Array, Array]:
     """Each stretch's end moves with its start, and by itself. That leaves a short linear recursion."""
     starts, (values, structure) = _starts(step, *at), jax.tree.flatten(at)
     moving = {k: x for k, x in enumerate(jax.tree.leaves(changes)) if not isinstance(x, SymbolicZero)}

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import orjson
 
 _VALUES_PER_BLOCK = 100_000
 
@@ -15,6 +14,8 @@ def blocks(rows: int, width: int = 1) -> Iterator[slice]:
 
 def number_text(values: np.ndarray) -> str:
     """A JSON list that reads back exactly, but for `null` where a value is not finite."""
+    import orjson
+
     exact = np.ascontiguousarray(values, float if values.dtype.kind == "f" else None)
     return orjson.dumps(exact, option=orjson.OPT_SERIALIZE_NUMPY).decode()
 

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from mljax.model import equations
 from mljax.model.cell import Cell
@@ -132,6 +133,40 @@ def starting_hidden(cell: Cell, series: Series) -> list[Array]:
     return gates + usual[len(gates) :]
 
 
+class _Shocks(NamedTuple):
+    """The noise of one path: `count` draws for each substep, in as many columns of its counter."""
+
+    key: Array
+    count: int
+    tail: Array | None
+    quiet_gates: tuple[int, ...]
+    dtype: DTypeLike
+
+    def strength(self, sample: Array) -> Array | float:
+        return (
+            1.0 if self.tail is None else noise.student_scale(self.key, sample, _STRENGTH_COLUMN, self.tail)
+        )
+
+    def of_substep(self, sample: Array, column: Array, strength: Array | float) -> list[Array]:
+        first, *rest = (
+            jnp.zeros((), self.dtype)
+            if k - 1 in self.quiet_gates
+            else noise.normal(self.key, sample, column + k, self.dtype)
+            for k in range(1 if len(self.quiet_gates) == self.count - 1 else self.count)
+        )
+        return [first * strength, *rest]
+
+    def ahead(self, samples: Array, columns: Array) -> list[Array] | None:
+        """An accelerator draws a whole stretch in one kernel, since the noise waits for nothing."""
+        if not strategy.accelerated() or len(columns) > _MOST_DRAWN_AHEAD:
+            return None
+
+        def of_sample(sample: Array) -> list[Array]:
+            return jax.vmap(self.of_substep, (None, 0, None))(sample, columns, self.strength(sample))
+
+        return lax.optimization_barrier(jax.vmap(of_sample)(samples))
+
+
 def observe(
     cell: Cell,
     series: Series,
@@ -145,57 +180,48 @@ def observe(
     quiet_gates: tuple[int, ...] = (),
 ) -> tuple[Notes, State]:
     """The true path at the times of `series`; and `watch(notes, voltage, dt)`, folded over every substep."""
-    draws, series = (
-        1 + len(cell.neuron.dynamic_gates) + len(cell.neuron.synapses),
-        behind_electrode(cell, series),
+    series, dtype = behind_electrode(cell, series), series.dt.dtype
+    shocks = _Shocks(
+        key, 1 + len(cell.neuron.dynamic_gates) + len(cell.neuron.synapses), tail, quiet_gates, dtype
     )
-    columns = jnp.arange(0, draws * substeps, draws)
+    columns = jnp.arange(0, shocks.count * substeps, shocks.count)
 
-    def shocks_of(sample: Array, column: Array) -> list[Array]:
-        dtype = series.dt.dtype
-        return [
-            jnp.zeros((), dtype) if k - 1 in quiet_gates else noise.normal(key, sample, column + k, dtype)
-            for k in range(1 if len(quiet_gates) == draws - 1 else draws)
-        ]
+    def move(
+        carry: tuple[Notes, State], dt: Array, injected: Array, drawn: list[Array]
+    ) -> tuple[Notes, State]:
+        state = substep(cell, carry[1], dt, injected, drawn, rho)
+        return fused_loops.between_steps((watch(carry[0], state[0], dt), state))
 
     def interval(carry: tuple[Notes, State], inputs: tuple) -> tuple[tuple[Notes, State], State]:
-        (sample, dt, injected, linked, *restart), drawn = inputs
-        dt = jnp.where(linked, dt, 0)
+        (sample, dt, injected, linked, *restart), ahead = inputs
+        dt, strength = jnp.where(linked, dt, 0), 1.0 if ahead else shocks.strength(sample)
 
         def advance(carry: tuple[Notes, State], row: tuple) -> tuple[tuple[Notes, State], None]:
-            column, shocks = row[0], row[1] or shocks_of(sample, row[0])
-            length = dt if used is None else jnp.where(column < draws * used, dt, 0)
-            state = substep(cell, carry[1], length, injected, [shocks[0] * strength, *shocks[1:]], rho)
-            return (watch(carry[0], state[0], length), state), None
+            column, drawn = row
+            length = dt if used is None else jnp.where(column < shocks.count * used, dt, 0)
+            return move(carry, length, injected, drawn or shocks.of_substep(sample, column, strength)), None
 
-        strength = 1.0 if tail is None else noise.student_scale(key, sample, _STRENGTH_COLUMN, tail)
-        (notes, state), _ = lax.scan(advance, carry, (columns, drawn), unroll=fused)
+        (notes, state), _ = lax.scan(advance, carry, (columns, ahead), unroll=fused)
         state = tuple(jnp.where(linked, x, fresh) for x, fresh in zip(state, restart, strict=True))
         return (notes, state), state
 
     def run(carry: tuple[Notes, State], stretch: tuple[Array, ...]) -> tuple[tuple[Notes, State], State]:
-        drawn = None
-        if strategy.accelerated() and substeps <= _MOST_DRAWN_AHEAD:
-            # In a kernel of its own, since the noise is most of a substep's work and waits for nothing.
-            of_sample = jax.vmap(shocks_of, (None, 0))
-            drawn = lax.optimization_barrier(jax.vmap(of_sample, (0, None))(stretch[0], columns))
-        return lax.scan(interval, carry, (stretch, drawn), unroll=max(1, round(fused / substeps)))
+        inputs = stretch, shocks.ahead(stretch[0], columns)
+        return lax.scan(interval, carry, inputs, unroll=max(1, round(fused / substeps)))
 
     restarts = (series.voltage, *starting_hidden(cell, series))
     timing = (
         jnp.arange(len(series.dt)),
-        series.dt / (substeps if used is None else used.astype(series.dt.dtype)),
+        series.dt / (substeps if used is None else used.astype(dtype)),
         cell.gain * series.current,
         series.linked,
     )
-    first, zero = (notes, tuple(x[0] for x in restarts)), 0 * series.dt[0]
-    fused = fused_loops.steps_a_kernel(partial(substep, cell, rho=rho), first[1], zero, zero, [zero] * draws)
+    first, zero, inputs = (notes, tuple(x[0] for x in restarts)), jnp.zeros((), dtype), (*timing, *restarts)
+    fused = fused_loops.steps_a_kernel(move, first, zero, zero, [zero] * shocks.count)
     if strategy.accelerated():
-        (notes, _), path = lax.scan(
-            run, first, recursions.in_stretches((*timing, *restarts), series.linked)[0]
-        )
+        (notes, _), path = lax.scan(run, first, recursions.in_stretches(inputs, series.linked)[0])
     else:
-        (notes, _), path = recursions.scan_stretches(run, first, (*timing, *restarts), series.linked)
+        (notes, _), path = recursions.scan_stretches(run, first, inputs, series.linked)
     return notes, tuple(x.ravel()[: len(series.dt)] for x in path)
 
 

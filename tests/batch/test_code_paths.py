@@ -1,10 +1,9 @@
 """A faster route gives the plain one's answer, and the accelerator's route is short."""
 
-import runpy
-from pathlib import Path
+from types import SimpleNamespace
 
 import jax
-import jax.numpy as jnp
+import jax.extend.core
 import numpy as np
 import pytest
 from cells import fast_cell
@@ -12,7 +11,7 @@ from oracles import FAST
 
 import mljax
 from mljax.batch import mapping, padding
-from mljax.batch.layouts import Layout
+from mljax.batch.layouts import MIB, Layout, plan_layout
 from mljax.filters import innovations, particle, swarm
 from mljax.filters.choice import choose_filter
 from mljax.filters.scalar.proposals import make_plan, scalar_proposal
@@ -20,26 +19,33 @@ from mljax.model.cell import Cell, make_cell
 from mljax.numerics import linear_recursions, reductions
 from mljax.simulation.schemes import discretise
 
-depth = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "depth.py"))
+
+def trips(program):
+    """Through loops, one after another. One that ends on a condition counts once."""
+    total = 0
+    for equation in program.eqns:
+        inner = max(map(trips, jax.extend.core.jaxprs_in_params(equation.params)), default=0)
+        length, unroll = (equation.params.get(name, 1) for name in ("length", "unroll"))
+        total += length * inner + (-(-length // unroll) if 0 < unroll < length else 0)
+    return total
 
 
-def test_loop_trips_are_counted():
-    def program(x):
-        def inner(x):
-            return jax.lax.scan(lambda x, _: (jnp.sin(x), None), x, length=10, unroll=2)[0]
-
-        return jax.lax.while_loop(lambda x: x > 0, inner, inner(x))
-
-    assert depth["loop_trips"](jax.make_jaxpr(program)(1.0).jaxpr, iter([7])) == 5 + 7 * (5 + 1)
+def test_a_whole_replicate_is_a_short_chain_on_an_accelerator(accelerated):
+    """The simulator makes 1,024 trips, and each of SAEM's 16 iterations about 130. No filter adds to them."""
+    assert 1024 + 16 * 101 < trips(jax.make_jaxpr(mljax.replicate)(jax.random.key(0)).jaxpr) < 3500
 
 
-def test_a_whole_replicate_is_a_short_chain_on_an_accelerator():
-    with depth["on_path"](accelerator=True) as count:
-        plain = depth["of_replicate"](count)
-        assert 2000 < plain <= 8000
-        assert plain < depth["of_replicate"](count, bootstrap=40) <= 3 * plain
-        # 61 climbing steps, the guide's two passes and SAEM's 32, at four of the 3,000 samples a trip.
-        assert 95 * 750 < depth["of_replicate"](count, model="hodgkin-huxley") < 110 * 750
+@pytest.mark.parametrize(
+    ("card_gib", "asked_mib", "lanes"), [(None, None, 3200), (60, None, 12800), (60, 100, 100)]
+)
+def test_an_accelerators_chunks_fill_their_share_of_its_memory(
+    accelerated, monkeypatch, card_gib, asked_mib, lanes
+):
+    card = SimpleNamespace(memory_stats=lambda: card_gib and {"bytes_limit": card_gib * 2**30})
+    monkeypatch.setattr(jax, "local_devices", lambda: [card])
+    assert plan_layout(10**6, MIB, asked_mib, alone=True) == Layout(1, lanes)
+    assert plan_layout(30, MIB, asked_mib, alone=True) == Layout(1, 50)
+    assert plan_layout(30, 10**6 * MIB, asked_mib) == Layout(1, 1)
 
 
 def test_studies_of_other_sizes_share_every_program():

@@ -1,13 +1,16 @@
 """Behaviour that needs processes of its own: devices, clusters, interruption and imports."""
 
+import hashlib
 import json
 import os
+import pickle
 import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +19,7 @@ from cells import HELD, fast_cell, write_csv
 from oracles import FAST
 
 import mljax
+from mljax.batch import cache, jax_internals, runtime, stored_programs
 from mljax.cli.cluster import bind_address, own_gpu
 
 STUDY = ["-m", "mljax", "study", "--json", "--iterations", "6"]
@@ -23,14 +27,14 @@ STUDY = ["-m", "mljax", "study", "--json", "--iterations", "6"]
 
 @pytest.fixture(scope="module")
 def start(tmp_path_factory):
-    cache = tmp_path_factory.mktemp("cache")
+    folder = tmp_path_factory.mktemp("cache")
     started = []
 
     def launch(*arguments, devices=1, **variables):
         # A proxy would intercept the loopback connection between the processes of a cluster.
         inherited = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
         environment = (
-            inherited | {"JAX_NUM_CPU_DEVICES": str(devices), "MLJAX_CACHE_DIR": str(cache)} | variables
+            inherited | {"JAX_NUM_CPU_DEVICES": str(devices), "MLJAX_CACHE_DIR": str(folder)} | variables
         )
         environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
         command = [sys.executable, *map(str, arguments)]
@@ -191,6 +195,88 @@ def test_a_stored_program_without_results_runs_again_on_two_devices(start, tmp_p
     )
     first, again = (finish(start("-c", script, tmp_path, devices=2)) for _ in range(2))
     assert "Compiling" in first and again == "()\n"
+
+
+CHOLESKY = (
+    "import logging, sys, mljax, numpy\n"
+    "mljax.configure()\n"
+    "from jax.numpy import linalg\n"
+    "from mljax.batch import mapping\n"
+    "logging.basicConfig(stream=sys.stdout)\n"
+    "logging.getLogger('mljax').setLevel('INFO')\n"
+    "print(mapping.run_one(linalg.cholesky, numpy.array([[4, 2], [2, 10]], 'f')).ravel())"
+)
+
+
+@pytest.mark.parametrize("field", ["executable", "layout"])
+def test_a_stored_program_that_does_not_load_is_compiled_again(start, tmp_path, field):
+    """Its checksum is right, as when another driver or library wrote it."""
+    finish(start("-c", CHOLESKY, MLJAX_CACHE_DIR=str(tmp_path)))
+    (path,) = tmp_path.glob("*.program")
+    stored = stored_programs.read(path)
+    foreign = (
+        pickle.dumps(stored._replace(executable=b"other")) if field == "executable" else b"cgone\nName\n."
+    )
+    content = zlib.compress(foreign)
+    path.write_bytes(hashlib.sha256(content).digest() + content)
+    shown = [finish(start("-c", CHOLESKY, MLJAX_CACHE_DIR=str(tmp_path))) for _ in range(2)]
+    assert ["Compiling" in one for one in shown] == [True, False]
+    assert all(one.endswith("[2. 0. 1. 3.]\n") for one in shown)
+
+
+def test_it_runs_without_each_private_name_of_jax(start, tmp_path):
+    script = (
+        "import sys, warnings, jax, numpy, mljax\n"
+        "from mljax.batch import compiler_options, jax_internals, mapping, runtime\n"
+        "from mljax.cli import cluster\n"
+        "usual = dict(jax_internals.NAMES)\n"
+        "for number, (key, name) in enumerate(usual.items()):\n"
+        "    for lost in (name + '_gone', 'jax._src.gone:name'):\n"
+        "        jax_internals.NAMES = usual | {key: lost}\n"
+        "        compiler_options._allow_extra_options.cache_clear()\n"
+        "        runtime.start_cache(sys.argv[1])\n"
+        "        for _ in range(2):\n"
+        "            mapping._plain_program.cache_clear()\n"
+        "            assert mapping.run_one(jax.numpy.sum, numpy.ones(number, 'f')) == number\n"
+        "with warnings.catch_warnings(record=True) as caught: cluster._share_gpus(2, 0)\n"
+        "print(caught[0].message)"
+    )
+    assert "CUDA_VISIBLE_DEVICES" in finish(start("-c", script, tmp_path, XLA_FLAGS=""))
+
+
+def test_private_names_stand_in_one_file_and_this_jax_has_them():
+    package = Path(mljax.__file__).parent
+    users = [path.name for path in package.rglob("*.py") if "jax._src" in path.read_text(encoding="utf-8")]
+    assert users == ["jax_internals.py"]
+    if runtime.is_tried_version():
+        # There is no coordinator outside a cluster.
+        assert [key for key in jax_internals.NAMES if jax_internals.find(key) is None] == ["coordinator"]
+
+
+@pytest.mark.parametrize("variable", ["JAX_COMPILATION_CACHE_DIR", "MLJAX_CACHE_DIR"])
+def test_a_remote_cache_is_left_to_jax(monkeypatch, tmp_path, variable):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("MLJAX_CACHE_DIR")
+    monkeypatch.setenv(variable, "gs://bucket/cache")
+    assert cache.usable_place(None) == ("gs://bucket/cache", False) and not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("variable", ["JAX_COMPILATION_CACHE_DIR", "MLJAX_CACHE_DIR"])
+def test_another_environments_entries_stay(start, tmp_path, variable):
+    """It may compress by another library. In JAX's own folder, it may also be writing just now."""
+    ours = jax_internals.find("compress")(os.urandom(200))
+    other = b"\x28\xb5\x2f\xfd" + ours if ours.startswith(b"x") else zlib.compress(b"other")
+    for name, content in {"whole": ours, "other": other, "cut": ours[:50]}.items():
+        (tmp_path / f"{name}-cache").write_bytes(content)
+    script = (
+        "import os, sys, mljax\n"
+        "del os.environ['MLJAX_CACHE_DIR']\n"
+        "os.environ[sys.argv[1]] = sys.argv[2]\n"
+        "mljax.configure()"
+    )
+    finish(start("-c", script, variable, tmp_path))
+    left = {path.name for path in tmp_path.glob("*-cache")}
+    assert left == {"whole-cache", "other-cache", *["cut-cache"] * variable.startswith("JAX")}
 
 
 def test_an_empty_cache_variable_switches_every_cache_off(start, tmp_path):

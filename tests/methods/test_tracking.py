@@ -185,8 +185,9 @@ def test_command_line_fits_a_folder_resumes_predicts_and_exports(cli, tmp_path, 
     )
     assert row["prediction"] == "good" and float(row["Na_nS"]) == fit["params"]["g_Na"] / float(row["gain"])
 
-    monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("the checkpoint was not used"))
-    assert cli(*command).json["fits"] == [fit]
+    with monkeypatch.context() as patch:
+        patch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("the checkpoint was not used"))
+        assert cli(*command).json["fits"] == [fit]
     again = cli("predict", "out", "lab/<b>.nwb", "--json", "--out", "again").json
     assert again["sweeps"] == fit["prediction"]["sweeps"] and "Left out" in again["notes"][0]
     assert "&lt;b&gt;" in (tmp_path / "again" / "prediction.html").read_text()

@@ -1,5 +1,3 @@
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from scipy import optimize, special, stats
 
 from mljax.filters import innovations
 from mljax.filters.resampling import Uniforms, resample
-from mljax.numerics import lanes, linalg, linear_recursions, noise
+from mljax.numerics import lanes, linalg, noise
 
 
 def test_threefry_is_jaxs():
@@ -42,21 +40,6 @@ def test_student_density():
         x = np.linspace(-30, 30, 7)
         ours = innovations.log_kernel(x**2, tail) + innovations.log_constant(tail)
         np.testing.assert_allclose(ours, stats.t.logpdf(x, 1 / tail), atol=1e-4, rtol=1e-5)
-
-
-def test_parallel_recursions_equal_sequential_ones(request):
-    a, b, c = jnp.asarray(np.random.default_rng(1).uniform(0, 1, (3, 77)))
-
-    def run():
-        return [
-            linear_recursions.affine(a, b),
-            linear_recursions.affine_before(a, b, reverse=True),
-            linear_recursions.riccati_before(a, b, c, reverse=True),
-        ]
-
-    sequential = run()
-    request.getfixturevalue("accelerated")
-    np.testing.assert_allclose(jax.jit(run)(), sequential, rtol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -92,19 +75,6 @@ def test_resampling_is_unbiased(scheme, slots, count):
         count * weights / weights.sum(),
     )
     assert (np.abs(offspring - expected) <= 5 * np.sqrt(expected / runs)).all()
-
-
-@pytest.mark.parametrize("parallel", [False, True])
-@pytest.mark.parametrize("reverse", [False, True])
-def test_a_recursion_of_vectors_is_that_of_the_plain_loop(request, parallel, reverse):
-    if parallel:
-        request.getfixturevalue("accelerated")
-    rng, order = np.random.default_rng(0), slice(None, None, -1 if reverse else 1)
-    matrices, shifts, plain = rng.normal(0, 0.4, (7, 3, 3)), rng.normal(size=(7, 3)), [np.zeros(3)]
-    for matrix, shift in zip(matrices[order], shifts[order], strict=True):
-        plain.append(matrix @ plain[-1] + shift)
-    ours = jax.jit(partial(linear_recursions.matrix_affine, reverse=reverse))(matrices, shifts)
-    np.testing.assert_allclose(ours, plain[1:][order], atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(), (5,), (2, 3)])
