@@ -24,6 +24,11 @@ _LANES = (1, 2, 4, 8, 16, *(25 * 2**k for k in range(14)))
 class Layout:
     devices: int
     lanes: int  # items per device and chunk
+    local: bool = False  # in a cluster: this process works by itself, on its own devices
+
+    @property
+    def spans_processes(self) -> bool:
+        return jax.process_count() > 1 and not self.local
 
     @property
     def chunk(self) -> int:
@@ -47,7 +52,7 @@ def _accelerator_budget() -> int:
 
 
 def plan_layout(
-    count: int, item_bytes: int, memory_mib: float | None = None, *, alone: bool = False
+    count: int, item_bytes: int, memory_mib: float | None = None, *, alone: bool = False, local: bool = False
 ) -> Layout:
     """Spread `count` items over all devices, in equal chunks that keep to the memory budget.
 
@@ -55,13 +60,15 @@ def plan_layout(
     gives each device one item: for slow ones, such as fits and matches.
     """
     # Every process must take part in every chunk.
-    devices = jax.device_count() if jax.process_count() > 1 else min(jax.device_count(), count)
+    shared = jax.process_count() > 1 and not local
+    devices = jax.device_count() if shared else min(jax.local_device_count(), count)
     on_cpu = not strategy.accelerated()
     budget = _CPU_BUDGET if on_cpu else _accelerator_budget()
     if memory_mib is not None:
         allowed = int(memory_mib * MIB / jax.local_device_count())
         budget = min(budget, allowed) if on_cpu else allowed
     if alone and on_cpu:
-        return Layout(devices, 1)
+        return Layout(devices, 1, local)
     affordable = [lanes for lanes in _LANES if lanes == 1 or lanes * item_bytes <= budget]
-    return Layout(devices, next((lanes for lanes in affordable if lanes * devices >= count), affordable[-1]))
+    enough = (lanes for lanes in affordable if lanes * devices >= count)
+    return Layout(devices, next(enough, affordable[-1]), local)

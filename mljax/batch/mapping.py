@@ -93,8 +93,9 @@ def _in_turn(task: Task, items: tuple, count: Array) -> object:
 
 
 @functools.cache
-def _rows(devices: int) -> NamedSharding:
-    return NamedSharding(Mesh(np.array(jax.devices()[:devices]), ("items",)), PartitionSpec("items"))
+def _rows(layout: Layout) -> NamedSharding:
+    devices = jax.local_devices() if layout.local else jax.devices()
+    return NamedSharding(Mesh(np.array(devices[: layout.devices]), ("items",)), PartitionSpec("items"))
 
 
 @functools.lru_cache(maxsize=256)
@@ -109,7 +110,7 @@ def _program(
             return side_by_side(task, layout.lanes, items)
         return _in_turn(task, items, real.sum(dtype=jnp.int32))
 
-    rows = _rows(layout.devices)
+    rows = _rows(layout)
     mapped = jax.shard_map(
         on_device, mesh=rows.mesh, in_specs=rows.spec, out_specs=rows.spec, check_vma=False
     )
@@ -137,7 +138,7 @@ def place(layout: Layout, count: int, batch: Tree) -> Tree:
         if isinstance(leaf, Array):
             return leaf
         full = leaf[index] if leaf.ndim else np.full(layout.chunk, leaf)
-        return jax.make_array_from_callback(full.shape, _rows(layout.devices), full.__getitem__)
+        return jax.make_array_from_callback(full.shape, _rows(layout), full.__getitem__)
 
     return jax.tree.map(put, batch)
 
@@ -145,7 +146,7 @@ def place(layout: Layout, count: int, batch: Tree) -> Tree:
 @functools.lru_cache(maxsize=16)
 def _real_rows(layout: Layout, count: int) -> Array:
     real = np.isin(np.arange(layout.chunk), layout.seats(count))
-    return jax.make_array_from_callback(real.shape, _rows(layout.devices), real.__getitem__)
+    return jax.make_array_from_callback(real.shape, _rows(layout), real.__getitem__)
 
 
 def launch(task: Task, layout: Layout, count: int, batch: tuple) -> object:
@@ -157,7 +158,7 @@ def launch(task: Task, layout: Layout, count: int, batch: tuple) -> object:
 
 def fetch(layout: Layout, count: int, result: Tree) -> Tree:
     """As NumPy arrays with `count` rows. Every process receives them all."""
-    if jax.process_count() > 1:
+    if layout.spans_processes:
         from jax.experimental import multihost_utils
 
         result = multihost_utils.process_allgather(result, tiled=True)
@@ -166,7 +167,7 @@ def fetch(layout: Layout, count: int, result: Tree) -> Tree:
 
 def fetch_each(layout: Layout, count: int, result: Tree) -> list[Tree]:
     """The rows of `fetch`. On a CPU, they are not copied."""
-    if jax.process_count() > 1 or strategy.accelerated():
+    if layout.spans_processes or strategy.accelerated():
         return list(map(functools.partial(take, fetch(layout, count, result)), range(count)))
 
     def row(leaf: Array, device: int, lane: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from mljax.filters.swarm import THOROUGH, ParticleSettings, Proposal
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics import noise, recursions
-from mljax.numerics.recursions import Carry, In
+from mljax.numerics.recursions import Carry, In, Pair
 
 Found = TypeVar("Found")
 State = tuple[Array, ...]  # of a filter
@@ -155,9 +155,9 @@ class Likelihood(Filter):
         cell: Cell,
         series: Series,
         free: Sequence[str],
-        drawn: Array,
+        drawn: Pair,
     ) -> Found:
-        """For each path of missing data that the particles have `drawn`, with its driving noise held."""
+        """For each path that the particles have `drawn`, with its driving noise held: see `sample_paths`."""
 
     @abstractmethod
     def quiet_residuals(self, cell: Cell, series: Series, free: Sequence[str]) -> Residuals:

@@ -82,7 +82,10 @@ def _prepared(
 
     closed = cast(list[Array], [x for x in traced.consts if isinstance(x, jax.core.Tracer)])
     numbers = written_out.loop(lambda state, x: plain(x[0], state, x[1]), cast(object, first), (closed, row))
-    return _FusedStep(plain, numbers, min(_unrolling(numbers.carrying), 2 * _STRETCH)), closed
+    # For a gradient, repeating a step is quicker than storing all its numbers.
+    return _FusedStep(
+        jax.checkpoint(plain, prevent_cse=False), numbers, min(_unrolling(numbers.carrying), 2 * _STRETCH)
+    ), closed
 
 
 def _length(inputs: object) -> int:
@@ -183,9 +186,8 @@ def scan(step: Callable[[Carry, In], tuple[Carry, Out]], first: Carry, inputs: I
     starts = _starts(fused, closed, _packed(fused, first), stretches)
     is_real = (jnp.arange(len(starts) * size) < length).reshape(-1, size)
     ends, outputs = jax.vmap(second_pass)(starts, stretches, is_real)
-    return jax.tree.map(lambda x: x[-1], ends), jax.tree.map(
-        lambda x: x.reshape(-1, *x.shape[2:])[:length], outputs
-    )
+    last = jax.tree.map(lambda x: x[-1], ends)
+    return last, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], outputs)
 
 
 def scan_back(step: Callable[[Carry, In], tuple[Carry, Out]], last: Carry, inputs: In) -> Out:

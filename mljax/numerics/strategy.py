@@ -4,7 +4,7 @@ The numbers here follow from counting kernel launches. `benchmarks/gpu.py` times
 on a real card, and what it finds should replace them.
 """
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import jax
@@ -37,7 +37,7 @@ def using(**changes: int) -> AbstractContextManager[None]:
 
 def for_batch(items: int) -> AbstractContextManager[None]:
     """Within a caller's own `vmap` the size is unknown, and the batch is taken to be small."""
-    return using(batch_is_small=items <= current().small_batch) if accelerated() else _chosen(_chosen.value)
+    return using(batch_is_small=items <= current().small_batch) if accelerated() else nullcontext()
 
 
 def accelerated() -> bool:

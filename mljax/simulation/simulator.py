@@ -134,10 +134,10 @@ def starting_hidden(cell: Cell, series: Series) -> list[Array]:
 
 
 class _Shocks(NamedTuple):
-    """The noise of one path: `count` draws for each substep, in as many columns of its counter."""
+    """The noise of one path: `each` substep has so many draws, in as many columns of its counter."""
 
     key: Array
-    count: int
+    each: int
     tail: Array | None
     quiet_gates: tuple[int, ...]
     dtype: DTypeLike
@@ -152,7 +152,7 @@ class _Shocks(NamedTuple):
             jnp.zeros((), self.dtype)
             if k - 1 in self.quiet_gates
             else noise.normal(self.key, sample, column + k, self.dtype)
-            for k in range(1 if len(self.quiet_gates) == self.count - 1 else self.count)
+            for k in range(1 if len(self.quiet_gates) == self.each - 1 else self.each)
         )
         return [first * strength, *rest]
 
@@ -184,7 +184,7 @@ def observe(
     shocks = _Shocks(
         key, 1 + len(cell.neuron.dynamic_gates) + len(cell.neuron.synapses), tail, quiet_gates, dtype
     )
-    columns = jnp.arange(0, shocks.count * substeps, shocks.count)
+    columns = jnp.arange(0, shocks.each * substeps, shocks.each)
 
     def move(
         carry: tuple[Notes, State], dt: Array, injected: Array, drawn: list[Array]
@@ -198,7 +198,7 @@ def observe(
 
         def advance(carry: tuple[Notes, State], row: tuple) -> tuple[tuple[Notes, State], None]:
             column, drawn = row
-            length = dt if used is None else jnp.where(column < shocks.count * used, dt, 0)
+            length = dt if used is None else jnp.where(column < shocks.each * used, dt, 0)
             return move(carry, length, injected, drawn or shocks.of_substep(sample, column, strength)), None
 
         (notes, state), _ = lax.scan(advance, carry, (columns, ahead), unroll=fused)
@@ -217,7 +217,7 @@ def observe(
         series.linked,
     )
     first, zero, inputs = (notes, tuple(x[0] for x in restarts)), jnp.zeros((), dtype), (*timing, *restarts)
-    fused = fused_loops.steps_a_kernel(move, first, zero, zero, [zero] * shocks.count)
+    fused = fused_loops.steps_a_kernel(move, first, zero, zero, [zero] * shocks.each)
     if strategy.accelerated():
         (notes, _), path = lax.scan(run, first, recursions.in_stretches(inputs, series.linked)[0])
     else:

@@ -83,7 +83,7 @@ def _paths(
     return _Simulated(paths.spikes, paths.last_row, paths.totals.time, paths.voltage)
 
 
-def _call(stimulus: Stimulus, room: int) -> calls.Call:
+def _call(stimulus: Stimulus, room: int) -> calls.Call[_Simulated]:
     fit, bins, dtype = stimulus.fit, stimulus.bins, padding.working_dtype()
     length, threshold = padding.padded_length(max(bins, _FEWEST_BINS)), fit.firing["threshold_mV"]
     padded = np.pad(np.atleast_2d(stimulus.currents).astype(dtype), ((0, 0), (0, length - bins)), "edge")

@@ -67,7 +67,7 @@ def _simulator(fit: Fit, traces: Sequence[Trace], paths: int) -> Task:
     return Task.of(_voltages, paths=paths, substeps=substeps, quiet_gates=gates_without_noise(cell))
 
 
-def _calls(plan: PredictionPlan) -> Iterator[calls.Call]:
+def _calls(plan: PredictionPlan) -> Iterator[calls.Call[np.ndarray]]:
     """The model is told only each sweep's current and its first voltage."""
     fit, cell = plan.fit, cell_of(plan.fit).astype(padding.working_dtype())
     tail = cell["tail"] if "tail" in fit.auxiliary else None

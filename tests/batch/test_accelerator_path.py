@@ -64,6 +64,7 @@ def both(monkeypatch):
             with strategy.using(accelerated=True, **choices):
                 return usual, job()
         finally:
+            monkeypatch.setattr(mapping, "launch", launch)
             jax.config.update("jax_disable_most_optimizations", False)
 
     return run
@@ -87,6 +88,7 @@ def test_a_large_batch_with_a_bootstrap(both):
     assert_same_study(*both(job, small_batch=0))
 
 
+@pytest.mark.slow
 def test_a_study_with_the_general_filter(both):
     design = mljax.Design({"I": 5.5}, duration=60)
     assert_same_study(
@@ -94,6 +96,34 @@ def test_a_study_with_the_general_filter(both):
     )
 
 
+@pytest.mark.slow
+def test_the_papers_preset(both):
+    job = partial(
+        mljax.study,
+        mljax.Design({"I": 5.5}, duration=100),
+        replicates=8,
+        preset="paper",
+        free=["g_K", "phi"],
+        iterations=40,
+    )
+    usual, other = both(job, optimised=True)
+    assert np.median(np.abs(other.estimates - usual.estimates) / usual.se) < 0.1 * 2**0.5
+    np.testing.assert_allclose(np.median(other.se / usual.se, axis=0), 1, atol=0.1)
+
+
+@pytest.mark.slow
+def test_a_matched_study(both):
+    """With g_K held too high, the likelihood's maximum fires too little, and only more current mends that."""
+    design = mljax.Design(FAST, duration=250, first_voltage=-56, first_gate=0.12)
+    job = partial(mljax.study, design, replicates=3, method="direct", free=["I"], held={"g_K": 24.0})
+    usual, other = both(partial(job, match_firing=True), optimised=True)
+    moves = usual.estimates - job().estimates
+    assert other.status == usual.status and np.abs(moves).max() > 0.1 * usual.se.max()
+    assert np.abs(other.estimates - usual.estimates).max() < np.abs(moves).max() / 2
+    assert {count for name, count in both.launches if name == "attempt_match"} == {3}
+
+
+@pytest.mark.slow
 def test_recordings_with_their_check_and_match(both):
     """Unrecorded pulses drive most spikes, so that the match has to move the estimate."""
     voltages = [fast_cell(seed=k, current=200.0 * (np.arange(2501) % 80 == 0)).voltage for k in range(2)]
@@ -106,6 +136,7 @@ def test_recordings_with_their_check_and_match(both):
     assert {count for name, count in both.launches if name == "attempt_match"} == {2}
 
 
+@pytest.mark.slow
 def test_a_population_and_its_power(both):
     rng, table = np.random.default_rng(0), {"treated": np.arange(8) % 2}
     currents = 0.5 + 0.2 * table["treated"] + rng.normal(0, 0.1, 8)

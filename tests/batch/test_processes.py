@@ -135,6 +135,22 @@ def test_two_processes_find_the_same_power_as_one(start, tmp_path):
     np.testing.assert_allclose(json.loads(first)["effects"], alone.effects, atol=1e-3)
 
 
+def test_the_first_process_simulates_for_its_report_after_the_others_have_left(start):
+    script = (
+        "import jax, numpy\n"
+        "from mljax.batch import calls, mapping\n"
+        "from mljax.cli import cluster\n"
+        "task = mapping.Task.of(jax.numpy.sum)\n"
+        "asked = [calls.Call(task, (numpy.full(3, k, 'f'),), 1) for k in range(5)]\n"
+        "with cluster.shared_work(True) as reports:\n"
+        "    within = list(calls.results(asked, None))\n"
+        "assert within == [0, 3, 6, 9, 12]\n"
+        "if reports: print(list(calls.results(asked, None)) == within, flush=True)"
+    )
+    processes = [start("-c", script, devices=2, **variables) for variables in cluster()]
+    assert list(map(finish, processes)) == ["True\n", ""]
+
+
 def test_a_cluster_job_stops_on_sigterm(start):
     script = (
         "import os, signal, time\n"

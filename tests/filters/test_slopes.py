@@ -3,6 +3,7 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from test_general_filters import DT, TWO_GATES
@@ -15,6 +16,7 @@ from mljax.filters.general.general_filter import GeneralFilter
 from mljax.filters.general.shocks import DrivenModel, at_fixed_shocks
 from mljax.methods.tracking.nudging import TrackingFilter
 from mljax.model.cell import make_cell
+from mljax.simulation import forecast
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -45,19 +47,29 @@ def test_the_gradient_is_that_of_the_likelihood(series, kind):
     assert np.count_nonzero(local.log_likelihoods) == 256 + 300 - 2
 
 
-def test_each_path_gets_its_own_slopes_at_fixed_shocks(series):
+def test_slopes_at_fixed_shocks_are_those_of_the_path_driven_again(series):
     cell, names = make_cell(TWO_GATES, {}).astype(float), list(NAMES[:2])
-    shocks = np.random.default_rng(1).normal(size=(3, len(series.dt), 3))
+    shocks = np.random.default_rng(1).normal(size=(len(series.dt), 3))
 
     @jax.jit
-    def at(cell, shocks):
-        return at_fixed_shocks(DrivenModel(cell, series, "midpoint", 1, None), names, shocks)
+    def driven(cell):
+        """Step by step: the states, the residuals, and the rest of the log-likelihood."""
+        model = DrivenModel(cell, series, "midpoint", 1, None)
 
-    values, slopes, *_ = at(cell, shocks)
-    np.testing.assert_allclose(at(cell, shocks[::-1])[0][::-1], values, atol=1e-12)
-    assert np.abs(values[0] - values[1]).max() > 0.1
+        def advance(state, row):
+            outlook = model.look_ahead(row[0], state)
+            one = model.drive(row[0], 1.0, outlook, row[1])
+            rest = jnp.where(row[0].linked, -jnp.log(outlook.noise.variance) / 2, 0)
+            return one.state, (one.state, one.miss * cell["gamma"], rest)
+
+        return jax.lax.scan(advance, np.full(3, 0.5), (forecast.intervals(cell, series), shocks))[1]
+
+    states, values, _ = driven(cell)
+    model = DrivenModel(cell, series, "midpoint", 1, None)
+    found = jax.jit(lambda: at_fixed_shocks(model, names, (states, shocks))._replace(names=None))()
+    np.testing.assert_allclose(found.values, values, atol=1e-10)
     for k, name in enumerate(names):
-        up, down = (
-            at(cell.replace(**{name: cell[name] + h}).astype(float), shocks)[0] for h in (STEP, -STEP)
-        )
-        np.testing.assert_allclose(slopes[:, k], (up - down) / (2 * STEP), atol=1e-5)
+        up, down = (driven(cell.replace(**{name: cell[name] + h}).astype(float)) for h in (STEP, -STEP))
+        np.testing.assert_allclose(found.slopes[k], (up[1] - down[1]) / (2 * STEP), atol=1e-5)
+        np.testing.assert_allclose(found.tilt[k], (up[2] - down[2]).sum() / (2 * STEP), atol=1e-5)
+    assert np.abs(found.slopes).max(1).min() > 0.01 and np.abs(found.tilt).max() > 0.01

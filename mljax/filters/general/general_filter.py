@@ -100,16 +100,10 @@ class GeneralFilter(Likelihood):
         cell: Cell,
         series: Series,
         free: Sequence[str],
-        drawn: Array,
+        drawn: Pair,
     ) -> Found:
         model = DrivenModel(cell, series, self.scheme, self.substeps, None)
-        names = _regressed(free)
-
-        def of_path(found: tuple[Array, ...]) -> Found:
-            values, slopes, tilt, share = found
-            return summarise(Residuals(values, names, list(slopes), tilt, share))
-
-        return each(of_path, at_fixed_shocks(model, names, drawn))
+        return each(lambda path: summarise(at_fixed_shocks(model, _regressed(free), path)), drawn)
 
     def quiet_residuals(self, cell: Cell, series: Series, free: Sequence[str]) -> Residuals:
         """By the midpoint rule."""

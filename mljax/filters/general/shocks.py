@@ -1,6 +1,5 @@
 """The general filter's step, as a function of the standard normal noise that drives the state."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,11 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from mljax.filters import innovations
-from mljax.filters.interface import with_derivatives
+from mljax.filters.interface import Residuals, slopes_along
 from mljax.model.cell import Cell
 from mljax.model.series import Series
-from mljax.numerics import fused_loops, lanes, strategy
-from mljax.numerics.recursions import Pair
+from mljax.numerics import lanes
+from mljax.numerics.linear_recursions import matrix_affine
+from mljax.numerics.recursions import Pair, previous, scan_stretches
 from mljax.numerics.sharing import kept
 from mljax.simulation import forecast
 
@@ -73,52 +73,52 @@ class DrivenModel(NamedTuple):
         return Driven(kept(jnp.where(linked[None], moved, fresh)), miss, log_density)
 
 
-def _driven_path(model: DrivenModel, shocks: Array, path_of_lane: Array) -> tuple[Array, Array, Array]:
-    """In each lane: the residuals, the rest of the log-likelihood, and the share of gamma in the noise."""
-    cell, like = model.cell, path_of_lane[0]
+def _step_slopes(model: DrivenModel, names: list[str], columns: tuple) -> tuple[Array, Array, Array]:
+    """Each sample of a stretch is a lane, whose state before is known.
 
-    def advance(carry: Pair, inputs: tuple[forecast.Interval, Array]) -> tuple[Pair, Pair]:
-        (state, log_scale), (interval, of_paths) = carry, inputs
-        outlook = model.look_ahead(interval, state)
-        driven = model.drive(interval, 1.0, outlook, lanes.times(of_paths[..., None], path_of_lane))
-        log_scale -= jnp.where(interval.linked, jnp.log(outlook.noise.variance) / 2, 0)
-        share = outlook.noise.from_gamma / outlook.noise.variance
-        return (driven.state, log_scale), (driven.miss * cell["gamma"], share)
-
-    steps = forecast.intervals(cell, model.series)
-    first = lanes.vector([x[0] for x in steps.restart], like), jnp.zeros_like(like)
-    inputs = steps, jnp.moveaxis(shocks, 0, -1)
-    (_, log_scale), (values, share) = fused_loops.scan(advance, first, inputs)
-    return values, log_scale, share
-
-
-def _of_one_path(model: DrivenModel, names: list[str], shocks: Array) -> tuple[Array, ...]:
-    def outcome(cell: Cell) -> list[Array]:
-        found = _driven_path(model._replace(cell=cell), shocks[None], jnp.ones((1, 1), shocks.dtype))
-        return [x[..., 0] for x in found]
-
-    (values, _, share), (slopes, tilts, _) = with_derivatives(outcome, model.cell, names)
-    return values, slopes, tilts, share
-
-
-def at_fixed_shocks(model: DrivenModel, names: list[str], shocks: Array) -> tuple[Array, ...]:
-    """The arrays of `Residuals` for each path of `shocks`, which are (paths, samples, state).
-
-    The voltage is exact. On a CPU, each lane takes one path and the slope in one of the `names`.
+    A step's outcome is the next hidden states, the residual, and the rest of the log-likelihood. This gives
+    the residuals, the share of gamma in their noise, and the outcome's slopes in the state and the `names`.
     """
-    if strategy.accelerated():
-        return jax.vmap(partial(_of_one_path, model, names))(shocks)
-    paths, each, dtype = len(shocks), max(len(names), 1), shocks.dtype
-    path, direction = np.divmod(np.arange(lanes.filled(paths * each)), each)
-    path_of_lane = jnp.asarray(path % paths == np.arange(paths)[:, None], dtype)
+    series, (voltage, *hidden), shocks = Series._make([*columns[0], model.series.u0]), *columns[1:]
 
-    def outcome(values: dict[str, Array]) -> tuple[Array, Array, Array]:
-        return _driven_path(model._replace(cell=model.cell.replace(**values)), shocks, path_of_lane)
+    def outcome(at: list[Array]) -> tuple[Array, Array]:
+        cell = model.cell.replace(**dict(zip(names, at[len(hidden) :], strict=True)))
+        varied, interval = model._replace(cell=cell), forecast.intervals(cell, series)
+        outlook = varied.look_ahead(interval, lanes.vector([voltage, *at[: len(hidden)]], voltage))
+        driven, noise = varied.drive(interval, 1.0, outlook, jnp.stack(shocks)), outlook.noise
+        log_scale = jnp.where(series.linked, -jnp.log(noise.variance) / 2, 0)
+        found = lanes.vector([*driven.state[1:], driven.miss * cell["gamma"], log_scale], voltage)
+        return found, noise.from_gamma / noise.variance
 
-    def by_path(values: Array) -> Array:
-        return values.T[: paths * each].reshape(paths, each, *values.shape[:-1])
+    at = [*hidden, *(model.cell[name] for name in names)]
+    units = [
+        jnp.multiply.outer(unit, jnp.ones_like(x))
+        for unit, x in zip(np.eye(len(at), dtype=voltage.dtype), at, strict=True)
+    ]
+    (found, share), (slopes, _) = slopes_along(outcome, at, units)
+    return found[-2], share, slopes
 
-    repeated = {name: jnp.full(len(path), model.cell[name]) for name in names}
-    units = {name: jnp.asarray(direction == k, dtype) for k, name in enumerate(names)}
-    (values, _, share), (slopes, tilts, _) = jax.tree.map(by_path, jax.jvp(outcome, (repeated,), (units,)))
-    return values[:, 0], slopes[:, : len(names)], tilts[:, : len(names)], share[:, 0]
+
+def at_fixed_shocks(model: DrivenModel, names: list[str], path: Pair) -> Residuals:
+    """Along a `path` of states and of the shocks that drove it, each (samples, state). The voltage is exact.
+
+    With the path known, all steps are taken side by side. Only its slopes follow a recursion, a linear one.
+    """
+    (states, shocks), series = path, model.series
+    samples, hidden = len(series.dt), states.shape[1] - 1
+    columns = series[:4], list(previous(states).T), list(shocks.T)
+    found = scan_stretches(lambda _, x: (None, _step_slopes(model, names, x)), None, columns, series.linked)[
+        1
+    ]
+    values, share, slopes = (jnp.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1])[:samples] for x in found)
+    by_state = slopes[:, :hidden].swapaxes(1, 2)  # (samples, outcomes, hidden)
+
+    def with_the_path(direct: Array) -> Array:
+        if not hidden:
+            return direct
+        moved = matrix_affine(by_state[:, :hidden], direct[:, :hidden])
+        before = jnp.concatenate([jnp.zeros_like(moved[:1]), moved[:-1]])
+        return direct[:, hidden:] + (by_state[:, hidden:] * before[:, None]).sum(2)
+
+    whole = jax.vmap(with_the_path, 1)(slopes[:, hidden:])
+    return Residuals(values, names, list(whole[..., 0]), whole[..., 1].sum(1), share)

@@ -70,10 +70,10 @@ class ScalarFilter(Likelihood):
         cell: Cell,
         series: Series,
         free: Sequence[str],
-        drawn: Array,
+        drawn: Pair,
     ) -> Found:
         residuals = path_residuals(cell, series, self.scheme, free, centred=False)
-        return each(lambda path: summarise(residuals(path)), (jax.vmap(previous)(drawn), drawn))
+        return each(lambda path: summarise(residuals(path)), (jax.vmap(previous)(drawn[1]), drawn[1]))
 
     def quiet_residuals(self, cell: Cell, series: Series, free: Sequence[str]) -> Residuals:
         steps = discretise(cell, series, "midpoint")

@@ -17,7 +17,7 @@ from mljax.filters.swarm import ParticleSettings, Proposal
 from mljax.methods import complete
 from mljax.model.series import Series
 from mljax.numerics.linalg import gram
-from mljax.numerics.recursions import each
+from mljax.numerics.recursions import Pair, each
 
 # A growing particle count runs in narrower filters while it fits them, so that few slots sit idle.
 _WIDTHS = (32, 64)
@@ -66,13 +66,13 @@ def gain(iteration: Array, settings: SaemSettings) -> Array:
     return jnp.maximum(iteration - settings.burn_in, 1) ** -settings.gain_exponent
 
 
-def _draw_paths(proposal: Proposal, settings: SaemSettings, key: Array, m: Array) -> Array:
-    """The S-step of iteration `m`: the missing data, with the paths on the first axis."""
+def _draw_paths(proposal: Proposal, settings: SaemSettings, key: Array, m: Array) -> Pair:
+    """The S-step of iteration `m`: the states and the missing data, with the paths on the first axis."""
     most = settings.filter.particles
 
-    def paths(width: int, active: Array | None) -> Array:
+    def paths(width: int, active: Array | None) -> Pair:
         sized = replace(settings.filter, particles=width)
-        return sample_paths(proposal, key, sized, settings.paths, active)[1]
+        return sample_paths(proposal, key, sized, settings.paths, active)
 
     if not settings.growing_particles:
         return paths(most, None)
@@ -102,7 +102,7 @@ def saem(
     def iterate(m: Array, state: _Iterate) -> _Iterate:
         position, cell = state.position, space.cell(state.position)
         proposal = likelihood.proposal(cell, series, settings.filter.proposal, guide)
-        gates = _draw_paths(proposal, settings, jax.random.fold_in(key, m), m)
+        paths = _draw_paths(proposal, settings, jax.random.fold_in(key, m), m)
         step_size = gain(m.astype(dtype), settings)
 
         def approximate(old: Array, drawn: Array) -> Array:
@@ -110,17 +110,17 @@ def saem(
 
         tail = likelihood.tail(cell)
         summarise = partial(regression.summarise, position=position, space=space, series=series, tail=tail)
-        drawn = likelihood.map_residuals(summarise, cell, series, space.free, gates)
+        drawn = likelihood.map_residuals(summarise, cell, series, space.free, paths)
         scores, information = jax.vmap(regression.score_and_information, (0, None, None, None))(
             drawn, position, space, tail
         )
         if printed:
-            drawn = each(partial(complete.voltage_statistics, position, space, series, tail=tail), gates)
+            drawn = each(partial(complete.voltage_statistics, position, space, series, tail=tail), paths[1])
         stats = jax.tree.map(approximate, state.stats, drawn)
         moved, gate_sums = regression.maximise(stats, position, space), state.gate_sums
         if printed:
             gate_sums = approximate(
-                gate_sums, jax.vmap(lambda u: complete.gate_statistics(cell, series, u))(gates)
+                gate_sums, jax.vmap(lambda u: complete.gate_statistics(cell, series, u))(paths[1])
             )
             moved = complete.with_best_phi(moved, space, gate_sums)
         if "tail" in space.free:

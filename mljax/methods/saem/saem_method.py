@@ -148,8 +148,9 @@ class Saem(Direct):
         """The guide keeps about a dozen matrices for each sample. An accelerator keeps the particles too."""
         size, particles = self.filter.state_size(space.held), self.saem.filter
         stored = particles.stored_bytes(samples, size) if strategy.accelerated() else 0
-        # The general filter takes the slopes of all paths at once.
-        slopes = 0 if self.filter.is_quick else 16 * self.saem.paths * len(space.free)
+        # The general filter keeps each step's slopes, for one path or for all that go side by side.
+        paths = 0 if self.filter.is_quick else self.saem.paths if strategy.accelerated() else 1
+        slopes = 12 * paths * (size + 1) * (size + len(space.free))
         own = (48 * (size**2 - 1) + slopes) * samples + particles.memory(samples) + stored
         return super().working_bytes(space, samples, searched) + own
 
