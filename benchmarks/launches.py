@@ -11,7 +11,7 @@ os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"  # which would ask the drive
 import mljax
 
 if __name__ == "__main__":
-    mljax.configure(cores=1)
+    mljax.configure(cores=1, cache=False)
 
 import sys
 import time
@@ -141,7 +141,6 @@ def measure(work: Callable[[], object], card: jax.sharding.Sharding) -> list[Any
     with recording() as launched:
         work()
     total, seconds, mib = Cost(0, 0), 0.0, 0
-    jax.config.update("jax_enable_compilation_cache", False)
     for program, times in launched.items():
         begin, compiled = time.process_time(), lowered(program, card).compile()
         own, cost = time.process_time() - begin, cost_of(compiled.as_text())
@@ -152,7 +151,6 @@ def measure(work: Callable[[], object], card: jax.sharding.Sharding) -> list[Any
         total, seconds, mib = total.plus(cost, times), seconds + own, max(mib, size)
         name = program.task.function.__name__
         print(f"{name}: {times} x {cost}, {program.lanes} lanes, {own:.0f} s, {size} MiB", file=sys.stderr)
-    jax.config.update("jax_enable_compilation_cache", True)
     return [launched.total(), *total, round(seconds), mib]
 
 

@@ -134,25 +134,25 @@ def starting_hidden(cell: Cell, series: Series) -> list[Array]:
 
 
 class _Shocks(NamedTuple):
-    """The noise of one path: `each` substep has so many draws, in as many columns of its counter."""
+    """The noise of one path: each draw of a substep has a column of the counter."""
 
     key: Array
-    each: int
+    per_substep: int
     tail: Array | None
     quiet_gates: tuple[int, ...]
     dtype: DTypeLike
 
     def strength(self, sample: Array) -> Array | float:
-        return (
-            1.0 if self.tail is None else noise.student_scale(self.key, sample, _STRENGTH_COLUMN, self.tail)
-        )
+        if self.tail is None:
+            return 1.0
+        return noise.student_scale(self.key, sample, _STRENGTH_COLUMN, self.tail)
 
     def of_substep(self, sample: Array, column: Array, strength: Array | float) -> list[Array]:
         first, *rest = (
             jnp.zeros((), self.dtype)
             if k - 1 in self.quiet_gates
             else noise.normal(self.key, sample, column + k, self.dtype)
-            for k in range(1 if len(self.quiet_gates) == self.each - 1 else self.each)
+            for k in range(1 if len(self.quiet_gates) == self.per_substep - 1 else self.per_substep)
         )
         return [first * strength, *rest]
 
@@ -184,7 +184,7 @@ def observe(
     shocks = _Shocks(
         key, 1 + len(cell.neuron.dynamic_gates) + len(cell.neuron.synapses), tail, quiet_gates, dtype
     )
-    columns = jnp.arange(0, shocks.each * substeps, shocks.each)
+    columns = jnp.arange(0, shocks.per_substep * substeps, shocks.per_substep)
 
     def move(
         carry: tuple[Notes, State], dt: Array, injected: Array, drawn: list[Array]
@@ -198,7 +198,7 @@ def observe(
 
         def advance(carry: tuple[Notes, State], row: tuple) -> tuple[tuple[Notes, State], None]:
             column, drawn = row
-            length = dt if used is None else jnp.where(column < shocks.each * used, dt, 0)
+            length = dt if used is None else jnp.where(column < shocks.per_substep * used, dt, 0)
             return move(carry, length, injected, drawn or shocks.of_substep(sample, column, strength)), None
 
         (notes, state), _ = lax.scan(advance, carry, (columns, ahead), unroll=fused)
@@ -217,7 +217,7 @@ def observe(
         series.linked,
     )
     first, zero, inputs = (notes, tuple(x[0] for x in restarts)), jnp.zeros((), dtype), (*timing, *restarts)
-    fused = fused_loops.steps_a_kernel(move, first, zero, zero, [zero] * shocks.each)
+    fused = fused_loops.steps_a_kernel(move, first, zero, zero, [zero] * shocks.per_substep)
     if strategy.accelerated():
         (notes, _), path = lax.scan(run, first, recursions.in_stretches(inputs, series.linked)[0])
     else:
