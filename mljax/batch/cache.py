@@ -45,7 +45,7 @@ def remove_damaged(folder: Path) -> None:
         return
     with contextlib.suppress(OSError, TypeError):
         signature = compress(b"")[:2]
-        decompress(compress(b""))
+        decompress(compress(b""))  # if an upgrade has changed its arguments, no entry is to blame
         checked = marker.stat().st_mtime_ns if marker.exists() else 0
         marker.touch()
         for path in (path for path in folder.glob("*-cache") if path.stat().st_mtime_ns >= checked):

@@ -46,9 +46,9 @@ class Layout:
 def _accelerator_budget() -> int:
     """The processes of a cluster must agree on it, whatever cards they have."""
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    return (
-        int(_ACCELERATOR_SHARE * limit) if limit and jax.process_count() == 1 else _UNKNOWN_ACCELERATOR_BUDGET
-    )
+    if not limit or jax.process_count() > 1:
+        return _UNKNOWN_ACCELERATOR_BUDGET
+    return int(_ACCELERATOR_SHARE * limit)
 
 
 def plan_layout(

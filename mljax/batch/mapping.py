@@ -166,15 +166,12 @@ def fetch(layout: Layout, count: int, result: Tree) -> Tree:
 
 
 def fetch_each(layout: Layout, count: int, result: Tree) -> list[Tree]:
-    """The rows of `fetch`. On a CPU, they are not copied."""
-    if layout.spans_processes or strategy.accelerated():
-        return list(map(functools.partial(take, fetch(layout, count, result)), range(count)))
-
-    def row(leaf: Array, device: int, lane: int) -> np.ndarray:
-        return np.asarray(leaf.addressable_data(device))[lane]
-
-    seats = (divmod(seat, layout.lanes) for seat in layout.seats(count).tolist())
-    return [jax.tree.map(functools.partial(row, device=device, lane=lane), result) for device, lane in seats]
+    """The rows of `fetch`, for a `local` layout. They are views of what each device sent."""
+    sent = [
+        jax.tree.map(lambda leaf, k=device: np.asarray(leaf.addressable_data(k)), result)
+        for device in range(min(layout.devices, count))
+    ]
+    return [take(sent[seat // layout.lanes], seat % layout.lanes) for seat in layout.seats(count).tolist()]
 
 
 @functools.lru_cache(maxsize=64)

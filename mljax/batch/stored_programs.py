@@ -52,11 +52,8 @@ def _folder() -> Path | None:
     config = jax.config.values
     folder = config["jax_compilation_cache_dir"]
     switched_on = config["jax_enable_compilation_cache"] and os.environ.get("MLJAX_CACHE_DIR") != ""
-    return (
-        Path(folder)
-        if switched_on and folder and not cache.is_remote(folder) and os.path.isdir(folder)
-        else None
-    )
+    is_local = folder and not cache.is_remote(folder) and os.path.isdir(folder)
+    return Path(folder) if switched_on and is_local else None
 
 
 def _machine(devices: list[jax.Device]) -> str | None:
@@ -67,9 +64,8 @@ def _machine(devices: list[jax.Device]) -> str | None:
 
 
 def _jax_has_the_means() -> bool:
-    return all(map(jax_internals.find, ("serialize", "deserialize"))) and bool(
-        jax_internals.without_jax_cache()
-    )
+    can_save = all(map(jax_internals.find, ("serialize", "deserialize")))
+    return can_save and jax_internals.without_jax_cache() is not None
 
 
 def location(description: str, devices: list[jax.Device]) -> Path | None:

@@ -96,12 +96,10 @@ def in_two_passes(swarm: Swarm) -> tuple[Resampled, Summary]:
         return (states, found.ancestors), (found.compact(), start)
 
     def replay(inputs: tuple) -> Summary:
-        return lax.scan(partial(_advance, swarm), (inputs[0], swarm.equal_weights()), with_draws(*inputs[1]))[
-            1
-        ]
+        first = inputs[0], swarm.equal_weights()
+        return lax.scan(partial(_advance, swarm), first, with_draws(*inputs[1]))[1]
 
     rows = plans, all_samples, jax.vmap(draws_of)(all_samples) if are_few else None
-    found, starts = lax.scan(run_block, (proposal.start(swarm.width), swarm.slots), (indices, commons, rows))[
-        1
-    ]
+    first = proposal.start(swarm.width), swarm.slots
+    found, starts = lax.scan(run_block, first, (indices, commons, rows))[1]
     return found, (jax.vmap(replay)((starts, rows)) if are_few else lax.map(replay, (starts, rows)))

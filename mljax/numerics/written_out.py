@@ -1,7 +1,7 @@
 """A loop over small vectors and matrices, rewritten as one over single numbers.
 
-The zeros of a sparse matrix then cost nothing, and `vmap` and `grad` give code that a CPU vectorises. It
-takes longer to compile, so it suits a short step that runs very often.
+The zeros of a sparse matrix then cost nothing, a CPU vectorises what `vmap` and `grad` make of it, and a GPU
+fuses it. It takes longer to compile, so it suits a short step that runs very often.
 
 The step is traced as usual. Its operations are then replayed on NumPy arrays of objects, each of which is one
 traced or constant number. Moving such numbers about leaves no trace in the program.

@@ -27,8 +27,8 @@ from mljax.workflows.solving import Runs, solve
 
 _log = logging.getLogger("mljax")
 
-# The host holds the simulated paths of so many cells, at some 15 MiB each.
-_MEASURED_AT_ONCE = 50
+# The host holds the simulated paths of so many cells, at up to 60 MiB each.
+_MEASURED_AT_ONCE = 40
 
 
 def _restore(path: Path) -> Fit | None:
@@ -56,11 +56,8 @@ class Layouts(NamedTuple):
 
 def layouts_for(first: FitProblem, count: int, memory_mib: float | None) -> Layouts:
     """For `count` problems of the shape of `first`."""
-    method, (samples, searched), (_, comparison, aim) = (
-        first.prepared.method,
-        first.sizes,
-        first.prepared.target,
-    )
+    method, (samples, searched) = first.prepared.method, first.sizes
+    _, comparison, aim = first.prepared.target
     needed, starts = method.working_bytes(first.prepared.free.space, samples, searched), method.search.starts
     matching, attempts = comparison.working_bytes(aim), comparison.at_once
     plan = partial(plan_layout, memory_mib=memory_mib, alone=True)

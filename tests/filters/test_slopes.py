@@ -47,6 +47,16 @@ def test_the_gradient_is_that_of_the_likelihood(series, kind):
     assert np.count_nonzero(local.log_likelihoods) == 256 + 300 - 2
 
 
+def test_a_passive_cell_with_only_its_noise_free_has_residuals_and_no_slopes(series):
+    cell = make_cell(mljax.Neuron(leak=mljax.Channel(0.1, -40)), {}).astype(float)
+    path = series.voltage[:, None], np.zeros((len(series.dt), 1))
+    found = at_fixed_shocks(DrivenModel(cell, series, "euler", 1, None), [], path)
+    before = series.voltage[:255]
+    misses = series.voltage[1:256] - before - DT * (2 * cell.gain - 0.1 * (before + 40))
+    np.testing.assert_allclose(found.values[1:256], misses / DT**0.5, atol=1e-9)
+    assert found.slopes == [] and not found.tilt.size
+
+
 def test_slopes_at_fixed_shocks_are_those_of_the_path_driven_again(series):
     cell, names = make_cell(TWO_GATES, {}).astype(float), list(NAMES[:2])
     shocks = np.random.default_rng(1).normal(size=(len(series.dt), 3))

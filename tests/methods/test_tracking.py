@@ -21,7 +21,7 @@ from mljax.firing import match, trains
 from mljax.methods.base import Observed
 from mljax.methods.tracking import tracking_method
 from mljax.recordings import protocols
-from mljax.workflows import alternative_cells, problems
+from mljax.workflows import alternative_cells, prediction_job, problems
 
 SLOW = ("g_NaP", "g_mAHP", "g_sAHP", "g_M", "g_A", "g_H", "g_far", "hs_up")
 ABSENT = (1e-7, 1e-6)
@@ -118,6 +118,13 @@ def test_alternatives_that_fire_more_than_expected_lose_no_spike(monkeypatch):
     assert [len(path.spikes) for path in same] == pytest.approx([len(path.spikes) for path in few], abs=2)
     counts = [len(path.spikes) for path in tight]
     assert max(counts) > 128 and counts == pytest.approx([len(path.spikes) for path in roomy], abs=2)
+
+
+def test_a_model_that_runs_away_costs_the_cells_beside_it_nothing():
+    wild = dataclasses.replace(fitted(), params=fitted().params.replace(I=1e38))
+    plans = [prediction_job.plan(fit, step_sweeps()) for fit in (wild, fitted())]
+    error, prediction = prediction_job.predict_all(plans)
+    assert "ran away" in str(error) and prediction.sweeps == fitted().prediction.sweeps
 
 
 def test_properties_agree_with_the_true_cell():

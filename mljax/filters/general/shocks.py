@@ -107,9 +107,10 @@ def at_fixed_shocks(model: DrivenModel, names: list[str], path: Pair) -> Residua
     (states, shocks), series = path, model.series
     samples, hidden = len(series.dt), states.shape[1] - 1
     columns = series[:4], list(previous(states).T), list(shocks.T)
-    found = scan_stretches(lambda _, x: (None, _step_slopes(model, names, x)), None, columns, series.linked)[
-        1
-    ]
+    along = names or ["C"]  # a passive cell would otherwise have no direction at all
+    _, found = scan_stretches(
+        lambda _, x: (None, _step_slopes(model, along, x)), None, columns, series.linked
+    )
     values, share, slopes = (jnp.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1])[:samples] for x in found)
     by_state = slopes[:, :hidden].swapaxes(1, 2)  # (samples, outcomes, hidden)
 
@@ -120,5 +121,5 @@ def at_fixed_shocks(model: DrivenModel, names: list[str], path: Pair) -> Residua
         before = jnp.concatenate([jnp.zeros_like(moved[:1]), moved[:-1]])
         return direct[:, hidden:] + (by_state[:, hidden:] * before[:, None]).sum(2)
 
-    whole = jax.vmap(with_the_path, 1)(slopes[:, hidden:])
+    whole = jax.vmap(with_the_path, 1)(slopes[:, hidden:])[: len(names)]
     return Residuals(values, names, list(whole[..., 0]), whole[..., 1].sum(1), share)
