@@ -121,7 +121,7 @@ def test_alternatives_that_fire_more_than_expected_lose_no_spike(monkeypatch):
 
 
 def test_a_model_that_runs_away_costs_the_cells_beside_it_nothing():
-    wild = dataclasses.replace(fitted(), params=fitted().params.replace(I=1e38))
+    wild = dataclasses.replace(fitted(), params=fitted().params.replace(I=np.inf))
     plans = [prediction_job.plan(fit, step_sweeps()) for fit in (wild, fitted())]
     error, prediction = prediction_job.predict_all(plans)
     assert "ran away" in str(error) and prediction.sweeps == fitted().prediction.sweeps
