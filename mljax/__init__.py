@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from mljax.api.fitting import fit
     from mljax.api.inferring import inputs
     from mljax.api.inspecting import figures, profile, write_report
+    from mljax.api.measuring import measure
     from mljax.api.options import Options
     from mljax.api.planning import Experiment, power
     from mljax.api.populations import population
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "api.configuring": ("configure",),
     "api.filtering": ("filter",),
+    "api.measuring": ("measure",),
     "api.options": ("Options",),
     "results.filtered": ("Filtered",),
     "api.fitting": ("fit",),
@@ -141,6 +143,7 @@ __all__ = [
     "inputs",
     "load",
     "log_likelihood",
+    "measure",
     "neuron",
     "population",
     "power",

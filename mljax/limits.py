@@ -5,6 +5,7 @@ from mljax.errors import OptionError
 # Five minutes at 10 kHz. A fit's memory grows by about 1.5 kB a sample.
 SAMPLES = 3_000_000
 MEASUREMENT_NOISE_MV = 100
+JUNCTION_POTENTIAL_MV = 50
 STEP_MS = (1e-6, 1e4)
 
 RETURNED_VALUES = 500_000_000

@@ -28,7 +28,8 @@ from mljax.errors import OptionError
 from mljax.estimation.chosen import Chosen, neuron_of
 from mljax.model import arguments
 from mljax.model.neuron import Neuron
-from mljax.populations.grouping import CELL, RECORDING, make_grouping
+from mljax.populations.grouping import make_grouping
+from mljax.populations.nesting import CELL, RECORDING
 from mljax.populations.scale import is_logged
 from mljax.populations.varying import OF_THE_RIG, varying
 from mljax.provenance import library_versions
@@ -56,6 +57,7 @@ class Experiment:
             cell is recorded before and after.
         recording_spread: In a paired design, the standard deviation between recordings of one cell.
         design: The typical control cell, and how each cell is recorded.
+        effect_spread: The standard deviation of the effect between animals.
     """
 
     animals: int = 8
@@ -66,6 +68,7 @@ class Experiment:
     treated: choices.Treated = "animals"
     recording_spread: Mapping[str, float] = field(default_factory=dict)
     design: Design = field(default_factory=Design)
+    effect_spread: Mapping[str, float] = field(default_factory=dict)
 
 
 def _amounts(values: Mapping[str, float], what: str, neuron: Neuron) -> dict[str, float]:
@@ -103,6 +106,7 @@ def _simulated(
 ) -> tuple[Simulated, ExperimentRecord]:
     neuron, (units, treated) = neuron_of(given), _rows(experiment)
     effect = _amounts(experiment.effect, "effect", neuron)
+    effect_spread = _amounts(experiment.effect_spread, "spread of the effect", neuron)
     sds = experiment.animal_spread, experiment.spread, experiment.recording_spread
     spreads = {
         level: _amounts(own, f"spread between {level}s", neuron)
@@ -121,7 +125,7 @@ def _simulated(
     require_joinable(plan.method, told)
     space = plan.method.for_simulated(held, free, told, wrong).space
     plan.method.require_affordable(space, plan.samples, plan.samples)
-    named = list(dict.fromkeys(name for own in (*spreads.values(), effect) for name in own))
+    named = list(dict.fromkeys(name for own in (*spreads.values(), effect, effect_spread) for name in own))
     if not named:
         raise OptionError(
             "Nothing differs between the cells. Give a spread or an effect, such as --effect g_K=0.3."
@@ -142,8 +146,10 @@ def _simulated(
         "spread": spreads[CELL],
         "animal_spread": spreads[ANIMAL],
         "recording_spread": spreads[RECORDING],
+        "effect_spread": effect_spread,
     }
-    return Simulated(scenario, plan, grouping, units, spreads, effect, chosen, tested, seed), record
+    job = Simulated(scenario, plan, grouping, units, spreads, effect, effect_spread, chosen, tested, seed)
+    return job, record
 
 
 def _power(

@@ -1,5 +1,6 @@
 """Fit a population of cells, and compare its groups."""
 
+import hashlib
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -21,12 +22,14 @@ from mljax.estimation.chosen import Chosen
 from mljax.methods.base import FitRequest, Method
 from mljax.model import arguments
 from mljax.populations.covariates import Table, label_of_value
-from mljax.populations.grouping import CELL, Grouping, distinct_names, make_grouping
+from mljax.populations.grouping import Grouping, distinct_names, make_grouping
+from mljax.populations.nesting import CELL
 from mljax.populations.varying import varying
 from mljax.recordings.current_units import compare_units
 from mljax.results.population_result import Population
+from mljax.workflows.comparing_groups import compare
 from mljax.workflows.describing_population import make_population
-from mljax.workflows.population_job import fit_population
+from mljax.workflows.population_job import make_cohort
 from mljax.workflows.problems import CellSweeps, held_out, prepare_alike
 
 if TYPE_CHECKING:
@@ -63,6 +66,20 @@ def cell_sweeps(name: str, data: Data, dt: ArrayLike | None, hold_out: bool) -> 
         raise InputError(f"{name}: {error}") from None
 
 
+def copies(names: Sequence[str], cells: Sequence[CellSweeps]) -> list[str]:
+    """A warning for each recording that has a sweep of an earlier one."""
+    owners, warnings = dict[bytes, int](), dict[int, str]()
+    for k, cell in enumerate(cells):
+        for trace in (*cell.fitted, *cell.unseen):
+            first = owners.setdefault(hashlib.sha256(trace.voltage.tobytes()).digest(), k)
+            if first != k and np.ptp(trace.voltage) > 0:
+                warnings[k] = (
+                    f"{names[k]} has the very same sweep as {names[first]}, so one recording counts twice. "
+                    "Check whether a file is a copy."
+                )
+    return list(warnings.values())
+
+
 def fit_cells(
     cells: Sequence[CellSweeps],
     names: list[str],
@@ -85,15 +102,16 @@ def fit_cells(
         doubts = compare_units([trace for cell in cells for trace in cell.fitted])
         grouping = grouping._replace(warnings=grouping.warnings + doubts)
     chosen = varying(spaces[0].held.neuron, spaces[0].free, None if vary is None else names_in(vary))
-    coefficients = len(spaces[0].free) + len(chosen) * (1 + len(grouping.terms))
+    slopes = sum(slope.contrasts.shape[1] for slope in grouping.layout.slopes.values())
+    coefficients = len(spaces[0].free) + len(chosen) * (1 + len(grouping.terms) + slopes)
     limits.require_within(
         len(cells) * coefficients**2,
         limits.POPULATION_VALUES,
         "cells times coefficients squared",
         "Let fewer parameters --vary",
     )
-    jointly = fit_population(problems, grouping, chosen, request, memory_mib, checkpoint, progress)
-    return make_population(jointly, grouping, names, request)
+    cohort = make_cohort(problems, chosen, request, memory_mib, checkpoint, progress)
+    return make_population(cohort, compare(cohort, grouping.layout), grouping, names)
 
 
 def population(
@@ -102,6 +120,7 @@ def population(
     *,
     by: Names = None,
     within: Names = None,
+    groups: Names = None,
     vary: Names = None,
     reference: Mapping[str, object] | None = None,
     dt: ArrayLike | None = None,
@@ -123,7 +142,9 @@ def population(
         table: A value for each entry of `cells`, by the column's name. A DataFrame serves. Entries that have
             the same value in a column `cell` are recordings of one cell, such as before and after a drug.
         by: The columns whose effects are wanted. Text makes groups, and numbers make a trend.
-        within: The column that nests the cells, such as "animal"; or several, from the outermost.
+        within: The column that nests the cells, such as "animal"; or several, from the outermost. If each
+            genotype has its own animal 1, give ["genotype", "animal"].
+        groups: The columns of `by` whose numbers stand for groups.
         vary: The parameters that differ between cells, and may have effects. The other free parameters are
             common to all. By default all vary, but for the noise of the gates.
         reference: For any column of `by`, the group that the others are compared with. By default it is the
@@ -153,13 +174,16 @@ def population(
         if CELL not in columns
         else list(map(label_of_value, columns[CELL]))
     )
-    grouping = make_grouping(columns, names_in(by), names_in(within), reference or {}, names)
+    grouping = make_grouping(
+        columns, names_in(by), names_in(within), reference or {}, names, names_in(groups)
+    )
     names = distinct_names(names, grouping)
     hold_out = request.method.for_whole_cells if hold_out is None else hold_out
     sweeps, faults = zip(
         *(cell_sweeps(name, data, dt, hold_out) for name, data in zip(names, cells, strict=True)), strict=True
     )
-    grouping = grouping._replace(warnings=[*grouping.warnings, *chain.from_iterable(faults)])
+    doubts = [*chain.from_iterable(faults), *copies(names, sweeps)]
+    grouping = grouping._replace(warnings=grouping.warnings + doubts)
     for warning in grouping.warnings:
         warnings.warn(warning, stacklevel=2)
     return fit_cells(

@@ -6,6 +6,7 @@ import itertools
 import json
 import warnings
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from mljax.files import Content, write_atomically
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # Format 1 names no code, and only this release wrote it.
 _FORMAT_1_VERSIONS = {"mljax": "0.1.0"}
@@ -24,6 +25,7 @@ class Chunk(NamedTuple):
     arrays: dict[str, np.ndarray]
     versions: dict[str, str]  # of the code that computed it
     first: int | None  # the index of its first item
+    names_neuron: bool = True  # if not, it may be that of another neuron with the same parameters
 
 
 def fingerprint(description: str, arrays: object) -> str:
@@ -69,9 +71,13 @@ def load_chunk(path: Path) -> Chunk | None:
         if version > FORMAT_VERSION:
             return None
         versions = _FORMAT_1_VERSIONS if version == 1 else json.loads(str(arrays.pop("versions")))
-        return Chunk(arrays, versions, int(arrays.pop("first")) if version > 2 else None)
+        return Chunk(arrays, versions, int(arrays.pop("first")) if version > 2 else None, bool(version > 3))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
+
+
+def load_first(paths: Iterable[Path]) -> Chunk | None:
+    return next(filter(None, map(load_chunk, paths)), None)
 
 
 def save_chunk(path: Path, chunk: Chunk) -> None:

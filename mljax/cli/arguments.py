@@ -51,6 +51,9 @@ Steps = Annotated[
 StepTimes = Annotated[
     str | None, Option(metavar="START:STOP", help="When the step is on, in ms. [default: from the voltage]")
 ]
+JunctionPotential = Annotated[
+    float | None, Option(metavar="MV", help="The liquid junction potential to subtract, such as 14.")
+]
 SpikeThreshold = Annotated[
     float | None,
     Option(metavar="MV", help="Count every excursion above this as a spike. [default: by shape]"),

@@ -46,6 +46,7 @@ def filter(
     current_unit: arg.CurrentUnit = None,
     steps: arg.Steps = None,
     step_times: arg.StepTimes = None,
+    junction_potential: arg.JunctionPotential = None,
     spike_threshold: arg.SpikeThreshold = None,
     seed: arg.Seed = 0,
     overwrite: arg.Overwrite = False,

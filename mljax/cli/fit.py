@@ -37,6 +37,7 @@ def fit(
     current_unit: arg.CurrentUnit = None,
     steps: arg.Steps = None,
     step_times: arg.StepTimes = None,
+    junction_potential: arg.JunctionPotential = None,
     spike_threshold: arg.SpikeThreshold = None,
     thin: arg.Thin = None,
     pool: Annotated[bool, Option("--pool", help="Fit one model to all sweeps and files given.")] = False,

@@ -16,7 +16,7 @@ _ESTIMATION = {
 FIT = {
     "Arguments": "files",
     "Everyday options": "model out sweep window pool measurement_noise json overwrite help",
-    "Reading the recordings": "channel dt unit spike_threshold thin",
+    "Reading the recordings": "channel dt unit junction_potential spike_threshold thin",
     "The injected current": "steps step_times current_file current_channel current_unit",
     "Parameters": "temperature params free bound prior population group u0",
     "Checking and correcting": "match_firing profile bootstrap",
@@ -32,8 +32,8 @@ STUDY = {
 
 POPULATION = {
     "Arguments": "table",
-    "Everyday options": "by within reference model out measurement_noise json overwrite help",
-    "Reading the recordings": "window channel dt unit spike_threshold thin",
+    "Everyday options": "by within groups reference model out measurement_noise json overwrite help",
+    "Reading the recordings": "window channel dt unit junction_potential spike_threshold thin",
     "The injected current": FIT["The injected current"],
     "Parameters": "vary temperature params free bound prior u0",
     "Checking each cell": "hold_out match_firing",
@@ -41,7 +41,7 @@ POPULATION = {
 }
 
 POWER = {
-    "The experiment": "animals cells treated effect spread animal_spread recording_spread",
+    "The experiment": "animals cells treated effect spread animal_spread recording_spread effect_spread",
     "Everyday options": "replicates model out json overwrite help",
     "Each recording": STUDY["The design"],
     "Parameters": "vary held free bound prior u0",

@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Final
 
 from typer import Argument, Option
 
+import mljax
 from mljax.cli import arguments as arg
 from mljax.cli import output
-from mljax.errors import OptionError
+from mljax.errors import InputError, OptionError
 from mljax.files import refuse_existing, write_atomically
 
 if TYPE_CHECKING:
-    from mljax.recordings.reading import Description
+    from mljax.recordings.read_options import ReadOptions
+    from mljax.recordings.reading import Description, Window
     from mljax.recordings.trace import Trace
 
 _PICTURES = (".png", ".pdf", ".svg")
@@ -27,6 +29,9 @@ def info(
     plot: Annotated[
         bool, Option("--plot", help="Draw the sweeps, current, spikes and automatic window.")
     ] = False,
+    measure: Annotated[
+        bool, Option("--measure", help="Give the cell's input resistance, rheobase and the like.")
+    ] = False,
     sweep: arg.Sweep = None,
     channel: arg.Channel = None,
     window: arg.Window = None,
@@ -37,6 +42,7 @@ def info(
     current_unit: arg.CurrentUnit = None,
     steps: arg.Steps = None,
     step_times: arg.StepTimes = None,
+    junction_potential: arg.JunctionPotential = None,
     spike_threshold: arg.SpikeThreshold = None,
     overwrite: arg.Overwrite = False,
     json: arg.Json = False,
@@ -48,7 +54,7 @@ def info(
     from mljax.recordings.tables.cell_table import lists_cells
 
     if not (plot or picture) and lists_cells(file):
-        return _show_table(file, json)
+        return _show_table(file, how, arg.parse_window(window), json)
     if picture and file.suffix.lower() in _PICTURES:  # as in `info --plot cell.png cell.abf`
         file, picture = picture, file
     if picture and not (plot and picture.suffix.lower() in _PICTURES):
@@ -59,19 +65,23 @@ def info(
     sweeps, span = arg.parse_sweeps(sweep), arg.parse_window(window)
     recording = open_recording(file, how)
     found, notes = describe(recording, sweeps, span)
+    traces = [
+        apply_window(trace, span) for trace in pick_sweeps(recording, "all" if sweeps is None else sweeps)
+    ]
+    measured = {"properties": mljax.measure(traces)} if measure else {}
     if json:
-        output.print_json(found)
+        output.print_json({**found, **measured})
     else:
-        _show(found)
+        _show(found, measured.get("properties"))
     for note in notes:
         output.remark(f"Note: {note}")
     if plot:
-        _draw([apply_window(trace, span) for trace in pick_sweeps(recording, sweeps or "all")], picture)
+        _draw(traces, picture)
         output.remark(f"Drew {picture}.")
 
 
-def _show(found: "Description") -> None:
-    from mljax.results.tables import number
+def _show(found: "Description", properties: dict[str, float] | None) -> None:
+    from mljax.results.tables import PROPERTIES, number
     from mljax.results.terminal import render
 
     marks = {found["voltage_channel"]: "membrane potential"}
@@ -90,15 +100,24 @@ def _show(found: "Description") -> None:
         for s in found["sweeps"]
     ]
     output.show(render((["sweep", "name", "samples", *measures, "spikes", "current"], rows), left=(1,)))
+    if properties is not None:
+        rows = [[PROPERTIES[name], number(value, 3)] for name, value in properties.items()]
+        output.show(render((["property", "recording"], rows)))
 
 
-def _show_table(file: Path, json: bool) -> None:
+def _show_table(file: Path, how: "ReadOptions", window: "Window", json: bool) -> None:
+    from mljax.cli.table_inputs import read_rows
     from mljax.recordings.tables.cell_table import describe_table, read_cell_table
 
     table = read_cell_table(file)
     rows = describe_table(table, file)
+    warnings = list(table.grid.warnings)
+    try:
+        read_rows(table, how, window)
+    except InputError as error:
+        warnings.append(f"`mljax population` would refuse this table. {error}")
     if json:
-        output.print_json({"cells": rows})
+        output.print_json({"cells": rows, "warnings": warnings})
     else:
         from mljax.results.terminal import render
 
@@ -107,6 +126,8 @@ def _show_table(file: Path, json: bool) -> None:
             ["" if row[key] is None else f"{row[key]}".removesuffix(".0") for key in keys] for row in rows
         ]
         output.show(render((keys, texts), left=range(len(keys))))
+    for warning in warnings:
+        output.remark(f"Warning: {warning}")
     for note in table.grid.notes:
         output.remark(f"Note: {note}")
 

@@ -51,6 +51,7 @@ def inputs(
     current_unit: arg.CurrentUnit = None,
     steps: arg.Steps = None,
     step_times: arg.StepTimes = None,
+    junction_potential: arg.JunctionPotential = None,
     spike_threshold: arg.SpikeThreshold = None,
     overwrite: arg.Overwrite = False,
     json: arg.Json = False,

@@ -24,7 +24,16 @@ def population(
     by: Annotated[
         Columns, Option(metavar="COLUMN", help="Groups or numbers whose effects are wanted.")
     ] = None,
-    within: Annotated[Columns, Option(metavar="COLUMN", help="What nests the cells, such as animal.")] = None,
+    within: Annotated[
+        Columns,
+        Option(
+            metavar="COLUMN",
+            help="What nests the cells, such as animal; or sex,animal if each sex has its animal 1.",
+        ),
+    ] = None,
+    groups: Annotated[
+        Columns, Option(metavar="COLUMN", help="A column of --by whose numbers are groups, and no trend.")
+    ] = None,
     vary: Annotated[
         str | None,
         Option(metavar="a,b", help="Parameters that differ between cells. [default: all but sigma]"),
@@ -48,6 +57,7 @@ def population(
     current_unit: arg.CurrentUnit = None,
     steps: arg.Steps = None,
     step_times: arg.StepTimes = None,
+    junction_potential: arg.JunctionPotential = None,
     spike_threshold: arg.SpikeThreshold = None,
     thin: arg.Thin = None,
     hold_out: Annotated[
@@ -80,7 +90,7 @@ def population(
     """Fit a table's cells jointly, and compare their groups.
 
     The table has a column 'file', and any others, such as 'animal' and 'genotype'. The columns 'cell',
-    'sweeps', 'steps', 'step_times' and 'window' are optional. `mljax info` shows how it is read.
+    'sweeps', 'steps', 'step_times', 'window' and 'include' are optional. `mljax info` shows how it is read.
 
     \b
     Example:
@@ -97,8 +107,8 @@ def population(
         checks.memory_budget(memory)
         request = arg.fit_request(arguments)
         populations.require_joinable(request.method, request.given)
-        named = (checks.names_in(",".join(names or [])) for names in (by, within))
-        listed = table_inputs.read_design(table, next(named), next(named), references)
+        named = (checks.names_in(",".join(names or [])) for names in (by, within, groups))
+        listed = table_inputs.read_design(table, next(named), next(named), next(named), references)
         hold_out = request.method.for_whole_cells if hold_out is None else hold_out
         cells, left_out = table_inputs.read_cells(listed, arg.reading_options(arguments), span, hold_out)
         grouping = listed.grouping._replace(warnings=listed.grouping.warnings + left_out)

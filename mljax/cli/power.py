@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from mljax import Design, Experiment
 
 _TABLE = "experiments.csv"
-_AMOUNTS = ("effect", "spread", "animal_spread", "recording_spread")
+_AMOUNTS = ("effect", "spread", "animal_spread", "recording_spread", "effect_spread")
 
 Amounts = list[str] | None
 
@@ -32,6 +32,9 @@ def power(
     ] = "animals",
     recording_spread: Annotated[
         Amounts, Option(metavar="NAME=SD,...", help="Between the paired recordings of a cell.")
+    ] = None,
+    effect_spread: Annotated[
+        Amounts, Option(metavar="NAME=SD,...", help="Of the effect, between animals.")
     ] = None,
     replicates: Annotated[int, Option(help="Simulated experiments of each size.")] = 200,
     params: Annotated[Path | None, Option(help="JSON file of the typical control cell's values.")] = None,

@@ -72,6 +72,7 @@ def predict(
     current_unit: arg.CurrentUnit = None,
     steps: arg.Steps = None,
     step_times: arg.StepTimes = None,
+    junction_potential: arg.JunctionPotential = None,
     spike_threshold: arg.SpikeThreshold = None,
     paths: Annotated[int, Option(help="Runs of the model for each sweep.")] = 12,
     coincidence_ms: Annotated[float, Option(help="How near two spikes must be to coincide.")] = 4.0,

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mljax.populations.grouping import Grouping, is_answerable, numbered, without_twins
-from mljax.populations.inference import Coefficients, law_of, law_of_observed
+from mljax.populations.inference import Coefficients, Law, law_of, law_of_observed
 from mljax.populations.joint_fit import JointState, conclusion
 from mljax.populations.joint_model import JointModel
+from mljax.populations.layout import Layout
 
 
 class Finding(NamedTuple):
@@ -16,45 +16,55 @@ class Finding(NamedTuple):
     typical: Coefficients
     effects: Coefficients | None  # (terms,)
     spreads: dict[str, float]  # the sd at each level
+    effect_spreads: dict[str, float]  # and that of each effect that may vary
+    residuals: np.ndarray  # (rows,)
 
 
 def _at(coefficients: Coefficients, index: int | tuple[slice, int]) -> Coefficients:
     return Coefficients(*(values[index] for values in coefficients))
 
 
-def of_values(values: np.ndarray, grouping: Grouping) -> Finding | None:
+def _finding(law: Law, quantity: int, column: int | None, layout: Layout) -> Finding:
+    """`column` is its place among those that vary."""
+    found = Finding(_at(law.typical, quantity), None, {}, {}, law.residuals[:, quantity])
+    if column is None:
+        return found
+    sds = np.sqrt(law.variances[:, column]).tolist()
+    return found._replace(
+        effects=_at(law.effects, np.s_[:, column]),
+        spreads=dict(zip(layout.units, sds[-len(layout.units) :], strict=True)),
+        effect_spreads=dict(zip(layout.slopes, sds[: -len(layout.units)], strict=False)),
+    )
+
+
+def of_values(values: np.ndarray, layout: Layout) -> Finding | None:
     """From a value for each row, or NaN. None if those that are there do not allow the comparison."""
-    known = np.isfinite(values)
-    if not (known.any() and np.ptp(values[known]) > 0):
+    known, residuals = np.isfinite(values), np.full(len(values), np.nan)
+    if not (own := layout.of_rows(known)) or not np.ptp(values[known]) > 0:
         return None
-    units = without_twins({name: numbered(level[known].tolist()) for name, level in grouping.units.items()})
-    matrix, levels = grouping.matrix[known], list(units.values())
-    if not is_answerable(matrix, levels):
-        return None
-    law = law_of_observed(values[known], matrix, levels)
-    spreads = dict.fromkeys(grouping.units, 0.0) | dict(zip(units, law.variances[:, 0] ** 0.5, strict=True))
-    return Finding(_at(law.typical, 0), _at(law.effects, np.s_[:, 0]), spreads)
+    law = law_of_observed(values[known], own.matrix, list(own.units.values()), list(own.slopes.values()))
+    found = _finding(law, 0, 0, own)
+    residuals[known] = found.residuals
+    return found._replace(spreads=dict.fromkeys(layout.units, 0.0) | found.spreads, residuals=residuals)
 
 
-def _of_joint_fit(model: JointModel, state: JointState, grouping: Grouping) -> dict[str, Finding]:
+def _of_joint_fit(model: JointModel, state: JointState, layout: Layout) -> dict[str, Finding]:
     linear, coefficients, _ = conclusion(model, state)
-    law, found = law_of(linear, state.variances, state.typical, coefficients), {}
-    for k, (name, column) in enumerate(zip(model.scale.names, np.cumsum(model.varies) - 1, strict=True)):
-        found[name] = Finding(_at(law.typical, k), None, {})
-        if model.varies[k]:
-            spreads = dict(zip(grouping.units, law.variances[:, column] ** 0.5, strict=True))
-            found[name] = found[name]._replace(effects=_at(law.effects, np.s_[:, column]), spreads=spreads)
-    return found
+    law, columns = law_of(linear, state.variances, state.typical, coefficients), np.cumsum(model.varies) - 1
+    return {
+        name: _finding(law, k, columns[k] if model.varies[k] else None, layout)
+        for k, name in enumerate(model.scale.names)
+    }
 
 
 def of_parameters(
-    model: JointModel, state: JointState, grouping: Grouping, fitted: np.ndarray
+    model: JointModel, state: JointState, layout: Layout, fitted: np.ndarray
 ) -> dict[str, Finding]:
     """`fitted` has each row's final values. Where the likelihood is rough, their scatter gives the errors."""
-    joint = {} if model.is_rough and model.varies.all() else _of_joint_fit(model, state, grouping)
+    joint = {} if model.is_rough and model.varies.all() else _of_joint_fit(model, state, layout)
     values = np.where(model.absent | np.isnan(state.rows.height)[:, None], np.nan, fitted).T
     found = {
-        name: of_values(values[k], grouping) if model.is_rough and model.varies[k] else joint[name]
+        name: of_values(values[k], layout) if model.is_rough and model.varies[k] else joint[name]
         for k, name in enumerate(model.scale.names)
     }
     return {name: finding for name, finding in found.items() if finding}

@@ -140,7 +140,7 @@ def _planned(model: JointModel, state: JointState) -> JointState:
 def init(model: JointModel, first: Assignment, rows: Quadratics) -> JointState:
     """`rows` come from the `first` assignment."""
     typical, weights = first.mean[0], first.weight.max(0)[model.varies]
-    guess = np.tile(np.where(weights > 0, weights, 1) ** -2.0 / len(model.units), (len(model.units), 1))
+    guess = np.tile(np.where(weights > 0, weights, 1) ** -2.0 / len(model.least), (len(model.least), 1))
     variances = model.linearised(rows, typical).best_variances(guess, model.least, model.most)
     return _planned(model, JointState(rows, typical, variances, _FIRST_DAMPING, 0.0, typical, first))
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from mljax.estimation.priors import Priors
 from mljax.estimation.space import Space
-from mljax.populations.grouping import Grouping
-from mljax.populations.mixed_model import MixedModel, NormalPriors, Quadratics
+from mljax.populations.layout import Layout
+from mljax.populations.mixed_model import MixedModel, NormalPriors, Quadratics, Slope
 from mljax.populations.scale import Scale
 
 _SD_PER_DEVIATION = 1.4826  # of a normal law, for its median absolute deviation
@@ -36,13 +36,14 @@ class JointModel(NamedTuple):
     scale: Scale
     covariates: np.ndarray  # (rows, terms)
     units: Sequence[np.ndarray]
+    slopes: Sequence[Slope]
     varies: np.ndarray
     absent: np.ndarray  # such a value stays where it is, and says nothing about the population
     lower: np.ndarray
     upper: np.ndarray
     reach: np.ndarray
     priors: Priors | None  # of the typical values
-    least: np.ndarray  # (levels, varying), of the variances
+    least: np.ndarray  # (slopes and levels, varying), of the variances
     most: np.ndarray
     widest: np.ndarray  # the sd of a prior that the population gives a cell
     is_rough: bool
@@ -80,7 +81,8 @@ class JointModel(NamedTuple):
             gradient=rows.gradient * coupled,
             information=rows.information * kept,
         )
-        return MixedModel(rows, self.covariates, self.units, self.varies, typical, self._prior(typical))
+        prior = self._prior(typical)
+        return MixedModel(rows, self.covariates, self.units, self.varies, typical, prior, self.slopes)
 
 
 def _no_sharper_than(rows: Quadratics, errors: np.ndarray) -> Quadratics:
@@ -112,7 +114,7 @@ def centre_and_scatter(scale: Scale, alone: Alone) -> tuple[np.ndarray, np.ndarr
 
 
 def make_joint_model(
-    spaces: Space, grouping: Grouping, vary: Collection[str], alone: Alone, *, is_rough: bool
+    spaces: Space, layout: Layout, vary: Collection[str], alone: Alone, *, is_rough: bool
 ) -> JointModel:
     """A likelihood that `is_rough` gives no trustworthy effects, so its fit is not told the groups.
 
@@ -123,7 +125,8 @@ def make_joint_model(
     lower, upper = scale.point(spaces.lower).min(0), scale.point(spaces.upper).max(0)
     sizes = np.abs(centre) + scatter + 1e-6
     reach = np.minimum(upper - lower, np.where(scale.logged, _REACH_OF_LOGS, _REACH_IN_SIZES * sizes))
-    priors, least, most = None, np.zeros((len(grouping.units), len(reach))), reach
+    slopes = [] if is_rough else list(layout.slopes.values())
+    priors, least, most = None, np.zeros((len(slopes) + len(layout.units), len(reach))), reach
     widest = np.full(len(reach), np.inf)
     if own := spaces.priors:
         priors = Priors._make([own.mean.mean(0, float), own.weight.mean(0, float), own.on_log[0]])
@@ -132,8 +135,9 @@ def make_joint_model(
         least[-1], most, widest = np.outer([*_SHARES_OF_PRIOR, 1], 1 / slope)
     return JointModel(
         scale,
-        grouping.matrix[:, : 0 if is_rough else None],
-        list(grouping.units.values()),
+        layout.matrix[:, : 0 if is_rough else None],
+        list(layout.units.values()),
+        slopes,
         varies,
         alone.absent,
         lower,

@@ -2,6 +2,7 @@
 
 A row's parameters are the intercepts, plus the effects of its covariates, plus a normal deviation for each
 unit that it belongs to: its animal, its cell, itself. Only those that vary have effects and deviations.
+Where a covariate changes within an animal, that animal can also have its own deviation from the effect.
 
 The deviations are integrated out level by level, so the work is linear in the number of rows. The matrices
 are small and badly conditioned, so this runs in float64 on the host.
@@ -23,6 +24,13 @@ class Quadratics(NamedTuple):
     height: np.ndarray
     gradient: np.ndarray
     information: np.ndarray  # (rows, parameters, parameters)
+
+
+class Slope(NamedTuple):
+    """An effect that differs between the units of one level: a random slope."""
+
+    level: int
+    contrasts: np.ndarray  # (rows, contrasts). Each has its own deviations, and all have one variance
 
 
 class NormalPriors(NamedTuple):
@@ -69,7 +77,7 @@ class Posterior(NamedTuple):
     expected: np.ndarray  # what each row would be without its own deviation
     expected_variance: np.ndarray  # the uncertainty of that
     shrinkage: np.ndarray  # (varying,): the mean weight of `expected` in `rows`
-    # (levels, varying). The log-likelihood's slope in a variance is half of their difference.
+    # In the shape of the variances. The log-likelihood's slope in a variance is half of their difference.
     squares: np.ndarray
     traces: np.ndarray
 
@@ -78,7 +86,7 @@ class MixedModel:
     """The coefficients are the intercepts less `origin`, and then each covariate's effects in turn.
 
     `units` numbers each row's unit at each level, from the outermost. The last level is the rows themselves.
-    `variances` have the shape (levels, varying parameters).
+    `variances` have a row for each slope and then for each level, and a column for each that varies.
     """
 
     def __init__(
@@ -89,19 +97,31 @@ class MixedModel:
         varies: np.ndarray,
         origin: np.ndarray,
         prior: NormalPriors,
+        slopes: Sequence[Slope] = (),
     ) -> None:
-        self.prior, self._centre, self._height = prior, rows.centre, rows.height.sum()
-        self._varying, self._parents = int(varies.sum()), _parents(units)
-        self._design = _design(covariates, varies, origin - rows.centre)
+        self.prior, self._rows, self._height = prior, rows, rows.height.sum()
+        self._varies, self._parents, self._owners = varies, _parents(units), _owners(len(units), slopes)
+        self._deviations = int(varies.sum()) * self._owners.shape[1]
+        levels = [*(slope.level for slope in slopes), *range(len(units))]
+        self._units = np.array([[len(self._parents[level])] for level in levels])  # behind each variance
+        self._design = _design(covariates, slopes, varies, origin - rows.centre)
         # Minus twice each log-likelihood, as a quadratic form in (deviations, coefficients, 1).
         self._forms = self._design.mT @ rows.information @ self._design
         linear = np.vecmat(rows.gradient, self._design)
         self._forms[:, -1, :] -= linear
         self._forms[:, :, -1] -= linear
 
+    def _by_level(self, variances: np.ndarray) -> np.ndarray:
+        """(levels, deviations)."""
+        return np.einsum("lbo,ov->lbv", self._owners, variances).reshape(len(self._parents), -1)
+
+    def _by_variance(self, values: np.ndarray) -> np.ndarray:
+        """The sums of (levels, deviations) over all that share a variance."""
+        return np.einsum("lbo,lbv->ov", self._owners, values.reshape(*self._owners.shape[:2], -1))
+
     def _integrate(self, variances: np.ndarray) -> tuple[Marginal, list[_Level]]:
-        forms, count, levels, log_determinant = self._forms, self._varying, list[_Level](), 0.0
-        for variance, parents in zip(variances[::-1], self._parents[::-1], strict=True):
+        forms, count, levels, log_determinant = self._forms, self._deviations, list[_Level](), 0.0
+        for variance, parents in zip(self._by_level(variances)[::-1], self._parents[::-1], strict=True):
             scales = np.sqrt(np.outer(variance, variance))
             precision = np.eye(count) + scales * forms[:, :count, :count]
             covariance = scales * np.linalg.inv(precision)
@@ -120,7 +140,7 @@ class MixedModel:
     def _descend(
         self, variances: np.ndarray, levels: list[_Level], coefficients: np.ndarray, doubt: np.ndarray
     ) -> Posterior:
-        count = self._varying
+        count, variances = self._deviations, self._by_level(variances)
         mean, covariance = np.r_[np.zeros(count), coefficients, 1][None], np.pad(doubt, (count, 1))[None]
         squares, traces = np.zeros((2, *variances.shape))
         for k, ((_, pull), parents) in enumerate(zip(levels, self._parents, strict=True)):
@@ -132,14 +152,14 @@ class MixedModel:
                 break
             mean[:, :count] += variances[k] * score
             covariance = _with_deviation(covariance, levels[k], variances[k])
-        expected = self._centre + np.matvec(self._design, mean)
+        expected = self._rows.centre + np.matvec(self._design, mean)
         return Posterior(
             rows=expected + np.matvec(self._design[:, :, :count], variances[-1] * score),
             expected=expected,
             expected_variance=((self._design @ covariance) * self._design).sum(2),
-            shrinkage=1 - variances[-1] * np.diagonal(pull, axis1=1, axis2=2).mean(0),
-            squares=squares,
-            traces=traces,
+            shrinkage=(1 - variances[-1] * np.diagonal(pull, axis1=1, axis2=2).mean(0))[: self._varies.sum()],
+            squares=self._by_variance(squares),
+            traces=self._by_variance(traces),
         )
 
     def posterior(self, variances: np.ndarray, coefficients: np.ndarray | None = None) -> Posterior:
@@ -154,10 +174,22 @@ class MixedModel:
         """Of each row's parameters, given the data and the coefficients."""
         covariance = np.zeros((1, *self._forms.shape[1:]))
         for level, variance, parents in zip(
-            self._integrate(variances)[1], variances, self._parents, strict=True
+            self._integrate(variances)[1], self._by_level(variances), self._parents, strict=True
         ):
             covariance = _with_deviation(covariance[parents], level, variance)
         return self._design @ covariance @ self._design.mT
+
+    def residuals(self, variances: np.ndarray) -> np.ndarray:
+        """(rows, parameters): how hard each row pulls away from what is expected of it, in standard errors.
+
+        They are NaN where a row says nothing of a parameter.
+        """
+        rows, own = self._rows, np.zeros(len(self._varies))
+        own[self._varies] = variances[-1]
+        slope = rows.gradient - np.matvec(rows.information, self.posterior(variances).expected - rows.centre)
+        widened = np.linalg.inv(np.eye(len(own)) + rows.information * own)
+        information = np.diagonal(widened @ rows.information, axis1=1, axis2=2)
+        return np.matvec(widened, slope) / np.sqrt(np.where(information > 0, information, np.nan))
 
     def criterion(self, variances: np.ndarray, *, restricted: bool) -> tuple[float, Posterior]:
         """The log-likelihood at the best coefficients; or, if `restricted`, integrated over them."""
@@ -171,8 +203,7 @@ class MixedModel:
 
     def total_variances(self, posterior: Posterior) -> np.ndarray:
         """Roughly each variance plus the error of one unit's mean: the scale on which it is known."""
-        units = np.array([len(parents) for parents in self._parents])
-        return units[:, None] / np.maximum(posterior.traces, 1e-100)
+        return self._units / np.maximum(posterior.traces, 1e-100)
 
     def best_variances(
         self, start: np.ndarray, least: np.ndarray, most: np.ndarray, *, restricted: bool = True
@@ -182,7 +213,7 @@ class MixedModel:
         first, posterior = self.criterion(start, restricted=restricted)
         # In these coordinates the criterion is about equally curved along all, and a variance can reach 0.
         errors = np.clip(self.total_variances(posterior) - start, 1e-3 * start + 1e-12 * most, most)
-        stretch = np.sqrt([[len(parents) / 2] for parents in self._parents])
+        stretch = np.sqrt(self._units / 2)
 
         def coordinates(variances: np.ndarray) -> np.ndarray:
             return (stretch * np.log1p(variances / errors)).ravel()
@@ -214,12 +245,28 @@ def _with_deviation(covariance: np.ndarray, level: _Level, variance: np.ndarray)
     return whole
 
 
-def _design(covariates: np.ndarray, varies: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def _design(
+    covariates: np.ndarray, slopes: Sequence[Slope], varies: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
     """Each row's matrix, which turns (deviations, coefficients, 1) into parameters less its centre."""
     identity = np.broadcast_to(np.eye(len(varies)), (len(offsets), len(varies), len(varies)))
     varying = identity[:, :, varies]
+    own_effects = (column[:, None, None] * varying for slope in slopes for column in slope.contrasts.T)
     effects = (column[:, None, None] * varying for column in covariates.T)
-    return np.concatenate([varying, identity, *effects, offsets[:, :, None]], axis=2)
+    return np.concatenate([varying, *own_effects, identity, *effects, offsets[:, :, None]], axis=2)
+
+
+def _owners(levels: int, slopes: Sequence[Slope]) -> np.ndarray:
+    """(levels, blocks, variances): 1 where a block of deviations has that variance at that level.
+
+    The first block is the intercept's, and each contrast of a slope has another.
+    """
+    of_contrasts = [(slope.level, k) for k, slope in enumerate(slopes) for _ in slope.contrasts.T]
+    owners = np.zeros((levels, 1 + len(of_contrasts), len(slopes) + levels))
+    owners[:, 0, len(slopes) :] = np.eye(levels)
+    for block, (level, k) in enumerate(of_contrasts, 1):
+        owners[level, block, k] = 1
+    return owners
 
 
 def _parents(units: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -113,7 +113,18 @@ def _with_named_current(source: RawChannel, traces: list[Trace]) -> list[Trace]:
 
 def _sweeps(raw: RawFile, index: int, factor: float, options: ReadOptions) -> list[Trace]:
     traces = (_trace(signal, factor, raw, options.dt) for signal in raw.channels[index].sweeps)
-    return [replace(trace, channel=index, spike_threshold=options.spike_threshold) for trace in traces]
+    level = options.spike_threshold
+    level = None if level is None else level + (options.junction_potential or 0)  # until it is `_corrected`
+    return [replace(trace, channel=index, spike_threshold=level) for trace in traces]
+
+
+def _corrected(trace: Trace, options: ReadOptions) -> Trace:
+    if not (shift := options.junction_potential):
+        return trace
+    trace = replace(trace, voltage=trace.voltage - shift, junction_potential=float(shift))
+    note = f"Subtracted a junction potential of {shift:g} mV, so a recorded -60 mV is {-60 - shift:g} mV."
+    note += " The usual pipette solutions need a positive value." * (shift < 0)
+    return noted(replace(trace, spike_threshold=options.spike_threshold), note)
 
 
 def _neighbours(raw: RawFile, choice: channels.Choice, options: ReadOptions) -> Iterator[currents.Neighbour]:
@@ -213,7 +224,8 @@ def open_file(path: FilePath, options: ReadOptions) -> Recording:
             traces = _with_named_current(source, [trace for group in groups for trace in group])
         traces = [_in_picoamperes(trace, options.current_unit) for trace in traces]
         traces = [_evenly(trace, dt) if dt and np.ndim(trace.dt) else trace for trace in traces]
-        return _recording(Path(path), raw, choice, traces, notes)
+        found = _recording(Path(path), raw, choice, traces, notes)
+        return replace(found, sweeps=[_corrected(trace, options) for trace in found.sweeps])
 
 
 def with_steps(recording: Recording, options: ReadOptions) -> Recording:

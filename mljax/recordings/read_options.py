@@ -26,6 +26,7 @@ class ReadOptions:
     steps: Steps | None = None
     step_times: StepTimes | None = None
     spike_threshold: float | None = None
+    junction_potential: float | None = None
 
     def __post_init__(self) -> None:
         if self.dt is not None:
@@ -35,6 +36,11 @@ class ReadOptions:
         if self.spike_threshold is not None and not abs(self.spike_threshold) <= 1000:
             raise OptionError(
                 f"--spike-threshold is a level in mV, such as -20, not {self.spike_threshold:g}."
+            )
+        if not abs(self.junction_potential or 0) <= limits.JUNCTION_POTENTIAL_MV:
+            raise OptionError(
+                f"--junction-potential is in mV, such as 14, and at most {limits.JUNCTION_POTENTIAL_MV}; not "
+                f"{self.junction_potential:g}."
             )
         if self.current_unit is not None and not units.to_picoamperes(self.current_unit):
             raise OptionError(f"{self.current_unit!r} is not a unit of current. Use A, uA, nA or pA.")

@@ -63,6 +63,7 @@ class _How(TypedDict, total=False):
     steps: Steps | None
     step_times: StepTimes | None
     spike_threshold: float | None
+    junction_potential: float | None
 
 
 @overload
@@ -83,6 +84,7 @@ def read(
     steps: Steps | None = None,
     step_times: StepTimes | None = None,
     spike_threshold: float | None = None,
+    junction_potential: float | None = None,
 ) -> Trace | list[Trace]:
     """Read the membrane potential, with the injected current where the file has it.
 
@@ -103,6 +105,8 @@ def read(
         step_times: The step's start and stop in ms. By default they are found from the voltage.
         spike_threshold: A level in mV above which every excursion is a spike. By default spikes are found
             by their shape.
+        junction_potential: The liquid junction potential in mV, which is subtracted from the voltage. With
+            14, a recorded -60 mV becomes -74. A `spike_threshold` is a level of the corrected voltage.
     """
     options = ReadOptions(
         channel=channel,
@@ -114,6 +118,7 @@ def read(
         steps=steps,
         step_times=step_times,
         spike_threshold=spike_threshold,
+        junction_potential=junction_potential,
     )
     recording = open_recording(path, options)
     traces = [apply_window(trace, window) for trace in pick_sweeps(recording, sweep)]

@@ -42,6 +42,7 @@ class Trace:
         notes: What was chosen or inferred in reading it.
         current_unit: "pA" if the current is known to be in pA.
         spike_threshold: A level in mV above which every excursion is a spike, whatever its shape.
+        junction_potential: What has been subtracted from the recorded voltage, in mV.
     """
 
     voltage: np.ndarray
@@ -56,6 +57,7 @@ class Trace:
     notes: tuple[str, ...] = ()
     current_unit: Literal["pA"] | None = None
     spike_threshold: float | None = None
+    junction_potential: float = 0.0
 
     def __post_init__(self) -> None:
         voltage, dt = _numbers(self.voltage, "voltage"), _numbers(self.dt, "time step")

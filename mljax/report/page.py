@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from mljax.report.canvas import to_png
-from mljax.results import input_tables, population_tables, tables
+from mljax.results import input_tables, population_tables, population_words, tables
 from mljax.results.fields import InputFault
 from mljax.results.input_result import Inputs
 from mljax.results.population_result import Population
@@ -61,14 +61,14 @@ _CAPTIONS = {
     ),
     "property_effects": (
         "Effects on the cells' properties",
-        f"{_INTERVALS} Grey is the same test of what the sweeps show without any model.",
+        f"{_INTERVALS} Colour is what the sweeps show without any model, and grey the same test of the models.",
     ),
     "parameter_effects": ("Effects on the parameters", f"{_INTERVALS} They hold only within this model."),
     "cells": (
         "Each cell",
-        "A point for each, grouped by animal. Lines join the recordings of one cell. A parameter's values "
-        "are drawn towards the population's, so they scatter less than the true ones. Parameters with much "
-        "shrinkage are not shown.",
+        "A point for each, grouped by animal. Lines join the recordings of one cell. Properties are "
+        "those of the sweeps. A parameter's values are drawn towards the population's, so they scatter less "
+        "than the true ones. Parameters with much shrinkage are not shown.",
     ),
     "group_rates": (
         "Each group's f-I curve",
@@ -125,6 +125,7 @@ def render(template: str, sections: Sequence[Section], errors: Sequence[InputFau
         errors=errors,
         tables=tables,
         population_tables=population_tables,
+        population_words=population_words,
         input_tables=input_tables,
         version=__version__,
     )

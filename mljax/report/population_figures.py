@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mljax.populations.covariates import label_of_value
-from mljax.populations.grouping import CELL, numbered
+from mljax.populations.layout import numbered
+from mljax.populations.nesting import CELL
 from mljax.populations.varying import OF_THE_RIG
 from mljax.recordings.step_series import find_step_series
 from mljax.report.canvas import GUIDE, MODEL, RECORDED, SECOND, literal, panels
@@ -20,7 +21,7 @@ from mljax.results.records import Fit, value_of
 from mljax.results.tables import PROPERTIES
 
 _COLOURS = (MODEL, SECOND, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", RECORDED, "#7f3c8d")
-_PANELS = 12
+_PANELS, _PROPERTY_PANELS = 12, 9
 _MOST_SHRINKAGE = 0.7
 _LABELLED = 30  # more animals than this go unnamed on an axis
 
@@ -55,11 +56,12 @@ def _groups(population: Population) -> dict[str, np.ndarray]:
 
 
 def _forest(axis: Axes, population: Population, names: Sequence[str]) -> None:
-    series = [(term, found, _colour(k)) for k, (term, found) in enumerate(population.effects.items())]
-    if names[0] in PROPERTIES:
-        series += [
-            (f"{term}, without the model", x, GUIDE) for term, x in population.recorded_effects.items()
-        ]
+    are_recorded = names[0] in PROPERTIES and bool(population.recorded_effects)
+    leading = population.recorded_effects if are_recorded else population.effects
+    series = [(term, found, _colour(k)) for k, (term, found) in enumerate(leading.items())]
+    if are_recorded:
+        modelled = {term: x for term, x in population.effects.items() if x.keys() & PROPERTIES}
+        series += [(f"{term}, in the models", x, GUIDE) for term, x in modelled.items()]
     for k, (label, found, colour) in enumerate(series):
         axis.plot([], [], "o-", color=colour, label=literal(label))
         for row, effect in ((row, found[name]) for row, name in enumerate(names) if name in found):
@@ -88,19 +90,19 @@ def _effects(population: Population, names: Sequence[str]) -> Figure:
 
 
 def _most_telling(population: Population) -> list[str]:
-    """The properties, and then the parameters with the smallest p.
+    """The properties and then the parameters, each from the smallest p.
 
     Values that come mostly from their group's mean would show a difference whether there is one or not.
     """
     borrowed = [name for name, share in population.shrinkage.items() if share > _MOST_SHRINKAGE]
 
     def rank(name: str) -> float:
-        tests = (found[name]["p"] for found in population.effects.values() if name in found)
-        return -1.0 if name in PROPERTIES else min(tests, default=1.0)
+        effects = population.recorded_effects if name in population.recorded else population.effects
+        return min((found[name]["p"] for found in effects.values() if name in found), default=1.0)
 
-    return sorted((name for name in population.spread if name not in (*OF_THE_RIG, *borrowed)), key=rank)[
-        :_PANELS
-    ]
+    names = [x for x in population.recorded | population.spread if x not in (*OF_THE_RIG, *borrowed)]
+    properties = sorted((name for name in names if name in PROPERTIES), key=rank)[:_PROPERTY_PANELS]
+    return [*properties, *sorted((name for name in names if name not in PROPERTIES), key=rank)][:_PANELS]
 
 
 def _places(population: Population, groups: dict[str, np.ndarray]) -> tuple[np.ndarray, list[str]]:
@@ -128,7 +130,9 @@ def _cells(population: Population, names: Sequence[str]) -> Figure:
     rows = -(-len(names) // columns)
     figure, axes = panels(rows, columns, 1.5 + 1.9 * rows, used=len(names))
     for place, (axis, name) in enumerate(zip(axes, names, strict=True)):
-        values = np.array([value_of(fit, name) for fit in population.cells])
+        values = np.array(
+            population.recorded.get(name) or [value_of(fit, name) for fit in population.cells], float
+        )
         for cell in np.unique(cells):
             axis.plot(places[cells == cell], values[cells == cell], color=GUIDE, linewidth=0.5)
         for k, (label, own) in enumerate(groups.items()):
@@ -218,7 +222,8 @@ def _shrinkage(population: Population) -> Figure:
 
 
 def draw(population: Population) -> dict[str, Figure]:
-    tested = list(dict.fromkeys(name for found in population.effects.values() for name in found))
+    effects = [*population.recorded_effects.values(), *population.effects.values()]
+    tested = list(dict.fromkeys(name for found in effects for name in found))
     kinds = {
         "property_effects": [name for name in tested if name in PROPERTIES],
         "parameter_effects": [name for name in tested if name not in PROPERTIES],

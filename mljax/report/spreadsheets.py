@@ -97,10 +97,13 @@ def cells_csv(population: Population) -> str:
         list(map(_fit_row, population.cells)),
         {one["row"]: one["reason"] for one in population.poor},
     )
-    taken = {"name", "poor", *chain(*fits)}
+    odd = {one["row"]: one["reason"] for one in population.odd}
+    for name, values in population.recorded.items():
+        fits = [row | {f"{name}_recorded": value} for row, value in zip(fits, values, strict=True)]
+    taken = {"name", "poor", "odd", *chain(*fits)}
     own = {f"table_{key}" if key in taken else key: column for key, column in population.table.items()}
     rows = enumerate(_rows({"name": population.names, **own}))
-    return to_csv(row | {"poor": reasons.get(k)} | fits[k] for k, row in rows)
+    return to_csv(row | {"poor": reasons.get(k), "odd": odd.get(k)} | fits[k] for k, row in rows)
 
 
 def _line(cells: Iterable[object]) -> str:

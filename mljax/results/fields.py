@@ -164,6 +164,17 @@ class PoorCell(TypedDict):
     reason: str
 
 
+class Reanalysis(TypedDict):
+    """A population without some of its rows. Where the others do not allow the comparison, it is empty."""
+
+    rows: list[int]
+    names: list[str]
+    typical: dict[str, float]
+    effects: dict[str, dict[str, Effect]]
+    recorded_effects: dict[str, dict[str, Effect]]
+    rejected: int | None  # how many of the others' residuals reject the model, if they were tested again
+
+
 class PowerOfTest(TypedDict):
     truth: float
     mean: float
@@ -190,6 +201,7 @@ class ExperimentRecord(TypedDict):
     spread: dict[str, float]
     animal_spread: dict[str, float]
     recording_spread: dict[str, float]
+    effect_spread: NotRequired[dict[str, float]]
 
 
 class Statistic(TypedDict):

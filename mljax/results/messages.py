@@ -119,6 +119,14 @@ def other_code(what: str, difference: str) -> str:
     )
 
 
+def unknown_neuron(what: str) -> str:
+    return (
+        f"{what} from a checkpoint of an earlier release, which cannot show its neuron. If the model's "
+        "formulas or its temperature have changed since, the numbers are those of the old model. Unless you "
+        "are sure, empty the checkpoint folder and run this again."
+    )
+
+
 def biased(names: list[str], worst: float) -> str:
     return (
         f"The estimates of {', '.join(names)} are biased, by up to {worst:.2g} standard errors, so their "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import cast
 
 import numpy as np
@@ -14,8 +14,8 @@ from mljax.model.formats.plain_data import Data
 from mljax.model.neuron import Neuron
 from mljax.model.parts import Prior
 from mljax.populations.covariates import Covariate, label_of_value
-from mljax.results import frames, population_tables, tables, terminal
-from mljax.results.fields import Effect, PoorCell
+from mljax.results import frames, population_tables, population_words, tables, terminal
+from mljax.results.fields import Effect, PoorCell, Reanalysis
 from mljax.results.plain import plain
 from mljax.results.records import Fit
 
@@ -60,6 +60,12 @@ class Population(frames.Tabular):
         versions: Of mljax and its libraries.
         warnings: Reasons to doubt the result.
         notes: What was chosen on the way.
+        recorded: Each property as the recordings show it, with a value or None for each row.
+        effect_spreads: The standard deviation of each effect that may vary, such as "drug by animal". For a
+            trend, it is that of the difference between its two ends.
+        odd: The `row`, `name` and `reason` of each cell that lies far from the others. These still count.
+        without: Under "odd", the `typical`, `effects` and `recorded_effects` without those cells, whose
+            `rows` and `names` it gives. Under "poor", the same without the poorly fitted ones either.
     """
 
     status: str
@@ -93,6 +99,10 @@ class Population(frames.Tabular):
     versions: dict[str, str]
     warnings: list[str]
     notes: list[str]
+    recorded: dict[str, list[float | None]] = field(default_factory=dict)
+    effect_spreads: dict[str, dict[str, float]] = field(default_factory=dict)
+    odd: list[PoorCell] = field(default_factory=list)
+    without: dict[str, Reanalysis] = field(default_factory=dict)
 
     def prior(self, group: Mapping[str, object] | None = None) -> dict[str, Prior]:
         """The law of a new cell from a new animal, as the `priors` of a fit.
@@ -113,12 +123,18 @@ class Population(frames.Tabular):
 
     def to_dict(self) -> Data:
         """As `mljax population --json` prints it."""
-        return plain({field.name: getattr(self, field.name) for field in fields(self)})
+        return plain({one.name: getattr(self, one.name) for one in fields(self)})
 
     def __repr__(self) -> str:
         return terminal.as_text(terminal.show_population(self))
 
     def columns(self) -> frames.Columns:
+        kinds = {"": self.effects, "_recorded": self.recorded_effects}
+        for kind, one in self.without.items():
+            kinds |= {
+                f"_without_{kind}": one["effects"],
+                f"_recorded_without_{kind}": one["recorded_effects"],
+            }
         rows = [
             (
                 term,
@@ -131,7 +147,7 @@ class Population(frames.Tabular):
                 x["p"],
                 x["p_adjusted"],
             )
-            for suffix, effects in (("", self.effects), ("_recorded", self.recorded_effects))
+            for suffix, effects in kinds.items()
             for term, found in effects.items()
             for name, x in found.items()
         ]
@@ -139,7 +155,7 @@ class Population(frames.Tabular):
         return {heading: [row[k] for row in rows] for k, heading in enumerate(headings)}
 
     def _repr_html_(self) -> str:
-        above = [*population_tables.title(self), *population_tables.conclusions(self)]
+        above = [*population_tables.title(self), *population_words.conclusions(self)]
         rows = population_tables.effect_rows(self) or population_tables.law_rows(self)
         return frames.to_html(rows, above, tables.remarks(self))
 

@@ -1,10 +1,9 @@
-"""A population, and a study of its power, as rows and sentences."""
+"""A population, and a study of its power, as titles and rows."""
 
-import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from mljax.methods.catalogue import describe, has_likelihood
+from mljax.methods.catalogue import describe
 from mljax.results.fields import Effect
 from mljax.results.tables import PROPERTIES, Rows, number
 
@@ -26,7 +25,10 @@ def title(population: "Population") -> list[str]:
             )
     criteria = f" AIC {population.aic:.1f}, BIC {population.bic:.1f}." if population.aic is not None else ""
     method = f"Model: {population.model.name}. Estimator: {describe(population.settings)}.{criteria}"
-    return [f"{' from '.join(counts)}: {population.status}", method]
+    poor = len(population.poor)
+    fitted = {0: "all are fitted well", rows: "all are fitted poorly"}.get(poor, f"{poor} fitted poorly")
+    status = f"; the joint fit is {population.status}" * (population.status != "ok")
+    return [f"{' from '.join(counts)}: {fitted}{status}", method]
 
 
 def unit_of(population: "Population", name: str) -> str:
@@ -34,77 +36,11 @@ def unit_of(population: "Population", name: str) -> str:
     return "" if name in PROPERTIES else population.model.unit(name)
 
 
-def _change(population: "Population", name: str, value: float) -> str:
-    if name in population.logged:
-        return f"{math.expm1(min(value, 20)):+.0%}"
-    return f"{value:+.3g} {unit_of(population, name)}".strip()
-
-
-def _in_words(population: "Population", name: str, effect: Effect) -> str:
-    value, low, high = (_change(population, name, x) for x in (effect["value"], *effect["interval"]))
-    return f"{name} by {value} (95% interval {low} to {high}; adjusted p {number(effect['p_adjusted'], 2)})"
-
-
 def reference_words(population: "Population") -> str:
     return " and ".join(
         f"{name} {value if isinstance(value, str) else number(value)}"
         for name, value in population.reference.items()
     )
-
-
-def _against(population: "Population", term: str) -> str:
-    if term in population.by:
-        return f"Each unit of {term}"
-    column = next(name for name in population.by if term.startswith(f"{name}="))
-    return f"Against {population.reference[column]}, {term}"
-
-
-def _of_kind(population: "Population", term: str, effects: Mapping[str, Effect], kind: str) -> list[str]:
-    clear = [_in_words(population, name, x) for name, x in effects.items() if x["p_adjusted"] < LEVEL]
-    weak = [name for name, x in effects.items() if x["p"] < LEVEL <= x["p_adjusted"]]
-    first = (
-        f"changes {', and '.join(clear)}" if clear else f"shows no clear effect on the {len(effects)} {kind}"
-    )
-    second = f" For {', '.join(weak)}, p is below {LEVEL} only before adjusting for the number of tests."
-    return [f"{_against(population, term)} {first}.{second * bool(weak)}"] * bool(effects)
-
-
-def conclusions(population: "Population") -> list[str]:
-    sentences = []
-    for term, effects in population.effects.items():
-        properties = {name: x for name, x in effects.items() if name in PROPERTIES}
-        sentences += _of_kind(population, term, properties, "properties")
-        if found := [name for name, x in properties.items() if x["p"] < LEVEL]:
-            recorded = population.recorded_effects.get(term, {})
-            alike = [
-                n
-                for n in found
-                if n in recorded
-                and recorded[n]["p"] < LEVEL
-                and recorded[n]["value"] * properties[n]["value"] > 0
-            ]
-            others = [name for name in found if name not in alike]
-            sentences += [
-                f"Measured without the model, the sweeps show the same for {', '.join(alike)}."
-            ] * bool(alike)
-            sentences += [f"Only the model shows it for {', '.join(others)}."] * bool(others)
-        sentences += _of_kind(
-            population, term, {n: x for n, x in effects.items() if n not in properties}, "parameters"
-        )
-    if population.effects:
-        sentences.append(_ONLY_IN_THE_MODEL if has_likelihood(population.settings) else _IMITATIONS)
-    return sentences
-
-
-_ONLY_IN_THE_MODEL = (
-    "Effects on parameters hold only within this model: a change in what it lacks, or takes as common to all "
-    "cells, shows up in the parameters that may vary."
-)
-_IMITATIONS = (
-    "Effects on parameters hold only within this model. Its channels imitate the cell's, so a conductance "
-    "that differs is a lead for an experiment, and no pharmacological finding. Check that it survives "
-    "another seed."
-)
 
 
 def _effect_row(population: "Population", name: str, effect: Effect) -> list[str]:
@@ -117,11 +53,19 @@ def _effect_row(population: "Population", name: str, effect: Effect) -> list[str
     ]
 
 
-def effect_rows(population: "Population", most: int | None = None, *, recorded: bool = False) -> Rows | None:
-    """Where a term has more than `most` effects, parameters are listed only if their p is small."""
+def effect_rows(
+    population: "Population",
+    most: int | None = None,
+    *,
+    found: Mapping[str, Mapping[str, Effect]] | None = None,
+) -> Rows | None:
+    """Of the effects that were `found`, or else of the population's `effects`.
+
+    Where a term has more than `most`, parameters are listed only if their p is small.
+    """
     rows = [
         [name, term, *_effect_row(population, name, effect)]
-        for term, effects in (population.recorded_effects if recorded else population.effects).items()
+        for term, effects in (population.effects if found is None else found).items()
         for name, effect in effects.items()
         if most is None or len(effects) <= most or name in PROPERTIES or effect["p"] < LEVEL
     ]
@@ -130,7 +74,7 @@ def effect_rows(population: "Population", most: int | None = None, *, recorded: 
 
 def law_rows(population: "Population", most: int | None = None) -> Rows:
     """Of more than `most` rows, only the properties are listed, if there are any."""
-    names, levels = list(population.typical), population.spreads
+    names, levels = list(population.typical), population.effect_spreads | population.spreads
     if most is not None and len(names) > most:
         names = [name for name in names if name in PROPERTIES] or names
     rows = [
@@ -139,7 +83,10 @@ def law_rows(population: "Population", most: int | None = None) -> Rows:
             number(population.typical[name]),
             " to ".join(number(end, 3) for end in population.typical_interval[name]),
             unit_of(population, name),
-            *(number(level[name], 2) if name in level else "common" for level in levels.values()),
+            *(
+                number(level[name], 2) if name in level else "common" * (name not in population.spread)
+                for level in levels.values()
+            ),
             ("log" if name in population.logged else "unit") * (name in population.spread),
             f"{population.shrinkage[name]:.0%}" if name in population.shrinkage else "",
         ]
@@ -167,10 +114,11 @@ def cell_rows(population: "Population") -> Rows:
             *(f"{x:g}" if isinstance(x := population.table[column][k], float) else x for column in columns),
             number(fit.firing["recording"]["spikes"]) + " / " + number(fit.firing["model"]["spikes"], 3),
             reasons.get(k) or (fit.prediction.grade if fit.prediction else "good"),
+            "odd" * any(one["row"] == k for one in population.odd),
         ]
         for k, (name, fit) in enumerate(zip(population.names, population.cells, strict=True))
     ]
-    return ["cell", *columns, "fitted spikes, recording / model", "fit"], rows
+    return ["cell", *columns, "fitted spikes, recording / model", "fit", ""], rows
 
 
 def power_title(power: "Power") -> list[str]:

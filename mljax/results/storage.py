@@ -26,7 +26,7 @@ from mljax.results.prediction import Prediction
 from mljax.results.records import Fit
 from mljax.results.replicates import Study
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Result = Fit | Study | Population | Power | Inputs
 

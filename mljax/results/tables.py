@@ -37,6 +37,12 @@ PROPERTIES = {
     "adaptation_ratio": "adaptation ratio",
     "threshold_mV": "threshold (mV)",
     "spike_width_ms": "spike width (ms)",
+    "afterhyperpolarisation_mV": "afterhyperpolarisation (mV)",
+    "resting_potential_mV": "resting potential (mV)",
+    "spontaneous_rate_Hz": "spontaneous rate (Hz)",
+    "rebound_mV": "rebound (mV)",
+    "rebound_spikes": "rebound spikes",
+    "drift_mV": "drift (mV)",
 }
 
 

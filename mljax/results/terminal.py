@@ -9,7 +9,7 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from mljax.results import input_tables, population_tables, tables
+from mljax.results import input_tables, population_tables, population_words, tables
 
 if TYPE_CHECKING:
     from mljax.results.input_result import Inputs
@@ -71,18 +71,14 @@ def show_study(study: "Study") -> RenderableType:
 
 
 def show_population(population: "Population", *, with_remarks: bool = True) -> RenderableType:
-    (title, method), effects = (
-        population_tables.title(population),
-        population_tables.effect_rows(population, _MOST_ESTIMATES),
-    )
-    return Group(
-        Text(title, "bold"),
-        Text(method),
-        render(population_tables.law_rows(population, _MOST_ESTIMATES), left=(0, 3)),
-        render(effects, left=(0, 1)) if effects else Group(),
-        *map(Text, population_tables.conclusions(population)),
-        *map(Text, tables.remarks(population) if with_remarks else []),
-    )
+    title, method = population_tables.title(population)
+    parts: list[RenderableType] = [Text(title, "bold"), Text(method), Text()]
+    parts += map(Text, population_words.conclusions(population))
+    for heading, found in (("Without a model:", population.recorded_effects), ("In the models:", None)):
+        if rows := population_tables.effect_rows(population, _MOST_ESTIMATES, found=found):
+            parts += [Text(f"\n{heading}"), render(rows, left=(0, 1))]
+    parts.append(render(population_tables.law_rows(population, _MOST_ESTIMATES), left=(0, 3)))
+    return Group(*parts, *map(Text, tables.remarks(population) if with_remarks else []))
 
 
 def show_power(power: "Power") -> RenderableType:

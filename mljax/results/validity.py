@@ -99,3 +99,15 @@ def check_simulation(fit: "Fit", current: object, dt: object) -> list[str]:
         f"Without dt, the current is played at the model's step of {usual:g} ms, {recorded}. Give dt, or "
         "pass the Trace as the current.",
     ]
+
+
+def check_junction_potential(fit: "Fit", traces: Sequence[Trace]) -> None:
+    """Only of traces that were read from a file: a caller may have corrected an array by hand."""
+    fitted, read = fit.traces[0], [trace for trace in traces if trace.channel is not None]
+    for trace in read if fitted.channel is not None else ():
+        if trace.junction_potential != fitted.junction_potential:
+            raise InputError(
+                f"The fit's voltage was corrected for a junction potential of {fitted.junction_potential:g} "
+                f"mV, and that of {trace.source} for {trace.junction_potential:g} mV. Give "
+                f"--junction-potential {fitted.junction_potential:g}."
+            )

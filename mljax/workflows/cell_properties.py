@@ -1,6 +1,8 @@
 """A fitted cell's properties: the model and its alternatives under steps of current, beside the recording."""
 
 from collections.abc import Sequence
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +10,10 @@ import numpy as np
 from mljax.firing import properties
 from mljax.firing.properties import Measured, StepResponse
 from mljax.firing.quick_paths import BIN_MS
+from mljax.firing.recorded_properties import IN_PA, of_recording
 from mljax.model.cell import Cell
 from mljax.model.roles import NOISES
 from mljax.recordings import protocols
-from mljax.recordings.spikes import find_spikes
 from mljax.recordings.step_series import find_step_series
 from mljax.recordings.trace import Trace
 from mljax.results.fields import CellProperty
@@ -19,13 +21,15 @@ from mljax.results.records import Fit
 from mljax.results.tables import PROPERTIES
 from mljax.workflows.alternative_cells import CELLS, QuickPath, Stimulus, cells_of, run_cells
 
+Properties = dict[str, CellProperty]
+
 _LEAD_IN_MS, _TAIL_MS = 300.0, 40.0
 _USUAL_STEP_MS, _LONGEST_STEP_MS = 500.0, 2200.0
 _BISECTIONS = 10
 _ABOVE_RHEOBASE = 1.05  # right at it, the one spike is unlike any that a recording shows
 
-# Where the recording has no such steps: the deflections that the weak and the strong one aim for, in mV.
-_USUAL_DEFLECTIONS_MV = np.array([-10.0, -25.0])
+# Where the recording has no such steps: the deflections that a strong and a weak one aim for, in mV.
+_USUAL_DEFLECTIONS_MV = np.array([-25.0, -10.0])
 _STRONG_SHARE = 95  # the percentile of any other current that stands for its strongest step
 
 # What all alternatives get wrong together, as seen on public cells: in the property's unit, and as a share.
@@ -45,17 +49,17 @@ _FEWEST_MEASURED = 0.75  # of the alternatives, for an interval
 
 
 class _Bench(NamedTuple):
-    """A fit's cells, the steps that they are given, and what the recording shows."""
+    """A fit's cells, and the steps that they are given."""
 
     fit: Fit
     cells: Cell
     holding: float
     duration: float
-    weakest: float  # of the recorded steps that fire
-    weakest_fitted: float
-    strongest: float
-    passive: Sequence[float]  # a weak step and a strong one
-    recorded: Measured
+    weakest_fitted: float  # of the steps that fire
+    strongest: float  # of the fitted ones
+    firing: Sequence[float]  # from the weakest
+    passive: Sequence[float]  # from the strongest
+    is_strongest_linear: bool
 
     def stimulus(self, amplitudes: np.ndarray) -> Stimulus:
         time = np.arange(0, _LEAD_IN_MS + self.duration + _TAIL_MS, BIN_MS)
@@ -68,10 +72,7 @@ class _Bench(NamedTuple):
         )
 
     def response(self, amplitude: float, path: QuickPath) -> StepResponse:
-        start, stop, (time, voltage, spikes) = _LEAD_IN_MS, _LEAD_IN_MS + self.duration, path
-        return StepResponse(
-            float(amplitude), start, stop, time, voltage, spikes[(spikes > start) & (spikes < stop)]
-        )
+        return StepResponse(float(amplitude), _LEAD_IN_MS, _LEAD_IN_MS + self.duration, *path)
 
 
 def _responses(
@@ -90,41 +91,33 @@ def _rheobases(benches: Sequence[_Bench], memory_mib: float | None) -> np.ndarra
         return np.array([[len(one.spikes) > 0 for one in cells] for cells in responses])
 
     low = np.zeros((len(benches), CELLS))
-    high = np.where(fire(low), 0, [[2 * max(bench.strongest, -bench.passive[1])] for bench in benches])
+    high = np.where(fire(low), 0, [[2 * max(bench.strongest, -bench.passive[0])] for bench in benches])
     for _ in range(_BISECTIONS):
         fires = fire(middle := (low + high) / 2)
         low, high = np.where(fires, low, middle), np.where(fires, middle, high)
     return high
 
 
-def _of_model(
-    least: StepResponse, weak: StepResponse, strong: StepResponse, *passive: StepResponse
-) -> Measured:
-    found = properties.of_firing_steps(least, weak, strong) if len(least.spikes) else {}
-    return found if any(len(one.spikes) for one in passive) else found | properties.of_passive_steps(*passive)
+def _of_model(bench: _Bench, least: StepResponse, *responses: StepResponse) -> Measured:
+    firing, passive = responses[: len(bench.firing)], responses[len(bench.firing) :]
+    found = properties.of_firing_steps(least, firing) if len(least.spikes) else {}
+    return found | properties.of_passive_steps(passive, is_strongest_linear=bench.is_strongest_linear)
 
 
 def _of_models(benches: Sequence[_Bench], memory_mib: float | None) -> list[list[Measured]]:
     """For each bench, of each of its cells."""
     steps = [
         np.broadcast_arrays(
-            least, np.maximum(_ABOVE_RHEOBASE * least, bench.weakest), bench.strongest, *bench.passive
+            least, np.maximum(_ABOVE_RHEOBASE * least, bench.firing[0]), *bench.firing[1:], *bench.passive
         )
         for bench, least in zip(benches, _rheobases(benches, memory_mib), strict=True)
     ]
-    count = len(steps[0])
-    found = _responses([bench for bench in benches for _ in range(count)], np.concatenate(steps), memory_mib)
-    return [list(map(_of_model, *found[first : first + count])) for first in range(0, len(found), count)]
-
-
-def _of_recording(
-    traces: Sequence[Trace], passive: list[StepResponse], firing: list[StepResponse]
-) -> Measured:
-    found = properties.of_passive_steps(*passive) if passive else {}
-    if firing:
-        return found | properties.of_firing_steps(firing[0], firing[0], firing[-1])
-    first = next((trace for trace in traces if len(find_spikes(trace).peaks)), traces[0])
-    return found | properties.of_spikes(first.time, first.voltage, first.time[find_spikes(first).peaks])
+    repeated = [bench for bench, own in zip(benches, steps, strict=True) for _ in own]
+    found = iter(_responses(repeated, np.concatenate(steps), memory_mib))
+    return [
+        list(map(partial(_of_model, bench), *islice(found, len(own))))
+        for bench, own in zip(benches, steps, strict=True)
+    ]
 
 
 def _interval(name: str, models: list[Measured], weakest_fitted: float) -> list[float] | None:
@@ -153,37 +146,58 @@ def _fitted_range(fitted: Sequence[Trace]) -> tuple[float, float, float]:
 
 
 def _bench(fit: Fit, fitted: Sequence[Trace], unseen: Sequence[Trace]) -> _Bench:
-    """The model gets the recording's own steps where it has them, up to the strongest that was fitted."""
+    """The model gets the recording's own steps where it has them."""
     traces, (holding, weakest_fitted, strongest) = [*fitted, *unseen], _fitted_range(fitted)
-    steps, slack = find_step_series(traces), 0.01 * protocols.current_range(traces)
+    steps = find_step_series(traces)
     responses = properties.recorded_responses(traces, steps) if steps else []
-    firing = [one for one in responses if len(one.spikes) and -slack <= one.amplitude <= strongest + slack]
-    passive = properties.passive_steps(responses)
-    recorded = _of_recording(traces, passive, firing)
+    passive, firing = properties.passive_steps(responses), properties.firing_steps(responses)
 
     cells = cells_of(fit)
     cells = cells.replace(**{name: 0 * cells[name] for name in fit.model.with_role(*NOISES)})
     duration = min(responses[0].stop - responses[0].start, _LONGEST_STEP_MS) if responses else _USUAL_STEP_MS
     usual = _USUAL_DEFLECTIONS_MV / fit.settings["landmarks"]["resistance"]
-    weakest, downwards = firing[0].amplitude if firing else 0.0, [x.amplitude for x in passive] or list(usual)
-    return _Bench(fit, cells, holding, duration, weakest, weakest_fitted, strongest, downwards, recorded)
+    upwards = [one.amplitude for one in firing] or [0.0]
+    return _Bench(
+        fit,
+        cells,
+        holding,
+        duration,
+        weakest_fitted,
+        strongest,
+        upwards if len(upwards) > 1 else [*upwards, strongest],
+        [one.amplitude for one in passive] or list(usual),
+        bool(passive) and properties.is_strongest_linear(passive),
+    )
 
 
-def _properties(bench: _Bench, models: list[Measured]) -> dict[str, CellProperty]:
-    return {
-        name: {
-            "value": models[0].get(name),
-            "interval": _interval(name, models, bench.weakest_fitted) if bench.fit.alternatives else None,
-            "recorded": bench.recorded.get(name),
-        }
-        for name in PROPERTIES
-        if bench.fit.whole_cell or not name.endswith(("pA", "MOhm"))
-    }
+def _properties(fit: Fit, recorded: Measured, models: list[Measured], weakest_fitted: float) -> Properties:
+    found = Properties()
+    for name in PROPERTIES:
+        is_modelled = name in _MODEL_ERROR and bool(models) and (fit.whole_cell or not name.endswith(IN_PA))
+        if is_modelled or name in recorded:
+            interval = _interval(name, models, weakest_fitted) if is_modelled and fit.alternatives else None
+            value = models[0].get(name) if is_modelled else None
+            found[name] = {"value": value, "interval": interval, "recorded": recorded.get(name)}
+    return found
 
 
 def measure(
     cells: Sequence[tuple[Fit, Sequence[Trace], Sequence[Trace]]], memory_mib: float | None = None
-) -> list[dict[str, CellProperty]]:
-    """Of all cells side by side. Each is a fit, with its fitted and its unseen sweeps."""
-    benches = [_bench(*cell) for cell in cells]
-    return list(map(_properties, benches, _of_models(benches, memory_mib))) if benches else []
+) -> list[Properties]:
+    """Of all cells side by side. Each is a fit, with its fitted and its unseen sweeps.
+
+    Where the fit has failed, the recording is still measured.
+    """
+    benches = {k: _bench(*cell) for k, cell in enumerate(cells) if cell[0].status == "ok"}
+    models = (
+        dict(zip(benches, _of_models(list(benches.values()), memory_mib), strict=True)) if benches else {}
+    )
+    return [
+        _properties(
+            fit,
+            of_recording([*fitted, *unseen]),
+            models.get(k, []),
+            benches[k].weakest_fitted if k in benches else 0,
+        )
+        for k, (fit, fitted, unseen) in enumerate(cells)
+    ]

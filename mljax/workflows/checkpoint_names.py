@@ -11,7 +11,7 @@ from mljax.estimation.chosen import neuron_of
 from mljax.methods.base import FitRequest, Method
 from mljax.model.library import BUILT_IN
 from mljax.workflows.problems import FitProblem
-from mljax.workflows.replicate import StudyPlan
+from mljax.workflows.replicate import Scenario, StudyPlan
 
 _LABELS = {
     "likelihood": "Likelihood",
@@ -46,7 +46,12 @@ def of_chunk(plan: StudyPlan, batch: tuple) -> str:
         f"{', match_firing=True' * plan.match_firing})"
     )
     description = f"mljax.batch.study.numbered_replicate(('recipe', {recipe}),) {batch[0].space.free}"
-    return f"{fingerprint(description, batch)}.npz"
+    return fingerprint(description, batch)
+
+
+def with_neuron(name: str, scenario: Scenario) -> str:
+    """Before format 4, a simulated job's names left out the neuron's formulas and its temperature."""
+    return fingerprint(f"{name} {scenario.truth.neuron!r} {scenario.space.held.neuron!r}", ())
 
 
 def of_fit(problem: FitProblem, request: FitRequest) -> str:

@@ -1,44 +1,27 @@
 """From a joint fit to a `Population`."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from mljax.errors import listed
-from mljax.methods.base import FitRequest
-from mljax.methods.catalogue import Settings, has_likelihood
+from mljax.methods.catalogue import Settings
 from mljax.populations import findings, joint_fit
 from mljax.populations.findings import Finding
-from mljax.populations.grouping import CELL, Grouping
+from mljax.populations.grouping import Grouping
 from mljax.populations.inference import holm
+from mljax.populations.layout import Layout
+from mljax.populations.nesting import CELL
 from mljax.populations.varying import OF_THE_RIG
 from mljax.provenance import library_versions
-from mljax.results.fields import Effect, PoorCell
+from mljax.results.fields import Effect, PoorCell, Reanalysis
 from mljax.results.population_result import Population
-from mljax.results.records import Fit, value_of
-from mljax.results.tables import PROPERTIES
-from mljax.workflows.population_job import Jointly
-
-_SIGNED_PROPERTIES = ("sag_ratio", "threshold_mV")
-
-
-def _of_properties(
-    fits: Sequence[Fit], grouping: Grouping
-) -> tuple[dict[str, Finding], dict[str, Finding], list[str]]:
-    """In the models, and in the recordings. Also the names that are compared in the logarithm."""
-    modelled, recorded, logged = dict[str, Finding](), dict[str, Finding](), list[str]()
-    for name in PROPERTIES:
-        measured = [fit.properties[name]["recorded"] if name in fit.properties else None for fit in fits]
-        both = np.array([[value_of(fit, name) for fit in fits], measured], float)
-        if name not in _SIGNED_PROPERTIES and not (both <= 0).any():
-            both, logged = np.log(both), [*logged, name]
-        for found, values in zip((modelled, recorded), both, strict=True):
-            if finding := findings.of_values(values, grouping):
-                found[name] = finding
-    return modelled, recorded, [name for name in logged if name in modelled | recorded]
+from mljax.results.records import Fit
+from mljax.workflows.comparing_groups import Compared, Comparison, Measurements, Subset, why_poor
+from mljax.workflows.population_job import Cohort, Jointly
 
 
 def _effects(family: Mapping[str, Finding], terms: Sequence[str]) -> dict[str, dict[str, Effect]]:
@@ -62,23 +45,60 @@ def _effects(family: Mapping[str, Finding], terms: Sequence[str]) -> dict[str, d
     }
 
 
-def _why_poor(fit: Fit) -> str | None:
-    if fit.status != "ok":
-        return fit.status
-    if fit.prediction and fit.prediction.grade != "untested":
-        return None if fit.prediction.grade == "good" else f"{fit.prediction.grade} prediction"
-    # A short trace often has another count than its own true model, so a good likelihood excuses that.
-    excused = has_likelihood(fit.settings) and not fit.residual_tests.get("rejected")
-    return None if fit.fires_like_recording or excused else "does not fire like the recording"
+def _effects_of_models(comparison: Comparison, terms: Sequence[str]) -> dict[str, dict[str, Effect]]:
+    """The properties are one family of tests, and the parameters another."""
+    properties, parameters = (
+        _effects({name: x for name, x in one.items() if name not in OF_THE_RIG}, terms)
+        for one in (comparison.modelled, comparison.parameters)
+    )
+    return {term: properties[term] | parameters[term] for term in terms}
 
 
-def _prior_sds(jointly: Jointly, parameters: Mapping[str, Finding]) -> dict[str, float]:
+class _Units(NamedTuple):
+    """The way back from the population's scale."""
+
+    bounds: Mapping[str, tuple[float, float]]
+    logged: Sequence[str]
+
+    def of(self, name: str, values: np.ndarray) -> np.ndarray:
+        values = np.clip(values, *self.bounds.get(name, (-np.inf, np.inf)))
+        return np.exp(np.minimum(values, 700)) if name in self.logged else values
+
+    def typical(self, comparison: Comparison) -> dict[str, float]:
+        found = comparison.modelled | comparison.parameters
+        return {name: float(self.of(name, one.typical.value)) for name, one in found.items()}
+
+
+def _rejected(fits: Sequence[Fit]) -> int:
+    return sum(bool(fit.residual_tests.get("rejected")) for fit in fits)
+
+
+def _reanalysis(subset: Subset, names: Sequence[str], terms: Sequence[str], units: _Units) -> Reanalysis:
+    rows, found = np.flatnonzero(~subset.kept).tolist(), subset.comparison
+    return {
+        "rows": rows,
+        "names": [names[k] for k in rows],
+        "typical": units.typical(found) if found else {},
+        "effects": _effects_of_models(found, terms) if found else {},
+        "recorded_effects": _effects(found.recorded, terms) if found and found.recorded else {},
+        "rejected": _rejected(subset.fits) if subset.fits else None,
+    }
+
+
+def _whole_variance(found: Finding, layout: Layout) -> float:
+    """Of a new cell from a new animal."""
+    shares = {name: (slope.contrasts**2).sum(1).mean() for name, slope in layout.slopes.items()}
+    of_effects = sum(shares.get(name, 0.0) * sd**2 for name, sd in found.effect_spreads.items())
+    return float(sum(sd**2 for sd in found.spreads.values()) + of_effects)
+
+
+def _prior_sds(jointly: Jointly, parameters: Mapping[str, Finding], layout: Layout) -> dict[str, float]:
     """Fitted values scatter less than true ones, so the joint fit's own spread is the least that is taken."""
     model, joint = jointly.model, np.zeros(len(jointly.model.varies))
-    joint[model.varies] = jointly.state.variances.sum(0)
+    joint[model.varies] = jointly.state.variances[-len(model.units) :].sum(0)
     return {
         name: min(
-            math.sqrt(max(sum(sd**2 for sd in one.spreads.values()), joint[k]) + one.typical.se**2),
+            math.sqrt(max(_whole_variance(one, layout), joint[k]) + one.typical.se**2),
             float(model.widest[k]),
         )
         for k, name in enumerate(model.scale.names)
@@ -86,24 +106,30 @@ def _prior_sds(jointly: Jointly, parameters: Mapping[str, Finding]) -> dict[str,
     }
 
 
-def _missing(jointly: Jointly, names: Sequence[str], compared: Mapping[str, Finding]) -> list[str]:
+def _missing(jointly: Jointly, measured: Measurements, names: Sequence[str], whole: Comparison) -> list[str]:
     """A warning for each quantity that some cells lack."""
-    lacking = dict(zip(jointly.model.scale.names, jointly.model.absent.T, strict=True))
-    if any(fit.properties for fit in jointly.fits):
-        measured = [name for name in PROPERTIES if any(name in fit.properties for fit in jointly.fits)]
-        lacking |= {name: np.isnan([value_of(fit, name) for fit in jointly.fits]) for name in measured}
+    absent = dict(zip(jointly.model.scale.names, jointly.model.absent.T, strict=True))
+    lacking = {name: (mask, name in whole.parameters) for name, mask in absent.items()}
+    for label, values, found in (
+        ("", measured.modelled, whole.modelled),
+        ("recorded ", measured.recorded, whole.recorded),
+    ):
+        some = {name: np.isnan(x) for name, x in values.items() if not np.isnan(x).all()}
+        lacking |= {label + name: (mask, name in found) for name, mask in some.items()}
+    alike = defaultdict(list)
+    for name, (mask, is_compared) in lacking.items():
+        alike[tuple(np.array(names)[mask].tolist()), is_compared].append(name)
     return [
-        f"{mask.sum()} of {len(mask)} cells have no {name} ({listed(np.array(names)[mask].tolist(), 3)}), so "
-        + ("only the others are compared in it." if name in compared else "it is not compared.")
-        for name, mask in lacking.items()
-        if mask.any()
+        f"{len(cells)} of {len(names)} cells have no {', '.join(quantities)} ({listed(cells, 3)}), so "
+        + ("only the others are compared in that." if is_compared else "that is not compared.")
+        for (cells, is_compared), quantities in alike.items()
+        if cells
     ]
 
 
 def _about_cells(jointly: Jointly, names: Sequence[str], poor: Sequence[PoorCell]) -> list[str]:
     failed, count = np.array(names)[np.isnan(jointly.state.rows.height)].tolist(), len(names)
-    rejected = sum(bool(fit.residual_tests.get("rejected")) for fit in jointly.fits)
-    warnings = []
+    rejected, warnings = _rejected(jointly.fits), []
     if failed:
         warnings.append(
             f"The likelihood is not finite for {listed(failed)}, so they do not count. Check their units."
@@ -145,63 +171,72 @@ def _criteria(jointly: Jointly, grouping: Grouping) -> tuple[float | None, float
     )
 
 
-def _parameters(jointly: Jointly, grouping: Grouping) -> dict[str, Finding]:
-    model, scale = jointly.model, jointly.model.scale
-    values = np.array([[value_of(fit, name) for name in scale.names] for fit in jointly.fits])
-    points = np.where(scale.logged, np.log(np.where(scale.logged, values, 1)), values)
-    found = findings.of_parameters(model, jointly.state, grouping, points)
-    return {name: one for name, one in found.items() if name not in ("tail", "slack", "electrode")}
+def _spreads(found: Mapping[str, Finding], grouping: Grouping) -> dict[str, dict[str, float]]:
+    varying = {name: one.spreads for name, one in found.items() if one.spreads}
+    return {level: {name: float(sds[level]) for name, sds in varying.items()} for level in grouping.units}
 
 
-def make_population(
-    jointly: Jointly, grouping: Grouping, names: list[str], request: FitRequest
-) -> Population:
-    model, state, fits, terms = jointly.model, jointly.state, jointly.fits, grouping.terms
-    parameters, (properties, recorded, logged) = (
-        _parameters(jointly, grouping),
-        _of_properties(fits, grouping),
+def _effect_spreads(found: Mapping[str, Finding]) -> dict[str, dict[str, float]]:
+    spreads = defaultdict[str, dict[str, float]](dict)
+    for name, one in found.items():
+        for slope, sd in one.effect_spreads.items():
+            spreads[slope][name] = sd
+    return dict(spreads)
+
+
+def _shrinkage(jointly: Jointly, parameters: Mapping[str, Finding]) -> dict[str, float]:
+    model = jointly.model
+    shares = joint_fit.conclusion(model, jointly.state)[2].shrinkage.clip(0, 1).tolist()
+    varying = np.array(model.scale.names)[model.varies].tolist()
+    return {name: share for name, share in zip(varying, shares, strict=True) if name in parameters}
+
+
+def make_population(cohort: Cohort, compared: Compared, grouping: Grouping, names: list[str]) -> Population:
+    jointly, measured, whole, request = (
+        compared.jointly,
+        compared.measurements,
+        compared.whole,
+        cohort.request,
     )
-    logged += [name for name, log in zip(model.scale.names, model.scale.logged, strict=True) if log]
-    compared, varying = properties | parameters, np.array(model.scale.names)[model.varies].tolist()
-    families = [
-        _effects({name: x for name, x in one.items() if name not in OF_THE_RIG}, terms)
-        for one in (properties, parameters)
-    ]
-    spreads = {
-        level: {n: float(x.spreads[level]) for n, x in compared.items() if x.spreads}
-        for level in grouping.units
-    }
-    shrinkage = dict(
-        zip(varying, joint_fit.conclusion(model, state)[2].shrinkage.clip(0, 1).tolist(), strict=True)
+    (model, state, fits), terms, found = jointly, grouping.terms, whole.modelled | whole.parameters
+    logged = [*measured.logged, *np.array(model.scale.names)[model.scale.logged].tolist()]
+    units = _Units(
+        dict(zip(model.scale.names, zip(model.lower, model.upper, strict=True), strict=True)), logged
     )
+    spreads, shrinkage = _spreads(found, grouping), _shrinkage(jointly, whole.parameters)
     poor: list[PoorCell] = [
         {"row": k, "name": names[k], "reason": reason}
         for k, fit in enumerate(fits)
-        if (reason := _why_poor(fit))
+        if (reason := why_poor(fit))
     ]
-    status, message = findings.status_of(model, state, parameters)
+    odd: list[PoorCell] = [
+        {"row": k, "name": names[k], "reason": f"far from the others in {', '.join(quantities)}"}
+        for k, quantities in compared.odd.items()
+    ]
+    status, message = findings.status_of(model, state, whole.parameters)
     height, aic, bic = _criteria(jointly, grouping)
-
-    bounds = dict(zip(model.scale.names, zip(model.lower, model.upper, strict=True), strict=True))
-
-    def in_unit(name: str, values: np.ndarray) -> np.ndarray:
-        values = np.clip(values, *bounds.get(name, (-np.inf, np.inf)))
-        return np.exp(np.minimum(values, 700)) if name in logged else values
-
     return Population(
         status=status,
         message=message,
-        typical={name: float(in_unit(name, one.typical.value)) for name, one in compared.items()},
+        typical=units.typical(whole),
         typical_interval={
-            name: in_unit(name, one.typical.interval()).tolist() for name, one in compared.items()
+            name: units.of(name, one.typical.interval()).tolist() for name, one in found.items()
         },
         spread=spreads[CELL],
         spreads=spreads,
-        effects={term: families[0][term] | families[1][term] for term in terms},
-        recorded_effects=_effects(recorded, terms) if recorded else {},
-        logged=[name for name in logged if name in compared | recorded],
-        vary=[name for name in varying if name in parameters],
-        shrinkage={name: share for name, share in shrinkage.items() if name in parameters},
+        effect_spreads=_effect_spreads(found),
+        effects=_effects_of_models(whole, terms),
+        recorded_effects=_effects(whole.recorded, terms) if whole.recorded else {},
+        recorded={
+            name: [None if math.isnan(x) else x for x in values.tolist()]
+            for name, values in measured.recorded.items()
+            if not np.isnan(values).all()
+        },
+        odd=odd,
+        without={kind: _reanalysis(one, names, terms, units) for kind, one in compared.without.items()},
+        logged=[name for name in logged if name in found | whole.recorded],
+        vary=list(shrinkage),
+        shrinkage=shrinkage,
         log_likelihood=height,
         aic=aic,
         bic=bic,
@@ -212,8 +247,8 @@ def make_population(
         by=[one.name for one in grouping.covariates],
         within=list(grouping.labels),
         reference={one.name: one.reference for one in grouping.covariates},
-        prior_sd=_prior_sds(jointly, parameters),
-        fi_curves=jointly.curves,
+        prior_sd=_prior_sds(jointly, whole.parameters, grouping.layout),
+        fi_curves=cohort.fi_curves(),
         held=request.held,
         model=fits[0].model,
         settings=cast(Settings, {key: x for key, x in fits[0].settings.items() if key != "landmarks"}),
@@ -223,9 +258,10 @@ def make_population(
         warnings=[
             *filter(None, [message]),
             *grouping.warnings,
-            *jointly.warnings,
+            *cohort.memory.warnings,
             *_about_cells(jointly, names, poor),
-            *_missing(jointly, names, compared),
+            *(f"The cell {one['name']!r} is odd: it is {one['reason']}. It still counts." for one in odd),
+            *_missing(jointly, measured, names, whole),
         ],
         notes=grouping.notes + _shared_remarks([fit.notes for fit in fits]),
     )

@@ -79,6 +79,8 @@ def make_study(
     (space, _, priors), ok = parameters, rows.status == OK
     explained = list(map(messages.explain, rows.status.tolist()))
     others, cautions = _other_code(rows.maker, makers)
+    if doubtful := int((~rows.names_neuron).sum()):
+        cautions.append(messages.unknown_neuron(f"{doubtful} of {len(ok)} replicates come"))
     free = [name for name in space.free if name not in AUXILIARY]
     size, columns = len(free), {name: k for k, name in enumerate(space.free)}
     typical = {

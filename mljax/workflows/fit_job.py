@@ -70,7 +70,7 @@ def layouts_for(first: FitProblem, count: int, memory_mib: float | None) -> Layo
 
 
 def _with_properties(fits: list[Fit], problems: Sequence[FitProblem], memory_mib: float | None) -> list[Fit]:
-    chosen = [k for k, fit in enumerate(fits) if fit.status == "ok" and "gain" in fit.auxiliary]
+    chosen = [k for k, fit in enumerate(fits) if "gain" in fit.auxiliary]
     cells = [(fits[k], problems[k].recorded, problems[k].unseen) for k in chosen]
     found = dict(zip(chosen, cell_properties.measure(cells, memory_mib), strict=True))
     return [

@@ -25,8 +25,8 @@ from mljax.methods.catalogue import has_likelihood
 from mljax.model.parts import Prior
 from mljax.populations import joint_fit
 from mljax.populations.cell_climbs import Assignment, Batch, climb_rows
-from mljax.populations.grouping import Grouping
 from mljax.populations.joint_model import Alone, JointModel, make_joint_model
+from mljax.populations.layout import Layout
 from mljax.populations.mixed_model import Quadratics
 from mljax.recordings.step_series import find_step_series
 from mljax.results import messages
@@ -46,8 +46,6 @@ class Jointly(NamedTuple):
     model: JointModel
     state: joint_fit.JointState
     fits: list[Fit]
-    curves: list[FiCurve | None]
-    warnings: list[str]
 
 
 @dataclass
@@ -57,16 +55,20 @@ class Memory:
     folder: Path | None
     warnings: dict[str, None] = field(default_factory=dict)
 
-    def recall(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        """`name` tells this step from any other."""
+    def recall(
+        self, name: str, compute: Callable[[], dict[str, np.ndarray]], without_neuron: str | None = None
+    ) -> dict[str, np.ndarray]:
+        """`name` tells this step from any other. An earlier release may have named it `without_neuron`."""
         if self.folder is None:
             return compute()
-        path = self.folder / f"{checkpoints.fingerprint(name, ())}.npz"
-        chunk, versions = checkpoints.load_chunk(path), provenance.library_versions()
+        paths = [self.folder / f"{checkpoints.fingerprint(x, ())}.npz" for x in (name, without_neuron) if x]
+        chunk, versions = checkpoints.load_first(paths), provenance.library_versions()
         if not checkpoints.agreed(np.array(chunk is not None)) or chunk is None:
-            checkpoints.save_chunk(path, chunk := checkpoints.Chunk(compute(), versions, 0))
+            checkpoints.save_chunk(paths[0], chunk := checkpoints.Chunk(compute(), versions, 0))
         if difference := provenance.differences(chunk.versions, versions):
             self.warnings[messages.other_code("Part of this result comes", difference)] = None
+        if without_neuron and not chunk.names_neuron:
+            self.warnings[messages.unknown_neuron("Part of this result comes")] = None
         return chunk.arrays
 
 
@@ -139,47 +141,69 @@ def _as_jointly_fitted(
     return [_placed(problems[k], model, k, *law) for k, law in enumerate(laws)]
 
 
-def fit_population(
+@dataclass(frozen=True)
+class Cohort:
+    """Recordings that have each been fitted alone, and are ready to be fitted jointly."""
+
+    problems: Sequence[FitProblem]
+    names: Sequence[str]  # of their checkpoints
+    alone: Alone
+    batches: Sequence[Batch]
+    vary: Sequence[str]
+    request: FitRequest
+    memory_mib: float | None
+    memory: Memory
+    progress: Progress
+
+    def _state(self, rows: np.ndarray, model: JointModel) -> joint_fit.JointState:
+        asked = f"{[self.names[k] for k in rows]} {list(self.vary)}"
+        design = checkpoints.fingerprint(asked, (model.covariates, model.units, model.slopes))
+
+        def climb(call: int, own: np.ndarray, tasks: Assignment, steps: int) -> Quadratics:
+            _log.info("Fitting the cells jointly")
+            name = f"joint {design} {call}"
+            return Quadratics(
+                **self.memory.recall(
+                    name, lambda: climb_rows(self.batches, rows[own], tasks, steps)._asdict()
+                )
+            )
+
+        method, alone = self.problems[0].prepared.method, take(self.alone, rows)
+        rugged = method.search.starts > 1
+        return joint_fit.fit_jointly([model], [alone], climb, method.joint_effort, rugged=rugged)[0]
+
+    def fit(self, kept: np.ndarray, layout: Layout, *, checked: bool = True) -> Jointly:
+        """The rows in the mask `kept`, whose `layout` it is. Unless they are `checked`, there are no fits."""
+        rows, count = np.flatnonzero(kept), len(self.problems)
+        problems, method = [self.problems[k] for k in rows], self.problems[0].prepared.method
+        spaces = stack([replace(one.prepared.free.space, tonic=None) for one in problems])
+        is_rough = not has_likelihood(method.settings(self.request.given))
+        model = make_joint_model(spaces, layout, self.vary, take(self.alone, rows), is_rough=is_rough)
+        state = self._state(rows, model)
+        placed = _as_jointly_fitted(problems, model, state) if checked else []
+        progress = (lambda done, _: self.progress(count + done, 2 * count)) if kept.all() else None
+        return Jointly(
+            model, state, fit_problems(placed, self.request, self.memory_mib, self.memory.folder, progress)
+        )
+
+    def fi_curves(self) -> list[FiCurve | None]:
+        series = (find_step_series([*one.recorded, *one.unseen]) for one in self.problems)
+        return [fi_curve(steps) if steps else None for steps in series]
+
+
+def make_cohort(
     problems: Sequence[FitProblem],
-    grouping: Grouping,
     vary: Sequence[str],
     request: FitRequest,
     memory_mib: float | None,
     checkpoint: Path | None,
     progress: Progress | None,
-) -> Jointly:
+) -> Cohort:
     """`progress` counts each recording twice: when it has been fitted alone, and when it is finished."""
-    method, memory, count = problems[0].prepared.method, Memory(checkpoint), len(problems)
-    names = (
-        [checkpoint_names.of_fit(problem, request) for problem in problems] if checkpoint else [""] * count
-    )
-    report = progress or (lambda *_: None)
+    memory, report = Memory(checkpoint), progress or (lambda *_: None)
+    names = [checkpoint_names.of_fit(problem, request) if checkpoint else "" for problem in problems]
     alone = _fit_alone(problems, names, request, memory_mib, memory, report)
     if not np.isfinite(alone.position).all(1).any():
         raise InputError(f"No cell could be fitted. {messages.explain(status.FAILED)[1]}")
-    spaces = stack([replace(one.prepared.free.space, tonic=None) for one in problems])
-    model = make_joint_model(
-        spaces, grouping, vary, alone, is_rough=not has_likelihood(method.settings(request.given))
-    )
     batches = [_batch(problems, members, memory_mib) for members in by_shape(problems)]
-    design = checkpoints.fingerprint(f"{names} {list(vary)}", (model.covariates, model.units))
-
-    def climb(call: int, rows: np.ndarray, tasks: Assignment, steps: int) -> Quadratics:
-        _log.info("Fitting the cells jointly")
-        return Quadratics(
-            **memory.recall(
-                f"joint {design} {call}", lambda: climb_rows(batches, rows, tasks, steps)._asdict()
-            )
-        )
-
-    (state,) = joint_fit.fit_jointly(
-        [model], [alone], climb, method.joint_effort, rugged=method.search.starts > 1
-    )
-    placed = _as_jointly_fitted(problems, model, state)
-    fits = fit_problems(
-        placed, request, memory_mib, checkpoint, lambda done, _: report(count + done, 2 * count)
-    )
-    series = (find_step_series([*one.recorded, *one.unseen]) for one in problems)
-    return Jointly(
-        model, state, fits, [fi_curve(steps) if steps else None for steps in series], list(memory.warnings)
-    )
+    return Cohort(problems, names, alone, batches, vary, request, memory_mib, memory, report)

@@ -14,8 +14,9 @@ from mljax.batch.runs import Fetch
 from mljax.methods.catalogue import has_likelihood
 from mljax.populations import findings, joint_fit
 from mljax.populations.cell_climbs import Batch, climb_rows
-from mljax.populations.grouping import CELL, Grouping
+from mljax.populations.grouping import Grouping
 from mljax.populations.joint_model import JointModel, make_joint_model
+from mljax.populations.nesting import CELL
 from mljax.populations.scale import is_logged
 from mljax.workflows import checkpoint_names, stages
 from mljax.workflows.population_job import Memory, alone_from
@@ -48,6 +49,7 @@ class Simulated:
     units: Mapping[str, np.ndarray]  # of the truth, which has every level
     spreads: Mapping[str, Mapping[str, float]]  # by level and parameter
     effect: Mapping[str, float]
+    effect_spread: Mapping[str, float]  # between animals
     vary: list[str]
     tested: list[str]
     seed: int
@@ -58,7 +60,9 @@ def _scenarios(job: Simulated, number: int) -> Scenario:
     truth, count = job.scenario.truth, job.grouping.size
     values = {}
     for k, name in enumerate(truth.neuron.parameters):
-        shift = job.effect.get(name, 0.0) * job.grouping.matrix[:, 0]
+        draws = np.random.default_rng([job.seed, number, k, len(job.units)]).standard_normal(count)
+        effect = job.effect.get(name, 0.0) + job.effect_spread.get(name, 0.0) * draws[job.units[ANIMAL]]
+        shift = effect * job.grouping.matrix[:, 0]
         for j, (level, units) in enumerate(job.units.items()):
             if sd := job.spreads[level].get(name):
                 shift += sd * np.random.default_rng([job.seed, number, k, j]).standard_normal(count)[units]
@@ -68,7 +72,7 @@ def _scenarios(job: Simulated, number: int) -> Scenario:
 
 
 def _outcome(job: Simulated, model: JointModel, state: joint_fit.JointState) -> Outcomes:
-    found = findings.of_parameters(model, state, job.grouping, state.rows.centre)
+    found = findings.of_parameters(model, state, job.grouping.layout, state.rows.centre)
     status, table = findings.status_of(model, state, found)[0], np.full((len(job.tested), 7), np.nan)
     for row, name in zip(table, job.tested, strict=True):
         if (one := found.get(name)) and (x := one.effects):
@@ -96,7 +100,9 @@ def _experiments(job: Simulated, numbers: range, run: Fetch) -> dict[str, np.nda
     together, spaces = alone_from(optima, scenarios.space, method), take(scenarios.space, slice(size))
     alone = [take(together, slice(k * size, (k + 1) * size)) for k in range(count)]
     is_rough = not has_likelihood(method.settings({}))
-    models = [make_joint_model(spaces, job.grouping, job.vary, one, is_rough=is_rough) for one in alone]
+    models = [
+        make_joint_model(spaces, job.grouping.layout, job.vary, one, is_rough=is_rough) for one in alone
+    ]
     batch = Batch(rows, method, scenarios.space, observed.series, run)
     states = joint_fit.fit_jointly(
         models,
@@ -108,6 +114,15 @@ def _experiments(job: Simulated, numbers: range, run: Fetch) -> dict[str, np.nda
     return stack(list(map(partial(_outcome, job), models, states)))._asdict()
 
 
+def _checkpoint_names(job: Simulated) -> tuple[str, str]:
+    """The present one, and that of an earlier release."""
+    asked = checkpoint_names.of_chunk(job.plan, (job.scenario,))
+    asked += f".npz {job.spreads} {job.effect} {job.vary} {job.seed}"
+    asked += f" {job.effect_spread}" * bool(job.effect_spread)
+    earlier = checkpoints.fingerprint(asked, (job.grouping.matrix, dict(job.units)))
+    return checkpoint_names.with_neuron(earlier, job.scenario), earlier
+
+
 def run_experiments(
     job: Simulated, replicates: int, memory_mib: float | None, checkpoint: Path | None, progress: Progress
 ) -> tuple[Outcomes, list[str]]:
@@ -115,13 +130,10 @@ def run_experiments(
     size, memory = job.grouping.size, Memory(checkpoint)
     layout = layout_for(job.plan, job.scenario.space, replicates * size, memory_mib)
     at_once = max(1, _LAUNCHES_A_CHUNK * layout.chunk // size)
-    asked = checkpoint_names.of_chunk(job.plan, (job.scenario,))
-    asked += f" {job.spreads} {job.effect} {job.vary} {job.seed}"
-    name, found = checkpoints.fingerprint(asked, (job.grouping.matrix, dict(job.units))), []
+    (name, earlier), found = _checkpoint_names(job), []
     for first in range(0, replicates, at_once):
         numbers = range(first, min(first + at_once, replicates))
-        found.append(
-            Outcomes(**memory.recall(f"{name} {numbers}", partial(_experiments, job, numbers, Fetch(layout))))
-        )
+        compute = partial(_experiments, job, numbers, Fetch(layout))
+        found.append(Outcomes(**memory.recall(f"{name} {numbers}", compute, f"{earlier} {numbers}")))
         progress(numbers.stop, replicates)
     return joined(found), list(memory.warnings)

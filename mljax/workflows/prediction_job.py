@@ -162,6 +162,7 @@ def plan(
     """What the fit saw is left out. So is the same stretch of any repeat of a sweep that it saw in part."""
     validity.check_steps(fit, traces)
     warnings = validity.status_warnings(fit) + validity.check_currents(fit, traces)
+    validity.check_junction_potential(fit, traces)
     starts = [_unseen_from(fit, trace) for trace in traces]
     for group in protocols.repeats(traces) if "gain" in fit.auxiliary else []:
         if (lost := max((starts[k] or 0.0) - traces[k].start for k in group)) > 0:

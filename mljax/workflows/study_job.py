@@ -44,6 +44,7 @@ class Rows(NamedTuple):
     status: np.ndarray
     iterates: np.ndarray | None
     maker: np.ndarray  # an index into the list of codes that computed them
+    names_neuron: np.ndarray  # false if it comes from a checkpoint that cannot show its neuron
 
 
 @mapping.in_lanes
@@ -139,8 +140,13 @@ class _Job:
         seeds = np.full(len(rows), self.seed, np.uint32)
         return mapping.take(self.scenarios, design), seeds, index.astype(np.uint32)
 
-    def path(self, rows: range) -> Path | None:
-        return self.folder and self.folder / checkpoint_names.of_chunk(self.plan, self.batch(rows))
+    def paths(self, rows: range) -> list[Path]:
+        """Where their checkpoint belongs, and where an earlier release would have put it."""
+        if self.folder is None:
+            return []
+        earlier = checkpoint_names.of_chunk(self.plan, self.batch(rows))
+        names = checkpoint_names.with_neuron(earlier, self.scenarios), earlier
+        return [self.folder / f"{name}.npz" for name in names]
 
 
 def _restored(job: _Job) -> Iterator[tuple[range, checkpoints.Chunk]]:
@@ -149,7 +155,7 @@ def _restored(job: _Job) -> Iterator[tuple[range, checkpoints.Chunk]]:
     )
     for span, offset in product(spans, range(0, job.total, job.replicates)):
         rows = range(offset + span.start, offset + span.stop)
-        if rows.stop <= job.total and (path := job.path(rows)) and (chunk := checkpoints.load_chunk(path)):
+        if rows.stop <= job.total and (chunk := checkpoints.load_first(job.paths(rows))):
             yield rows, chunk
 
 
@@ -168,8 +174,8 @@ def _computed(job: _Job, gaps: Iterator[range], layout: Layout) -> Iterator[tupl
         rows, wait = waiting.popleft()
         arrays = {name: values for name, values in wait()._asdict().items() if values is not None}
         chunk = checkpoints.Chunk(arrays, versions, rows.start % job.replicates)
-        if path := job.path(rows):
-            checkpoints.save_chunk(path, chunk)
+        if paths := job.paths(rows):
+            checkpoints.save_chunk(paths[0], chunk)
         return rows, chunk
 
     for number, rows in enumerate(gaps):
@@ -196,8 +202,9 @@ class _Table:
             self.makers.append(chunk.versions)
         arrays, maker = chunk.arrays, np.full(len(rows), self.makers.index(chunk.versions), np.int16)
         se = np.sqrt(np.diagonal(arrays["covariance"], axis1=1, axis2=2))
+        origin = maker, np.full(len(rows), chunk.names_neuron)
         found = Rows(
-            arrays["values"], se, arrays["interval"], arrays["status"], arrays.get("iterates"), maker
+            arrays["values"], se, arrays["interval"], arrays["status"], arrays.get("iterates"), *origin
         )
         if self.rows is None:
             self.rows = jax.tree.map(lambda x: np.empty((len(self.done), *x.shape[1:]), x.dtype), found)

@@ -63,19 +63,21 @@ def count_numbers(row: list[float | None]) -> int:
     return sum(value is not None and not math.isnan(value) for value in row)
 
 
-def sniff(lines: list[str]) -> Dialect:
-    """The dialect under which most of the text is numbers, in rows of one length."""
+def sniff(lines: list[str], delimiters: str = "\t;|, ") -> Dialect:
+    """The dialect under which most of the text is numbers, in rows of one length; or else has most cells."""
     sample = lines[:: max(1, len(lines) // 200)]
 
-    def merit(dialect: Dialect) -> tuple[int, bool, int]:
+    def merit(dialect: Dialect) -> tuple[int, bool, int, int]:
         rows = [row for row in map(dialect.numbers, sample) if count_numbers(row)]
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         # Beside a tab or a semicolon, a space groups thousands.
         explicit = dialect.delimiter != " " and width > 1
         readable = sum(None not in row for row in rows)
-        return readable, explicit and readable > 0, sum(count_numbers(r) for r in rows if len(r) == width)
+        numbers = sum(count_numbers(row) for row in rows if len(row) == width)
+        cells = 0 if rows else sum(len(dialect.split(line)) for line in sample)
+        return readable, explicit and readable > 0, numbers, cells
 
-    dialects = [Dialect(delimiter, decimal) for delimiter in "\t;|, " for decimal in ".,"]
+    dialects = [Dialect(delimiter, decimal) for delimiter in delimiters for decimal in ".,"]
     merits = {dialect: merit(dialect) for dialect in dialects}
     best = max(dialects, key=merits.__getitem__)
     if best.delimiter == "," and not any('"' in line or "." in line for line in sample):

@@ -32,9 +32,8 @@ def visible_sheets(
     with CalamineWorkbook.from_path(path) as book:
         hidden = [one.name for one in book.sheets_metadata if one.visible != SheetVisibleEnum.Visible]
         shown = [name for name in book.sheet_names if name not in hidden]
-        sheets = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=not from_corner) for name in shown
-        }
+        loaded = (book.get_sheet_by_name(name, load_merged_cells=False) for name in shown)
+        sheets = {sheet.name: sheet.to_python(skip_empty_area=not from_corner) for sheet in loaded}
     return {name: rows for name, rows in sheets.items() if rows}, hidden
 
 

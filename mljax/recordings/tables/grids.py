@@ -6,17 +6,27 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from mljax import limits
 from mljax.errors import InputError, listed
 from mljax.recordings.formats.decoding import decode_lines, plain
-from mljax.recordings.formats.dialect import Dialect
+from mljax.recordings.formats.dialect import Dialect, sniff
 from mljax.recordings.formats.workbooks import WORKBOOK_SUFFIXES, visible_sheets
+from mljax.recordings.tables.sheets import Sheet, as_seen
 
-_DELIMITERS = ",;\t|"
+_DELIMITERS = "\t;|,"
 _HEADING_LINES = 50
+_END = "\x04"  # a line after the last, which only an open quote can swallow
 _PEEKED_BYTES, _PEEKED_ROWS = 2**15, 1000
+
+_UNSEEN = (
+    "In this kind of workbook hidden rows count, and an error or the rest of a merged range reads as blank. "
+    "If it has any of those, save it as .xlsx."
+)
+
+# Words for no value, which can name a group; and 2D3 or 1E4, which are names sooner than powers of ten.
+_NO_NUMBER = re.compile(r"(?i:none|na|-+|.*[0-9]d[-+0-9].*)|[0-9]+E[0-9]+")
 
 
 class Line(NamedTuple):
@@ -28,6 +38,8 @@ class Grid(NamedTuple):
     lines: list[int]
     columns: dict[str, list[str]]  # by `key_of` their headings
     notes: list[str]
+    warnings: list[str]
+    hidden: Collection[int] = ()  # of the lines
 
 
 def loosely(text: str) -> str:
@@ -49,17 +61,28 @@ def _text(cell: object) -> str:
     return re.sub(r'^="(.*)"$', r"\1", text.removeprefix("'"))
 
 
-def _split(lines: Sequence[str], delimiter: str) -> Iterator[Line]:
-    reader, number = (
-        csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True),
-        1,
+def _refuse_open_quote(number: int) -> NoReturn:
+    raise InputError(
+        f"line {number} opens a quotation mark that it does not close, so the rows after it would be lost. "
+        "Close the quote, or remove it."
     )
+
+
+def _split(lines: Sequence[str], delimiter: str) -> Iterator[Line]:
+    """A quoted cell may go on over several lines, unless those look like rows."""
+    ended = (f"{line}\n" for line in (*lines, _END))
+    reader, number = csv.reader(ended, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
+            if cells == [_END]:
+                return
+            for place, cell in enumerate(cells):
+                if any(x == _END or x.count(delimiter) >= max(place, 1) for x in cell.split("\n")[1:]):
+                    _refuse_open_quote(number)
             yield Line(number, list(map(_text, cells)))
             number = reader.line_num + 1
     except csv.Error:
-        raise InputError(f"line {number} cannot be split into columns. Check its quotation marks.") from None
+        _refuse_open_quote(number)
 
 
 def _heading(lines: Sequence[Line], wanted: Collection[str]) -> Line | None:
@@ -68,37 +91,37 @@ def _heading(lines: Sequence[Line], wanted: Collection[str]) -> Line | None:
     return max(found, key=lambda line: sum(map(bool, line.cells)), default=None)
 
 
-def _of_text(data: bytes, wanted: Collection[str]) -> list[Line]:
+def _of_text(data: bytes, wanted: Collection[str], *, peek: bool) -> list[Line]:
+    """A `peek` takes no quotation mark seriously."""
     lines = decode_lines(data)
+    loose = [Line(k, re.split(f"[{_DELIMITERS}]", line)) for k, line in enumerate(lines[:_HEADING_LINES])]
+    if not (heading := _heading(loose, wanted)):
+        return []
+    if peek:
+        lines = [line.replace('"', "") for line in lines]
+    return list(_split(lines, sniff([lines[heading.number]], _DELIMITERS).delimiter))
 
-    def width(delimiter: str) -> int:
-        heading = _heading(list(_split(lines[:_HEADING_LINES], delimiter)), wanted)
-        return sum(map(bool, heading.cells)) if heading else 0
 
-    delimiter = max(_DELIMITERS, key=width)
-    return list(_split(lines, delimiter)) if width(delimiter) else []
+def _lines(rows: Sequence[Sequence[object]]) -> list[Line]:
+    return [Line(number, list(map(_text, row))) for number, row in enumerate(rows, 1)]
 
 
-def _of_workbook(path: Path, wanted: Collection[str]) -> tuple[list[Line], list[str]]:
+def _sheet_of(path: Path, wanted: Collection[str]) -> tuple[Sheet, list[str]]:
+    """Also a note on the other sheets."""
     try:
         sheets = visible_sheets(path, from_corner=True)[0]
+        tables = [name for name, rows in sheets.items() if _heading(_lines(rows[:_HEADING_LINES]), wanted)]
+        sheet = as_seen(path, tables[0], sheets[tables[0]]) if tables else Sheet([], set(), True)
     except InputError:
         raise
     except Exception:  # a damaged file can make another library raise anything
         raise InputError("cannot read it as a workbook. Save it again, or as CSV.") from None
-
-    def lines(rows: Sequence[Sequence[object]]) -> list[Line]:
-        return [Line(number, list(map(_text, row))) for number, row in enumerate(rows, 1)]
-
-    tables = [name for name, rows in sheets.items() if _heading(lines(rows[:_HEADING_LINES]), wanted)]
     if len(tables) > 1:
         raise InputError(
             f"the sheets {listed(tables)} all list cells. Put the cells on one sheet, and hide the others."
         )
     others = [name for name in sheets if name not in tables]
-    return lines(sheets[tables[0]]) if tables else [], [f"Left out the sheet(s) {listed(others)}."] * bool(
-        others
-    )
+    return sheet, [f"Left out the sheet(s) {listed(others)}."] * bool(others)
 
 
 def _is_entry(line: Line, heading: Line) -> bool:
@@ -136,12 +159,12 @@ def read_grid(path: Path, wanted: Collection[str], *, peek: bool = False) -> Gri
         raise InputError(f"cannot open it: {error.strerror or error}. Check the path.") from None
     if len(data) > limits.TABLE_BYTES:
         raise InputError(f"it exceeds the limit of {limits.TABLE_BYTES:,} bytes for a table. Split it.")
-    is_workbook = path.suffix.lower() in WORKBOOK_SUFFIXES
-    lines, notes = (
-        _of_workbook(path, wanted)
-        if is_workbook
-        else (_of_text(data[: _PEEKED_BYTES if peek else None], wanted), [])
-    )
+    if path.suffix.lower() in WORKBOOK_SUFFIXES:
+        sheet, notes = _sheet_of(path, wanted)
+        lines, hidden, warnings = _lines(sheet.rows), sheet.hidden, [_UNSEEN] * (not sheet.is_whole)
+    else:
+        lines = _of_text(data[: _PEEKED_BYTES if peek else None], wanted, peek=peek)
+        hidden, notes, warnings = set(), [], []
     if not (heading := _heading(lines, wanted)):
         return None
     rows = [line for line in lines if line.number > heading.number and _is_entry(line, heading)]
@@ -150,7 +173,7 @@ def read_grid(path: Path, wanted: Collection[str], *, peek: bool = False) -> Gri
     rows = [row for row in rows if row not in remarks]
     if peek:
         rows = [Line(row.number, row.cells[: len(heading.cells)]) for row in rows[:_PEEKED_ROWS]]
-    return Grid([row.number for row in rows], _under(heading, rows), notes)
+    return Grid([row.number for row in rows], _under(heading, rows), notes, warnings, hidden)
 
 
 def numbers_or_text(grid: Grid, key: str) -> list[object]:
@@ -172,5 +195,5 @@ def numbers_or_text(grid: Grid, key: str) -> list[object]:
             )
         else:
             value = comma if telling[1] > telling[0] else point
-        values.append(text if value is None else value)
+        values.append(text if value is None or _NO_NUMBER.fullmatch(text) else value)
     return values
