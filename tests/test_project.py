@@ -33,7 +33,7 @@ def test_examples_run(page, cli):
     names = {}
     for language, code in examples(page):
         if language == "toml":
-            Path("cell.toml").write_text(code)
+            Path(named[1] if (named := re.match(r"# (\S+)\n", code)) else "cell.toml").write_text(code)
             continue
         if language == "python":
             with jax.numpy_dtype_promotion("standard"):  # as users have it, and as optax needs it

@@ -42,14 +42,14 @@ class Design:
         duration: Of each replicate, in ms.
         dt: The sampling step in ms.
         first_voltage: In mV.
-        first_gate: The first value of every gate. With None they start at their steady states.
+        first_gate: The first value of every gate, or of some by name. Others start at their steady states.
     """
 
     params: arguments.Params = None
     duration: float = _USUAL["duration"]
     dt: float = _USUAL["dt"]
     first_voltage: float = _USUAL["first_voltage"]
-    first_gate: float | None = _USUAL["first_gate"]
+    first_gate: arguments.Gates = _USUAL["first_gate"]
 
 
 def protocol_of(design: Design, neuron: Neuron) -> Protocol:
@@ -107,7 +107,7 @@ def make_scenario(protocol: Protocol, values: dict[str, float], space: Space, gi
         checks.finite(protocol.first_voltage, "first_voltage"),
         arguments.first_gates(protocol.first_gate, neuron),
     )
-    gates = (UNKNOWN_GATE if u0 is None else u0 for u0 in (first[1], known_gate(protocol, given)))
+    gates = (UNKNOWN_GATE if u0 is None else u0 for u0 in (first[1], known_gate(protocol, given, neuron)))
     numbers = [
         *np.array([samples_of(protocol) - 1, _substeps(neuron, protocol.dt)], np.int32),
         *(np.asarray(value, dtype) for value in (protocol.dt, first[0], *gates)),

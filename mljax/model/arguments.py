@@ -11,6 +11,7 @@ from mljax import limits
 from mljax.checks import finite, known_name, positive
 from mljax.errors import OptionError
 from mljax.model.cell import Cell
+from mljax.model.kinetics import can_start_at
 from mljax.model.library.morris_lecar import Parameters
 from mljax.model.neuron import Neuron
 from mljax.model.roles import HEAVIEST_TAIL, LIGHTEST_TAIL, NOISES, ROLES
@@ -26,7 +27,7 @@ def first_gates(u0: Gates, neuron: Neuron) -> FirstGates:
     named = u0 if isinstance(u0, Mapping) else {} if u0 is None else dict.fromkeys(neuron.dynamic_gates, u0)
     for name, value in named.items():
         known_name(name, neuron.dynamic_gates, "dynamic gate")
-        if not 0 < finite(value, "u0") < 1:
+        if not can_start_at(neuron.gates[name], finite(value, "u0")):
             raise OptionError(f"u0 is the share of a gate that is open, between 0 and 1, not {value:g}.")
     if isinstance(u0, Mapping):
         return tuple(float(named.get(name, UNKNOWN_GATE)) for name in neuron.dynamic_gates)

@@ -24,10 +24,12 @@ Hidden = Sequence[Array]
 
 
 def _lookup(cell: Cell, hidden: Hidden) -> Lookup:
-    """It knows the temperature too, and the pools, whose concentrations come last in `hidden`."""
+    """It knows the temperature too, and the coupled states. `hidden` is whole, or only the pools."""
     neuron = cell.neuron
     levels = zip(reversed(tuple(neuron.pools)), hidden[::-1], strict=False)
     known = {name: namespace(x).maximum(x, calcium.LEAST_CONCENTRATION) for name, x in levels}
+    if len(hidden) == len(neuron.hidden):
+        known |= {name: hidden[neuron.hidden.index(name)] for name in neuron.followed_gates}
     known |= {} if neuron.temperature is None else {"temperature": neuron.temperature}
     return lambda quantity: known[quantity] if quantity in known else cell.value(quantity)
 
@@ -37,18 +39,16 @@ def _shifted(cell: Cell, voltage: Array, own_shift: Quantity | None = None) -> A
     return voltage - sum(shifts[1:], shifts[0]) if shifts else voltage
 
 
-def _gate_kinetics(cell: Cell, voltage: Array, value: Lookup) -> list[tuple[Array, Array]]:
-    found = []
-    for gate in map(cell.neuron.gates.__getitem__, cell.neuron.dynamic_gates):
-        steady, rate = gate.relaxation(value, _shifted(cell, voltage, gate.shift))
-        found.append((steady, gate.paced(value, rate)))
-    return found
+def _gate_kinetics(cell: Cell, name: str, voltage: Array, value: Lookup) -> tuple[Array, Array]:
+    gate = cell.neuron.gates[name]
+    steady, rate = gate.relaxation(value, _shifted(cell, voltage, gate.shift))
+    return steady, gate.paced(value, rate)
 
 
 def kinetics(cell: Cell, voltage: Array, hidden: Hidden = ()) -> list[tuple[Array, Array]]:
-    """Each hidden state's steady value, and the rate of its approach. Only pools need `hidden`."""
+    """Each hidden state's steady value, and the rate of its approach. Only coupled ones need `hidden`."""
     neuron, value = cell.neuron, _lookup(cell, hidden)
-    found = _gate_kinetics(cell, voltage, value)
+    found = [_gate_kinetics(cell, name, voltage, value) for name in neuron.dynamic_gates]
     found += [(voltage, jnp.ones_like(voltage) / value(load.tau)) for load in neuron.loads.values()]
     for synapse in neuron.synapses.values():
         found.append((value(synapse.mean) + 0 * voltage, jnp.ones_like(voltage) / value(synapse.tau)))
@@ -60,12 +60,19 @@ def kinetics(cell: Cell, voltage: Array, hidden: Hidden = ()) -> list[tuple[Arra
     return found
 
 
-def first_states(cell: Cell, voltage: Array) -> list[Array]:
-    """Pools start at their first concentrations, and all else at its steady state."""
-    levels = [cell.value(pool.at_first) + 0 * voltage for pool in cell.neuron.pools.values()]
-    gates = [steady for steady, _ in _gate_kinetics(cell, voltage, _lookup(cell, levels))]
-    means = [cell.value(synapse.mean) + 0 * voltage for synapse in cell.neuron.synapses.values()]
-    return [*gates, *[voltage] * len(cell.neuron.loads), *means, *levels]
+def first_states(cell: Cell, voltage: Array, given: Sequence[Array] = ()) -> list[Array]:
+    """Pools start at their first concentrations, and all else at its steady state.
+
+    A gate starts as `given` instead, unless that is negative.
+    """
+    neuron = cell.neuron
+    levels = [cell.value(pool.at_first) + 0 * voltage for pool in neuron.pools.values()]
+    means = [cell.value(synapse.mean) + 0 * voltage for synapse in neuron.synapses.values()]
+    hidden = [*[voltage] * (len(neuron.dynamic_gates) + len(neuron.loads)), *means, *levels]
+    for k, name in enumerate(neuron.dynamic_gates):  # each follows only those before it
+        steady = _gate_kinetics(cell, name, voltage, _lookup(cell, hidden))[0]
+        hidden[k] = jnp.where(given[k] >= 0, given[k], steady) if given else steady
+    return hidden
 
 
 def openings(cell: Cell, voltage: Array, hidden: Hidden) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """Whether a neuron's formulas name what exists and give sensible values; and their parameters' roles."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
@@ -23,6 +24,7 @@ _VOLTAGES = np.arange(-100, 60.1, 0.25, dtype=np.float32)
 _POSITIVE_WITHIN = (_VOLTAGES >= -90) & (_VOLTAGES <= 40)
 _HIGH_CONCENTRATION = 1e-3
 _ROUNDING = 1e-6
+_SLIGHT_EXCESS = 0.02  # published steady states can pass 1 by this much, as Connor and Stevens's does
 
 
 class _Placed(NamedTuple):
@@ -32,14 +34,17 @@ class _Placed(NamedTuple):
 
 
 def _formulas(neuron: "Neuron") -> Iterator[_Placed]:
+    earlier = list[str]()  # the dynamic gates so far
     for place, part in usage.by_place(neuron).items():
         formulas = usage.formulas_of(part)
         for key, formula in formulas.items():
             if isinstance(part, FormulaGate):
                 extra = ["opening", "closing"] * ("opening" in formulas and key in ("steady_state", "tau"))
+                extra += [name for name in earlier if name not in neuron.parameters]
             else:
                 extra = list(neuron.gates) if isinstance(part, Channel) else ["inward"]
             yield _Placed(f"{place}.{key}", formula, ("V", "temperature", *neuron.pools, *extra))
+        earlier += [name for name in neuron.dynamic_gates if place == f"gates.{name}"]
 
 
 def check_names(neuron: "Neuron") -> None:
@@ -92,9 +97,8 @@ def _check_part(part: usage.Piece, place: str, value: Lookup) -> None:
         _require(holds, speed, f"{place}.{key}", "It cannot be negative. Check its signs.")
 
 
-@np.errstate(all="ignore")
-def check_values(neuron: "Neuron") -> None:
-    """At the usual parameters, with each gate half open."""
+def _usual_values(neuron: "Neuron") -> Iterator[Lookup]:
+    """The usual parameters, with each gate half open; at little calcium, and then at much."""
     usual = dict.fromkeys(neuron.gates, 0.5) | {"inward": 1.0, "temperature": neuron.temperature or 0.0}
     usual |= neuron.params.to_dict()
 
@@ -104,5 +108,38 @@ def check_values(neuron: "Neuron") -> None:
     firsts = {name: max(float(value(x.at_first)), LEAST_CONCENTRATION) for name, x in neuron.pools.items()}
     for concentrations in (firsts, dict.fromkeys(firsts, _HIGH_CONCENTRATION))[: 1 + bool(firsts)]:
         usual |= concentrations
+        yield value
+
+
+@np.errstate(all="ignore")
+def check_values(neuron: "Neuron") -> None:
+    for value in _usual_values(neuron):
         for place, part in usage.by_place(neuron).items():
             _check_part(part, place, value)
+
+
+class Stray(NamedTuple):
+    """A gate whose steady state leaves the range from 0 to 1."""
+
+    words: str
+    is_absurd: bool
+
+
+@lru_cache(64)
+@np.errstate(all="ignore")
+def stray_gates(neuron: "Neuron") -> list[Stray]:
+    """This is no part of `check_values`, since a stored result may hold such a gate and must still open."""
+    voltages, found = _VOLTAGES[_POSITIVE_WITHIN], dict[str, Stray]()
+    gates = {name: gate for name, gate in neuron.gates.items() if isinstance(gate, FormulaGate)}
+    for value in _usual_values(neuron):
+        for name, gate in gates.items():
+            steady = np.asarray(gate.steady(value, cast(Array, voltages)))
+            at = np.abs(steady - 0.5).argmax()
+            if (excess := abs(steady[at] - 0.5) - 0.5) > _SLIGHT_EXCESS and name not in found:
+                words = (
+                    f"gates.{name}: At V = {voltages[at]:g} mV its steady state is {steady[at]:.3g}, but a "
+                    "gate lies between 0 and 1. Check its brackets and signs."
+                )
+                # NeuroML has no other way than an instant gate to scale a current.
+                found[name] = Stray(words, bool(excess > 1) and not gate.instant)
+    return list(found.values())

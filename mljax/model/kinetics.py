@@ -163,7 +163,7 @@ def work_out(formula: Formula, value: Lookup, /, **given: Array) -> Array:
 
 @dataclass(frozen=True)
 class FormulaGate(Adjustable):
-    """Kinetics as formulas of `V`, `temperature`, the pools' concentrations and the parameters.
+    """Kinetics as formulas of `V`, `temperature`, the parameters, the pools and earlier dynamic gates.
 
     Attributes:
         opening: The rate in 1/ms. `steady_state` and `tau` can use it by this name.
@@ -210,3 +210,8 @@ class FormulaGate(Adjustable):
 
 
 Gate = RateGate | SigmoidGate | MorrisLecarGate | FormulaGate
+
+
+def can_start_at(gate: Gate, share: float) -> bool:
+    """The noise of other gates never takes them to 0 or 1, but formulas can."""
+    return 0 <= share <= 1 if isinstance(gate, FormulaGate) else 0 < share < 1

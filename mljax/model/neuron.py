@@ -136,11 +136,23 @@ class Neuron:
         return (*self.dynamic_gates, *self.loads, *self.synapses, *self.pools)
 
     @cached_property
+    def followed_gates(self) -> tuple[str, ...]:
+        """The dynamic gates that the formulas of later gates use."""
+        used = {name for gate in self.gates.values() for name in usage.names_used(gate)}
+        return tuple(name for name in self.dynamic_gates if name in used - self.parameters.keys())
+
+    @property
+    def coupled(self) -> tuple[str, ...]:
+        """The hidden states that act on others directly, and not only through the voltage."""
+        return (*self.followed_gates, *self.pools)
+
+    @cached_property
     def is_scalar(self) -> bool:
         """One hidden gate, in which the voltage's drift is linear: the case of the fast scalar filter."""
         powers = {channel.gates.get(gate, 1) for channel in self.channels.values() for gate in self.hidden}
         has_factor = any(channel.factor is not None for channel in self.channels.values())
-        is_plain = not has_factor and all(gate.noise is None for gate in self.gates.values())
+        has_noise = any(gate.noise is not None for gate in self.gates.values())
+        is_plain = not (has_factor or has_noise or self.followed_gates)
         return len(self.hidden) == len(self.dynamic_gates) == 1 and powers == {1} and is_plain
 
     @cached_property

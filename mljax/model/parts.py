@@ -122,12 +122,15 @@ class Synapse:
 
 @dataclass(frozen=True)
 class Protocol:
-    """How a neuron is simulated by default. Without a `first_gate`, gates start at their steady states."""
+    """How a neuron is simulated by default.
+
+    `first_gate` is one value for all gates, or has some by name. The others start at their steady states.
+    """
 
     duration: float = 200.0
     dt: float = 0.1
     first_voltage: float = -65.0
-    first_gate: float | None = None
+    first_gate: float | Mapping[str, float] | None = None
 
 
 @dataclass(frozen=True)

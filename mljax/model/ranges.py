@@ -59,6 +59,12 @@ class Ranges:
             limits[name] = (usual - reach, usual + reach) if is_signed else (usual / reach, usual * reach)
         return limits
 
+    def has_run_away(self, name: str, value: float) -> bool:
+        """Is this a conductance at its usual upper bound, which only keeps a fit from overflowing?"""
+        if name not in self.neuron.with_role("conductance") or self.neuron.parameter(name).bounds:
+            return False
+        return math.isclose(value, _BOUND_REACH["conductance"] * self.usual(name), rel_tol=1e-3)
+
     def simulated_bounds(self) -> Limits:
         """The potentials' bounds only keep an unidentified fit from overflowing."""
         conductances = dict.fromkeys(self.neuron.with_role("conductance"), (1e-4, math.inf))

@@ -42,7 +42,7 @@ class SteadyState(NamedTuple):
 
 
 def steady_state(cell: Cell, voltage: Array) -> SteadyState:
-    """Pools are taken to stay at their first concentrations."""
+    """Pools are taken to stay at their first concentrations, and a gate not to move those that follow it."""
     hidden, ones = equations.first_states(cell, voltage), jnp.ones_like(voltage)
     drift, pull_back = jax.vjp(lambda *state: equations.voltage_drift(cell, *state), voltage, hidden)
     by_voltage, by_hidden = pull_back(ones)

@@ -1,13 +1,13 @@
 """Whether a neuron's parts fit together, and what role each parameter plays in them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from mljax import limits
 from mljax.model import formula_checks, usage
 from mljax.model.formats.plain_data import known, refuse, refuse_missing
-from mljax.model.kinetics import FormulaGate
+from mljax.model.kinetics import FormulaGate, can_start_at
 from mljax.model.parts import CALCIUM_LAWS, Parameter, Prior
 from mljax.model.roles import AUXILIARY, COMMON, NOISES, ROLES
 
@@ -89,9 +89,8 @@ def _check_gates(neuron: "Neuron") -> None:
         for name in channels
         for gate in channels[name].gates
     }
-    used |= {
-        name for channel in channels.values() for name in usage.names_used(channel) - {*neuron.parameters}
-    }
+    parts: list[usage.Piece] = [*channels.values(), *gates.values()]
+    used |= {name for part in parts for name in usage.names_used(part) - {*neuron.parameters}}
     for name in gates.keys() - used:
         refuse(f"gates.{name}", "No channel uses it. Use it, or remove it.")
     for name in neuron.loads.keys() & {*gates, *channels}:
@@ -164,7 +163,12 @@ def check_parts(neuron: "Neuron") -> dict[str, str]:
     for name in neuron.free:
         known(name, "free", neuron.parameters, "parameter")
     first_gate = neuron.protocol.first_gate
-    if first_gate is not None and not 0 < first_gate < 1:
+    if isinstance(first_gate, Mapping):
+        for name, value in first_gate.items():
+            known(name, "protocol.first_gate", neuron.dynamic_gates, "dynamic gate")
+            if not can_start_at(neuron.gates[name], value):
+                refuse(f"protocol.first_gate.{name}", f"A gate lies between 0 and 1, not at {value:g}.")
+    elif first_gate is not None and not 0 < first_gate < 1:
         refuse("protocol.first_gate", f"A gate lies between 0 and 1, not at {first_gate:g}.")
     formula_checks.check_values(neuron)
     return roles

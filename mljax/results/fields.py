@@ -114,7 +114,7 @@ class DesignRecord(TypedDict):
     duration_ms: float
     dt_ms: float
     first_voltage: float
-    first_gate: float | None
+    first_gate: float | dict[str, float] | None
     measurement_noise: NotRequired[float]
     tail: NotRequired[float]
 

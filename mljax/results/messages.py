@@ -102,6 +102,14 @@ def cautions(fit: Fit, misses: list[str], *, uncorrected: bool) -> Iterator[str]
         yield "The bootstrap draws from a model that the residuals reject, so trust its correction little."
 
 
+def ran_away(names: list[str]) -> str:
+    return (
+        f"{', '.join(names)} ran to the upper bound, 1,000 times the model's value, so this model does not "
+        "describe the recording. Fit a real cell under steps of current with --method tracking, or with "
+        "--model adaptive. If the value is right, change it in the model."
+    )
+
+
 def left_open(names: list[str]) -> str:
     return (
         f"Without a spike, this trace does not determine {', '.join(names)}. Hold them to estimate the rest."

@@ -58,7 +58,7 @@ class Linearised(NamedTuple):
     growth: Array  # of the voltage
     pull: Array  # of each hidden state on the voltage
     response: Array  # of each hidden state to the voltage
-    mutual: Array | None  # of each hidden state to each other one. Without pools, they meet only through V
+    mutual: Array | None  # of each hidden state to each other one. Most meet only through V
     slack: Array | None  # the variance that is added for the model's own errors
 
 
@@ -129,14 +129,14 @@ def _slopes(function: Callable[[list[Array]], Array], at: list[Array]) -> list[A
 
 
 def _mutual_slopes(cell: Cell, voltage: Array, hidden: list[Array]) -> Array:
-    """The hidden states' Jacobian, in the rows and columns of the pools. It is 0 elsewhere."""
+    """The hidden states' Jacobian, in the rows and columns of the coupled ones. It is 0 elsewhere."""
     drift, size = partial(equations.hidden_drift, cell, voltage), len(hidden)
     slopes = jnp.zeros((size, size, *voltage.shape), voltage.dtype)
 
     def drift_of(k: int, hidden: list[Array]) -> Array:
         return drift(hidden)[k]
 
-    for k in range(size - len(cell.neuron.pools), size):
+    for k in map(cell.neuron.hidden.index, cell.neuron.coupled):
         unit = [jnp.full_like(voltage, other == k) for other in range(size)]
         column = lanes.vector(jax.jvp(drift, (hidden,), (unit,))[1], voltage)
         row = lanes.vector(_slopes(partial(drift_of, k), hidden), voltage)
@@ -158,7 +158,7 @@ def linearised(cell: Cell, before: Array, after: Array, dt: Array, scheme: str) 
     ]
     growth, *pull = _slopes(lambda x: equations.voltage_drift(cell, x[0], x[1:]), [voltage, *hidden])
     decay, mutual = vector([dt * rate for _, rate in kinetics]), None
-    if cell.neuron.pools:
+    if cell.neuron.coupled:
         whole = _mutual_slopes(cell, voltage, hidden) * dt[None, None]
         # A pool also acts on its own current.
         decay = jnp.where(_among(cell, cell.neuron.pools, voltage), -lanes.diagonal(whole), decay)

@@ -127,10 +127,7 @@ def gates_without_noise(cell: Cell) -> tuple[int, ...]:
 
 def starting_hidden(cell: Cell, series: Series) -> list[Array]:
     """What a sweep would start with at each sample: `u0` if known, else the steady state."""
-    usual = equations.first_states(cell, series.voltage)
-    given = series.first_gates(len(cell.neuron.dynamic_gates))
-    gates = [jnp.where(u0 >= 0, u0, steady) for u0, steady in zip(given, usual, strict=False)]
-    return gates + usual[len(gates) :]
+    return equations.first_states(cell, series.voltage, series.first_gates(len(cell.neuron.dynamic_gates)))
 
 
 class _Shocks(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array
 from mljax.batch.mapping import take
 from mljax.estimation import status, uncertainty
 from mljax.estimation.bootstrap import MIN_USABLE
-from mljax.estimation.optimum import has_model
+from mljax.estimation.optimum import Optimum, has_model
 from mljax.estimation.residuals import (
     ResidualTests,
     check_residuals,
@@ -21,6 +21,7 @@ from mljax.firing.measurement import Check, Firing, RecordedFiring, mismatch
 from mljax.methods.base import FitRequest, Prepared, Searched
 from mljax.model.cell import Cell
 from mljax.model.formats.plain_data import as_data
+from mljax.model.ranges import Ranges
 from mljax.model.roles import AUXILIARY
 from mljax.provenance import library_versions
 from mljax.recordings.trace import checksum, typical_step
@@ -161,6 +162,13 @@ def _search_notes(searched: Searched | None) -> list[str]:
     ]
 
 
+def _status(point: Optimum, space: Space, values: dict[str, float]) -> tuple[str, str | None]:
+    ranges = Ranges(space.held.neuron)
+    if point.status == status.OK and (far := [x for x in values if ranges.has_run_away(x, values[x])]):
+        return "unidentified", messages.ran_away(far)
+    return messages.explain(int(point.status))
+
+
 def _with_warnings(fit: Fit, space: Space, outcome: FitOutcome, misses: list[str]) -> Fit:
     warnings, point = [*filter(None, [fit.message]), *fit.warnings], outcome.optimum
     if point.status == status.NO_SPIKE:
@@ -186,7 +194,7 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
     values = _named(space, space.values(other.position)) if other else top.values
     check = other.check if other else outcome.check
     misses, own = _misses(check, prepared.target.recorded), ~space.among(AUXILIARY)
-    name, message = messages.explain(int(point.status))
+    name, message = _status(point, space, top.values)
     lost = float(other.log_likelihood_lost) if other else 0.0
     settings = prepared.method.settings(request.given) | {"match_firing": request.match_firing}
     absent = prepared.method.left_out(top.values, bounds)

@@ -9,8 +9,10 @@ from mljax import provenance
 from mljax.estimation.bounds import FreeParameters
 from mljax.estimation.chosen import Chosen
 from mljax.estimation.status import OK
+from mljax.model.arguments import first_gates
 from mljax.model.cell import Cell, make_cell
 from mljax.model.formats.plain_data import as_data
+from mljax.model.neuron import Neuron
 from mljax.model.parts import Protocol
 from mljax.model.roles import AUXILIARY
 from mljax.model.series import FirstGates
@@ -31,9 +33,9 @@ class Arm(NamedTuple):
     given: Chosen  # with this design's measurement noise
 
 
-def known_gate(protocol: Protocol, given: Chosen) -> FirstGates:
+def known_gate(protocol: Protocol, given: Chosen, neuron: Neuron) -> FirstGates:
     """The paper's design fixes the first gate, and its unguided particles are too few to find it as well."""
-    return given.get("u0", protocol.first_gate if "preset" in given else None)
+    return given.get("u0", first_gates(protocol.first_gate, neuron) if "preset" in given else None)
 
 
 def _other_code(maker: np.ndarray, makers: list[dict[str, str]]) -> tuple[list[OtherCode], list[str]]:
@@ -88,7 +90,7 @@ def make_study(
         for name in priors
         if ok.any()
     }
-    settings = plan.method.settings(arm.given) | {"u0": known_gate(arm.protocol, arm.given)}
+    settings = plan.method.settings(arm.given) | {"u0": known_gate(arm.protocol, arm.given, arm.held.neuron)}
     study = Study(
         truth=make_cell(arm.held.neuron, arm.truth).params,
         held=arm.held.params,

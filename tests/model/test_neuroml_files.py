@@ -157,3 +157,22 @@ def test_a_printed_model_is_utf8_in_any_locale(cli, tmp_path, monkeypatch):
     path.write_bytes(published.CELL.replace("everything", "Zoë").encode())
     monkeypatch.setattr("sys.stdout", out := io.TextIOWrapper(io.BytesIO(), "ascii"))
     assert cli("model", path).code == 0 and tomllib.loads(out.buffer.getvalue().decode())["name"] == "Zoë"
+
+
+def test_a_borrowing_neuron_is_tracked_as_a_published_cell(tmp_path):
+    write_cell(tmp_path)
+    (tmp_path / "own.toml").write_text(BORROWING + 'fit.method = "tracking"')
+    neuron = mljax.neuron(tmp_path / "own.toml")
+    assert (neuron.leak.conductance, neuron.params.g_L, neuron.shift) == ("g_L", 0.1, "V_shift")
+    assert neuron.fit.parameters["g_Na"].start == "35 * model_width / width"
+
+
+def test_a_conductance_that_runs_to_its_bound_is_not_ok():
+    def passive(conductance):
+        return mljax.Neuron(
+            parameters={"g_L": conductance}, leak=mljax.Channel("g_L", -65), free=["g_L", "gamma"]
+        )
+
+    trace = mljax.simulate(model=passive(1.0), duration=100)
+    fit = mljax.fit(trace.voltage, dt=0.1, model=passive(1e-4))
+    assert fit.status == "unidentified" and "g_L ran to the upper bound" in fit.message

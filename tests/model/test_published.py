@@ -97,6 +97,7 @@ def test_connor_stevens_from_its_formulas(tmp_path):
     np.testing.assert_allclose(run.voltage[:1500], exact[0, :1500], atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*steady state is 1.2")
 def test_a_steady_state_above_1_is_followed_even_with_gate_noise():
     """As Connor and Stevens's a is at the top of a spike."""
     gate = mljax.FormulaGate(steady_state=1.2, tau=1)

@@ -31,7 +31,7 @@ from mljax.numerics.recursions import In, Pair, each, previous
 from mljax.simulation.simulator import starting_hidden
 
 # One finds the gates of the calcium channels, the next the pool, and the next the gates that follow the pool.
-_PASSES_WITH_POOLS = 5
+_COUPLED_PASSES = 5
 
 # A filter that is written out grows with the cube of the states, and soon takes too long to compile.
 _MOST_WRITTEN_STATES, _MOST_WRITTEN_SUBSTEPS = 6, 6
@@ -54,7 +54,7 @@ def _quiet_hidden(cell: Cell, series: Series, voltage: Array) -> list[Array]:
         kinetics = equations.kinetics(cell, voltage, paths)
         return [follow(*pair, first) for pair, first in zip(kinetics, firsts, strict=True)]
 
-    return lax.fori_loop(0, _PASSES_WITH_POOLS, improve, firsts) if cell.neuron.pools else improve(0, firsts)
+    return lax.fori_loop(0, _COUPLED_PASSES, improve, firsts) if cell.neuron.coupled else improve(0, firsts)
 
 
 @dataclass(frozen=True)

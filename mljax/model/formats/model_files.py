@@ -10,6 +10,7 @@ from pathlib import Path
 from mljax.errors import InputError, OptionError
 from mljax.model import library
 from mljax.model.formats.plain_data import Data, celsius, known
+from mljax.model.formula_checks import stray_gates
 from mljax.model.neuron import Neuron
 from mljax.model.validation import check_fit_names, check_prior
 
@@ -76,7 +77,10 @@ def _load(model: Model, temperature: Data) -> Neuron:
     if not ((path := Path(model)).suffix or path.is_file()):
         known(str(model), "A model is a .toml file, a .nml file or a built-in", library.BUILT_IN, "model")
     neuroml = _as_neuroml(path)
-    return _from_neuroml(*neuroml, temperature) if neuroml else _from_toml(path, temperature)
+    found = _from_neuroml(*neuroml, temperature) if neuroml else _from_toml(path, temperature)
+    if absurd := [one.words for one in stray_gates(found) if one.is_absurd]:
+        raise InputError(f"{path}: {absurd[0]}")
+    return found
 
 
 def neuron(model: Model = None, *, temperature: float | None = None) -> Neuron:
@@ -89,6 +93,8 @@ def neuron(model: Model = None, *, temperature: float | None = None) -> Neuron:
     """
     given = {} if temperature is None else {"temperature": celsius(temperature, "temperature")}
     found = _load(model, given)
+    for stray in stray_gates(found):
+        warnings.warn(f"{found.name}: {stray.words}", stacklevel=2)
     if found.depends_on_temperature:
         return found if temperature in (None, found.temperature) else replace(found, temperature=temperature)
     if given:

@@ -202,6 +202,10 @@ def _gate(entries: object, place: str) -> Gate:
     return _record(kind, {key: inner for key, inner in value.items() if key != "form"}, place)
 
 
+def _first_gate(value: object, place: str) -> float | dict[str, float]:
+    return _named(_number, value, place) if isinstance(value, Mapping) else _number(value, place)
+
+
 _READERS: dict[str, Reader] = {
     "form": partial(known, names=RATE_SHAPES, what="form"),
     "opening": _rate,
@@ -219,7 +223,8 @@ _READERS: dict[str, Reader] = {
     "start": _start,
     **dict.fromkeys(("parameters", "fluctuating"), partial(_named, partial(_record, Guess))),
     **dict.fromkeys(("instant", "log", "move_held", "forbid_block"), _flag),
-    **dict.fromkeys(("value", "mean", "first_voltage", "first_gate"), _number),
+    **dict.fromkeys(("value", "mean", "first_voltage"), _number),
+    "first_gate": _first_gate,
     **dict.fromkeys(("sd", "duration", "dt"), _positive),
 }
 _OWN_READERS: dict[type, dict[str, Reader]] = {

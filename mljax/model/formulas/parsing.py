@@ -1,4 +1,4 @@
-"""From a formula's text to its tree. One grammar reads both model files and NeuroML."""
+"""From a formula's text to its tree. Model files and NeuroML differ only in their precedence."""
 
 import re
 from collections.abc import Collection
@@ -59,6 +59,13 @@ def _as_number(expression: Expression) -> Expression:
 class _Parser:
     """By precedence climbing."""
 
+    def binding(self, operator: str) -> tuple[int, int]:
+        """How tightly it holds the operands to its left and right. Only powers go from the right."""
+        return BINDING[operator], BINDING[operator] + (operator != "^")
+
+    def sign_binding(self, sign: _Token) -> int:
+        return BINDING["negative"]
+
     def __init__(self, text: str) -> None:
         self.text, self.waiting, self.nesting = text, _tokens(text)[::-1], 0
 
@@ -102,11 +109,11 @@ class _Parser:
 
     def operand(self) -> Expression:
         token = self.waiting.pop()
-        if token.text == "+":
-            return self.expression(BINDING["negative"])
-        if token.text in ("-", "not"):
-            operation = "negative" if token.text == "-" else "not"
-            return self.apply(token, operation, self.expression(BINDING[operation]))
+        if token.text in ("+", "-"):
+            signed = self.expression(self.sign_binding(token))
+            return signed if token.text == "+" else self.apply(token, "negative", signed)
+        if token.text == "not":
+            return self.apply(token, "not", self.expression(BINDING["not"]))
         if token.text == "(":
             inner = self.expression()
             self.expect(")", "a closing bracket")
@@ -124,23 +131,34 @@ class _Parser:
         if self.nesting > 2 * limits.FORMULA_DEPTH + 1:  # each level may be both an operand and in brackets
             self.fail(self.next, f"The formula is nested too deeply. The limit is {limits.FORMULA_DEPTH}.")
         left = self.operand()
-        while self.next.text in _INFIX and BINDING[self.next.text] >= least_binding:
+        while self.next.text in _INFIX and self.binding(self.next.text)[0] >= least_binding:
             token = self.waiting.pop()
-            right = self.expression(
-                BINDING[token.text] + (token.text != "^")
-            )  # only powers go from the right
+            right = self.expression(self.binding(token.text)[1])
             left = self.apply(token, token.text, left, right)
         self.nesting -= 1
         return left
 
 
-def _parsed(formula: str) -> Expression:
+class _LemsParser(_Parser):
+    """With the precedence of jLEMS, NeuroML's reference: 2^3^2 is 64, and "or" is as strong as "and"."""
+
+    def binding(self, operator: str) -> tuple[int, int]:
+        level = BINDING["and" if operator == "or" else operator]
+        return level, level + 1
+
+    def sign_binding(self, sign: _Token) -> int:
+        """After an operator, a sign holds more tightly than a power: -3^2 is -9, but 2 * -3^2 is 18."""
+        leads = self.text[: sign.column].rstrip()[-1:] in ("", "(", ",")
+        return BINDING["negative"] if leads else BINDING["^"] + 1
+
+
+def _parsed(formula: str, grammar: type[_Parser] = _Parser) -> Expression:
     if len(formula) > limits.FORMULA_CHARACTERS:
         raise OptionError(
             f"The formula has {len(formula):,} characters, and the limit is {limits.FORMULA_CHARACTERS:,}. "
             "Shorten it."
         )
-    parser = _Parser(formula)
+    parser = grammar(formula)
     found = parser.expression()
     parser.expect("", "an operator, or the formula's end,")
     return found
@@ -152,10 +170,12 @@ def parse(formula: float | str) -> Expression:
     return _as_number(_parsed(formula)) if isinstance(formula, str) else float(formula)
 
 
-def parse_condition(formula: str) -> Expression:
-    if not _is_condition(found := _parsed(formula)):
+@lru_cache(4096)
+def parse_lems(formula: str, is_condition: bool = False) -> Expression:
+    found = _parsed(formula, _LemsParser)
+    if is_condition and not _is_condition(found):
         point_at(formula, 0, "Expected a condition, such as V .lt. -60.")
-    return found
+    return found if is_condition else _as_number(found)
 
 
 def require_names(formula: float | str, known: Collection[str], what: str) -> None:

@@ -1,6 +1,7 @@
 """From a NeuroML 2 cell of one compartment to the plain data of a model file."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from mljax import limits
 from mljax.errors import listed
@@ -9,7 +10,6 @@ from mljax.model.formats.nml.channel_reader import CHANNEL_TYPES
 from mljax.model.formats.nml.compartment import Compartment, compartment_of
 from mljax.model.formats.nml.documents import Document, Element
 from mljax.model.formats.nml.fit_table import fit_table
-from mljax.model.formats.nml.imported import Imported
 from mljax.model.formats.nml.membrane import CURRENTS, Membrane
 from mljax.model.formats.nml.pool_reader import ion_of
 from mljax.model.formats.nml.quantities import degrees_celsius, quantity, rounded
@@ -18,10 +18,12 @@ from mljax.model.formats.plain_data import Data
 # NEURON's usual step.
 _DT = 0.025
 
+_POINT_CELL = "pointCellCondBased"
+
 
 def _the_cell(document: Document, wanted: str | None) -> Element:
     def cells(elements: list[Element]) -> list[Element]:
-        return [one for one in elements if one.tag in ("cell", "cell2CaPools")]
+        return [one for one in elements if one.tag in ("cell", "cell2CaPools", _POINT_CELL)]
 
     found = cells(document.elements) if wanted else cells(document.root.parts) or cells(document.elements)
     chosen = [one for one in found if wanted in (None, one["id"])]
@@ -33,7 +35,7 @@ def _the_cell(document: Document, wanted: str | None) -> Element:
     if found:
         return chosen[0]
     for other in (one for one in document.elements if "cell" in one.type.lower()):
-        other.refuse("mljax reads only a cell with a morphology and ion channels, which this is not.")
+        other.refuse("mljax reads only a cell or a pointCellCondBased with ion channels, which this is not.")
     is_channel = any(one.tag in CHANNEL_TYPES for one in document.elements)
     document.root.refuse(
         "The file holds no cell. "
@@ -49,6 +51,11 @@ def _part(cell: Element, tag: str, document: Document) -> Element:
 def _value(membrane: Element, tag: str, dimension: str, soma: Compartment) -> float:
     if not (found := list(filter(soma.has, membrane.tagged(tag)))):
         membrane.refuse(f"The segment has no {tag}. Add one.")
+    if len(found) > 1:
+        found[-1].warn(
+            f"The segment has {len(found)} of these. The last counts, as in NEURON, but jNeuroML gives "
+            "another result. Keep one."
+        )
     return quantity(found[-1], "value", dimension)
 
 
@@ -59,14 +66,6 @@ def _temperature(cell: Element, document: Document) -> float | None:
     networks = [one for one in document.root.tagged("network") if "temperature" in one.attributes]
     found = {degrees_celsius(one, "temperature") for one in networks}
     return found.pop() if len(found) == 1 else None
-
-
-def _first_gate(found: Imported, cell: Element) -> Data:
-    if len(firsts := set(found.first_gates.values())) > 1:
-        cell.refuse(
-            "Its gates must all start at their steady states, or all at one value. Mend their starts."
-        )
-    return {"first_gate": firsts.pop()} if firsts - {None} else {}
 
 
 def _species(biophysics: Element, suffix: str, soma: Compartment) -> list[Element]:
@@ -81,12 +80,14 @@ def _species(biophysics: Element, suffix: str, soma: Compartment) -> list[Elemen
     return found
 
 
-def _add_currents(membrane: Membrane, currents: list[Element], *, is_our_export: bool) -> None:
+def _add_currents(membrane: Membrane, currents: list[Element], cell: Element) -> None:
+    if len(currents) > limits.MODEL_PARTS:
+        cell.refuse(f"It has {len(currents)} currents, and the limit is {limits.MODEL_PARTS}.")
     by_id: dict[str, Element] = {}
     for current in currents:
         if by_id.setdefault(current["id"], current) is not current:
             current.refuse("Another current has this id. Rename one.")
-    for name in conventions.dendrites_among(by_id) if is_our_export else ():
+    for name in conventions.dendrites_among(by_id) if cell["id"].startswith(conventions.PREFIX) else ():
         up, _ = (by_id.pop(conventions.dendrite_id(name, side) + "_density") for side in ("up", "down"))
         membrane.add_dendrite(name, up)
     for current in by_id.values():
@@ -112,12 +113,23 @@ def _tables(membrane: Membrane, capacitance: float, first_voltage: float) -> Dat
     }
 
 
-def read_cell(path: Path, wanted: str | None) -> Data:
-    """`wanted` is the cell's id, where the file has several."""
-    document = Document(path)
-    cell = _the_cell(document, wanted)
-    if cell.type != cell.tag:
-        cell.refuse(f"Its type, {cell.type}, is no cell that mljax can read.")
+class _Body(NamedTuple):
+    area: float  # um2
+    capacitance: float  # uF/cm2
+    first_voltage: float
+    species: list[Element]
+    currents: list[Element]
+
+
+def _of_point(cell: Element) -> _Body:
+    """It has no area, so it gets the one that makes its capacitance 1 uF/cm2."""
+    cell.allow("channelPopulation")
+    if not 1e-3 < (area := quantity(cell, "C", "capacitance")) < 1e12:
+        cell.refuse(f"No cell has the capacitance {cell['C']}. Check it.")
+    return _Body(area, 1.0, quantity(cell, "v0", "voltage"), [], cell.parts)
+
+
+def _of_segment(cell: Element, document: Document) -> _Body:
     suffix = cell.tag.removeprefix("cell")
     cell.allow("morphology", f"biophysicalProperties{suffix}")
     soma = compartment_of(_part(cell, "morphology", document))
@@ -127,19 +139,28 @@ def read_cell(path: Path, wanted: str | None) -> Data:
     )
     properties = biophysics.only(f"membraneProperties{suffix}")
     properties.allow(*CURRENTS, "specificCapacitance", "initMembPotential", "spikeThresh")
-
-    membrane = Membrane(document, soma.area, _species(biophysics, suffix, soma))
-    currents = [one for one in properties.parts if one.tag in CURRENTS and soma.has(one)]
-    if len(currents) > limits.MODEL_PARTS:
-        properties.refuse(f"It has {len(currents)} currents, and the limit is {limits.MODEL_PARTS}.")
-    _add_currents(membrane, currents, is_our_export=cell["id"].startswith(conventions.PREFIX))
-
-    first_voltage = _value(properties, "initMembPotential", "voltage", soma)
-    data = _tables(
-        membrane, _value(properties, "specificCapacitance", "specificCapacitance", soma), first_voltage
+    return _Body(
+        soma.area,
+        _value(properties, "specificCapacitance", "specificCapacitance", soma),
+        _value(properties, "initMembPotential", "voltage", soma),
+        _species(biophysics, suffix, soma),
+        [one for one in properties.parts if one.tag in CURRENTS and soma.has(one)],
     )
+
+
+def read_cell(path: Path, wanted: str | None) -> Data:
+    """`wanted` is the cell's id, where the file has several."""
+    document = Document(path)
+    cell = _the_cell(document, wanted)
+    if cell.type != cell.tag:
+        cell.refuse(f"Its type, {cell.type}, is no cell that mljax can read.")
+    body = _of_point(cell) if cell.tag == _POINT_CELL else _of_segment(cell, document)
+    membrane = Membrane(document, body.area, body.species)
+    _add_currents(membrane, body.currents, cell)
+
+    data = _tables(membrane, body.capacitance, body.first_voltage)
     data["name"] = "".join(filter(str.isprintable, cell["id"]))[:80] or "cell"
-    data["protocol"] = {"dt": _DT, "first_voltage": first_voltage} | _first_gate(membrane.found, cell)
+    data["protocol"] = {"dt": _DT, "first_voltage": body.first_voltage} | membrane.found.first_gate
     data["fit"] = fit_table(data)
     temperature = _temperature(cell, document)
     return data if temperature is None else data | {"temperature": temperature}

@@ -10,6 +10,7 @@ import neuroml as nml
 from neuroml.writers import NeuroMLWriter
 
 from mljax.errors import InputError
+from mljax.model.arguments import Gates
 from mljax.model.cell import Cell
 from mljax.model.formats.nml import conventions
 from mljax.model.formats.nml.formula_writer import text
@@ -22,7 +23,7 @@ from mljax.model.values import Value
 
 
 class _Builder:
-    def __init__(self, cell: Cell, name: str, first_gate: float | None) -> None:
+    def __init__(self, cell: Cell, name: str, first_gate: Gates) -> None:
         self.cell, self.name, self.writer = cell, name, GateWriter(cell, name, first_gate)
         self.document = nml.NeuroMLDocument(id=name)
         self.ions = dict(zip(cell.neuron.pools, IONS, strict=False))

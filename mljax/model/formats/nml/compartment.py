@@ -18,7 +18,11 @@ class Compartment(NamedTuple):
         group = element.attributes.get("segmentGroup", "all")
         if group not in self.groups:
             element.refuse(f"The morphology has no segmentGroup {group!r}. Check its name.")
-        return self.groups[group] and element.attributes.get("segment", self.segment) == self.segment
+        if (segment := element.attributes.get("segment", self.segment)) != self.segment:
+            element.refuse(f"The morphology has no segment {segment!r}, only {self.segment!r}. Correct that.")
+        if not self.groups[group]:
+            element.warn(f"This is left out, since the group {group!r} does not hold the cell's segment.")
+        return self.groups[group]
 
 
 def _area(segment: Element) -> float:

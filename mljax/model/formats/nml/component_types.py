@@ -10,7 +10,8 @@ from typing import NamedTuple
 from mljax import limits
 from mljax.model.calcium import FARADAY
 from mljax.model.formats.nml.documents import Document, Element
-from mljax.model.formats.nml.quantities import quantity
+from mljax.model.formats.nml.quantities import scaled_quantity
+from mljax.model.formats.nml.scaled import Scaled
 
 
 class Case(NamedTuple):
@@ -43,7 +44,7 @@ class Dynamics:
 class ComponentType:
     standard: str  # the nearest of NeuroML's own types that it extends
     parameters: Mapping[str, str] = field(default_factory=dict)  # their dimensions
-    constants: Mapping[str, Case | float] = field(default_factory=dict)
+    constants: Mapping[str, Case | Scaled] = field(default_factory=dict)
     dynamics: Dynamics = field(default_factory=Dynamics)
     is_custom: bool = False  # has a file given it dynamics?
 
@@ -73,7 +74,7 @@ _DECAY = {"restingConc": "concentration", "decayConstant": "time"}
 _RETURN = "(restingConc - concentration)"
 _RADIUS = "sqrt(surfaceArea / (4 * 3.14159))"
 _SHELL = f"(4 * 3.14159 / 3 * ({_RADIUS}^3 - ({_RADIUS} - shellThickness)^3))"
-_CHARGE = 2 * FARADAY / 10  # for each unit of calcium, in the units of `quantities`
+_CHARGE = 2 * FARADAY  # of a mole of calcium
 
 _STANDARD = {
     **{f"HH{name}Rate": _curve("r", shape, rate="per_time", **_CURVE) for name, shape in _SHAPES.items()},
@@ -144,9 +145,9 @@ def _extended(base: ComponentType, definition: Element) -> ComponentType:
     """Dynamics of its own replace the inherited ones whole."""
     definition.allow(*_DECLARATIONS, "Parameter", "Constant", "DerivedParameter", "Dynamics")
     parameters = {x["name"]: x.attributes.get("dimension", "") for x in definition.tagged("Parameter")}
-    constants: dict[str, Case | float] = {x["name"]: _case(x) for x in definition.tagged("DerivedParameter")}
+    constants: dict[str, Case | Scaled] = {x["name"]: _case(x) for x in definition.tagged("DerivedParameter")}
     for one in definition.tagged("Constant"):
-        constants[one["name"]] = quantity(one, "value", one.attributes.get("dimension", ""))
+        constants[one["name"]] = scaled_quantity(one, "value", one.attributes.get("dimension", ""))
     found = replace(
         base, parameters={**base.parameters, **parameters}, constants={**base.constants, **constants}
     )

@@ -18,3 +18,8 @@ def dendrite_id(name: str, side: str) -> str:
 def dendrites_among(densities: Collection[str]) -> list[str]:
     names = [match[1] for one in densities if (match := re.fullmatch(r"_(\w+)_up_density", one))]
     return [name for name in names if f"{dendrite_id(name, 'down')}_density" in densities]
+
+
+def channel_name(identifier: str) -> str:
+    """What the channel was called before our export put the cell's name and checksum in front."""
+    return re.sub(rf"^{PREFIX}.*?_[0-9a-f]{{8}}_", "", identifier)

@@ -1,10 +1,13 @@
-"""Gates whose whole dynamics a file defines for itself."""
+"""State variables that a file defines for itself, in a gate or in one of its curves. Each becomes a gate."""
+
+from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
 from mljax import limits
 from mljax.model.formats.nml.components import Component
 from mljax.model.formats.nml.imported import Imported
+from mljax.model.formats.nml.scaled import PER_MILLISECOND, Scaled
 from mljax.model.formulas.expressions import Expression, Node, names_in, node, slope, substitute
 from mljax.model.formulas.writing import written
 from mljax.model.kinetics import number_of
@@ -41,31 +44,42 @@ def _agree(first: Expression, second: Expression) -> bool:
     return True
 
 
-def read_custom_gate(gate: Component, name: str, into: Imported) -> Expression:
-    dynamics = gate.type.dynamics
+def _start(part: Component, state: str) -> Scaled:
+    starts = part.type.dynamics.starts
+    return part.formula(starts[state]) if state in starts else Scaled(0.0)
+
+
+def _in_order(changes: dict[str, Expression], part: Component) -> list[str]:
+    """Each state comes after those that it follows."""
+    follows = {
+        own: [x for x in names_in(change) if x in changes and x != own] for own, change in changes.items()
+    }
+    try:
+        return list(TopologicalSorter(follows).static_order())
+    except CycleError:
+        part.element.refuse(f"Its type, {part.element.type}, is a kinetic scheme, which mljax cannot read.")
+
+
+def read_states(part: Component, wanted: str, into: Imported) -> None:
+    """All that move, since they may follow each other."""
+    dynamics = part.type.dynamics
     for condition in dynamics.conditions:
         condition.refuse("A gate with events cannot be read.")
-    # A state that nothing moves is only there to be recorded.
-    states = {
-        x: name if len(dynamics.states) == 1 else into.new_name(f"{name}_{x}") for x in dynamics.changes
+    if wanted not in dynamics.changes:
+        if not isinstance((start := _start(part, wanted)).formula, float):
+            part.element.refuse(f"Nothing moves {wanted} from its start, so that must be a number.")
+        part.known[wanted] = start
+        return
+    is_the_gate = len(dynamics.states) == 1 and "instances" in part.element.attributes
+    states = {into.new_name(part.name if is_the_gate else f"{part.name}_{x}"): x for x in dynamics.changes}
+    part.known |= {x: Scaled(own) for own, x in states.items()}
+    changes = {
+        own: part.formula(dynamics.changes[x]).in_units_of(PER_MILLISECOND) for own, x in states.items()
     }
-    gate.known |= states
-    for state, own in states.items():
-        change = gate.formula(dynamics.changes[state])
-        if {*names_in(change)} & {*states.values()} - {own}:
-            gate.element.refuse(
-                f"Its type, {gate.element.type}, is a kinetic scheme, which mljax cannot read."
-            )
-        curves = _relaxing(change, own, gate)
-        start = gate.formula(dynamics.starts[state]) if state in dynamics.starts else 0.0
-        into.add_gate(own, curves, gate.element, {})
-        if isinstance(start, float) and start != curves["steady_state"]:
-            into.first_gates[own] = start
-        elif not _agree(start, curves["steady_state"]):
-            gate.element.refuse(f"{state} starts away from its steady state. Start it there.")
-    share = gate.own("fcond")
-    if states:
-        return share
-    base, power = as_power(share)
-    into.add_gate(name, {"steady_state": base}, gate.element, {})
-    return node("^", name, float(power))
+    for own in _in_order(changes, part):
+        curves, first = _relaxing(changes[own], own, part), _start(part, states[own]).in_units_of(0)
+        into.add_gate(own, curves, part.element, {})
+        if isinstance(first, float) and first != curves["steady_state"]:
+            into.first_gates[own] = first
+        elif not _agree(first, curves["steady_state"]):
+            part.element.refuse(f"{states[own]} starts away from its steady state. Start it there.")

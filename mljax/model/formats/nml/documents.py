@@ -5,6 +5,7 @@ instances, and it follows includes to the network.
 """
 
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -43,9 +44,16 @@ class Element:
     def tagged(self, tag: str) -> list["Element"]:
         return [child for child in self.children if child.tag == tag]
 
-    def refuse(self, cause: str) -> NoReturn:
+    @property
+    def place(self) -> str:
         name = self.attributes.get("id") or self.attributes.get("name")
-        raise InputError(f"{self.file}, line {self.line}, {self.tag}{f' {name!r}' * bool(name)}: {cause}")
+        return f"{self.file}, line {self.line}, {self.tag}{f' {name!r}' * bool(name)}"
+
+    def refuse(self, cause: str) -> NoReturn:
+        raise InputError(f"{self.place}: {cause}")
+
+    def warn(self, doubt: str) -> None:
+        warnings.warn(f"{self.place}: {doubt}", stacklevel=2)
 
     def __getitem__(self, attribute: str) -> str:
         if attribute not in self.attributes:

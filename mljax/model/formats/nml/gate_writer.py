@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import neuroml as nml
 
+from mljax.model.arguments import Gates
 from mljax.model.cell import Cell
 from mljax.model.formats.nml.formula_writer import TypeWriter, inputs_of, text
 from mljax.model.formulas.expressions import Expression, names_in, node, substitute
@@ -20,6 +21,7 @@ from mljax.model.kinetics import (
     SigmoidGate,
 )
 from mljax.model.parts import Channel
+from mljax.model.usage import names_used
 
 _RATES = {"exponential": "HHExpRate", "sigmoid": "HHSigmoidRate", "exponential-linear": "HHExpLinearRate"}
 _FUNCTIONS = {"exponential": "exp", "sigmoid": "sigmoid", "exponential-linear": "explinear"}
@@ -44,8 +46,13 @@ def _relaxation(curves: Curves) -> tuple[Expression, Expression]:
 
 
 class GateWriter:
-    def __init__(self, cell: Cell, prefix: str, first_gate: float | None) -> None:
-        self.cell, self.prefix, self.first_gate = cell, prefix, first_gate
+    def __init__(self, cell: Cell, prefix: str, first_gate: Gates) -> None:
+        self.cell, self.prefix = cell, prefix
+        self.firsts = (
+            first_gate
+            if isinstance(first_gate, Mapping)
+            else dict.fromkeys(cell.neuron.dynamic_gates, first_gate)
+        )
         self.types: list[nml.ComponentType] = []
 
     def number(self, quantity: Quantity | None, default: float = 0.0) -> float:
@@ -136,8 +143,8 @@ class GateWriter:
             return nml.HHTime(type="fixedTimeCourse", tau=text(tau, "ms"))
         return nml.HHTime(type=self.curve("tau", tau))
 
-    def _kinetics(self, gate: Gate) -> dict[str, object]:
-        first, curves = None if gate.instant else self.first_gate, self._curves(gate)
+    def _kinetics(self, name: str, gate: Gate) -> dict[str, object]:
+        first, curves = self.firsts.get(name), self._curves(gate)
         if first is None and not gate.instant and curves.keys() == {"opening", "closing"}:
             if isinstance(gate, RateGate):
                 rates = [self._standard_rate(rate, gate) for rate in (gate.opening, gate.closing)]
@@ -158,9 +165,16 @@ class GateWriter:
         factor, measured_at = text(self.number(gate.q10)), text(gate.measured_at, "degC")
         return nml.Q10Settings(type="q10ExpTemp", q10_factor=factor, experimental_temp=measured_at)
 
-    def _as_state(self, name: str, gate: Gate, writer: TypeWriter) -> Expression:
+    def _followed_by(self, gate: Gate) -> list[str]:
+        return [name for name in self.cell.neuron.followed_gates if name in names_used(gate)]
+
+    def _as_state(self, name: str, writer: TypeWriter) -> Expression:
         """A gate within a custom gate, since NeuroML's gates cannot see each other."""
-        steady, tau = _relaxation(self._curves(gate))
+        gate, state, dynamics = self.cell.neuron.gates[name], f"gate_{name}", writer.dynamics
+        if any(one.name == state for one in dynamics.StateVariable):
+            return state
+        followed = {other: self._as_state(other, writer) for other in self._followed_by(gate)}
+        steady, tau = (substitute(curve, followed) for curve in _relaxation(self._curves(gate)))
         if gate.instant:
             return steady
         if gate.measured_at is not None:
@@ -169,7 +183,6 @@ class GateWriter:
                 tau,
                 self.expression(f"{self.number(gate.q10)}^((temperature - {gate.measured_at}) / 10)"),
             )
-        state, dynamics = f"gate_{name}", writer.dynamics
         target = writer.define(f"{state}_inf", [(None, writer.write(steady))])
         time = writer.define(
             f"{state}_tau", [(None, f"{writer.write(tau)} * {writer.unit('MS')}")], dimension="time"
@@ -179,7 +192,7 @@ class GateWriter:
             nml.TimeDerivative(variable=state, value=f"({target} - {state}) / {time}")
         )
         dynamics.OnStart = dynamics.OnStart or nml.OnStart()
-        start = target if self.first_gate is None else text(self.first_gate)
+        start = target if (first := self.firsts.get(name)) is None else text(first)
         dynamics.OnStart.StateAssignment.append(nml.StateAssignment(variable=state, value=start))
         return state
 
@@ -187,12 +200,12 @@ class GateWriter:
         used = {
             name: gate for name, gate in self.cell.neuron.gates.items() if name in names_in(parse(factor))
         }
-        if all(gate.instant for gate in used.values()):
+        if all(gate.instant and not self._followed_by(gate) for gate in used.values()):
             steadies = {name: _relaxation(self._curves(gate))[0] for name, gate in used.items()}
             steady = self.curve("steady", self.expression(factor, self._shift(), **steadies))
             return {"type": "gateHHInstantaneous", "steady_state": nml.HHVariable(type=steady)}
         writer = self.new_type("gate")
-        states = {name: self._as_state(name, gate, writer) for name, gate in used.items()}
+        states = {name: self._as_state(name, writer) for name in used}
         share = writer.write(self.expression(factor, self._shift(), **states))
         for name in ("q", "fcond"):
             writer.define(name, [(None, share)], exposure=name)
@@ -202,8 +215,11 @@ class GateWriter:
         found = []
         for name, power in channel.gates.items():
             gate = self.cell.neuron.gates[name]
-            keys = self._kinetics(gate) | {"q10_settings": self._q10(gate)}
-            found.append(nml.GateHHUndetermined(id=f"gate_{name}", instances=power, **keys))
+            if self._followed_by(gate):
+                keys = self._factor(f"{name}^{power}") | {"instances": 1}
+            else:
+                keys = self._kinetics(name, gate) | {"q10_settings": self._q10(gate), "instances": power}
+            found.append(nml.GateHHUndetermined(id=f"gate_{name}", **keys))
         if channel.factor is not None:
             found.append(nml.GateHHUndetermined(id="factor", instances=1, **self._factor(channel.factor)))
         return found

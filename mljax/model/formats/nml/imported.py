@@ -30,6 +30,14 @@ class Imported:
     adjustments: list[str] = field(default_factory=list)  # the gates' shifts and paces
     first_gates: dict[str, float | None] = field(default_factory=dict)
 
+    @property
+    def first_gate(self) -> Data:
+        """That key of the protocol, unless all gates start at their steady states."""
+        given = {name: first for name, first in self.first_gates.items() if first is not None}
+        shared = set(self.first_gates.values())
+        is_one_value = len(shared) == 1 and all(0 < first < 1 for first in given.values())
+        return {"first_gate": shared.pop() if is_one_value else given} if given else {}
+
     def new_name(self, wish: str) -> str:
         stem = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"[^A-Za-z0-9]+", "_", wish).strip("_"))[:_LONGEST_STEM]
         taken = {*self.taken, *self.parameters, *self.gates}
@@ -37,6 +45,10 @@ class Imported:
             x for k in range(1, len(taken) + 2) if (x := f"{stem}_{k}" if k > 1 else stem) not in taken
         )
         self.taken.add(name)
+        return name
+
+    def parameter(self, wish: str, value: float) -> str:
+        self.parameters[name := self.new_name(wish)] = value
         return name
 
     def adjustable(self, name: str, value: float) -> str:

@@ -8,8 +8,8 @@ from mljax.model.formats.nml.documents import Document, Element
 from mljax.model.formats.nml.imported import Imported
 from mljax.model.formats.nml.pool_reader import IONS, ion_of, read_pool
 from mljax.model.formats.nml.quantities import quantity, rounded
+from mljax.model.formats.nml.scaled import MILLIVOLTS, SQUARE_MICRONS, Scaled
 from mljax.model.formats.plain_data import Data
-from mljax.model.formulas.expressions import Expression
 
 _FIXED = ("channelDensity", "channelDensityVShift", "channelPopulation")
 _NERNST = {"channelDensityNernst": "ca", "channelPopulationNernst": "ca", "channelDensityNernstCa2": "ca2"}
@@ -26,9 +26,12 @@ class Membrane:
         self.channels: dict[str, Data] = {}
         self.loads: dict[str, Data] = {}
         self.leak: Data | None = None
-        self.offered: dict[str, Expression] = OF_ANY_CELL | {"surfaceArea": area}
+        self.offered = OF_ANY_CELL | {"surfaceArea": Scaled(area, SQUARE_MICRONS)}
         for ion in (ion for ion in IONS.values() if ion.pool in self.pools):
-            self.offered |= {ion.inside: ion.pool, ion.outside: self.pools[ion.pool]["outside"]}
+            self.offered |= {
+                ion.inside: Scaled(ion.pool),
+                ion.outside: Scaled(self.pools[ion.pool]["outside"]),
+            }
 
     def _parameter(self, wish: str, value: float, *, shared: bool = False) -> str:
         name = wish if shared and self.found.parameters.get(wish) == value else self.found.new_name(wish)
@@ -67,7 +70,18 @@ class Membrane:
     def gates_of(self, current: Element, name: str, into: Imported) -> Data:
         shift = quantity(current, "vShift", "voltage") if "vShift" in current.attributes else 0.0
         channel = self.document.referred_to(current, "ionChannel")
-        return read_channel(channel, self.document, (self.offered | {"vShift": shift}).get, name, into)
+        offered = self.offered | {"vShift": Scaled(shift, MILLIVOLTS)}
+
+        def scope(wanted: str) -> Scaled | None:
+            if wanted not in offered and any(wanted in (ion.inside, ion.outside) for ion in IONS.values()):
+                current.warn(
+                    f"Its channel reads {wanted}, but the cell has no such species of calcium. That is taken "
+                    "as 0, as jNeuroML takes it. Add the species if the channel should feel calcium."
+                )
+                offered[wanted] = Scaled(0.0)
+            return offered.get(wanted)
+
+        return read_channel(channel, self.document, scope, name, into)
 
     def add(self, current: Element) -> None:
         current.allow()

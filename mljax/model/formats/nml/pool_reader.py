@@ -6,7 +6,8 @@ from mljax.model.formats.nml.component_types import Case
 from mljax.model.formats.nml.components import OF_ANY_CELL, Component, within
 from mljax.model.formats.nml.documents import Document, Element
 from mljax.model.formats.nml.imported import Imported
-from mljax.model.formats.nml.quantities import quantity, rounded
+from mljax.model.formats.nml.quantities import rounded, scaled_quantity
+from mljax.model.formats.nml.scaled import CURRENT, PER_MILLISECOND, SQUARE_MICRONS, Scaled
 from mljax.model.formats.plain_data import Data
 from mljax.model.formulas.expressions import Expression, Node, node, slope, substitute
 from mljax.model.formulas.writing import written
@@ -32,15 +33,17 @@ def ion_of(species: Element) -> Ion:
 
 def _only_stops_at_zero(condition: Element, model: Component, pool: str) -> bool:
     """As every pool does."""
-    test = model.formula(Case("", condition["test"], condition), condition=True)
-    resets = [(x.tag, x["variable"], model.formula(Case(x["value"], None, x))) for x in condition.parts]
+    test = model.formula(Case("", condition["test"], condition), condition=True).formula
+    resets = [
+        (x.tag, x["variable"], model.formula(Case(x["value"], None, x)).formula) for x in condition.parts
+    ]
     is_negative = isinstance(test, Node) and test[:2] in (("<", (pool, 0.0)), ("<=", (pool, 0.0)))
     return is_negative and resets == [("StateAssignment", "concentration", 0.0)]
 
 
 def _first(model: Component, state: str) -> float:
     start = model.type.dynamics.starts.get(state)
-    if not isinstance(value := model.formula(start) if start else 0.0, float):
+    if not isinstance(value := model.formula(start).in_units_of(0) if start else 0.0, float):
         model.element.refuse(f"Its {state} must start at a number.")
     return rounded(value)
 
@@ -61,11 +64,15 @@ def _law(change: Expression, pool: str, into: Imported) -> Data:
 def read_pool(species: Element, document: Document, area: float, into: Imported) -> Data:
     species.allow()
     ion, element = ion_of(species), document.referred_to(species, "concentrationModel")
-    offered: dict[str, Expression] = {
-        name: quantity(species, name, "concentration")
+    offered = {
+        name: scaled_quantity(species, name, "concentration")
         for name in ("initialConcentration", "initialExtConcentration")
     }
-    offered |= {"surfaceArea": area, ion.current: node("*", area, "inward"), ion.inside: ion.pool}
+    offered |= {
+        "surfaceArea": Scaled(area, SQUARE_MICRONS),
+        ion.current: Scaled(node("*", area, "inward"), CURRENT),
+        ion.inside: Scaled(ion.pool),
+    }
     model = Component(element, document, within(offered, OF_ANY_CELL.get))
     dynamics = model.type.dynamics
     if "concentration" not in dynamics.states:
@@ -77,8 +84,9 @@ def read_pool(species: Element, document: Document, area: float, into: Imported)
             f"Its type, {element.type}, also follows {state}. A pool can have only its concentration."
         )
     pool = {"first": _first(model, "concentration"), "outside": _first(model, "extConcentration")}
-    model.known |= {"concentration": ion.pool, "extConcentration": pool["outside"]}
+    model.known |= {"concentration": Scaled(ion.pool), "extConcentration": Scaled(pool["outside"])}
     for condition in dynamics.conditions:
         if not _only_stops_at_zero(condition, model, ion.pool):
             condition.refuse("A pool can have no event but that of stopping at 0. Remove this one.")
-    return pool | _law(model.formula(dynamics.changes.get("concentration", Case("0"))), ion.pool, into)
+    change = model.formula(dynamics.changes.get("concentration", Case("0")))
+    return pool | _law(change.in_units_of(PER_MILLISECOND), ion.pool, into)

@@ -5,11 +5,13 @@ Conductance densities then come out in mS/cm2, and a formula needs no factor to 
 
 import math
 import re
+from typing import cast
 
 import numpy as np
 
 from mljax.model.calcium import KELVIN
 from mljax.model.formats.nml.documents import Element
+from mljax.model.formats.nml.scaled import Scaled
 
 # The sizes of the second, volt, metre, ampere, mole and kelvin in that system, as powers of ten.
 _BASE_SIZES = np.array([3, 3, 6, 14, 18, 0])
@@ -37,6 +39,7 @@ _DIMENSIONS = {
     "conductance": "pS",
     "conductanceDensity": "mS_per_cm2",
     "specificCapacitance": "uF_per_cm2",
+    "capacitance": "pF",
     "current": "pA",
     "currentDensity": "uA_per_cm2",
     "concentration": "mM",
@@ -59,7 +62,7 @@ def _unit(text: str) -> tuple[np.ndarray, float] | None:
     return powers, size * 10.0 ** min(int(powers @ _BASE_SIZES), 300)
 
 
-def quantity(element: Element, attribute: str, dimension: str) -> float:
+def scaled_quantity(element: Element, attribute: str, dimension: str) -> Scaled:
     text = element[attribute].strip()
     match = _QUANTITY.fullmatch(text) if len(text) <= _LONGEST else None
     if not match or not (unit := _unit(match[2])) or not math.isfinite(value := float(match[1]) * unit[1]):
@@ -70,7 +73,11 @@ def quantity(element: Element, attribute: str, dimension: str) -> float:
     if wanted and (unit[0] != wanted[0]).any() and (value or match[2]):
         remedy = f"Give it a unit such as {_DIMENSIONS[dimension]}" if wanted[0].any() else "Leave it out"
         element.refuse(f"{attribute}={text!r} has the wrong unit. {remedy}.")
-    return rounded(value + KELVIN * (match[2] == "degC"))
+    return Scaled(rounded(value + KELVIN * (match[2] == "degC")), -int((wanted or unit)[0] @ _BASE_SIZES))
+
+
+def quantity(element: Element, attribute: str, dimension: str) -> float:
+    return cast(float, scaled_quantity(element, attribute, dimension).formula)
 
 
 def degrees_celsius(element: Element, attribute: str) -> float:
