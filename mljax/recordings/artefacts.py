@@ -14,6 +14,9 @@ _LEAST_RESET_MV = 3.0
 _FULL_HEIGHT_MV = 45.0
 _OVERSHOOT_MV = -15.0
 
+# So is a smaller one that gets there from below this level. A spike's foot lies above the other.
+_HIGHEST_FOOT_MV, _LOWEST_FOOT_MV = -25.0, -55.0
+
 _EDGE_MS = 0.4
 _SLOW_WIDTH_MS = 3.0
 _WAVE_WIDTH_MS, _WAVE_MV = 20.0, -30.0
@@ -24,6 +27,19 @@ def _around(voltage: np.ndarray, dt: float, samples: np.ndarray, start: float, s
     """(peaks, samples) from `start` to `stop` ms after each of `samples`."""
     offsets = np.unique(np.round(np.linspace(start, stop, 100) / dt)).astype(int)
     return voltage[np.clip(samples[:, None] + offsets, 0, len(voltage) - 1)]
+
+
+def _overshoots(voltage: np.ndarray, peaks: Peaks) -> np.ndarray:
+    """The level alone would not do, since a trace may have lost its offset."""
+    tops = voltage[peaks.sample]
+    is_far = (peaks.height >= _FULL_HEIGHT_MV) | (tops - peaks.height < _HIGHEST_FOOT_MV)
+    return (tops > _OVERSHOOT_MV) & is_far
+
+
+def _is_undersampled_spike(voltage: np.ndarray, dt: float, peaks: Peaks) -> np.ndarray:
+    """Where one sample is all that a narrow spike gets, only the level that it starts from tells it apart."""
+    foot = np.median(_around(voltage, dt, peaks.sample, -1.5, -0.5), axis=1)
+    return (2 * dt > _RARE_WIDTH_MS) & (foot > _LOWEST_FOOT_MV) & _overshoots(voltage, peaks)
 
 
 def _rings(voltage: np.ndarray, dt: float, peaks: Peaks) -> np.ndarray:
@@ -65,7 +81,8 @@ def is_shock(voltage: np.ndarray, dt: float, peaks: Peaks) -> np.ndarray:
     width, narrow = peaks.width, peaks.width < _SUSPECT_WIDTH_MS
     broad = width[~narrow & (peaks.height >= _FULL_HEIGHT_MV)]
     unlike = width < (np.median(broad) / 3 if len(broad) else 0)
-    odd = _leaves_no_trace(voltage, dt, peaks) & (unlike | (width < _RARE_WIDTH_MS))
+    rare = (width < _RARE_WIDTH_MS) & ~_is_undersampled_spike(voltage, dt, peaks)
+    odd = _leaves_no_trace(voltage, dt, peaks) & (unlike | rare)
     odd |= _rings(voltage, dt, peaks) | (peaks.height > _TALLEST_SPIKE_MV)
     brief = (width < _NARROWEST_SPIKE_MS) | (narrow & odd)
     return (brief & ~_resets(voltage, dt, peaks)) | _rebounds(voltage, dt, peaks)
@@ -83,6 +100,7 @@ def is_edge(voltage: np.ndarray, dt: float, peaks: Peaks, current: np.ndarray | 
     rise, fall = np.abs(peaks.at(0.9) - peaks.at(0.1))
     small = peaks.height < _FULL_HEIGHT_MV
     sudden = small & (rise < max(0.14, 0.9 * min(dt, 0.2))) & (fall > 2 * rise)
+    sudden &= ~_is_undersampled_spike(voltage, dt, peaks)
     if current is None:
         return sudden
     jumps = np.r_[-np.inf, _jumps(current, dt), np.inf]
@@ -104,7 +122,7 @@ def is_passive(voltage: np.ndarray, dt: float, peaks: Peaks) -> np.ndarray:
     rise, fall = foot_up + top_up, foot_down + top_down
     abrupt = fall < np.maximum(2 * dt, 0.02 * peaks.width)
     full = (peaks.height >= _FULL_HEIGHT_MV) & (voltage[peaks.sample] > _OVERSHOOT_MV)
-    leaps = full & (3 * rise < fall)
+    leaps = _overshoots(voltage, peaks) & (3 * rise < fall)
     slows = foot_up <= np.where(3 * rise < fall, 1.1, 0.75) * top_up + dt
     charges = slows & (abrupt | (top_down < 0.6 * foot_down))
     square = rise + fall < 0.25 * peaks.width

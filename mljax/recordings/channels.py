@@ -24,6 +24,7 @@ _OTHER_SIGNAL_NAME = re.compile(
 _GATE_NAME = re.compile(r"(?i)^(u|w|gate)$")
 
 _HIGHEST_REST_MV = -15.0
+_FEWEST_EVOKED = 3  # spikes; fewer may fall within a stimulus by chance
 
 
 class Choice(NamedTuple):
@@ -216,24 +217,19 @@ def _is_clamped(raw: RawFile, index: int, factor: float) -> bool:
     return not (_fires(channel, factor) or _charges_under_steps(raw.channels[currents[0]], channel, factor))
 
 
-def _answer(raw: RawFile, index: int, factor: float) -> float:
-    """The clearest response of this voltage to its command or to any of the file's currents, or 0."""
+def _answers(raw: RawFile, index: int, factor: float) -> list[float]:
+    """This voltage's response to its command, its monitor and each of the file's currents; 0 unless clear."""
     channel, traces = raw.channels[index], list(_traces(raw.channels[index], factor))
-    currents = [one for one in (channel.monitor, *raw.channels) if one and is_current(one)]
-    rivals: list[response.Waveforms] = [[s.command for s in channel.sweeps]]
-    rivals += [[s.values for s in one.sweeps] for one in currents]
-    found = [
-        response.response(
-            [
-                c if c is not None and c.shape == t.voltage.shape else None
-                for c, t in zip(rival, traces, strict=True)
-            ],
-            traces,
-        )
-        for rival in rivals
-        if len(rival) == len(traces)
-    ]
-    return max((one.slope for one in found if one.is_clear), default=0.0)
+
+    def slope(currents: response.Waveforms) -> float:
+        if len(currents) != len(traces):
+            return 0.0
+        pairs = zip(currents, traces, strict=True)
+        found = response.response([c if np.shape(c) == t.voltage.shape else None for c, t in pairs], traces)
+        return found.slope if found.is_clear else 0.0
+
+    recorded = (one.sweeps if one and is_current(one) else [] for one in (channel.monitor, *raw.channels))
+    return [slope([s.command for s in channel.sweeps]), *(slope([s.values for s in x]) for x in recorded)]
 
 
 def _are_sweeps(raw: RawFile, tied: list[int], factors: dict[int, float]) -> list[int]:
@@ -252,15 +248,30 @@ def _are_sweeps(raw: RawFile, tied: list[int], factors: dict[int, float]) -> lis
     return [k for k in tied if family(k) in families] or tied
 
 
+def _fires_on_command(channel: RawChannel, factor: float) -> bool:
+    """As under brief pulses, which leave too little between the spikes for a clear response."""
+    traces, commands = list(_traces(channel, factor)), [sweep.command for sweep in channel.sweeps]
+    if any(one is None or one.shape != t.voltage.shape for one, t in zip(commands, traces, strict=True)):
+        return False
+    spikes = sum(len(find_spikes(trace).peaks) for trace in traces)
+    return spikes >= _FEWEST_EVOKED and response.drives_the_spikes(commands, traces)
+
+
 def _liveliest(raw: RawFile, tied: list[int], factors: dict[int, float]) -> tuple[int, str]:
-    """Of several cells, the one that fires, follows a current, and has a command."""
-    answers = {k: _answer(raw, k, factors[k]) for k in tied}
-    strong = {k: answer > max(answers.values()) / 5 for k, answer in answers.items()}
-    merits = {
-        k: (_fires(raw.channels[k], factors[k]), strong[k], _is_stimulated(raw.channels[k])) for k in tied
-    }
+    """Of several cells, the one that follows a current; or else that fires, or has a command."""
+    answers = np.array([_answers(raw, k, factors[k]) for k in tied])
+    # A cell that is only coupled to the stimulated one answers far more weakly.
+    follows = dict(zip(tied, (answers > answers.max(0) / 5).any(1).tolist(), strict=True))
+
+    def merit(k: int) -> tuple[bool, ...]:
+        channel = raw.channels[k]
+        driven = follows[k] or _fires_on_command(channel, factors[k])
+        return driven, _fires(channel, factors[k]), _is_stimulated(channel)
+
+    merits = {k: merit(k) for k in tied}
     best = max(tied, key=merits.__getitem__)
-    reason = "which fires" if merits[best][0] else "which is stimulated"
+    others_fire = any(merits[k][1] for k in tied if k != best)
+    reason = "which fires" if merits[best][1] and not others_fire else "which is stimulated"
     took = f"channel {best}, {reason}" if len(set(merits.values())) > 1 else "the first"
     return (
         best,

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from mljax.errors import listed
 from mljax.recordings import monitors, response, units
 from mljax.recordings.raw import Output, RawChannel, Signal
 from mljax.recordings.response import FOLLOWS, Waveforms
@@ -171,6 +172,15 @@ def _checked(command: Current, monitor: Current, name: str, traces: Sequence[Tra
     return _unknown(traces, f"{clash}, and the cell follows neither")
 
 
+def _is_surely_own(monitor: Current, stepped: bool, traces: Sequence[Trace]) -> bool:
+    """Or so small that it does not matter whose it is."""
+    size = max((np.abs(one).max() for one in monitor.sweeps if one is not None and len(one)), default=0)
+    if size <= _MONITOR_TOLERANCE_PA * monitor.in_picoamperes:
+        return True
+    is_clear = response.response(monitor.sweeps, traces).is_clear
+    return (is_clear and stepped) or following(monitor, traces) >= _SURELY_FOLLOWS
+
+
 def for_channel(channel: RawChannel, monitor: RawChannel | None, traces: Sequence[Trace]) -> Current:
     commands = [signal.command for signal in channel.sweeps]
     command = Current(_fitted(commands, traces))
@@ -183,7 +193,12 @@ def for_channel(channel: RawChannel, monitor: RawChannel | None, traces: Sequenc
     command = _from_outputs(command, channel.other_outputs, traces)
     if monitor is None:
         return command
-    measured = from_monitor(monitor, traces)[0]
+    measured, stepped = from_monitor(monitor, traces)
+    if monitor is not channel.monitor and not _is_surely_own(measured, stepped, traces):
+        measured = measured.saying(
+            f"Took {monitor.name!r} as the cell's current, which the voltage does not confirm. If it is "
+            f"another amplifier's, as under voltage clamp, it is the wrong one. {REMEDY}"
+        )
     if all(one is None for one in (*command.sweeps, *measured.sweeps)):
         return measured
     return _checked(command, measured, monitor.name, traces)
@@ -230,6 +245,21 @@ def own_input(
     if not current.varies:
         return current
     return _unknown(traces, f"The voltage does not follow {current.name}, which may be another cell's")
+
+
+def naming_the_rest(current: Current, recorded: Sequence[RawChannel], traces: Sequence[Trace]) -> Current:
+    """Each recorded current is either this one, or named as left out."""
+
+    def is_accounted_for(channel: RawChannel) -> bool:
+        if any(repr(channel.name) in words for words in (current.name, *current.notes)):
+            return True
+        both = zip(current.sweeps, from_monitor(channel, traces)[0].sweeps, strict=True)
+        pairs = [np.array([a, b]) for a, b in both if a is not None and b is not None]
+        return bool(pairs) and bool(np.corrcoef(np.hstack(pairs))[0, 1] >= _SURELY_FOLLOWS)
+
+    if not (left := [channel.name for channel in recorded if not is_accounted_for(channel)]):
+        return current
+    return current.saying(f"Left out {listed(left)}, which is not this cell's current (--current-channel).")
 
 
 def own_inputs(each: Sequence[Current], traces: Sequence[Trace]) -> list[Current]:

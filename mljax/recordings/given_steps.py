@@ -22,6 +22,9 @@ Times = tuple[float, float]
 _CLEAR_MV = 5.0
 _TEST_PULSE_MV = 2.0
 
+# Times were meant in seconds if, read that way, the step would end within this many sweeps' lengths.
+_IN_SECONDS = 1.5
+
 
 class _Step(NamedTuple):
     """What one sweep did under its step."""
@@ -140,6 +143,11 @@ def _times_of(
         if found[-1][0] >= (end := max(trace.time[-1] for trace in members if len(trace.voltage))):
             raise InputError(
                 f"the step would start after the sweeps' end, at {end:g} ms. Give --step-times in ms."
+            )
+        if given and 1000 * (stop := found[-1][1]) <= _IN_SECONDS * end:
+            raise InputError(
+                f"the step would end after {stop:g} ms, in sweeps of {end:g} ms. Give --step-times in ms, "
+                f"not in seconds: {1000 * found[-1][0]:g}:{1000 * stop:g}."
             )
     return found
 

@@ -150,8 +150,10 @@ def _with_own_current(
     if chosen[0].command_may_be_measured:  # such a format pairs each stimulus with its electrode
         each = [currents.doubted(each[0], traces)]
     elif len(each) == 1:
-        spare = [one for one in current_channels.recorded_currents(raw, choice) if one is not monitors[0]]
-        each = [currents.own_input(each[0], traces, list(_neighbours(raw, choice, options)), spare)]
+        recorded = current_channels.recorded_currents(raw, choice)
+        spare = [one for one in recorded if one is not monitors[0]]
+        own = currents.own_input(each[0], traces, list(_neighbours(raw, choice, options)), spare)
+        each = [own if raw.names_what_is_left_out else currents.naming_the_rest(own, recorded, traces)]
     else:
         each = currents.own_inputs(each, traces)
     traces = [trace for pair in zip(each, groups, strict=True) for trace in currents.applied(*pair)]

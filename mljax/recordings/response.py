@@ -89,7 +89,7 @@ def correlation(currents: Waveforms, traces: Sequence[Trace]) -> float:
     return float((sums[:, 0] / np.maximum(np.sqrt(sums[:, 1] * sums[:, 2]), 1e-300)).max())
 
 
-def _drives_the_spikes(currents: Waveforms, traces: Sequence[Trace]) -> bool:
+def drives_the_spikes(currents: Waveforms, traces: Sequence[Trace]) -> bool:
     """Is the current higher just before the spikes than elsewhere, by two standard errors?"""
     excess, variance = 0.0, 0.0
     for values, trace in zip(currents, traces, strict=True):
@@ -106,4 +106,4 @@ def is_unanswered(currents: Waveforms, traces: Sequence[Trace]) -> bool:
     found = response(currents, traces)
     if found.is_clear or found.slope + _SIGNIFICANT * found.error > _SLOWEST_CHARGING:
         return False
-    return not (correlation(currents, traces) >= FOLLOWS or _drives_the_spikes(currents, traces))
+    return not (correlation(currents, traces) >= FOLLOWS or drives_the_spikes(currents, traces))

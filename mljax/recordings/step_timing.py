@@ -3,7 +3,7 @@
 Between spikes, the voltage rises at a rate that depends on the voltage itself, on the recent spikes and on
 the injected current. A regression on the first two leaves the current, even in a cell that never stops
 firing. The step that explains most of it places each edge within a bin, and the voltage's bend there places
-it finely.
+it finely. Where the rest drifts from sweep to sweep, each sweep's voltage is counted from its own.
 """
 
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from mljax.recordings.trace import Trace, typical_step
 
 _SHORTEST_BIN_MS = 1.0
 _MOST_BINS = 1000
+_FIRST_SAMPLES = 50  # that give the rest of a sweep
 _FEWEST_BINS = 3  # a shorter step is more likely the electrode's jump at the edge of a long one
 _AFTER_SPIKE_MS = (2.0, 6.0, 20.0, 60.0, 200.0)  # time constants of what a spike leaves behind
 
@@ -43,15 +44,16 @@ class _Stretch(NamedTuple):
     first: int
     stop: int
     share: float
+    unexplained: float  # the sum of squares that is left
 
 
-def _regression_rows(trace: Trace, width: float, bins: int) -> np.ndarray:
+def _regression_rows(trace: Trace, width: float, bins: int, drift: float) -> np.ndarray:
     """For each bin of `width` ms: the voltage's rise, then 1 and the other regressors. Zeros near a spike."""
     from scipy.signal import lfilter
 
     edges, known = width * np.arange(bins + 1), np.isfinite(trace.voltage)
     voltage = np.interp(trace.time, trace.time[known], trace.voltage[known])
-    voltage = response.binned(voltage, trace.time, width)[: bins + 1]
+    voltage = response.binned(voltage, trace.time, width)[: bins + 1] - drift
     spikes = np.histogram(trace.time[find_spikes(trace).peaks], edges)[0]
     level = ((voltage[:-1] + voltage[1:]) / 2 + 60) / 20  # of order 1
     after = [lfilter([1], [1, -np.exp(-width / tau)], spikes) for tau in _AFTER_SPIKE_MS]
@@ -83,7 +85,14 @@ def _best_stretch(rows: np.ndarray, levels: np.ndarray, taken: _Stretch | None =
         allowed * np.maximum(explained.T - explained, 0) ** 2 / np.maximum(own, 1e-6 * length[-1] + 1e-300)
     )
     first, stop = np.unravel_index(shares.argmax(), shares.shape)
-    return _Stretch(int(first), int(stop), float(shares.max() / max(rest @ rest, 1e-300)))
+    whole = max(float(rest @ rest), 1e-300)
+    return _Stretch(int(first), int(stop), float(shares.max()) / whole, whole - float(shares.max()))
+
+
+def _drifts(traces: Sequence[Trace]) -> np.ndarray:
+    """How far each sweep begins above the usual one."""
+    firsts = np.array([trace.voltage[np.isfinite(trace.voltage)][:_FIRST_SAMPLES].mean() for trace in traces])
+    return firsts - np.median(firsts)
 
 
 def _bends(traces: Sequence[Trace], levels: np.ndarray, time: np.ndarray, span: float) -> np.ndarray:
@@ -118,8 +127,12 @@ def find_step(traces: Sequence[Trace], levels: np.ndarray) -> tuple[float, float
     width = max(_SHORTEST_BIN_MS, dt, end / _MOST_BINS)
     if (bins := int(end / width) - 1) < 10:
         raise InputError("the sweeps are too short to show when the step begins and ends")
-    rows = np.array([_regression_rows(trace, width, bins) for trace in traces])
-    step = _best_stretch(rows, levels)
+    # In a cell that fires by itself, the first voltage is no rest. So the better regression decides.
+    both = (
+        np.array([_regression_rows(trace, width, bins, x) for trace, x in zip(traces, drifts, strict=True)])
+        for drifts in (np.zeros(len(traces)), _drifts(traces))
+    )
+    step, rows = min(((_best_stretch(one, levels), one) for one in both), key=lambda x: x[0].unexplained)
     opposite = _best_stretch(rows, -levels).share
     if step.share < max(_CLEAR_SHARE, 0.8 * opposite) or step.stop - step.first < _FEWEST_BINS:
         raise InputError(_UNCLEAR)

@@ -61,6 +61,49 @@ def test_a_workbook(cli, folder):
     assert rows_of(run) == ROWS and "Left out the sheet(s) 'Sheet'" in run.err
 
 
+def test_a_workbook_is_read_as_it_is_seen(cli, folder):
+    book = openpyxl.Workbook()
+    book.active.append(["File", "Sweeps", "Window (s)", "Include", "Sweeps used"])
+    for name, sweeps, include in zip(
+        "abcd", ("0", None, None, None), ("yes", "yes", "yes", "no"), strict=True
+    ):
+        write_csv(Path(f"{name}.csv"), spike_train())
+        book.active.append([f"{name}.csv", sweeps, "0.01:0.05", include, 3])
+    book.active.merge_cells("B2:B3")
+    book.active.row_dimensions[4].hidden = True
+    book.save("cells.xlsx")
+    run = cli("info", "cells.xlsx", "--json")
+    assert [(x["file"], x["sweeps"], x["window"]) for x in run.json["cells"]] == [
+        (name, [0], [10, 50]) for name in ("a.csv", "b.csv")
+    ]
+    assert all(words in run.err for words in ("hidden row(s) '4'", "'include'", "'sweeps_used' does not set"))
+    book.active["B2"] = "#REF!"
+    book.save("cells.xlsx")
+    assert "its sweeps are '#REF!'" in cli("info", "cells.xlsx").err
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [("cp1250", ["myš", "léčená"]), ("cp1250", ["żółć", "ciężki"]), ("cp1252", ["10 µM", "traité"])],
+)
+def test_a_windows_code_page_keeps_its_letters(cli, folder, encoding, words):
+    Path("cells.csv").write_text("file;group\nday 1/a;{}\nday 1/b;{}\n".format(*words), encoding)
+    assert [row["group"] for row in cli("info", "cells.csv", "--json").json["cells"]] == words
+
+
+def test_names_that_look_like_numbers_stay_names(cli):
+    for k in (1, 2):
+        write_csv(Path(f"2024.01.0{k}.csv"), spike_train())
+    Path("cells.csv").write_text("cell,clone\n2024.01.01,2D3\n2024.01.02,1E4\n")
+    assert [row["clone"] for row in cli("info", "cells.csv", "--json").json["cells"]] == ["2D3", "1E4"]
+
+
+def test_info_names_the_steps_that_cannot_be_timed(cli):
+    np.savez("a.npz", mV=stepped_cell((0, 0, 0))[0], dt_ms=0.1)
+    Path("cells.csv").write_text("file,steps\na.npz,-50:50\n")
+    assert "would refuse this table. Line 2" in cli("info", "cells.csv").err
+
+
 def test_without_a_column_of_files_the_cells_name_them(folder):
     Path("day 1/cells.csv").write_text("cell,type\na,D1\nb,D2\n")
     assert [entry.path.name for entry in read_cell_table(Path("day 1/cells.csv")).entries] == [
@@ -86,6 +129,7 @@ def test_without_a_column_of_files_the_cells_name_them(folder):
         (",3", "Line 2: it names no file"),
         ("D:\\data\\a.abf", "Windows drive"),
         ("", "no rows"),
+        ('day 1/a.csv,"0,\nday 1/b.csv,1,', "line 2 opens a quotation mark"),
     ],
 )
 def test_faults_are_named_by_their_lines(folder, rows, words):

@@ -307,3 +307,45 @@ def test_a_current_without_a_unit_takes_the_one_given(cli, tmp_path):
 def test_the_current_keeps_in_step_when_the_time_step_is_overridden(tmp_path, dt):
     path = written(tmp_path, table("t (ms),V (mV),I (pA)", TIME, V[2], I[2]))
     np.testing.assert_allclose(mljax.read(path, dt=dt).current, I[2])
+
+
+LABCHART = "Interval=\t0.0001 s\nChannelTitle=\tVm\tIn\nRange=\t{}\nTopValue=\t100.0\t20.0"
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        '"s"\n"mV"\n"nA"',
+        "Exported today\ntime (s)\nVm (mV)\nIm (nA)",
+        LABCHART.format("1.000 V\t2.000 V\nUnitName=\tmV\tnA"),
+        LABCHART.format("200.0 mV\t2.000 nA"),
+    ],
+)
+def test_units_on_lines_of_their_own(tmp_path, heading):
+    rows = table("", TIME / 1000, V[2], I[2] / 1000).replace(",", "\t")
+    (trace,) = mljax.read(written(tmp_path, f"{heading}\n{rows}"), sweep="all")
+    assert (trace.dt, trace.current_unit) == (0.1, "pA")
+    np.testing.assert_allclose([trace.voltage, trace.current], [V[2], I[2]], atol=0.01)
+
+
+@pytest.mark.parametrize(("conditioner", "expected"), [(0, V), (1, V / 2 - 5)])
+def test_a_conditioners_gain_counts_only_if_there_is_one(tmp_path, conditioner, expected):
+    path = abf(tmp_path, [("f", 1050, 2.0), ("f", 1114, 5.0), ("h", 1410, conditioner)])
+    np.testing.assert_allclose(mljax.read(path, sweep=2).voltage, expected[2], atol=0.02)
+
+
+def test_the_stimulated_cell_goes_before_one_with_a_stray_spike(tmp_path):
+    stray, passive = -60 + 0.1 * NOISE, stepped_cell((-50, -100, -150))[0]
+    stray[1, 2000:2020] += 85 * np.hanning(20)
+    channels = [("Vm1", "mV", stray, 0.01, 0), ("Vm2", "mV", passive, 0.01, 1)]
+    fields = [*abf_epochs(WAIT, (1, -50, 3000)), ("f", 2432, -50)]
+    trace = mljax.read(write_abf(tmp_path / "a.abf", channels, 100.0, fields=fields), sweep=0)
+    assert trace.channel == 1 and trace.current.min() == -50 and "is stimulated" in " ".join(trace.notes)
+
+
+@pytest.mark.parametrize("fields", [[], LADDER], ids=["used", "left out"])
+@pytest.mark.parametrize("size", [0, 8, 40])
+def test_another_amplifiers_clamp_current_is_always_named(tmp_path, fields, size):
+    clamp = -40 - signal.lfilter([size], [1, -0.98], np.arange(5000) % 900 == 300) + 2 * NOISE
+    assert "'Im'" in currents(abf(tmp_path, fields, monitor=clamp))[1]
+    assert "'Im'" not in currents(abf(tmp_path, fields, monitor=I + NOISE))[1]

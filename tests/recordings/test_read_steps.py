@@ -104,3 +104,17 @@ def test_a_deleted_file_does_not_shift_the_levels(tmp_path):
 def test_steps_that_cannot_be_right_are_refused(cli, tmp_path, options, code, words):
     run = cli("info", sweeps_file(tmp_path), *options)
     assert run.code == code and words in run.err
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_drifting_rest_does_not_move_the_step(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    drifts = rng.choice([-1, 1]) * rng.uniform(1, 4) * np.arange(5) if seed % 2 else rng.normal(0, 4, 5)
+    traces = mljax.read(sweeps_file(tmp_path, V + drifts[:, None]), sweep="all", steps="-100:50")
+    assert levels_and_edges(traces)[1] == pytest.approx((100, 400), abs=1)
+
+
+def test_step_times_in_seconds_are_refused_but_a_brief_pulse_is_not(tmp_path):
+    with pytest.raises(mljax.InputError, match="not in seconds: 100:400"):
+        mljax.read(sweeps_file(tmp_path), steps="-100:50", step_times="0.1:0.4")
+    assert np.count_nonzero(mljax.read(sweeps_file(tmp_path), steps=50, step_times="100:100.3").current) == 3

@@ -205,3 +205,21 @@ def test_a_cell_under_steady_input_keeps_its_whole_trace():
     slow = mljax.simulate(duration=500, paths=40).voltage
     for trace in [fast_cell(), *(mljax.Trace(voltage, 0.1) for voltage in slow)]:
         assert selection.spiking_window(trace) is trace
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.2, 0.25])
+@pytest.mark.parametrize("height", [30, 40, 50])
+def test_broad_spikes_that_shrink_on_a_plateau(dt, height):
+    time = np.arange(0, 500, dt)
+    after = np.clip(time[:, None] - (130.07 + 31.03 * np.arange(8)), -9, None)
+    spikes = np.where(after < 0, bump(after, 0, 1.5), np.exp(-((np.abs(after) / 3.5) ** 1.3))).sum(1)
+    voltage = -70 + 34 * charged((time > 60) & (time < 440), dt=dt) + height * spikes
+    assert count(voltage + NOISE[: len(time)], dt=dt) == 8
+
+
+@pytest.mark.parametrize("dt", [0.2, 0.25])
+def test_a_spike_of_one_sample_starts_from_a_threshold_and_a_shock_does_not(dt):
+    time = np.arange(0, 500, dt)
+    brief = sum(85 * bump(time, at, 0.25) for at in 20 + 13.03 * np.arange(35)) + 3 * NOISE[: len(time)]
+    assert count(-42 + brief, dt=dt) == 35
+    assert count(-68 + 85 * (np.arange(len(time)) % 300 == 150) + NOISE[: len(time)], dt=0.2) == 0

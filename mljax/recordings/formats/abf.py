@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _ABF1_UNITS_AT = 602
 _ABF1_FORMAT_AT = 100
+_ABF1_CONDITIONER_AT = 1410
 _VARIABLE_LENGTH = 1
 
 _ALTERNATING = (
@@ -36,6 +37,19 @@ def _input_units(abf: "ABF", header: bytes) -> list[str]:
         return abf.adcUnits
     starts = [_ABF1_UNITS_AT + 8 * k for k in abf._headerV1.nADCSamplingSeq[: abf.channelCount]]
     return [header[start : start + 8].decode("cp1252", "replace") for start in starts]
+
+
+def _drop_unused_conditioner(abf: "ABF", header: bytes) -> None:
+    """A protocol keeps a signal conditioner's settings when there is none. pyabf applies them regardless."""
+    if abf.abfVersion["major"] == 1:
+        unused, settings = header[_ABF1_CONDITIONER_AT:][:2] == b"\0\0", abf._headerV1
+        inputs = settings.nADCSamplingSeq[: abf.channelCount]
+    else:
+        unused, settings = abf._protocolSection.nSignalType == 0, abf._adcSection
+        inputs = range(abf.channelCount)
+    for channel, number in enumerate(inputs if unused else ()):
+        abf._dataGain[channel] *= settings.fSignalGain[number]
+        abf._dataOffset[channel] += settings.fSignalOffset[number]
 
 
 def _sweep_lengths(abf: "ABF", path: Path) -> list[int]:
@@ -90,6 +104,7 @@ def read_abf(path: Path) -> RawFile:
     abf = pyabf.ABF(path, loadData=False)
     if abf.dataByteStart + abf.dataPointCount * abf.dataPointByteSize > path.stat().st_size:
         raise InputError(TRUNCATED)
+    _drop_unused_conditioner(abf, header)
     with path.open("rb") as file:
         abf._loadAndScaleData(file)
     lengths, dt = _sweep_lengths(abf, path), _step(abf)

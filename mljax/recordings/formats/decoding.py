@@ -1,18 +1,15 @@
 """From bytes to lines of text, whatever wrote them."""
 
-import codecs
 import re
 from pathlib import Path
 
 from mljax.errors import InputError
 from mljax.limits import SETTINGS_FILE_BYTES
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
+# Among a few labels and many numbers, an Asian code page would take "µV" for one of its own signs.
+_ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "mac-roman"),
+    *(f"cp{page}" for page in (1250, 1251, 1252, 1253, 1254, 1257)),
 )
 
 # Typographic minus signs and spaces, and marks that take no room.
@@ -24,29 +21,16 @@ _PLAIN = str.maketrans(
 )
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:4000]
-    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > 0.8 * len(high_bytes) > 0 and head.count(0) < 0.6 * len(head):
-            return encoding
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        # Only labels can differ between code pages, and the micro sign is the same byte in the usual ones.
-        return "cp1252"
-    return "utf-8"
+def decoded(data: bytes) -> str:
+    import chardet
+
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
+    return data.decode(found["encoding"] or "utf-8", "replace")
 
 
 def label_of(field: bytes) -> str:
     """A name or a unit in a binary header, which ends at the first NUL."""
-    field = field.split(b"\0")[0]
-    try:
-        return field.decode().strip()
-    except UnicodeDecodeError:
-        return field.decode("cp1252", "replace").strip()
+    return decoded(field.split(b"\0")[0]).strip()
 
 
 def plain(text: str) -> str:
@@ -55,7 +39,7 @@ def plain(text: str) -> str:
 
 def decode_lines(data: bytes) -> list[str]:
     """The last line is empty if the text ends in a line break."""
-    text = data.decode(_encoding(data), errors="replace").rstrip("\0")
+    text = decoded(data).rstrip("\0")
     if re.search(r"[\x00-\x08\x0e-\x19]", text):
         raise InputError(
             "this is neither text nor a recording format that mljax knows. "
