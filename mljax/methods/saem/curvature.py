@@ -13,11 +13,13 @@ from mljax.filters.swarm import ParticleSettings
 from mljax.methods.saem.iterations import SaemRun, missing_information
 from mljax.model.series import Series
 from mljax.numerics import fused_loops
+from mljax.numerics.linalg import dot, gram, inverse
 from mljax.numerics.recursions import previous
 from mljax.simulation.schemes import discretise
 from mljax.simulation.steps import Steps
 
 _RUNS = 32
+_RIDGE = 1e-3
 _FILTER = ParticleSettings("guided", 16, "systematic", 20)
 
 
@@ -41,6 +43,17 @@ def complete_log_likelihood(
     return jnp.where(steps.observed, terms, 0).sum()
 
 
+def _weights(own: Array, mean: Array) -> Array:
+    """For paths with these scores, so that their weighted mean is the `mean` that is known.
+
+    A path's Hessian is nearly linear in its score. So that control variate takes out most of its noise.
+    """
+    centre, sd = own.mean(0), jnp.maximum(own.std(0), 1e-20)
+    scaled = (own - centre[None]) / sd[None]
+    spread = gram(scaled.T) / len(own) + _RIDGE * jnp.eye(len(mean), dtype=own.dtype)
+    return (1 + dot(scaled, dot(inverse(spread), (mean - centre) / sd))) / len(own)
+
+
 def with_exact_hessian(
     run: SaemRun, space: Space, series: Series, key: Array, *, likelihood: Likelihood
 ) -> SaemRun:
@@ -55,10 +68,12 @@ def with_exact_hessian(
         return jax.grad(complete_log_likelihood)(position, space, series, likelihood, draws)
 
     def one_run(key: Array) -> tuple[Array, Array]:
-        # The Hessian varies less from path to path than the squared score, and costs more.
         gates, _ = sample_paths(proposal, key, _FILTER, _FILTER.particles)
         return jax.jacfwd(score)(position, gates[0]), jax.vmap(score, (None, 0))(position, gates)
 
     hessians, scores = lax.map(one_run, jax.random.split(jax.random.fold_in(key, 0), _RUNS))
     missing, draws = missing_information(scores.reshape(-1, len(position)))
-    return run._replace(complete_information=-hessians.mean(0), missing_information=missing, draws=draws)
+    # By Fisher's identity the mean score is the likelihood's slope, which at a maximum balances the prior's.
+    mean = jnp.where(space.on_bound(position), scores.mean((0, 1)), -space.prior(position)[1])
+    hessian = (_weights(scores[:, 0], mean)[:, None, None] * hessians).sum(0)
+    return run._replace(complete_information=-hessian, missing_information=missing, draws=draws)
