@@ -21,6 +21,7 @@ from mljax.model.formats import model_files
 from mljax.model.neuron import Neuron
 from mljax.model.roles import NOISES
 from mljax.recordings.current_units import compare_units
+from mljax.recordings.response import response
 from mljax.recordings.selection import within_limit
 from mljax.recordings.trace import MIN_SAMPLES, Trace, label, noted
 from mljax.results import validity
@@ -32,6 +33,15 @@ from mljax.workflows.describing_inputs import make_inputs
 from mljax.workflows.input_job import InputRequest, infer
 
 _LEAST_GAP_MV, _MOST_REVERSAL_MV = 10.0, 200.0
+
+# Units lie a factor of 1,000 apart. And nobody injects less than so many pA.
+_ANOTHER_UNIT, _FEWEST_PA = 30.0, 3.0
+
+
+_NO_GAIN = (
+    "{} is in pA, and the cell does not say what 1 pA does. Give its `gain` in the model or among the "
+    "parameters."
+)
 
 
 class _Known(NamedTuple):
@@ -61,9 +71,30 @@ def _with_holding(trace: Trace, holding: float | None) -> Trace:
         return trace
     own = np.zeros(len(trace.voltage)) if trace.current is None else trace.current
     held = replace(trace, current=own + checks.finite(holding, "The holding current"))
+    held = held if own.any() else replace(held, current_unit="pA")
     return noted(
-        held, f"A holding current of {holding:g} is added to any that the recording has (--holding)."
+        held, f"A holding current of {holding:g} pA is added to any that the recording has (--holding)."
     )
+
+
+def _unit_doubts(trace: Trace, cell: Cell) -> list[str]:
+    """For a cell whose gain is for pA, and a current that does not say that it is."""
+    if trace.current is None or trace.current_unit or not trace.current.any():
+        return []
+    remedy = "Give its unit with --current-unit, or convert it and set the Trace's current_unit to 'pA'."
+    found, size = response([trace.current], [trace]), float(np.abs(trace.current).max())
+    ratio = found.slope / float(cell.gain / cell["C"])
+    if found.is_clear and not 1 / _ANOTHER_UNIT < ratio < _ANOTHER_UNIT:
+        raise InputError(
+            f"{label(trace)}: the current has no unit, and cannot be in pA: one unit of it moves the voltage "
+            f"{ratio:.2g} times as much as 1 pA moves this cell's. {remedy}"
+        )
+    if size < _FEWEST_PA and not found.is_clear:
+        raise InputError(
+            f"{label(trace)}: the current has no unit, and reaches only {size:.2g}, as one in nA would. "
+            + remedy
+        )
+    return [] if found.is_clear else [f"The current has no unit, and is taken to be in pA. {remedy}"]
 
 
 def _of_fit(fit: Fit, trace: Trace, params: arguments.Params) -> _Known:
@@ -72,11 +103,9 @@ def _of_fit(fit: Fit, trace: Trace, params: arguments.Params) -> _Known:
     validity.check_steps(fit, [trace])
     if "gain" not in (*fit.auxiliary, *values):
         doubts, trace = doubts + validity.check_currents(fit, [trace]), replace(trace, current=None)
-    elif (
-        trace.current is not None
-        and trace.current_unit != fit.traces[0].current_unit
-        and np.ptp(trace.current)
-    ):
+    elif fit.traces[0].current_unit or "gain" in values:
+        doubts += _unit_doubts(trace, cell)
+    elif trace.current is not None and trace.current_unit and trace.current.any():
         doubts += compare_units([*fit.traces, trace])
     width = None if has_likelihood(fit.settings) else fit.settings["landmarks"]["width"]
     return _Known(cell, trace, in_pa or "gain" in values, width, doubts)
@@ -87,11 +116,9 @@ def _of_model(model: model_files.Model, trace: Trace, params: arguments.Params) 
     values = arguments.given_values(params, neuron, noiseless=True, electrode=True)
     in_pa = neuron.gain is not None or "gain" in values
     if trace.current_unit and not in_pa and trace.current is not None and trace.current.any():
-        raise InputError(
-            f"{label(trace)}: the injected current is in pA, and the model does not say what 1 pA does. Give "
-            "its `gain` in the model or among the parameters."
-        )
-    return _Known(make_cell(neuron, values), trace, in_pa, None, [])
+        raise InputError(_NO_GAIN.format(f"{label(trace)}: the injected or holding current"))
+    cell = make_cell(neuron, values)
+    return _Known(cell, trace, in_pa, None, _unit_doubts(trace, cell) if in_pa else [])
 
 
 def _adjusted(bare: Cell, free: Names, *, is_imitation: bool) -> list[str]:
@@ -127,7 +154,7 @@ def inputs(
         reversal: The reversal potentials of excitation and inhibition, in mV.
         dt: An array's time step in ms.
         current: The known injected current, with shape (samples,).
-        holding: A steady current to add to that: in pA where the cell's gain is known.
+        holding: A steady current to add to that, in pA. The cell's gain must be known.
         params: Values by name, in place of the cell's. With a `gain`, the results are in nS and pA.
         free: The cell's parameters that may be somewhat wrong, and are fitted too. By default that is
             `shift`, which moves all gates' curves together; or none, if "tracking" fitted the cell.
@@ -142,6 +169,13 @@ def inputs(
         known = _of_model(cell, recorded, params)
     else:
         known = _of_fit(one_fit(cell), recorded, params)
+        validity.check_junction_potential(one_fit(cell), [recorded])
+    if holding and known.trace.current is not None and not known.in_pa:
+        if not isinstance(cell, Fit):
+            raise InputError(_NO_GAIN.format("The holding current"))
+        known.warnings.append(
+            "The fitted current has no unit. The holding current is taken to be in the same."
+        )
     if measurement_noise is not None:
         checks.positive(arguments.noise_level(measurement_noise), "The measurement noise")
     if samples is not None:

@@ -77,6 +77,14 @@ def _not_apart(means: Mapping[str, Statistic], explained: Mapping[str, float], h
     return [warning] * bool(reasons)
 
 
+def _not_followed(explained: Mapping[str, float]) -> list[str]:
+    warning = (
+        f"The estimate follows {max(explained.values()):.0%} of the input's variance, so it says next to "
+        "nothing about its course. Check that this is the right cell, and that it gets any such input."
+    )
+    return [warning] * (not max(explained.values()) >= _LEAST_EXPLAINED)
+
+
 def _wrong_cell(found: Inferred, known: Cell, tests: residuals.ResidualTests) -> list[str]:
     trace, cell = found.trace, found.space.cell(found.optimum.position)
     peaks = trace.time[find_spikes(trace).peaks]
@@ -155,6 +163,7 @@ def make_inputs(
     )
     # The long-run mean of an input that swells is uncertain however well the inputs are told apart.
     together = _not_apart({} if SLOW_TAU in named else means, explained, has_spikes) if len(names) > 1 else []
+    together = together or _not_followed(explained)
     is_moving = found.optimum.status == status.NOT_CONVERGED
     moving = ["The statistics were still moving when their fit stopped. Check that this is the right cell."]
     return Inputs(

@@ -131,3 +131,25 @@ def test_the_checks_hold_their_levels():
     assert sum(input_checks.locked_to_spikes(time, one, peaks)[1] < 0.01 for one in shocks) <= 9
     assert input_checks.may_swell(time, paths[0] + np.sin(time / 300), 1, 10)
     assert input_checks.locked_to_spikes(time, shocks[0] + 2 * np.isin(time, peaks + 5), peaks)[1] < 1e-4
+
+
+def test_a_holding_current_in_pa_needs_a_gain():
+    with pytest.raises(mljax.InputError, match="does not say what 1 pA does"):
+        mljax.inputs(traub_miles.CELL, driven()[0], holding=-50)
+
+
+@pytest.mark.parametrize(("period", "words"), [(2000, "cannot be in pA"), (10**6, "as one in nA would")])
+def test_an_unlabelled_current_in_na_is_not_taken_for_pa(passive, period, words):
+    known = 100.0 * (np.arange(20_000) // period % 2 == 0)
+    voltage = driven()[0].voltage + signal.lfilter([0, 0.001], [1, -0.99], known)
+    with pytest.raises(mljax.InputError, match=words):
+        mljax.inputs(passive, mljax.Trace(voltage, 0.1, known / 1000), "current")
+
+
+def test_an_estimate_that_follows_nothing_is_not_ok(passive):
+    quiet = mljax.simulate(model=passive, duration=1999.9, v0=-70).voltage
+    with pytest.warns(UserWarning, match="says next to nothing"):
+        found = mljax.inputs(
+            passive, quiet + np.random.default_rng(0).normal(0, 0.1, 20_000), "current", dt=0.1
+        )
+    assert found.status == "unidentified"
