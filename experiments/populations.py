@@ -19,6 +19,30 @@ EXPERIMENTS = {
     ),
 }
 
+# None of these has an effect on average, but for the last.
+SAME_CELLS = {"spread": {"g_K": 0.1, "g_Ca": 0.1}, "design": USUAL["design"]}
+UNEVEN = SAME_CELLS | {"animal_spread": {"g_K": 0.08, "g_Ca": 0.08}, "effect_spread": {"g_K": 0.15}}
+ALIKE = SAME_CELLS | {"animals": 6, "cells": 4, "animal_spread": {"g_K": 0.03}}
+HARD = {
+    "The effect varies: 6 animals of 6 cells, half of each treated": mljax.Experiment(
+        animals=6, cells=6, treated="cells", **UNEVEN
+    ),
+    "The effect varies: 6 animals of 3 cells, paired": mljax.Experiment(
+        animals=6, cells=3, treated="paired", recording_spread={"g_K": 0.05, "g_Ca": 0.05}, **UNEVEN
+    ),
+    "Little spread between animals: 6 of 4 cells": mljax.Experiment(**ALIKE),
+    "The same, with an effect of 0.11 on `g_K`": mljax.Experiment(effect={"g_K": 0.11}, **ALIKE),
+}
+
+
+def hard_designs(run: Run) -> None:
+    rows = []
+    for title, planned in list(HARD.items())[: run.size(None, 0)]:
+        found = mljax.power(planned, replicates=400)
+        shares = (found.summary[name] for name in ("g_K", "g_Ca"))
+        rows.append([title, *(with_error(100 * x["found"], 100 * x["found_mc_error"]) for x in shares)])
+    run.table(["Design", "p < 0.05 for `g_K`, %", "For `g_Ca`, %"], rows)
+
 
 def experiment(run: Run) -> None:
     rows = []
@@ -40,6 +64,7 @@ def experiment(run: Run) -> None:
             )
     headings = ["Effect", "Mean estimate", "p < 0.05, %", "Coverage, %", "sd of cells", "sd of animals"]
     run.table(["Design", "", *headings], rows)
+    hard_designs(run)
 
 
 if __name__ == "__main__":

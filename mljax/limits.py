@@ -29,6 +29,7 @@ SETTINGS_FILE_BYTES = 2**20
 WORKBOOK_BYTES = 2**30
 
 RECORDINGS = 10_000  # in one population
+EXPERIMENT_SAMPLES = 200_000_000  # of a simulated one, whose recordings are all in memory at once
 TERMS = 32
 POPULATION_VALUES = 50_000_000
 TABLE_BYTES = 2**22

@@ -118,6 +118,12 @@ def _simulated(
     grouping = make_grouping(table, ["treated"], [ANIMAL], {}, list(map(str, units[RECORDING])))
 
     ((protocol, truth, held, told),) = arms_of([experiment.design], given, wrong)
+    limits.require_within(
+        len(treated) * samples_of(protocol),
+        limits.EXPERIMENT_SAMPLES,
+        "samples in one experiment",
+        "Simulate fewer cells, or shorter recordings",
+    )
     free = free_names(told, wrong)
     plan = with_simulator(
         plan_study(told, free, held, samples_of(protocol), protocol.dt), neuron, protocol.dt

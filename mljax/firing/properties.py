@@ -193,9 +193,8 @@ def of_firing_steps(least: StepResponse, steps: Sequence[StepResponse]) -> Measu
         weak.time, weak.voltage, weak.spikes, weak.stop
     )
     if strong.amplitude > 1.1 * max(weak.amplitude, 0):
-        found["fi_gain_Hz_per_pA"] = float(
-            np.polyfit(*np.transpose([(x.amplitude, x.rate) for x in steps]), 1)[0]
-        )
+        currents, rates = np.transpose([(one.amplitude, one.rate) for one in steps])
+        found["fi_gain_Hz_per_pA"] = float(np.polyfit(currents, rates, 1)[0])
     trains = [np.diff(one.spikes) for one in steps[len(steps) // 2 :] if len(one.spikes) > 2]
     if trains:
         found["adaptation_ratio"] = float(np.median([one[-1] / one[0] for one in trains]))

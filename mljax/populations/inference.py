@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mljax.populations.mixed_model import MixedModel, NormalPriors, Quadratics, Slope
+from mljax.populations.mixed_model import MixedModel, NormalPriors, Posterior, Quadratics, Slope
 
 _DIFFERENCE = 1e-5  # of a variance's own scale
 _MOST_DEGREES = 1e6
+_LEAST_WEIGHED = 2.5  # times the squared error of one unit's mean
 _LEAST_SHARE = 0.01  # of a squared error, that negative variances may leave
 
 # An observed value is a row whose error has this share of the values' variance, which is as good as none.
@@ -41,43 +42,61 @@ class Law(NamedTuple):
     residuals: np.ndarray  # (rows, quantities)
 
 
-class _Errors(NamedTuple):
-    """For each coefficient."""
+class _Local(NamedTuple):
+    """Around some variances, each in units of its `scales`."""
 
-    squared: np.ndarray  # its squared standard error
-    unbounded: np.ndarray  # the same, if variances may be negative
-    degrees: np.ndarray  # Satterthwaite's: how well that is known
+    squared: np.ndarray  # each coefficient's squared standard error
+    slopes: np.ndarray  # (variances, coefficients): of those
+    doubt: np.ndarray  # the covariance of the variances' estimates
+    step: np.ndarray  # of Fisher scoring
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """Satterthwaite's: how well each standard error is known."""
+        scatter = (self.slopes * (self.doubt @ self.slopes)).sum(0) / self.squared**2
+        return np.maximum(2 / np.maximum(scatter, 2 / _MOST_DEGREES), 1)
 
 
-def _errors(model: MixedModel, variances: np.ndarray) -> _Errors:
-    """A variance that is estimated as 0 is still uncertain, and counts towards the degrees of freedom.
+def _best(model: MixedModel, variances: np.ndarray) -> np.ndarray:
+    marginal = model.marginal(variances).with_prior(model.prior)
+    return marginal.covariance() @ marginal.gradient
 
-    It also makes the errors too large, since it would often be negative if it could. One step of Fisher
-    scoring, without the bound, takes that bias out. A balanced design then gets the t-test of its animals.
-    """
 
-    def at(variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _local(model: MixedModel, variances: np.ndarray, scales: np.ndarray) -> _Local:
+    def at(variances: np.ndarray) -> tuple[np.ndarray, Posterior]:
         covariance = model.marginal(variances).with_prior(model.prior).covariance()
-        return np.diagonal(covariance), model.posterior(variances).traces.ravel()
+        return np.diagonal(covariance), model.posterior(variances)
 
-    posterior = model.posterior(variances)
-    scales = model.total_variances(posterior).ravel()
-    (errors, traces), steps = at(variances), np.diag(_DIFFERENCE * scales)
-    moved = [at(variances + step.reshape(variances.shape)) for step in steps]
-    slopes = np.array([(other - errors) / _DIFFERENCE for other, _ in moved])
+    squared, here = at(variances)
+    moved = [at(variances + step.reshape(variances.shape)) for step in np.diag(_DIFFERENCE * scales)]
+    slopes = np.array([other - squared for other, _ in moved]) / _DIFFERENCE
     # Fisher's information of the variances is minus half the slope of the traces.
-    information = np.array([(traces - other) * scales / (2 * _DIFFERENCE) for _, other in moved])
+    information = np.array([(here.traces - x.traces).ravel() * scales for _, x in moved]) / (2 * _DIFFERENCE)
     doubt = np.linalg.pinv((information + information.T) / 2, rtol=1e-6, hermitian=True)
-    step = doubt @ (scales * (posterior.squares.ravel() - traces) / 2)
-    scatter = np.maximum((slopes * (doubt @ slopes)).sum(0), 2 * errors**2 / _MOST_DEGREES)
-    unbounded = np.maximum(errors + step @ slopes, _LEAST_SHARE * errors)
-    return _Errors(errors, unbounded, np.maximum(2 * errors**2 / scatter, 1))
+    return _Local(squared, slopes, doubt, doubt @ (scales * (here.squares - here.traces).ravel() / 2))
+
+
+def _tested(model: MixedModel, variances: np.ndarray, scales: np.ndarray, best: np.ndarray) -> Coefficients:
+    """A variance that is estimated as 0 makes the errors too large, since it would often be negative.
+
+    One step of Fisher scoring without that bound (Rao's MINQUE) takes the bias out. A balanced design then
+    gets the t-test of its animals. In any other, the largest animals would count almost alone at a variance
+    of 0. So the estimates and their errors both weigh the animals as if there were some.
+    """
+    floors = _LEAST_WEIGHED * (scales - variances)
+    floors[-1] = 0  # the rows' own variance is known well enough
+    weighed = np.maximum(variances, floors)
+    local = _local(model, weighed, scales.ravel())
+    squared = np.maximum(local.squared + local.step @ local.slopes, _LEAST_SHARE * local.squared)
+    moved = _best(model, weighed) - _best(model, variances)
+    return Coefficients(best + moved, np.sqrt(squared), local.degrees)
 
 
 def law_of(model: MixedModel, variances: np.ndarray, origin: np.ndarray, coefficients: np.ndarray) -> Law:
-    errors, count = _errors(model, variances), len(origin)
-    typical = origin + coefficients[:count], np.sqrt(errors.squared[:count]), errors.degrees[:count]
-    effects = np.array([coefficients, np.sqrt(errors.unbounded), errors.degrees])[:, count:]
+    scales, count = model.total_variances(model.posterior(variances)), len(origin)
+    local = _local(model, variances, scales.ravel())
+    typical = origin + coefficients[:count], np.sqrt(local.squared[:count]), local.degrees[:count]
+    effects = np.array(_tested(model, variances, scales, coefficients))[:, count:]
     effects = effects.reshape(3, effects.shape[1] // variances.shape[1], variances.shape[1])
     return Law(Coefficients(*typical), Coefficients(*effects), variances, model.residuals(variances))
 
@@ -93,8 +112,7 @@ def law_of_observed(
     model = MixedModel(rows, covariates, units, np.ones(1, bool), origin, flat, slopes)
     start = np.full((len(slopes) + len(units), 1), scatter / len(units))
     variances = model.best_variances(start, 0 * start, 1e4 * start)
-    marginal = model.marginal(variances)
-    return law_of(model, variances, origin, marginal.covariance() @ marginal.gradient)
+    return law_of(model, variances, origin, _best(model, variances))
 
 
 def holm(p: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ _CAPTIONS = {
     ),
     "property_effects": (
         "Effects on the cells' properties",
-        f"{_INTERVALS} Colour is what the sweeps show without any model, and grey the same test of the models.",
+        f"{_INTERVALS} Colour is what the sweeps show without any model, and grey what the models show.",
     ),
     "parameter_effects": ("Effects on the parameters", f"{_INTERVALS} They hold only within this model."),
     "cells": (

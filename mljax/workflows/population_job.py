@@ -175,7 +175,7 @@ class Cohort:
     def fit(self, kept: np.ndarray, layout: Layout, *, checked: bool = True) -> Jointly:
         """The rows in the mask `kept`, whose `layout` it is. Unless they are `checked`, there are no fits."""
         rows, count = np.flatnonzero(kept), len(self.problems)
-        problems, method = [self.problems[k] for k in rows], self.problems[0].prepared.method
+        problems, method = [self.problems[k] for k in rows.tolist()], self.problems[0].prepared.method
         spaces = stack([replace(one.prepared.free.space, tonic=None) for one in problems])
         is_rough = not has_likelihood(method.settings(self.request.given))
         model = make_joint_model(spaces, layout, self.vary, take(self.alone, rows), is_rough=is_rough)

@@ -109,16 +109,13 @@ def test_rhythm_tells_doublets_and_early_silence_from_even_firing():
 
 def test_properties_of_a_known_membrane():
     traces = [sweep(-100), sweep(-50), sweep(100, [200, 400]), sweep(200, [120, 160, 220, 300, 400, 520])]
-    responses = properties.recorded_responses(traces, find_step_series(traces))
-    found = properties.of_passive_steps(*properties.passive_steps(responses))
-    assert list(found.values()) == pytest.approx([100, 10, 0], abs=0.6) and abs(found["sag_ratio"]) < 1e-3
-    found = properties.of_firing_steps(responses[2], responses[2], responses[3])
-    assert [
-        found[name] for name in ("rheobase_pA", "fi_gain_Hz_per_pA", "adaptation_ratio")
-    ] == pytest.approx([100, 0.08, 3])
-    assert found["spike_width_ms"] == pytest.approx(1, rel=0.05) and found["threshold_mV"] == pytest.approx(
-        -60, abs=1.5
-    )
+    expected = {"input_resistance_MOhm": 100, "time_constant_ms": 10, "rheobase_pA": 100}
+    expected |= {"fi_gain_Hz_per_pA": 0.08, "adaptation_ratio": 3, "spike_width_ms": 1, "threshold_mV": -60}
+    found = mljax.measure(traces)
+    assert {name: found[name] for name in expected} == pytest.approx(expected, rel=0.05)
+    assert found["resting_potential_mV"] == -70
+    for name in ("sag_ratio", "spontaneous_rate_Hz", "drift_mV", "rebound_mV", "rebound_spikes"):
+        assert abs(found[name]) < 0.01
     ramps = [dataclasses.replace(one, current=one.current * (TIME - 100) / 500) for one in traces]
     assert not properties.recorded_responses(ramps, find_step_series(ramps))
     assert protocols.extrapolations(traces, [ramps[2], sweep(0), sweep(250)]) == [
@@ -126,6 +123,51 @@ def test_properties_of_a_known_membrane():
         None,
         "stronger",
     ]
+
+
+def changed(trace, by):
+    return dataclasses.replace(trace, voltage=trace.voltage + by)
+
+
+def test_the_resistance_is_the_slope_over_the_steps_and_not_that_of_the_weakest():
+    traces = [sweep(-100), sweep(-75), sweep(-50), changed(sweep(-25), -1.0 * ON), sweep(100, evenly(3))]
+    assert mljax.measure(traces)["input_resistance_MOhm"] == pytest.approx(100, rel=0.05)
+
+
+def test_a_cell_that_fires_by_itself_drifts_and_rebounds():
+    own = np.array([20.0, 70, 630, 680, 730, 780])
+    traces = [
+        sweep(-200, [*own, 615, 655]),
+        sweep(-150, own),
+        sweep(-100, own),
+        sweep(0, np.arange(20, 790, 50)),
+    ]
+    traces = [dataclasses.replace(changed(x, 0.5 * k), sweep=k) for k, x in enumerate(traces)]
+    found = mljax.measure(traces)
+    assert found["spontaneous_rate_Hz"] == pytest.approx(20, abs=0.5)
+    assert found["drift_mV"] == pytest.approx(1.5, abs=0.1)
+    assert found["rebound_spikes"] == pytest.approx(2, abs=0.1)
+    assert found["input_resistance_MOhm"] == pytest.approx(100, rel=0.11)
+
+
+def test_the_afterhyperpolarisation_and_a_passive_rebound():
+    def dip(at, depth):
+        return depth * np.exp(-(((TIME - at) / 5) ** 2))
+
+    found = mljax.measure([changed(sweep(-100), dip(700, 4)), changed(sweep(100, [300]), dip(320, -8))])
+    assert found["rebound_mV"] == pytest.approx(4, rel=0.1)
+    assert found["afterhyperpolarisation_mV"] == pytest.approx(found["threshold_mV"] + 68, abs=0.1)
+
+
+def test_a_junction_potential_moves_every_voltage_and_nothing_else(cli):
+    traces = [sweep(-100), sweep(100, evenly(4))]
+    np.savez("a.npz", mV=[x.voltage for x in traces], pA=[x.current for x in traces], dt_ms=0.1)
+    plain, moved = (
+        cli("info", "a.npz", "--measure", "--json", *more).json["properties"]
+        for more in ([], ["--junction-potential", 14])
+    )
+    shifts = {"resting_potential_mV": -14, "threshold_mV": -14}
+    assert moved == pytest.approx({name: x + shifts.get(name, 0) for name, x in plain.items()}, abs=0.01)
 
 
 def oscillating(trace):

@@ -56,3 +56,43 @@ def test_a_repeated_cell_makes_the_design_paired():
 
 def test_ignoring_the_animals_is_warned_of():
     assert "Add --within animal" in grouped(ANIMALS, within=()).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"animal": ["1", "01", *"223344"]}, "'01' for 'row 1', and '1' elsewhere"),
+        ({"animal": [*"aabbcc", "NA", "NA"]}, "no value for 'row 6'"),
+        ({"genotype": ["wt", "ko", "wt", "wt"] + ["ko"] * 4}, "One animal cannot have several values"),
+    ],
+)
+def test_slips_in_the_animals_are_refused(changes, words):
+    with pytest.raises(mljax.InputError, match=words):
+        grouped(ANIMALS | {"genotype": ANIMALS["type"]} | changes, ["genotype"])
+
+
+def test_animals_that_are_numbered_within_their_group_are_no_pairs():
+    table = {"animal": [1, 1, 2, 2] * 2} | dict.fromkeys(("genotype", "group"), ANIMALS["type"])
+    guessed, said = grouped(table, ["genotype"]), grouped(table, ["group"], ["group", "animal"])
+    assert guessed.units["animal"].tolist() == said.units["animal"].tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
+    assert "begin anew in each genotype" in guessed.warnings[0] and not said.warnings
+    assert "--within group,animal" in grouped(table, ["group"]).warnings[0]
+
+
+def test_slices_lie_within_animals_whatever_the_order():
+    rows = np.arange(16)
+    table = {"slice": (rows // 2 % 2).tolist(), "Mouse ID": (rows // 4).tolist(), "t": list("ab" * 8)}
+    found = make_grouping(table, ["t"], ["slice", "Mouse ID"], {}, list(map(str, rows)))
+    assert [x.max() + 1 for x in found.units.values()] == [4, 8, 16] and "outermost" in found.warnings[0]
+    assert "--within Mouse ID" in make_grouping(table, ["t"], [], {}, list(map(str, rows))).warnings[0]
+
+
+def test_numbers_can_be_groups():
+    table, rows = (
+        {"line": [1, 1, 2, 2, 2, 3, 3, 3], "layer": ["2/3", 5, 5, "2/3", 6, 6, 5, 6]},
+        list("abcdefgh"),
+    )
+    assert "straight trend" in grouped(table, ["line"], []).warnings[0]
+    assert make_grouping(table, ["line"], [], {}, rows, ["line"]).terms == ["line=2", "line=3"]
+    assert grouped(table, ["line"], [], line=2).terms == ["line=1", "line=3"]
+    assert grouped(table, ["layer"], []).terms == ["layer=5", "layer=6"]

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
 
-from mljax.populations import joint_model
+from mljax.populations import findings, joint_model
+from mljax.populations.grouping import make_grouping
 from mljax.populations.inference import holm, law_of_observed
 from mljax.populations.mixed_model import MixedModel, NormalPriors, Quadratics
+from mljax.populations.odd_cells import odd_rows
 
 
 def nested(rng, animals, cells, treated):
@@ -81,6 +83,49 @@ def test_false_effects_are_rare_with_six_animals_of_unequal_size():
     # Three standard errors of a share of 5% in 400.
     assert np.mean(np.less(found, 0.05)) == pytest.approx(0.05, abs=0.033)
     assert np.mean(np.less(naive, 0.05)) > 0.15
+
+
+def found_in(count, table, simulated):
+    """The share of so many experiments with p below 0.05."""
+    rows = list(map(str, table["animal"]))
+    layout = make_grouping({k: list(x) for k, x in table.items()}, ["drug"], ["animal"], {}, rows).layout
+    return np.mean([findings.of_values(simulated(), layout).effects.p()[0] < 0.05 for _ in range(count)])
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_an_effect_that_varies_between_animals_gives_no_false_findings(paired):
+    rng, rows = np.random.default_rng(0), np.arange(36)
+    table = {"animal": rows // 6, "drug": rows % 2, "cell": rows // (1 + paired)}
+
+    def simulated():
+        own = rng.normal(size=(2, 6))[:, table["animal"]]
+        return (
+            own[0]
+            + 1.5 * own[1] * table["drug"]
+            + rng.normal(size=36)[table["cell"]]
+            + rng.normal(size=36) / 2
+        )
+
+    assert found_in(200, table, simulated) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 200)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_animals_that_hardly_differ_still_get_the_t_test_of_their_means(seed):
+    """Their variance is then often estimated as 0."""
+    rng, animal = np.random.default_rng(seed), np.arange(24) // 4
+    values = 0.1 * rng.normal(size=6)[animal] + rng.normal(size=24) + animal % 2
+    effect, means = (
+        law_of_observed(values, animal[:, None] % 2.0, [animal, np.arange(24)]).effects,
+        values.reshape(6, 4).mean(1),
+    )
+    assert effect.p().item() == pytest.approx(stats.ttest_ind(means[1::2], means[::2]).pvalue, rel=0.02)
+
+
+def test_a_normal_population_seldom_has_an_odd_cell():
+    rng = np.random.default_rng(0)
+    alarms = sum(bool(odd_rows(dict(enumerate(rng.normal(size=(5, 24)))))) for _ in range(1000))
+    assert alarms < 10 + 3 * np.sqrt(10)
+    assert odd_rows({"x": np.r_[rng.normal(size=22), 9, 9.5]}) == {22: ["x"], 23: ["x"]}
 
 
 def test_holms_adjustment():

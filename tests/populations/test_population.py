@@ -110,6 +110,56 @@ def test_pairing_finds_an_effect_that_is_small_beside_the_spread(leaky):
     assert paired["interval"][0] < 0.06 < paired["interval"][1] and paired["p"] < 0.01 < 0.2 < unpaired["p"]
 
 
+def test_an_odd_cell_is_named_and_the_result_is_also_given_without_it(leaky):
+    cells = [*membranes([2.0], 0.5, seed=9), *knocked_out()[1:]]
+    found = mljax.population(cells, TABLE, by="type", within="animal", vary="g_L", **leaky)
+    whole, without = (x["type=ko"]["g_L"] for x in (found.effects, found.without["odd"]["effects"]))
+    assert [one["row"] for one in found.odd] == [0] and whole["p"] > 0.1 > 0.02 > without["p"]
+    assert "Without the odd cell, in the models: against wt, type=ko changes g_L" in " ".join(
+        str(found).split()
+    )
+
+
+def test_what_the_recordings_show_comes_first_and_poor_models_are_no_finding(leaky):
+    """The knocked-out cells fire by themselves, four times as fast, which a passive model cannot."""
+    time, cells = DT * np.arange(SAMPLES + 1), []
+    for k, trace in enumerate(membranes(np.full(24, 0.05), 0.5)):
+        interval = (12.5 if TABLE["type"][k] == "ko" else 50) * (1 + 0.03 * (k % 7))
+        spikes = 80 * 0.5 ** (4 * (time % interval - 6) ** 2)
+        cells.append(mljax.Trace(trace.voltage + spikes, DT, 0 * time, current_unit="pA"))
+    found = mljax.population(cells, TABLE, by="type", within="animal", vary="g_L", **leaky)
+    effect, text = found.recorded_effects["type=ko"]["spontaneous_rate_Hz"], " ".join(str(found).split())
+    assert effect["value"] == pytest.approx(np.log(4), abs=0.15) and effect["p_adjusted"] < 0.01
+    assert text.startswith("24 cells from 6 animals: all are fitted poorly")
+    assert text.index("changes spontaneous_rate_Hz") < text.index("may be an artefact of the fit")
+
+
+def test_a_copied_recording_is_named(leaky):
+    with pytest.warns(UserWarning, match="has the very same sweep as"):
+        mljax.population([*knocked_out()[:23], knocked_out()[0]], vary="g_L", **leaky)
+
+
+def test_no_study_resumes_the_checkpoints_of_another_neuron(tmp_path):
+    """Each pair differs only in what is no array."""
+    formula = LEAKY_FILE + 'channels.X = { conductance = 0.05, reversal = -70, factor = "temperature / %d" }'
+    design = mljax.Design(duration=20)
+    experiment = mljax.Experiment(animals=4, cells=2, spread={"I": 0.1}, design=design)
+    found = []
+    for number, temperature in ((20, 20), (5, 20), (20, 40)):
+        (tmp_path / "a.toml").write_text(formula % number)
+        options = {"model": mljax.neuron(tmp_path / "a.toml", temperature=temperature), "replicates": 2}
+        options |= {"free": "I", "method": "direct", "checkpoint": tmp_path / "kept"}
+        found.append(
+            (mljax.study(design, **options).estimates[0, 0], mljax.power(experiment, **options).se[0, 0])
+        )
+    assert all(len(set(column)) == 3 for column in np.transpose(found))
+
+
+def test_an_experiment_too_large_for_memory_is_refused_at_once(cli):
+    run = cli("power", "--animals", 5000, "--cells", 2, "--duration", 50_000, "--effect", "g_K=0.3")
+    assert "samples in one experiment, and the limit" in run.err
+
+
 def test_a_population_on_a_bound_stays_there(leaky):
     found = mljax.population(
         membranes(0.05, np.linspace(0.4, 0.6, 24)), vary="g_L,I", bounds={"g_L": (0.08, 1)}, **leaky

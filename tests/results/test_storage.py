@@ -41,6 +41,7 @@ def test_version_1_result_opens_whole(tmp_path):
     assert_saved_whole([fit, study], STORED / "result-1.json", tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot show its neuron")
 def test_version_1_checkpoint_is_resumed(tmp_path, monkeypatch):
     shutil.copytree(STORED / "checkpoint-1", tmp_path / "kept")
     monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("the checkpoint was not used"))
@@ -129,7 +130,7 @@ def test_version_2_result_opens_whole(tmp_path):
     assert_saved_whole([fit, study], STORED / "result-2.json", tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore:.*other code")
+@pytest.mark.filterwarnings("ignore:.*(other code|cannot show its neuron)")
 def test_version_2_checkpoint_is_resumed(tmp_path, monkeypatch):
     shutil.copytree(STORED / "checkpoint-2", tmp_path / "kept")
     monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("it was not used"))
@@ -144,7 +145,8 @@ def test_version_2_checkpoint_is_resumed(tmp_path, monkeypatch):
 def test_stored_checkpoints_are_found_under_another_layout(tmp_path, monkeypatch, version):
     shutil.copytree(STORED / f"checkpoint-{version}", tmp_path / "kept")
     monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("it was not used"))
-    resumed = mljax.study(replicates=2, memory_mib=1, checkpoint=tmp_path / "kept")
+    with pytest.warns(UserWarning, match="cannot show its neuron"):
+        resumed = mljax.study(replicates=2, memory_mib=1, checkpoint=tmp_path / "kept")
     np.testing.assert_array_equal(
         resumed.estimates, mljax.load(STORED / f"result-{version}.json")[1].estimates
     )
