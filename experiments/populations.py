@@ -38,10 +38,16 @@ HARD = {
 def hard_designs(run: Run) -> None:
     rows = []
     for title, planned in list(HARD.items())[: run.size(None, 0)]:
-        found = mljax.power(planned, replicates=400)
+        found = mljax.power(planned, replicates=400 if planned.effect_spread or planned.effect else 1200)
         shares = (found.summary[name] for name in ("g_K", "g_Ca"))
-        rows.append([title, *(with_error(100 * x["found"], 100 * x["found_mc_error"]) for x in shares)])
-    run.table(["Design", "p < 0.05 for `g_K`, %", "For `g_Ca`, %"], rows)
+        rows.append(
+            [
+                title,
+                len(found.status),
+                *(with_error(100 * x["found"], 100 * x["found_mc_error"]) for x in shares),
+            ]
+        )
+    run.table(["Design", "Experiments", "p < 0.05 for `g_K`, %", "For `g_Ca`, %"], rows)
 
 
 def experiment(run: Run) -> None:

@@ -92,6 +92,13 @@ def left_out(population: "Population", kind: str) -> str:
     return f"Without the {what} {'cell' if len(names) == 1 else f'{len(names)} cells'}"
 
 
+def _worth_repeating(before: Effects, after: Effects) -> Effects:
+    """Beside the properties, the many parameters are left out unless one is clear in either analysis."""
+    properties = {name: x for name, x in after.items() if name in PROPERTIES}
+    tests = [x for effects in (before, after) for name, x in effects.items() if name not in PROPERTIES]
+    return after if not properties or any(x["p_adjusted"] < LEVEL for x in tests) else properties
+
+
 def _without(population: "Population", kind: str, found: Reanalysis, *, with_models: bool) -> list[str]:
     opening, count = left_out(population, kind), len(population.cells)
     if len(found["rows"]) == count:
@@ -102,7 +109,10 @@ def _without(population: "Population", kind: str, found: Reanalysis, *, with_mod
     if kind == "odd":
         sentences += _of_recordings(population, f"{opening}, in the recordings", recorded)
     if with_models:
-        sentences += _of_models(population, f"{opening}, in the models", found["effects"], recorded)
+        effects = {
+            term: _worth_repeating(population.effects[term], x) for term, x in found["effects"].items()
+        }
+        sentences += _of_models(population, f"{opening}, in the models", effects, recorded)
     before = sum(bool(fit.residual_tests.get("rejected")) for fit in population.cells)
     if found["rejected"] is not None and found["rejected"] < before - len(found["rows"]):
         sentences.append(

@@ -5,6 +5,7 @@ import dataclasses
 import json
 import shutil
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -172,3 +173,19 @@ def test_an_earlier_fit_gets_its_steady_current_from_its_note(tmp_path):
     (tmp_path / "result.json").write_text(json.dumps(document))
     assert mljax.load(tmp_path)[0].steady_current == -15_000
     assert mljax.load(STORED / "result-1.json")[0].steady_current is None
+
+
+def test_version_4_opens_whole_and_its_checkpoint_shows_its_neuron(tmp_path, monkeypatch):
+    population, power, study = mljax.load(STORED / "result-4.json")
+    assert "Without the odd cell" in str(population) and power.design["effect_spread"] == {"I": 0.1}
+    assert (
+        population.cells[0].traces[0].junction_potential == 10
+        and "drug by animal" in population.effect_spreads
+    )
+    assert_saved_whole([population, power, study], STORED / "result-4.json", tmp_path)
+    shutil.copytree(STORED / "checkpoint-4", tmp_path / "kept")
+    monkeypatch.setattr("mljax.batch.mapping.launch", lambda *_: pytest.fail("it was not used"))
+    with warnings.catch_warnings(action="ignore"):  # about other code
+        resumed = mljax.study(replicates=2, checkpoint=tmp_path / "kept")
+    np.testing.assert_array_equal(resumed.estimates, study.estimates)
+    assert "cannot show" not in " ".join(resumed.warnings)
