@@ -102,7 +102,7 @@ def fit_cells(
         doubts = compare_units([trace for cell in cells for trace in cell.fitted])
         grouping = grouping._replace(warnings=grouping.warnings + doubts)
     chosen = varying(spaces[0].held.neuron, spaces[0].free, None if vary is None else names_in(vary))
-    slopes = sum(slope.contrasts.shape[1] for slope in grouping.layout.slopes.values())
+    slopes = sum(slope.contrasts.shape[1] for slope in grouping.coded.slopes.values())
     coefficients = len(spaces[0].free) + len(chosen) * (1 + len(grouping.terms) + slopes)
     limits.require_within(
         len(cells) * coefficients**2,
@@ -111,7 +111,7 @@ def fit_cells(
         "Let fewer parameters --vary",
     )
     cohort = make_cohort(problems, chosen, request, memory_mib, checkpoint, progress)
-    return make_population(cohort, compare(cohort, grouping.layout), grouping, names)
+    return make_population(cohort, compare(cohort, grouping.coded), grouping, names)
 
 
 def population(

@@ -14,7 +14,7 @@ import numpy as np
 
 from mljax import checks, limits
 from mljax.errors import InputError, OptionError, listed
-from mljax.populations import headings
+from mljax.populations import column_names
 
 Table = Mapping[str, Sequence[object]]
 
@@ -132,10 +132,10 @@ def _possible_slips(covariate: Covariate) -> list[str]:
 def _look_like_codes(name: str, column: Sequence[object]) -> bool:
     """Whole numbers that may stand for groups. With only two, it makes no difference."""
     codes = sorted({float(value) for value in column if isinstance(value, numbers.Real)})
-    if len(codes) < 3 or not all(map(float.is_integer, codes)) or headings.names_an_amount(name):
+    if len(codes) < 3 or not all(map(float.is_integer, codes)) or column_names.names_an_amount(name):
         return False
     count_up = codes[0] in (0, 1) and codes[-1] - codes[0] == len(codes) - 1
-    return (count_up or headings.names_groups(name)) and min(Counter(column).values()) > 1
+    return (count_up or column_names.names_groups(name)) and min(Counter(column).values()) > 1
 
 
 def doubts_about(covariate: Covariate, column: Sequence[object] | None) -> list[str]:
@@ -159,7 +159,7 @@ def doubts_about(covariate: Covariate, column: Sequence[object] | None) -> list[
 
 def _refuse_stray_text(name: str, texts: list[str], numeric: list[bool], rows: Sequence[str]) -> None:
     """Layers 2/3, 5 and 6 are groups. Among ages, one that says '4 d' is a slip."""
-    if min(Counter(texts).values()) < 2 or headings.names_an_amount(name):
+    if min(Counter(texts).values()) < 2 or column_names.names_an_amount(name):
         odd = numeric.index(2 * sum(numeric) < len(numeric))
         raise InputError(
             f"The column {name!r} mixes numbers and text: {rows[odd]!r} has {texts[odd]!r}. "

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mljax.populations.coded_design import CodedDesign
 from mljax.populations.inference import Coefficients, Law, law_of, law_of_observed
 from mljax.populations.joint_fit import JointState, conclusion
 from mljax.populations.joint_model import JointModel
-from mljax.populations.layout import Layout
 
 
 class Finding(NamedTuple):
@@ -24,7 +24,7 @@ def _at(coefficients: Coefficients, index: int | tuple[slice, int]) -> Coefficie
     return Coefficients(*(values[index] for values in coefficients))
 
 
-def _finding(law: Law, quantity: int, column: int | None, layout: Layout) -> Finding:
+def _finding(law: Law, quantity: int, column: int | None, design: CodedDesign) -> Finding:
     """`column` is its place among those that vary."""
     found = Finding(_at(law.typical, quantity), None, {}, {}, law.residuals[:, quantity])
     if column is None:
@@ -32,39 +32,39 @@ def _finding(law: Law, quantity: int, column: int | None, layout: Layout) -> Fin
     sds = np.sqrt(law.variances[:, column]).tolist()
     return found._replace(
         effects=_at(law.effects, np.s_[:, column]),
-        spreads=dict(zip(layout.units, sds[-len(layout.units) :], strict=True)),
-        effect_spreads=dict(zip(layout.slopes, sds[: -len(layout.units)], strict=False)),
+        spreads=dict(zip(design.units, sds[-len(design.units) :], strict=True)),
+        effect_spreads=dict(zip(design.slopes, sds[: -len(design.units)], strict=False)),
     )
 
 
-def of_values(values: np.ndarray, layout: Layout) -> Finding | None:
+def of_values(values: np.ndarray, design: CodedDesign) -> Finding | None:
     """From a value for each row, or NaN. None if those that are there do not allow the comparison."""
     known, residuals = np.isfinite(values), np.full(len(values), np.nan)
-    if not (own := layout.of_rows(known)) or not np.ptp(values[known]) > 0:
+    if not (own := design.of_rows(known)) or not np.ptp(values[known]) > 0:
         return None
     law = law_of_observed(values[known], own.matrix, list(own.units.values()), list(own.slopes.values()))
     found = _finding(law, 0, 0, own)
     residuals[known] = found.residuals
-    return found._replace(spreads=dict.fromkeys(layout.units, 0.0) | found.spreads, residuals=residuals)
+    return found._replace(spreads=dict.fromkeys(design.units, 0.0) | found.spreads, residuals=residuals)
 
 
-def _of_joint_fit(model: JointModel, state: JointState, layout: Layout) -> dict[str, Finding]:
+def _of_joint_fit(model: JointModel, state: JointState, design: CodedDesign) -> dict[str, Finding]:
     linear, coefficients, _ = conclusion(model, state)
     law, columns = law_of(linear, state.variances, state.typical, coefficients), np.cumsum(model.varies) - 1
     return {
-        name: _finding(law, k, columns[k] if model.varies[k] else None, layout)
+        name: _finding(law, k, columns[k] if model.varies[k] else None, design)
         for k, name in enumerate(model.scale.names)
     }
 
 
 def of_parameters(
-    model: JointModel, state: JointState, layout: Layout, fitted: np.ndarray
+    model: JointModel, state: JointState, design: CodedDesign, fitted: np.ndarray
 ) -> dict[str, Finding]:
     """`fitted` has each row's final values. Where the likelihood is rough, their scatter gives the errors."""
-    joint = {} if model.is_rough and model.varies.all() else _of_joint_fit(model, state, layout)
+    joint = {} if model.is_rough and model.varies.all() else _of_joint_fit(model, state, design)
     values = np.where(model.absent | np.isnan(state.rows.height)[:, None], np.nan, fitted).T
     found = {
-        name: of_values(values[k], layout) if model.is_rough and model.varies[k] else joint[name]
+        name: of_values(values[k], design) if model.is_rough and model.varies[k] else joint[name]
         for k, name in enumerate(model.scale.names)
     }
     return {name: finding for name, finding in found.items() if finding}

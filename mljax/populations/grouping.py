@@ -8,8 +8,8 @@ import numpy as np
 
 from mljax import checks, limits
 from mljax.errors import OptionError
+from mljax.populations.coded_design import CodedDesign, are_confounded, spare_units, without_twins
 from mljax.populations.covariates import Covariate, Table, covariate_of, doubts_about, label_of_value
-from mljax.populations.layout import Layout, are_confounded, spare_units, without_twins
 from mljax.populations.nesting import CELL, nesting_of
 
 
@@ -34,8 +34,8 @@ class Grouping(NamedTuple):
         return np.hstack([np.zeros((self.size, 0)), *(one.coded(one.values) for one in self.covariates)])
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.matrix, self.units, self.covariates)
+    def coded(self) -> CodedDesign:
+        return CodedDesign(self.matrix, self.units, self.covariates)
 
 
 def _require_answerable(grouping: Grouping) -> None:
@@ -91,7 +91,7 @@ def _remarks(grouping: Grouping, levels: Collection[str]) -> tuple[list[str], li
             notes, warnings = [*notes, note], warnings + doubts
             if note.startswith("Each"):
                 break
-    for name in grouping.layout.slopes:
+    for name in grouping.coded.slopes:
         column, _, level = name.rpartition(" by ")
         notes.append(
             f"The effect of {column} may differ from one {level} to another, and its test allows for that."

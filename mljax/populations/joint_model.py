@@ -7,7 +7,7 @@ import numpy as np
 
 from mljax.estimation.priors import Priors
 from mljax.estimation.space import Space
-from mljax.populations.layout import Layout
+from mljax.populations.coded_design import CodedDesign
 from mljax.populations.mixed_model import MixedModel, NormalPriors, Quadratics, Slope
 from mljax.populations.scale import Scale
 
@@ -114,7 +114,7 @@ def centre_and_scatter(scale: Scale, alone: Alone) -> tuple[np.ndarray, np.ndarr
 
 
 def make_joint_model(
-    spaces: Space, layout: Layout, vary: Collection[str], alone: Alone, *, is_rough: bool
+    spaces: Space, design: CodedDesign, vary: Collection[str], alone: Alone, *, is_rough: bool
 ) -> JointModel:
     """A likelihood that `is_rough` gives no trustworthy effects, so its fit is not told the groups.
 
@@ -125,8 +125,8 @@ def make_joint_model(
     lower, upper = scale.point(spaces.lower).min(0), scale.point(spaces.upper).max(0)
     sizes = np.abs(centre) + scatter + 1e-6
     reach = np.minimum(upper - lower, np.where(scale.logged, _REACH_OF_LOGS, _REACH_IN_SIZES * sizes))
-    slopes = [] if is_rough else list(layout.slopes.values())
-    priors, least, most = None, np.zeros((len(slopes) + len(layout.units), len(reach))), reach
+    slopes = [] if is_rough else list(design.slopes.values())
+    priors, least, most = None, np.zeros((len(slopes) + len(design.units), len(reach))), reach
     widest = np.full(len(reach), np.inf)
     if own := spaces.priors:
         priors = Priors._make([own.mean.mean(0, float), own.weight.mean(0, float), own.on_log[0]])
@@ -135,8 +135,8 @@ def make_joint_model(
         least[-1], most, widest = np.outer([*_SHARES_OF_PRIOR, 1], 1 / slope)
     return JointModel(
         scale,
-        layout.matrix[:, : 0 if is_rough else None],
-        list(layout.units.values()),
+        design.matrix[:, : 0 if is_rough else None],
+        list(design.units.values()),
         slopes,
         varies,
         alone.absent,

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mljax.errors import InputError, OptionError
-from mljax.populations import headings
+from mljax.populations import column_names
+from mljax.populations.coded_design import numbered
 from mljax.populations.covariates import Table, label_of_value, unit_labels
-from mljax.populations.layout import numbered
 
 CELL, RECORDING = "cell", "recording"
 
@@ -40,10 +40,10 @@ def _spanning(units: Sequence[object], values: Sequence[object]) -> list[object]
 
 
 def _lies_within(first: str, second: str, labels: Mapping[str, list[str]]) -> bool:
-    if headings.is_part_of_animal(first) and headings.is_animal(second):
+    if column_names.is_part_of_animal(first) and column_names.is_animal(second):
         return True
     is_coarser = 1 < len(set(labels[second])) < len(set(labels[first]))
-    may_restart = headings.is_animal(first) or second == CELL
+    may_restart = column_names.is_animal(first) or second == CELL
     return is_coarser and not may_restart and not _spanning(labels[first], labels[second])
 
 
@@ -77,20 +77,24 @@ def _odd_row(units: Sequence[object], values: Sequence[str], unit: object) -> in
     return min(own, key=lambda k: counts[values[k]])
 
 
-class _Level(NamedTuple):
+class _Labelled(NamedTuple):
     name: str
     labels: list[str]
     units: Sequence[object]
 
-    def counted_within(self, values: Sequence[str]) -> "_Level":
+    def counted_within(self, values: Sequence[str]) -> "_Labelled":
         labels = [f"{value} {label}" for value, label in zip(values, self.labels, strict=True)]
-        return _Level(self.name, labels, list(zip(values, self.units, strict=True)))
+        return _Labelled(self.name, labels, list(zip(values, self.units, strict=True)))
 
 
-def _beside(level: _Level, column: str, values: list[str], rows: Sequence[str]) -> tuple[_Level, list[str]]:
+def _beside(
+    level: _Labelled, column: str, values: list[str], rows: Sequence[str]
+) -> tuple[_Labelled, list[str]]:
     """Where labels recur in several groups, are those the same animals? Also a warning, if in doubt."""
     name, count, mixed = level.name, len(set(level.units)), _spanning(level.units, values)
-    is_fixed = headings.is_fixed_in_cell(column) if name == CELL else headings.is_fixed_in_animal(column)
+    is_fixed = (
+        column_names.is_fixed_in_cell(column) if name == CELL else column_names.is_fixed_in_animal(column)
+    )
     if not mixed or (name == CELL and not is_fixed):
         return level, []
     restarts, remedy = _restart(level.labels, values), f"--within {column},{name}"
@@ -122,7 +126,7 @@ def _beside(level: _Level, column: str, values: list[str], rows: Sequence[str]) 
 
 def _require_one_animal(table: Table, nesting: Nesting, rows: Sequence[str]) -> None:
     cells = nesting.units(len(rows))[CELL]
-    for name in [name for name in table if headings.is_animal(name) and name not in nesting.labels]:
+    for name in [name for name in table if column_names.is_animal(name) and name not in nesting.labels]:
         owners = dict[int, str]()
         for row, cell, animal in zip(rows, cells, map(label_of_value, table[name]), strict=True):
             if owners.setdefault(cell, animal) != animal:
@@ -134,9 +138,9 @@ def _require_one_animal(table: Table, nesting: Nesting, rows: Sequence[str]) -> 
 
 def _ignored_animals(table: Table, nesting: Nesting, named: Sequence[str], count: int) -> list[str]:
     level, units = next(iter(nesting.units(count).items()))
-    unused = [name for name in table if headings.is_animal(name) and name not in named]
+    unused = [name for name in table if column_names.is_animal(name) and name not in named]
     shared = [name for name in unused if _spanning(list(map(label_of_value, table[name])), units.tolist())]
-    if not shared or any(map(headings.is_animal, named)):
+    if not shared or any(map(column_names.is_animal, named)):
         return []
     return [
         f"Each {level} is taken as independent, which makes p-values too small if those of one {shared[0]} "
@@ -169,9 +173,9 @@ def nesting_of(
             labels[name] = [f"{value} {label}" for value, label in pairs]
     labels, warnings = _from_the_outermost(labels)
     for k, name in enumerate(labels):
-        level = _Level(name, labels[name], _paths(labels)[k])
+        level = _Labelled(name, labels[name], _paths(labels)[k])
         # A litter or a day can hold any mixture of animals.
-        holds_animals = any(map(headings.is_animal, list(labels)[k + 1 :]))
+        holds_animals = any(map(column_names.is_animal, list(labels)[k + 1 :]))
         for column, values in ({} if holds_animals else groups).items():
             level, doubts = _beside(level, column, values, rows)
             warnings += doubts

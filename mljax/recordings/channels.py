@@ -225,7 +225,8 @@ def _answers(raw: RawFile, index: int, factor: float) -> list[float]:
         if len(currents) != len(traces):
             return 0.0
         pairs = zip(currents, traces, strict=True)
-        found = response.response([c if np.shape(c) == t.voltage.shape else None for c, t in pairs], traces)
+        fitting = [c if c is not None and c.shape == t.voltage.shape else None for c, t in pairs]
+        found = response.response(fitting, traces)
         return found.slope if found.is_clear else 0.0
 
     recorded = (one.sweeps if one and is_current(one) else [] for one in (channel.monitor, *raw.channels))

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mljax.populations.coded_design import numbered
 from mljax.populations.covariates import label_of_value
-from mljax.populations.layout import numbered
 from mljax.populations.nesting import CELL
 from mljax.populations.varying import OF_THE_RIG
 from mljax.recordings.step_series import find_step_series

@@ -72,6 +72,7 @@ def _fit_row(fit: Fit) -> dict[str, object]:
             f"{name}_high": high,
             f"{name}_recorded": one["recorded"],
         }
+    row |= {f"{name}_recorded": value for name, value in fit.measured.items()}
     row |= fit.params.to_dict()
     for name, ends in fit.interval.items():
         row |= {f"{name}_se": fit.se[name], f"{name}_low": ends[0], f"{name}_high": ends[1]}

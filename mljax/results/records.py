@@ -81,6 +81,7 @@ class Fit(frames.Tabular):
             for each name. The ranges of predictions and the intervals of `properties` come from these.
         properties: The cell's rheobase, input resistance and the like. Each has the model's `value`, its 90%
             `interval`, and the `recorded` value.
+        measured: All that the sweeps show without a model, as `measure` gives it. Only `tracking` fills it.
     """
 
     source: str
@@ -120,6 +121,7 @@ class Fit(frames.Tabular):
     steady_current: float | None = None
     alternatives: dict[str, np.ndarray] = field(default_factory=dict)
     properties: dict[str, CellProperty] = field(default_factory=dict)
+    measured: dict[str, float] = field(default_factory=dict)
 
     @property
     def whole_cell(self) -> WholeCell | None:

@@ -171,6 +171,8 @@ def property_rows(fit: "Fit") -> Rows | None:
         ]
         for name, one in fit.properties.items()
     ]
+    others = [name for name in PROPERTIES if name in fit.measured.keys() - fit.properties.keys()]
+    rows += [[PROPERTIES[name], "", "", number(fit.measured[name], 3)] for name in others]
     return (["property", "model", "90% interval", "recording"], rows) if rows else None
 
 

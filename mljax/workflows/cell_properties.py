@@ -1,6 +1,7 @@
 """A fitted cell's properties: the model and its alternatives under steps of current, beside the recording."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -18,7 +19,6 @@ from mljax.recordings.step_series import find_step_series
 from mljax.recordings.trace import Trace
 from mljax.results.fields import CellProperty
 from mljax.results.records import Fit
-from mljax.results.tables import PROPERTIES
 from mljax.workflows.alternative_cells import CELLS, QuickPath, Stimulus, cells_of, run_cells
 
 Properties = dict[str, CellProperty]
@@ -170,34 +170,28 @@ def _bench(fit: Fit, fitted: Sequence[Trace], unseen: Sequence[Trace]) -> _Bench
     )
 
 
-def _properties(fit: Fit, recorded: Measured, models: list[Measured], weakest_fitted: float) -> Properties:
-    found = Properties()
-    for name in PROPERTIES:
-        is_modelled = name in _MODEL_ERROR and bool(models) and (fit.whole_cell or not name.endswith(IN_PA))
-        if is_modelled or name in recorded:
-            interval = _interval(name, models, weakest_fitted) if is_modelled and fit.alternatives else None
-            value = models[0].get(name) if is_modelled else None
-            found[name] = {"value": value, "interval": interval, "recorded": recorded.get(name)}
-    return found
+def _properties(fit: Fit, models: list[Measured], weakest_fitted: float) -> Properties:
+    return {
+        name: {
+            "value": models[0].get(name),
+            "interval": _interval(name, models, weakest_fitted) if fit.alternatives else None,
+            "recorded": fit.measured.get(name),
+        }
+        for name in _MODEL_ERROR
+        if fit.whole_cell or not name.endswith(IN_PA)
+    }
 
 
-def measure(
+def with_properties(
     cells: Sequence[tuple[Fit, Sequence[Trace], Sequence[Trace]]], memory_mib: float | None = None
-) -> list[Properties]:
+) -> list[Fit]:
     """Of all cells side by side. Each is a fit, with its fitted and its unseen sweeps.
 
     Where the fit has failed, the recording is still measured.
     """
-    benches = {k: _bench(*cell) for k, cell in enumerate(cells) if cell[0].status == "ok"}
-    models = (
-        dict(zip(benches, _of_models(list(benches.values()), memory_mib), strict=True)) if benches else {}
-    )
-    return [
-        _properties(
-            fit,
-            of_recording([*fitted, *unseen]),
-            models.get(k, []),
-            benches[k].weakest_fitted if k in benches else 0,
-        )
-        for k, (fit, fitted, unseen) in enumerate(cells)
-    ]
+    fits = [replace(fit, measured=of_recording([*fitted, *unseen])) for fit, fitted, unseen in cells]
+    able = [k for k, fit in enumerate(fits) if fit.status == "ok" and "gain" in fit.auxiliary]
+    benches = [_bench(*cells[k]) for k in able]
+    for k, bench, models in zip(able, benches, _of_models(benches, memory_mib) if able else [], strict=True):
+        fits[k] = replace(fits[k], properties=_properties(fits[k], models, bench.weakest_fitted))
+    return fits

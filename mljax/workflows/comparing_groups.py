@@ -8,8 +8,8 @@ import numpy as np
 from mljax.firing.recorded_properties import of_recording
 from mljax.methods.catalogue import has_likelihood
 from mljax.populations import findings
+from mljax.populations.coded_design import CodedDesign
 from mljax.populations.findings import Finding
-from mljax.populations.layout import Layout
 from mljax.populations.odd_cells import odd_rows
 from mljax.populations.varying import OF_THE_RIG
 from mljax.results.records import Fit, value_of
@@ -43,7 +43,7 @@ class Measurements(NamedTuple):
         ]
 
 
-class Comparison(NamedTuple):
+class Findings(NamedTuple):
     parameters: dict[str, Finding]
     modelled: dict[str, Finding]
     recorded: dict[str, Finding]
@@ -51,14 +51,14 @@ class Comparison(NamedTuple):
 
 class Subset(NamedTuple):
     kept: np.ndarray  # a mask
-    comparison: Comparison | None  # None if those rows do not allow it
+    comparison: Findings | None  # None if those rows do not allow it
     fits: Sequence[Fit]  # of those rows, if they were checked again
 
 
 class Compared(NamedTuple):
     jointly: Jointly
     measurements: Measurements
-    whole: Comparison
+    whole: Findings
     odd: dict[int, list[str]]  # by row: the quantities in which it is odd
     without: dict[str, Subset]  # "odd" and "poor", where there are any
 
@@ -74,7 +74,8 @@ def why_poor(fit: Fit) -> str | None:
 
 
 def _measurements(cohort: Cohort, fits: Sequence[Fit]) -> Measurements:
-    recorded = [of_recording([*one.recorded, *one.unseen]) for one in cohort.problems]
+    pairs = zip(fits, cohort.problems, strict=True)
+    recorded = [fit.measured or of_recording([*one.recorded, *one.unseen]) for fit, one in pairs]
     return Measurements(
         {name: np.array([value_of(fit, name) for fit in fits]) for name in PROPERTIES},
         {name: np.array([one.get(name, np.nan) for one in recorded]) for name in PROPERTIES},
@@ -82,23 +83,25 @@ def _measurements(cohort: Cohort, fits: Sequence[Fit]) -> Measurements:
 
 
 def _of_properties(
-    values: Values, logged: Sequence[str], layout: Layout, kept: np.ndarray
+    values: Values, logged: Sequence[str], design: CodedDesign, kept: np.ndarray
 ) -> dict[str, Finding]:
     scaled = {name: np.where(kept, np.log(x) if name in logged else x, np.nan) for name, x in values.items()}
-    return {name: found for name, x in scaled.items() if (found := findings.of_values(x, layout))}
+    return {name: found for name, x in scaled.items() if (found := findings.of_values(x, design))}
 
 
-def _of_parameters(jointly: Jointly, layout: Layout, kept: np.ndarray | bool = True) -> dict[str, Finding]:
+def _of_parameters(
+    jointly: Jointly, design: CodedDesign, kept: np.ndarray | bool = True
+) -> dict[str, Finding]:
     """Only a rough likelihood can leave out rows afterwards, since it compares their fitted values."""
     model, scale, points = jointly.model, jointly.model.scale, jointly.state.rows.centre
     if model.is_rough:
         values = np.array([[value_of(fit, name) for name in scale.names] for fit in jointly.fits])
         points = np.where(scale.logged, np.log(np.where(scale.logged, values, 1)), values)
-    found = findings.of_parameters(model, jointly.state, layout, np.where(kept, points.T, np.nan).T)
+    found = findings.of_parameters(model, jointly.state, design, np.where(kept, points.T, np.nan).T)
     return {name: one for name, one in found.items() if name not in ("tail", "slack", "electrode")}
 
 
-def _odd(jointly: Jointly, whole: Comparison, measurements: Measurements) -> dict[int, list[str]]:
+def _odd(jointly: Jointly, whole: Findings, measurements: Measurements) -> dict[int, list[str]]:
     """A rough fit's parameters are imitations that differ with the seed, so its properties are judged."""
     if not jointly.model.is_rough:
         return odd_rows(
@@ -115,25 +118,25 @@ def _odd(jointly: Jointly, whole: Comparison, measurements: Measurements) -> dic
     return odd_rows(recorded | varied(whole.modelled, measurements.modelled, "model's"))
 
 
-def compare(cohort: Cohort, layout: Layout) -> Compared:
+def compare(cohort: Cohort, design: CodedDesign) -> Compared:
     everyone = np.ones(len(cohort.problems), bool)
-    jointly = cohort.fit(everyone, layout)
+    jointly = cohort.fit(everyone, design)
     measurements = _measurements(cohort, jointly.fits)
 
-    def comparison(parameters: dict[str, Finding], kept: np.ndarray) -> Comparison:
-        return Comparison(
-            parameters, *(_of_properties(x, measurements.logged, layout, kept) for x in measurements)
+    def comparison(parameters: dict[str, Finding], kept: np.ndarray) -> Findings:
+        return Findings(
+            parameters, *(_of_properties(x, measurements.logged, design, kept) for x in measurements)
         )
 
     def subset(kept: np.ndarray, *, checked: bool) -> Subset:
-        if not (own := layout.of_rows(kept)):
+        if not (own := design.of_rows(kept)):
             return Subset(kept, None, [])
         if jointly.model.is_rough:
-            return Subset(kept, comparison(_of_parameters(jointly, layout, kept), kept), [])
+            return Subset(kept, comparison(_of_parameters(jointly, design, kept), kept), [])
         again = cohort.fit(kept, own, checked=checked)
         return Subset(kept, comparison(_of_parameters(again, own), kept), again.fits)
 
-    whole, without = comparison(_of_parameters(jointly, layout), everyone), dict[str, Subset]()
+    whole, without = comparison(_of_parameters(jointly, design), everyone), dict[str, Subset]()
     odd, fits, kept = _odd(jointly, whole, measurements), list(jointly.fits), everyone.copy()
     if odd:
         kept[list(odd)] = False

@@ -10,17 +10,17 @@ import numpy as np
 from mljax.errors import listed
 from mljax.methods.catalogue import Settings
 from mljax.populations import findings, joint_fit
+from mljax.populations.coded_design import CodedDesign
 from mljax.populations.findings import Finding
 from mljax.populations.grouping import Grouping
 from mljax.populations.inference import holm
-from mljax.populations.layout import Layout
 from mljax.populations.nesting import CELL
 from mljax.populations.varying import OF_THE_RIG
 from mljax.provenance import library_versions
 from mljax.results.fields import Effect, PoorCell, Reanalysis
 from mljax.results.population_result import Population
 from mljax.results.records import Fit
-from mljax.workflows.comparing_groups import Compared, Comparison, Measurements, Subset, why_poor
+from mljax.workflows.comparing_groups import Compared, Findings, Measurements, Subset, why_poor
 from mljax.workflows.population_job import Cohort, Jointly
 
 
@@ -45,7 +45,7 @@ def _effects(family: Mapping[str, Finding], terms: Sequence[str]) -> dict[str, d
     }
 
 
-def _effects_of_models(comparison: Comparison, terms: Sequence[str]) -> dict[str, dict[str, Effect]]:
+def _effects_of_models(comparison: Findings, terms: Sequence[str]) -> dict[str, dict[str, Effect]]:
     """The properties are one family of tests, and the parameters another."""
     properties, parameters = (
         _effects({name: x for name, x in one.items() if name not in OF_THE_RIG}, terms)
@@ -64,7 +64,7 @@ class _Units(NamedTuple):
         values = np.clip(values, *self.bounds.get(name, (-np.inf, np.inf)))
         return np.exp(np.minimum(values, 700)) if name in self.logged else values
 
-    def typical(self, comparison: Comparison) -> dict[str, float]:
+    def typical(self, comparison: Findings) -> dict[str, float]:
         found = comparison.modelled | comparison.parameters
         return {name: float(self.of(name, one.typical.value)) for name, one in found.items()}
 
@@ -85,20 +85,20 @@ def _reanalysis(subset: Subset, names: Sequence[str], terms: Sequence[str], unit
     }
 
 
-def _whole_variance(found: Finding, layout: Layout) -> float:
+def _whole_variance(found: Finding, design: CodedDesign) -> float:
     """Of a new cell from a new animal."""
-    shares = {name: (slope.contrasts**2).sum(1).mean() for name, slope in layout.slopes.items()}
+    shares = {name: (slope.contrasts**2).sum(1).mean() for name, slope in design.slopes.items()}
     of_effects = sum(shares.get(name, 0.0) * sd**2 for name, sd in found.effect_spreads.items())
     return float(sum(sd**2 for sd in found.spreads.values()) + of_effects)
 
 
-def _prior_sds(jointly: Jointly, parameters: Mapping[str, Finding], layout: Layout) -> dict[str, float]:
+def _prior_sds(jointly: Jointly, parameters: Mapping[str, Finding], design: CodedDesign) -> dict[str, float]:
     """Fitted values scatter less than true ones, so the joint fit's own spread is the least that is taken."""
     model, joint = jointly.model, np.zeros(len(jointly.model.varies))
     joint[model.varies] = jointly.state.variances[-len(model.units) :].sum(0)
     return {
         name: min(
-            math.sqrt(max(_whole_variance(one, layout), joint[k]) + one.typical.se**2),
+            math.sqrt(max(_whole_variance(one, design), joint[k]) + one.typical.se**2),
             float(model.widest[k]),
         )
         for k, name in enumerate(model.scale.names)
@@ -106,7 +106,7 @@ def _prior_sds(jointly: Jointly, parameters: Mapping[str, Finding], layout: Layo
     }
 
 
-def _missing(jointly: Jointly, measured: Measurements, names: Sequence[str], whole: Comparison) -> list[str]:
+def _missing(jointly: Jointly, measured: Measurements, names: Sequence[str], whole: Findings) -> list[str]:
     """A warning for each quantity that some cells lack."""
     absent = dict(zip(jointly.model.scale.names, jointly.model.absent.T, strict=True))
     lacking = {name: (mask, name in whole.parameters) for name, mask in absent.items()}
@@ -247,7 +247,7 @@ def make_population(cohort: Cohort, compared: Compared, grouping: Grouping, name
         by=[one.name for one in grouping.covariates],
         within=list(grouping.labels),
         reference={one.name: one.reference for one in grouping.covariates},
-        prior_sd=_prior_sds(jointly, whole.parameters, grouping.layout),
+        prior_sd=_prior_sds(jointly, whole.parameters, grouping.coded),
         fi_curves=cohort.fi_curves(),
         held=request.held,
         model=fits[0].model,

@@ -69,15 +69,6 @@ def layouts_for(first: FitProblem, count: int, memory_mib: float | None) -> Layo
     return Layouts(each, of_starts, each if attempts == 1 else plan(count * attempts, matching))
 
 
-def _with_properties(fits: list[Fit], problems: Sequence[FitProblem], memory_mib: float | None) -> list[Fit]:
-    chosen = [k for k, fit in enumerate(fits) if "gain" in fit.auxiliary]
-    cells = [(fits[k], problems[k].recorded, problems[k].unseen) for k in chosen]
-    found = dict(zip(chosen, cell_properties.measure(cells, memory_mib), strict=True))
-    return [
-        dataclasses.replace(fit, properties=found[k]) if k in found else fit for k, fit in enumerate(fits)
-    ]
-
-
 def _with_predictions(fits: list[Fit], problems: Sequence[FitProblem], memory_mib: float | None) -> list[Fit]:
     plans, found = {}, dict[int, Prediction | InputError | OptionError]()
     for k, (fit, problem) in enumerate(zip(fits, problems, strict=True)):
@@ -107,7 +98,8 @@ def _fit_chunk(
         some = problems[first : first + _MEASURED_AT_ONCE]
         fits = [make_fit(problem, take(outcomes, first + k), request) for k, problem in enumerate(some)]
         if request.method.for_whole_cells:
-            fits = _with_properties(fits, some, memory_mib)
+            cells = [(fit, one.recorded, one.unseen) for fit, one in zip(fits, some, strict=True)]
+            fits = cell_properties.with_properties(cells, memory_mib)
         yield from _with_predictions(fits, some, memory_mib)
 
 

@@ -25,8 +25,8 @@ from mljax.methods.catalogue import has_likelihood
 from mljax.model.parts import Prior
 from mljax.populations import joint_fit
 from mljax.populations.cell_climbs import Assignment, Batch, climb_rows
+from mljax.populations.coded_design import CodedDesign
 from mljax.populations.joint_model import Alone, JointModel, make_joint_model
-from mljax.populations.layout import Layout
 from mljax.populations.mixed_model import Quadratics
 from mljax.recordings.step_series import find_step_series
 from mljax.results import messages
@@ -172,13 +172,13 @@ class Cohort:
         rugged = method.search.starts > 1
         return joint_fit.fit_jointly([model], [alone], climb, method.joint_effort, rugged=rugged)[0]
 
-    def fit(self, kept: np.ndarray, layout: Layout, *, checked: bool = True) -> Jointly:
-        """The rows in the mask `kept`, whose `layout` it is. Unless they are `checked`, there are no fits."""
+    def fit(self, kept: np.ndarray, design: CodedDesign, *, checked: bool = True) -> Jointly:
+        """The rows in the mask `kept`, whose `design` it is. Unless they are `checked`, there are no fits."""
         rows, count = np.flatnonzero(kept), len(self.problems)
         problems, method = [self.problems[k] for k in rows.tolist()], self.problems[0].prepared.method
         spaces = stack([replace(one.prepared.free.space, tonic=None) for one in problems])
         is_rough = not has_likelihood(method.settings(self.request.given))
-        model = make_joint_model(spaces, layout, self.vary, take(self.alone, rows), is_rough=is_rough)
+        model = make_joint_model(spaces, design, self.vary, take(self.alone, rows), is_rough=is_rough)
         state = self._state(rows, model)
         placed = _as_jointly_fitted(problems, model, state) if checked else []
         progress = (lambda done, _: self.progress(count + done, 2 * count)) if kept.all() else None

@@ -72,7 +72,7 @@ def _scenarios(job: Simulated, number: int) -> Scenario:
 
 
 def _outcome(job: Simulated, model: JointModel, state: joint_fit.JointState) -> Outcomes:
-    found = findings.of_parameters(model, state, job.grouping.layout, state.rows.centre)
+    found = findings.of_parameters(model, state, job.grouping.coded, state.rows.centre)
     status, table = findings.status_of(model, state, found)[0], np.full((len(job.tested), 7), np.nan)
     for row, name in zip(table, job.tested, strict=True):
         if (one := found.get(name)) and (x := one.effects):
@@ -100,9 +100,7 @@ def _experiments(job: Simulated, numbers: range, run: Fetch) -> dict[str, np.nda
     together, spaces = alone_from(optima, scenarios.space, method), take(scenarios.space, slice(size))
     alone = [take(together, slice(k * size, (k + 1) * size)) for k in range(count)]
     is_rough = not has_likelihood(method.settings({}))
-    models = [
-        make_joint_model(spaces, job.grouping.layout, job.vary, one, is_rough=is_rough) for one in alone
-    ]
+    models = [make_joint_model(spaces, job.grouping.coded, job.vary, one, is_rough=is_rough) for one in alone]
     batch = Batch(rows, method, scenarios.space, observed.series, run)
     states = joint_fit.fit_jointly(
         models,

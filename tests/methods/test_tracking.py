@@ -133,6 +133,7 @@ def test_properties_agree_with_the_true_cell():
     low, high = found["rheobase_pA"]["interval"]
     # The fitted steps by themselves say only that it lies below 150 pA.
     assert low < levels[fires.argmax()] < high < low + 150 / 2 and len(found) == 8
+    assert fitted().measured == mljax.measure(step_sweeps()) and "resting potential" in str(fitted())
     for name, one in found.items():
         assert name == "rheobase_pA" or one["interval"][0] <= one["recorded"] <= one["interval"][1], name
 

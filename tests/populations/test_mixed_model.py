@@ -88,8 +88,8 @@ def test_false_effects_are_rare_with_six_animals_of_unequal_size():
 def found_in(count, table, simulated):
     """The share of so many experiments with p below 0.05."""
     rows = list(map(str, table["animal"]))
-    layout = make_grouping({k: list(x) for k, x in table.items()}, ["drug"], ["animal"], {}, rows).layout
-    return np.mean([findings.of_values(simulated(), layout).effects.p()[0] < 0.05 for _ in range(count)])
+    design = make_grouping({k: list(x) for k, x in table.items()}, ["drug"], ["animal"], {}, rows).coded
+    return np.mean([findings.of_values(simulated(), design).effects.p()[0] < 0.05 for _ in range(count)])
 
 
 @pytest.mark.parametrize("paired", [False, True])

@@ -49,8 +49,8 @@ def _as_a_published_cell(data: Data, into: Imported) -> Data:
     """With a name for whatever a fit moves, and the starts that suit a recording."""
     leak = dict(table(data.get("leak", {}), "leak"))
     for key, wish in (("conductance", "g_L"), ("reversal", "V_L")):
-        if isinstance(leak.get(key), int | float):
-            leak[key] = into.parameter(wish, leak[key])
+        if isinstance(value := leak.get(key), int | float):
+            leak[key] = into.parameter(wish, value)
     shift = data.get("shift", 0.0)
     named = data | {
         "leak": leak,

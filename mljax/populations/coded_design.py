@@ -11,7 +11,7 @@ from mljax.populations.covariates import Covariate
 from mljax.populations.mixed_model import Slope
 
 
-class Layout(NamedTuple):
+class CodedDesign(NamedTuple):
     matrix: np.ndarray  # (rows, terms)
     units: dict[str, np.ndarray]  # each row's unit at each level, from the outermost to the rows themselves
     covariates: Sequence[Covariate]
@@ -27,7 +27,7 @@ class Layout(NamedTuple):
             if _can_vary(covariate, levels[k], levels[k + 1])
         }
 
-    def of_rows(self, kept: np.ndarray) -> "Layout | None":
+    def of_rows(self, kept: np.ndarray) -> "CodedDesign | None":
         """`kept` is a mask. None if those rows do not allow the comparison."""
         if kept.sum() < 2:
             return None
@@ -36,7 +36,7 @@ class Layout(NamedTuple):
         if are_confounded(matrix) or not (spare_units(matrix, list(units.values())) > 0).all():
             return None
         covariates = [one._replace(values=np.array(one.values)[kept].tolist()) for one in self.covariates]
-        return Layout(matrix, units, covariates)
+        return CodedDesign(matrix, units, covariates)
 
 
 def numbered(keys: Sequence[Hashable]) -> np.ndarray:
