@@ -83,6 +83,7 @@ def test_the_default_study(both):
     assert {count for _, count in both.launches} == {8}
 
 
+@pytest.mark.slow
 def test_a_large_batch_with_a_bootstrap(both):
     job = partial(mljax.study, replicates=4, method="direct", free=["g_K", "phi"], bootstrap=10)
     assert_same_study(*both(job, small_batch=0))
@@ -157,6 +158,7 @@ def test_a_population_and_its_power(both):
     assert {count for name, count in both.launches if name == "highest_climb"} >= {8, 16}
 
 
+@pytest.mark.slow
 def test_an_input(both):
     cell = dataclasses.replace(LEAKY, gain=0.01, parameters={"g_L": 0.1, "I": 0.5, "gamma": 0.05})
     driven = dataclasses.replace(cell, synapses={"drive": mljax.Synapse(0.0, 0.3, 3.0)})
@@ -183,6 +185,7 @@ def test_particles_that_are_resampled_at_every_step(both, monkeypatch, stored):
         np.testing.assert_allclose(other, usual, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_whole_cells_go_side_by_side(both):
     """Tracking, the match, the properties and the prediction."""
     currents = np.outer([-1500, 50, 175, 225, 300, 400], (np.arange(1600) >= 400) & (np.arange(1600) < 1400))
@@ -211,8 +214,8 @@ def test_whole_cells_go_side_by_side(both):
             assert low <= found["value"] <= high, name
     counts = {name: [count for task, count in both.launches if task == name] for name, _ in both.launches}
     assert counts["_climb"] == [2] and max(counts["attempt_match"]) == 8 and counts["_voltages"] == [4]
-    # The search for the rheobase, then five steps for each cell, and then the ranges of all unseen sweeps.
-    assert counts["_paths"] == [2] * 11 + [10, 4]
+    # The search for the rheobase, then six steps for each cell, and then the ranges of all unseen sweeps.
+    assert counts["_paths"] == [2] * 11 + [12, 4]
 
 
 @pytest.mark.parametrize("student", [False, True])

@@ -114,6 +114,7 @@ finally:
 """
 
 
+@pytest.mark.slow
 def test_two_processes_whose_save_outlasts_the_barrier(start, unbroken, tmp_path):
     arguments = ("-c", SLOW_SAVE, *STUDY[2:], "--replicates", 30, "--distributed", "--out", tmp_path)
     first, second = map(finish, [start(*arguments, **variables) for variables in cluster()])
@@ -123,6 +124,7 @@ def test_two_processes_whose_save_outlasts_the_barrier(start, unbroken, tmp_path
     assert [(tmp_path / f"gpu-{k}").read_text() for k in range(2)] == ["0", "1"]
 
 
+@pytest.mark.slow
 def test_two_processes_find_the_same_power_as_one(start, tmp_path):
     model = tmp_path / "leaky.toml"
     model.write_text("parameters = { I = 0.5 }\nleak = { conductance = 0.05, reversal = -70 }")

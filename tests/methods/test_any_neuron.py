@@ -115,6 +115,7 @@ def test_tracking_studies_the_squid_from_far_off_priors(cli, tmp_path):
         assert study["summary"]["parameters"][name]["rmse"] < abs(study["truth"][name] - usual) / 2
 
 
+@pytest.mark.slow
 def test_a_study_can_match_the_firing():
     """With g_K held too high, the likelihood's maximum fires too little, and only more current mends that."""
     options = {"replicates": 3, "method": "direct", "free": ["I"], "held": {"g_K": 24.0}}

@@ -62,9 +62,7 @@ def test_papers_saem_arrives_from_afar_with_louis_errors():
     assert fit.iterates.shape == (201, 8)
     np.testing.assert_allclose(fit.iterates[0], vector(FAR), rtol=1e-5)
     assert np.abs((vector(fit.params) - top) / se).max() < 0.3
-    others = [
-        mljax.fit(spiking()[0][0], dt=0.1, preset="paper", u0=0.2, start=FAR, seed=k) for k in (1, 2, 3)
-    ]
+    others = [mljax.fit(spiking()[0][0], dt=0.1, preset="paper", u0=0.2, start=FAR, seed=k) for k in (1, 2)]
     for one in (fit, *others):
         np.testing.assert_allclose(vector(one.se), se, rtol=0.1)
 

@@ -186,6 +186,7 @@ def test_saem_follows_an_optax_schedule():
 
 
 @pytest.mark.parametrize("options", [{}, {"measurement_noise": "fit", "bootstrap": 10}])
+@pytest.mark.slow
 def test_squid_study_exports_for_cuda_without_host_callbacks(options, accelerated):
     study = jax.jit(jax.vmap(partial(mljax.replicate, model=SQUID, **options)))
     module = jax.export.export(study, platforms=["cuda"])(jnp.zeros((100, 2), jnp.uint32)).mlir_module()

@@ -320,6 +320,7 @@ def test_a_folder_of_waves_is_fitted_and_predicted_under_the_steps_given(cli, tm
     )
 
 
+@pytest.mark.slow
 def test_a_cell_is_fitted_under_a_fluctuating_current():
     noise = np.random.default_rng(0).normal(0, 900, (2, 24_000))
     currents = signal.lfilter([0.05], [1, -0.98], noise) + 130
@@ -334,6 +335,7 @@ def test_a_cell_is_fitted_under_a_fluctuating_current():
     assert found.grade == "good" and found.summary["coincidence"] >= 0.6
 
 
+@pytest.mark.slow
 def test_a_cell_fitted_to_steps_gives_back_a_hidden_current():
     current = signal.lfilter([0.1], [1, -0.995], np.random.default_rng(0).normal(0, 80, 10_000)) + 150
     voltage = adapting_cell(current[None])[0]

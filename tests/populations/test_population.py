@@ -249,6 +249,7 @@ def test_from_a_table_to_a_report(cli, leaky):
     assert new["priors"]["g_L"]["mean"] == pytest.approx(saved.typical["g_L"])
 
 
+@pytest.mark.slow
 def test_power_and_false_effects_are_those_of_the_t_test(leaky):
     """Each cell's I is known almost exactly, so the test is that of six animals' means."""
     design = mljax.Design({"gamma": 0.05}, SAMPLES * DT, DT)
