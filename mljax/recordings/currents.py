@@ -255,7 +255,13 @@ def naming_the_rest(current: Current, recorded: Sequence[RawChannel], traces: Se
             return True
         both = zip(current.sweeps, from_monitor(channel, traces)[0].sweeps, strict=True)
         pairs = [np.array([a, b]) for a, b in both if a is not None and b is not None]
-        return bool(pairs) and bool(np.corrcoef(np.hstack(pairs))[0, 1] >= _SURELY_FOLLOWS)
+        if not pairs:
+            return False
+        used, other = np.hstack(pairs)
+        is_level = (
+            np.abs(used - other).mean() <= _MONITOR_TOLERANCE_PA + _GAIN_TOLERANCE * np.abs(used).mean()
+        )
+        return bool(is_level or np.corrcoef(used, other)[0, 1] >= _SURELY_FOLLOWS)
 
     if not (left := [channel.name for channel in recorded if not is_accounted_for(channel)]):
         return current

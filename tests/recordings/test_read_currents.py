@@ -349,3 +349,9 @@ def test_another_amplifiers_clamp_current_is_always_named(tmp_path, fields, size
     clamp = -40 - signal.lfilter([size], [1, -0.98], np.arange(5000) % 900 == 300) + 2 * NOISE
     assert "'Im'" in currents(abf(tmp_path, fields, monitor=clamp))[1]
     assert "'Im'" not in currents(abf(tmp_path, fields, monitor=I + NOISE))[1]
+
+
+def test_the_monitor_of_a_steady_holding_current_is_not_called_anothers(tmp_path):
+    path = abf(tmp_path, [("f", 1394, -50.0)], stepped_cell((0, 0, 0))[0], monitor=NOISE - 50)
+    found, notes = currents(path)
+    assert np.mean(found) == pytest.approx(-50, abs=0.1) and "Left out" not in notes
