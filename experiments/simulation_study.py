@@ -1,5 +1,7 @@
 """Figure 4 and Table 4: the paper's simulation study, beside the paper's numbers."""
 
+import dataclasses
+
 import numpy as np
 from common import BLUE, FREE, ORANGE, Run, column, counted, new_figure, run_alone
 
@@ -46,6 +48,18 @@ def draw(run: Run, studies: dict[str, mljax.Study]) -> None:
     run.save(iterates, "_iterates")
 
 
+def without_strays(run: Run, letter: str, study: mljax.Study) -> mljax.Study:
+    """The paper's settings have no bounds, so a random start can lead to a maximum that is no neuron."""
+    strays = study.ok & (study.estimates[:, [FREE.index("g_Ca"), FREE.index("g_K")]] < 0).any(1)
+    if strays.any():
+        run.say(
+            f"In {letter}, {strays.sum()} of the fits ended as `ok` at another local maximum, with a "
+            "negative `g_Ca` or `g_K`. They are not counted below."
+        )
+    status = ["not_converged" if stray else own for stray, own in zip(strays, study.status, strict=True)]
+    return dataclasses.replace(study, status=status)
+
+
 def experiment(run: Run) -> None:
     paper = {
         "preset": "paper",
@@ -59,6 +73,7 @@ def experiment(run: Run) -> None:
         "C": mljax.study(held={"sigma": 0.04}, **paper | {"replicates": run.size(200, 16)}),
         "D": mljax.study(replicates=run.size(1000, 16)),
     }
+    studies = {letter: without_strays(run, letter, study) for letter, study in studies.items()}
     titles = [
         "V and U observed",
         "V only, the paper's settings",

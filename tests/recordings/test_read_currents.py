@@ -355,3 +355,9 @@ def test_the_monitor_of_a_steady_holding_current_is_not_called_anothers(tmp_path
     path = abf(tmp_path, [("f", 1394, -50.0)], stepped_cell((0, 0, 0))[0], monitor=NOISE - 50)
     found, notes = currents(path)
     assert np.mean(found) == pytest.approx(-50, abs=0.1) and "Left out" not in notes
+
+
+def test_a_second_amplifiers_current_beside_the_cells_own_is_named(tmp_path):
+    channels = [("Vm", "mV", V, 0.01, 0), ("Im", "pA", I + NOISE, 0.1, 1), ("Amp2", "pA", NOISE - 90, 0.1, 2)]
+    found, notes = currents(write_abf(tmp_path / "a.abf", channels, 100.0))
+    assert np.abs(found - I).max() < 1 and "Left out 'Amp2'" in notes
