@@ -7,8 +7,8 @@ import efel
 import numpy as np
 
 import mljax
-from mljax.firing import properties
-from mljax.firing.properties import StepResponse
+from mljax.features import properties
+from mljax.features.properties import StepResponse
 from mljax.recordings.step_series import find_step_series
 
 

@@ -13,3 +13,6 @@ PhiStep = Literal["noncentred", "printed"]
 InputKind = Literal["conductances", "current"]
 JointMethod = Literal["direct", "tracking"]
 Treated = Literal["animals", "cells", "paired"]
+
+# The priors of the method tracking on what the fitted sweeps do not show.
+ASSUMPTIONS = ("fi-curve", "no-block")

@@ -10,8 +10,6 @@ from jax.typing import ArrayLike
 from mljax import checks, limits
 from mljax.batch.padding import working_dtype
 from mljax.errors import OptionError
-from mljax.estimation.chosen import Chosen, neuron_of
-from mljax.estimation.space import Space
 from mljax.methods.base import Asked
 from mljax.methods.registry import method_for
 from mljax.model import arguments, library
@@ -19,6 +17,8 @@ from mljax.model.cell import Cell, make_cell
 from mljax.model.neuron import Neuron
 from mljax.model.parts import Protocol
 from mljax.model.series import UNKNOWN_GATE
+from mljax.objectives.chosen import Chosen, neuron_of
+from mljax.objectives.space import Space
 from mljax.recordings.trace import MIN_SAMPLES
 from mljax.simulation.sampling import intervals_of, require_simulable
 from mljax.simulation.simulator import longest_substep, substeps_for

@@ -16,11 +16,11 @@ from mljax.api.options import Options, refuse_match_with_bootstrap, stated
 from mljax.api.traces import Data, as_traces, is_collection
 from mljax.batch.mapping import Progress
 from mljax.errors import OptionError
-from mljax.estimation.chosen import neuron_of
 from mljax.methods.base import Asked, FitRequest
 from mljax.methods.registry import method_for
 from mljax.model import arguments
 from mljax.model.cell import make_cell
+from mljax.objectives.chosen import neuron_of
 from mljax.recordings.trace import Trace, fault_of, is_dead
 from mljax.results.population_result import Population
 from mljax.results.records import Fit

@@ -17,9 +17,6 @@ from mljax import checks, limits
 from mljax.batch.mapping import run_one, start_one
 from mljax.batch.padding import join_sweeps, roomy, working_dtype
 from mljax.errors import InputError, OptionError
-from mljax.estimation.profile import profile_side
-from mljax.estimation.residuals import normal_scores
-from mljax.estimation.space import make_space
 from mljax.files import write_atomically
 from mljax.filters.choice import choose_filter
 from mljax.filters.interface import Likelihood
@@ -30,6 +27,7 @@ from mljax.model.cell import Cell
 from mljax.model.parts import Prior
 from mljax.model.series import Series
 from mljax.numerics import noise
+from mljax.objectives.space import make_space
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import Trace, current_at, subsample
 from mljax.report.evidence import Evidence, Profile
@@ -41,6 +39,8 @@ from mljax.results.records import Fit, cell_of
 from mljax.results.replicates import Study
 from mljax.simulation.simulator import State, simulate_paths
 from mljax.simulation.substeps import simulator_substeps
+from mljax.solvers.profile import profile_side
+from mljax.solvers.residuals import normal_scores
 from mljax.workflows import prediction_job
 from mljax.workflows.hidden_states import Wanted, filter_cell
 
@@ -183,8 +183,8 @@ def _channel_figure(fit: Fit) -> "Figure":
     current, shown, in_pa = current_at(trace, time), time >= first, fit.whole_cell is not None
     with warnings.catch_warnings(action="ignore"):  # the page gives the fit's warnings already
         run = fit.simulate(current=Trace(np.full(len(time), trace.voltage[0]), 0.05, current), seed=fit.seed)
-    across = 0.0 if current is None else (cell.electrode or 0.0) * np.append(current[0], current[:-1])
-    voltage = np.asarray(run.voltage - across)[shown]
+    before = None if current is None else np.append(current[0], current[:-1])
+    voltage = cell.rig.membrane(run.voltage, before)[shown]
     currents = equations.currents_along(cell, voltage, [run.gates[name][shown] for name in fit.model.hidden])
     least, unit = _NEGLIGIBLE * np.abs(list(currents.values())).max(), float(cell.gain) if in_pa else 1
     scaled = {name: values / unit for name, values in currents.items() if np.abs(values).max() > least}

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 
 from mljax.errors import InputError, OptionError
-from mljax.firing.recorded_properties import of_recording
+from mljax.features.recorded_properties import of_recording
 from mljax.recordings.trace import Trace, require_usable
 from mljax.results.tables import PROPERTIES
 

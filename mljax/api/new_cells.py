@@ -7,10 +7,10 @@ from typing import NamedTuple, cast
 from mljax.api.options import Options
 from mljax.checks import names_in
 from mljax.errors import OptionError
-from mljax.firing.borrowed_counts import FiCurve
 from mljax.methods.catalogue import has_likelihood
 from mljax.model import arguments
 from mljax.model.formats import model_files
+from mljax.objectives.fi_prior import FiCurve
 from mljax.populations.covariates import label_of_value
 from mljax.results.population_result import Population
 

@@ -5,10 +5,10 @@ from typing import Literal, TypedDict, cast
 
 from mljax import checks, choices, limits
 from mljax.errors import OptionError
-from mljax.estimation.chosen import Chosen, Schedule
 from mljax.model import arguments, library
 from mljax.model.formats import model_files, plain_data
 from mljax.model.parts import Prior
+from mljax.objectives.chosen import Chosen, Schedule
 
 MIN_RESAMPLES = 10
 
@@ -23,6 +23,8 @@ class Options(TypedDict, total=False):
         free: The names of the parameters to estimate.
         bounds: The lowest and highest value of any free parameter. None leaves one end at its default.
         priors: A `Prior`, or a mean and a standard deviation, for any free parameter.
+        assume: The priors of "tracking" on what the sweeps do not show: "fi-curve" and "no-block". The
+            default is both, and an empty list or "none" gives neither.
         measurement_noise: The amplifier's noise as a standard deviation in mV, or "fit" to estimate it.
         u0: The first value of every gate, or of some by name, if it is known.
         bootstrap: The number of resamples with which to correct the bias; at least 10.
@@ -63,6 +65,7 @@ class Options(TypedDict, total=False):
     priors: Mapping[str, Prior | tuple[float, float]] | None
     gains: Schedule | None
     substeps: int | None
+    assume: Sequence[str] | None
 
 
 def _priors(priors: object) -> dict[str, Prior]:
@@ -90,6 +93,11 @@ def stated(options: Options) -> Chosen:
         given["u0"] = arguments.first_gates(options["u0"], neuron)
     if not (isinstance(noise := given.get("measurement_noise", "fit"), str) and noise == "fit"):
         given["measurement_noise"] = arguments.noise_level(noise)
+    if "assume" in given:
+        names = [name for name in checks.names_in(given["assume"]) if name != "none"]
+        given["assume"] = tuple(
+            sorted({checks.known_name(x, choices.ASSUMPTIONS, "assumption") for x in names})
+        )
     if "priors" in given:
         given["priors"] = _priors(given["priors"])
     if given.get("bootstrap"):

@@ -25,9 +25,9 @@ from mljax.api.populations import require_joinable
 from mljax.batch.mapping import Progress
 from mljax.checks import Names, names_in
 from mljax.errors import OptionError
-from mljax.estimation.chosen import Chosen, neuron_of
 from mljax.model import arguments
 from mljax.model.neuron import Neuron
+from mljax.objectives.chosen import Chosen, neuron_of
 from mljax.populations.grouping import make_grouping
 from mljax.populations.nesting import CELL, RECORDING
 from mljax.populations.scale import is_logged

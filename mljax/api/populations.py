@@ -18,9 +18,9 @@ from mljax.api.traces import Data, is_collection
 from mljax.batch.mapping import Progress
 from mljax.checks import Names, names_in
 from mljax.errors import InputError, OptionError
-from mljax.estimation.chosen import Chosen
 from mljax.methods.base import FitRequest, Method
 from mljax.model import arguments
+from mljax.objectives.chosen import Chosen
 from mljax.populations.covariates import Table, label_of_value
 from mljax.populations.grouping import Grouping, distinct_names, make_grouping
 from mljax.populations.nesting import CELL

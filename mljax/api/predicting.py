@@ -98,8 +98,7 @@ def export(fit: Fit | model_files.Model, path: str | os.PathLike[str], *, overwr
         cell, trace = cell_of(fit), fit.traces[0]
         gain = fit.auxiliary["gain"]["value"] if "gain" in fit.auxiliary else 0.0
         threshold, doubts = fit.firing["threshold_mV"], _export_warnings(fit)
-        across_electrode = (cell.electrode or 0.0) * (0.0 if trace.current is None else trace.current[0])
-        start = Protocol(first_voltage=trace.voltage[0] - across_electrode)
+        start = Protocol(first_voltage=cell.rig.membrane(trace.voltage, trace.current)[0])
         origin = f"fitted to {tables.fit_title(fit)}"
     if synapses := ", ".join(cell.neuron.synapses):
         doubts.append(f"The synapses ({synapses}) are written as their steady means, without fluctuations.")

@@ -14,8 +14,6 @@ from mljax.api import designs
 from mljax.api.options import Options, stated
 from mljax.batch.padding import working_dtype
 from mljax.errors import InputError, OptionError
-from mljax.estimation.chosen import neuron_of
-from mljax.estimation.space import Space
 from mljax.filters.choice import choose_filter, choose_particles
 from mljax.filters.interface import Found, particle_log_likelihood
 from mljax.model import arguments
@@ -25,6 +23,8 @@ from mljax.model.library.morris_lecar import Parameters
 from mljax.model.roles import AUXILIARY
 from mljax.model.series import FirstGates, Series, single_sweep
 from mljax.model.values import Values
+from mljax.objectives.chosen import neuron_of
+from mljax.objectives.space import Space
 from mljax.recordings.trace import MIN_SAMPLES
 from mljax.results import frames
 from mljax.workflows import replicate as core

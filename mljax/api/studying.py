@@ -20,8 +20,8 @@ from mljax.api.designs import (
 from mljax.api.options import Options, refuse_match_with_bootstrap, stated
 from mljax.batch import mapping
 from mljax.errors import OptionError
-from mljax.estimation.chosen import neuron_of
 from mljax.model import arguments
+from mljax.objectives.chosen import neuron_of
 from mljax.results.replicates import Study
 from mljax.workflows.describing_study import Arm, make_study
 from mljax.workflows.replicate import StudyPlan

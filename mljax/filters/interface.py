@@ -41,6 +41,7 @@ class Stretch(NamedTuple):
 
     series: Series
     before: Array  # the voltage one sample earlier
+    weights: Array | None = None  # see `Filter.weights`
 
 
 class Residuals(NamedTuple):
@@ -79,7 +80,6 @@ class Filter(ABC):
     innovations: str
     substeps: int | None = None
 
-    sample_weight: ClassVar[float] = 1.0  # how much of an independent sample each one counts for
     is_quick: ClassVar[bool] = False  # is a step so cheap that a CPU gains by taking many at once?
 
     @staticmethod
@@ -88,6 +88,10 @@ class Filter(ABC):
 
     def tail(self, cell: Cell) -> Array | None:
         return cell["tail"] if self.innovations == "student" else None
+
+    def weights(self, series: Series, mean: Array | None) -> Array | None:
+        """What each sample counts for. In a true likelihood, each counts in full."""
+        return None
 
     @abstractmethod
     def blank_state(self, cell: Cell, dtype: DTypeLike) -> State:
@@ -108,23 +112,30 @@ class Filter(ABC):
         return self.resume(cell, None, Stretch(series, recursions.previous(series.voltage)))
 
     def over_stretches(
-        self, run: Callable[[Carry, Stretch], tuple[Carry, Found]], state: Carry, series: Series
+        self,
+        run: Callable[[Carry, Stretch], tuple[Carry, Found]],
+        state: Carry,
+        series: Series,
+        weights: Array | None = None,
     ) -> Found:
         """Scan `run` along the series. Its outputs gain a first axis, and are zero where all is padding."""
 
-        def run_columns(state: Carry, columns: tuple[Array, ...]) -> tuple[Carry, Found]:
-            voltage, dt, current, linked, before = columns
-            return run(state, Stretch(Series(voltage, dt, current, linked, series.u0), before))
+        def run_columns(state: Carry, columns: tuple) -> tuple[Carry, Found]:
+            voltage, dt, current, linked, *rest = columns
+            return run(state, Stretch(Series(voltage, dt, current, linked, series.u0), *rest))
 
-        columns: tuple[Array, ...] = (*series[:4], recursions.previous(series.voltage))
+        columns = (*series[:4], recursions.previous(series.voltage), weights)
         return recursions.scan_stretches(run_columns, state, columns, series.linked)[1]
 
     def log_likelihoods(self, cell: Cell, series: Series) -> Array:
-        """Those of `run`, without the work on padding."""
+        return self.by_sample(lambda found: found.log_likelihoods, cell, series)
+
+    def by_sample(self, part: Callable[[GaussianPass], Array], cell: Cell, series: Series) -> Array:
+        """That `part` of what `run` gives, without the work on padding."""
 
         def run(state: State | None, stretch: Stretch) -> tuple[State | None, Array]:
             found = self.resume(cell, state, stretch)
-            return found.last, found.log_likelihoods
+            return found.last, part(found)
 
         first: State | None = self.blank_state(cell, series.dt.dtype)
         return self.over_stretches(run, first, series).ravel()[: len(series.dt)]

@@ -12,14 +12,7 @@ from jax.typing import ArrayLike
 from mljax import checks, limits
 from mljax.batch.runs import Run
 from mljax.errors import OptionError
-from mljax.estimation.bounds import FreeParameters
-from mljax.estimation.chosen import Chosen, neuron_of
-from mljax.estimation.optimiser import Climb
-from mljax.estimation.optimum import Optimum
-from mljax.estimation.space import Space
 from mljax.filters.interface import Filter
-from mljax.firing.borrowed_counts import FiCurve
-from mljax.firing.match import Origin, Target
 from mljax.methods.catalogue import Settings
 from mljax.model import library
 from mljax.model.cell import Cell
@@ -27,10 +20,17 @@ from mljax.model.parts import FitDefaults
 from mljax.model.ranges import Limits
 from mljax.model.roles import FLUCTUATIONS
 from mljax.model.series import FirstGates, Series
+from mljax.objectives.bounds import FreeParameters
+from mljax.objectives.chosen import Chosen, neuron_of
+from mljax.objectives.fi_prior import FiCurve
+from mljax.objectives.firing_term import FiringTerm, Target
+from mljax.objectives.space import Space
 from mljax.recordings.trace import Trace
+from mljax.solvers.optimiser import Climb
+from mljax.solvers.optimum import Optimum
 
 # The mismatch of the firing, for positions and the rows of the batch that they belong to.
-Judge = Callable[[Array, np.ndarray], Array]
+Judge = Callable[[Array, np.ndarray], np.ndarray]
 
 
 class Observed(NamedTuple):
@@ -73,6 +73,11 @@ class Asked(NamedTuple):
     has_start: bool
 
 
+class Origin(NamedTuple):
+    position: Array
+    information: Array  # the data's, for one sample
+
+
 class Searched(NamedTuple):
     """What a search of a batch of recordings found."""
 
@@ -80,6 +85,26 @@ class Searched(NamedTuple):
     rival: Origin  # the other maximum that fires most like the recording
     heights: np.ndarray  # of all maxima, highest first
     shortfall: np.ndarray  # of the start, below the highest
+
+
+class Matching(NamedTuple):
+    """A batch of optima, each with the firing that it should have."""
+
+    optima: Optimum
+    rivals: Origin | None
+    spaces: Space
+    series: Series
+    term: FiringTerm
+    aims: tuple
+    keys: np.ndarray
+    run: Run  # for the simulations
+    run_filter: Run
+
+
+class Matched(NamedTuple):
+    position: Array
+    covariance: np.ndarray | None = None  # of its posterior. Without one, the errors remain the optimum's
+    on_assumptions: np.ndarray | None = None  # a mask: half of the precision comes from the named priors
 
 
 @dataclass(frozen=True)
@@ -113,6 +138,10 @@ class Prepared:
     landmarks: dict[str, float] = field(default_factory=dict)
 
 
+def _log_likelihoods(cell: Cell, series: Series, *, likelihood: Filter) -> Array:
+    return likelihood.log_likelihoods(cell, series)
+
+
 @dataclass(frozen=True)
 class Method(ABC):
     """Its fields are everything about estimation that a compile is specific to."""
@@ -124,6 +153,7 @@ class Method(ABC):
     name: ClassVar[str]
     for_whole_cells: ClassVar[bool] = False  # then a file's sweeps are one fit, and it is matched by default
     cannot_estimate: ClassVar[tuple[str, ...]] = ()  # names, or the roles of a synapse's sd
+    searches: ClassVar[int] = 1  # that a match makes side by side
     observes_gate: ClassVar[bool] = False
     joint_effort: ClassVar[JointEffort] = JointEffort(rounds=80, steps=3, first_steps=30)
 
@@ -178,12 +208,8 @@ class Method(ABC):
         """It refuses the options that it has no use for."""
 
     @abstractmethod
-    def prepare(self, recorded: Sequence[Trace], request: FitRequest) -> Prepared:
-        """Choose a recording's samples, and the bounds and priors that suit it."""
-
     def prepare_alike(self, cells: Sequence[Sequence[Trace]], request: FitRequest) -> list[Prepared]:
-        """For the cells of a population, whose parameters must mean the same in all of them."""
-        return [self.prepare(recorded, request) for recorded in cells]
+        """Choose each recording's samples, bounds and priors, so that a parameter means the same in all."""
 
     @abstractmethod
     def for_simulated(
@@ -193,7 +219,7 @@ class Method(ABC):
 
     @abstractmethod
     def firing_target(self, recorded: Sequence[Trace], fitted: Sequence[Trace], u0: FirstGates) -> Target:
-        """What the check and the match compare."""
+        """What the firing's term compares."""
 
     def search_recordings(
         self, spaces: Space, excerpts: Series, spikes: np.ndarray, judge: Judge, run: Run, *, judge_all: bool
@@ -219,9 +245,15 @@ class Method(ABC):
     def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
         """Climb from the `starts`, and give the uncertainty."""
 
-    def fit_noise(self, cells: Cell, recorded: Sequence[Sequence[Trace]], run: Run) -> dict[str, Array]:
-        """The noise levels of a batch of fitted cells, where they are not estimated with the rest."""
-        return {}
+    @abstractmethod
+    def match(self, task: Matching) -> Matched:
+        """Add the firing's term to the objective, and go on from the optima."""
+
+    def log_likelihood(self, position: Array, space: Space, observed: Observed, run: Run) -> Array:
+        """The terms of each sample, as the objective weighs them."""
+        return run(
+            _log_likelihoods, space.cell(position), self.padded(observed.series), likelihood=self.filter
+        )
 
     def absent(self, positions: np.ndarray, spaces: Space) -> np.ndarray:
         """A mask of the conductances that a batch of optima has left out."""

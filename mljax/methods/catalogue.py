@@ -14,6 +14,7 @@ class Settings(TypedDict):
     innovations: str
     substeps: NotRequired[int | None]
     tracking: NotRequired[bool | None]
+    assume: NotRequired[list[str]]
     method: str
     search: dict[str, int]
     saem: dict[str, object] | None

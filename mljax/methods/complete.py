@@ -7,11 +7,6 @@ from jax import Array, lax
 
 from mljax.batch.runs import Run
 from mljax.errors import OptionError
-from mljax.estimation import regression
-from mljax.estimation.chosen import Chosen, neuron_of
-from mljax.estimation.optimiser import Climb, Local
-from mljax.estimation.optimum import Optimum, conclude
-from mljax.estimation.space import Space
 from mljax.filters.scalar.path_slopes import path_residuals
 from mljax.methods.base import Asked, Observed
 from mljax.methods.direct.direct_method import Direct
@@ -21,6 +16,11 @@ from mljax.model.library import MORRIS_LECAR
 from mljax.model.library.morris_lecar import PAPER_FREE
 from mljax.model.series import Series
 from mljax.numerics.recursions import previous
+from mljax.objectives.chosen import Chosen, neuron_of
+from mljax.objectives.space import Space
+from mljax.solvers import regression
+from mljax.solvers.optimiser import Climb, Local
+from mljax.solvers.optimum import Optimum, conclude
 
 
 def is_the_papers_problem(given: Chosen, free: tuple[str, ...]) -> bool:

@@ -1,12 +1,12 @@
 """The methods by name, and which one serves by default."""
 
 from mljax import checks, choices
-from mljax.estimation.chosen import Chosen, neuron_of
 from mljax.methods.base import Method
 from mljax.methods.complete import Complete
 from mljax.methods.direct.direct_method import Direct
 from mljax.methods.saem.saem_method import Saem
 from mljax.methods.tracking.tracking_method import Tracking
+from mljax.objectives.chosen import Chosen, neuron_of
 
 _KINDS: tuple[type[Method], ...] = (Direct, Saem, Tracking, Complete)
 

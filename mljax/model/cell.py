@@ -13,6 +13,7 @@ from mljax.model import library
 from mljax.model.kinetics import Quantity
 from mljax.model.library.morris_lecar import Parameters
 from mljax.model.neuron import Neuron
+from mljax.model.rig import Rig
 from mljax.model.roles import AUXILIARY
 from mljax.model.values import Value, Values
 
@@ -20,10 +21,8 @@ from mljax.model.values import Value, Values
 class Cell(eqx.Module):
     """The neuron's `params`, with the values that tie it to a recording.
 
-    `gain` turns injected current into the units of `I`. `tail` is the reciprocal of the
-    innovations' degrees of freedom, used only with Student-t innovations. `measurement_noise` is
-    a standard deviation in mV, or None if the voltage is recorded exactly. The recording is higher
-    than the membrane by `electrode` times the current. `slack` is the tracking filter's.
+    `gain`, `electrode` and `measurement_noise` make up the `rig`. `tail` is the reciprocal of the
+    innovations' degrees of freedom, used only with Student-t innovations. `slack` is the tracking filter's.
     """
 
     params: Parameters | Values
@@ -33,6 +32,10 @@ class Cell(eqx.Module):
     electrode: Value | None = None
     slack: Value | None = None
     neuron: Neuron = eqx.field(static=True, default=library.DEFAULT)
+
+    @property
+    def rig(self) -> Rig:
+        return Rig(self.gain, self.electrode, self.measurement_noise)
 
     def __getitem__(self, name: str) -> Array:
         """Outside `jit` it may be a float, which serves the same formulas."""

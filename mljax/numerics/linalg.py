@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mljax.numerics import recursions, strategy
@@ -109,3 +110,11 @@ def with_least_floor(matrix: Array) -> Array:
     raised = matrix[None] + floors[:, None, None] * jnp.diag(jnp.diagonal(matrix))[None]
     definite = recursions.each(lambda one: jnp.isfinite(inverse(one)).all(), raised)
     return raised[jnp.argmax(definite)]
+
+
+def without_negative_curvature(information: np.ndarray) -> np.ndarray:
+    """Of a batch, on the host. Taking a prior's part out again leaves rounding errors of either sign."""
+    scale = np.sqrt(np.maximum(np.abs(np.diagonal(information, axis1=1, axis2=2)), 1e-20))
+    scales = scale[:, :, None] * scale[:, None]
+    values, vectors = np.linalg.eigh(information / scales)
+    return (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT * scales

@@ -9,13 +9,14 @@ from jax import Array
 
 from mljax.batch.mapping import joined, take
 from mljax.batch.runs import Run
-from mljax.estimation.optimiser import Climb
-from mljax.estimation.priors import Priors
-from mljax.estimation.space import Space
 from mljax.methods.base import Method
 from mljax.model.series import Series
+from mljax.numerics.linalg import without_negative_curvature
+from mljax.objectives.priors import Priors
+from mljax.objectives.space import Space
 from mljax.populations.mixed_model import Quadratics
 from mljax.populations.scale import Scale
+from mljax.solvers.optimiser import Climb
 
 # A climb returns something for each sample, so only this many are kept at a time.
 _ROWS_AT_ONCE = 400
@@ -48,14 +49,6 @@ def _assigned(spaces: Space, scale: Scale, task: Assignment) -> tuple[Array, Spa
     return cast(Array, start), replace(spaces, lower=lower, upper=upper, priors=priors)
 
 
-def _without_negative_curvature(information: np.ndarray) -> np.ndarray:
-    """Taking the prior's part out again leaves rounding errors of either sign."""
-    scale = np.sqrt(np.maximum(np.abs(np.diagonal(information, axis1=1, axis2=2)), 1e-20))
-    scales = scale[:, :, None] * scale[:, None]
-    values, vectors = np.linalg.eigh(information / scales)
-    return (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT * scales
-
-
 @np.errstate(invalid="ignore", over="ignore")
 def _quadratics(end: Climb, scale: Scale, task: Assignment) -> Quadratics:
     """Without the prior. Where the likelihood is not finite, the height is NaN and the rest says nothing."""
@@ -70,7 +63,7 @@ def _quadratics(end: Climb, scale: Scale, task: Assignment) -> Quadratics:
         np.where(finite[:, None], point, task.start),
         np.where(finite, height, np.nan),
         np.where(finite[:, None], gradient, 0),
-        _without_negative_curvature(np.where(finite[:, None, None], information, 0)),
+        without_negative_curvature(np.where(finite[:, None, None], information, 0)),
     )
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mljax.estimation.priors import Priors
-from mljax.estimation.space import Space
+from mljax.objectives.priors import Priors
+from mljax.objectives.space import Space
 from mljax.populations.coded_design import CodedDesign
 from mljax.populations.mixed_model import MixedModel, NormalPriors, Quadratics, Slope
 from mljax.populations.scale import Scale

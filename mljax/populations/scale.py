@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from mljax.estimation.space import Space
 from mljax.model.neuron import Neuron
 from mljax.model.roles import AUXILIARY, ROLES_BY_FACTORS
+from mljax.objectives.space import Space
 
 _TINY = 1e-30
 

@@ -29,16 +29,17 @@ OF_SPIKES = ("threshold", "peak", "width")
 USUAL = Landmarks(threshold=-45.0, peak=30.0, width=1.0, rest=-67.0, tau=20.0, resistance=0.15)
 
 
-def spike_onsets(trace: Trace) -> list[float]:
+def spike_onsets(trace: Trace) -> np.ndarray:
+    """(2, spikes): the voltage at which each begins, and how fast it rises there in mV/ms."""
     found, time, onsets = find_spikes(trace), trace.time, []
     for peak, width in zip(found.peaks, found.width, strict=True):
         # An even grid, coarse enough that noise does not pass for a slope.
         grid = time[peak] + width * np.arange(-4, 0.01, 0.1)
         voltage = np.interp(grid, time, trace.voltage)
-        rise = np.diff(voltage)
+        rise = np.diff(voltage) / np.diff(grid)
         slow = np.flatnonzero(rise[: rise.argmax()] < _ONSET_SHARE * rise.max())
-        onsets.append(voltage[slow[-1] + 1 if len(slow) else 0])
-    return onsets
+        onsets.append((voltage[slow[-1] + 1 if len(slow) else 0], _ONSET_SHARE * rise.max()))
+    return np.reshape(onsets, (-1, 2)).T
 
 
 def spike_shape(traces: Sequence[Trace]) -> tuple[float, float, float]:
@@ -48,7 +49,7 @@ def spike_shape(traces: Sequence[Trace]) -> tuple[float, float, float]:
         threshold = max(USUAL.threshold, *(float(trace.voltage.max()) for trace in traces))
         return threshold, threshold + USUAL.peak - USUAL.threshold, USUAL.width
     widths = np.concatenate([find_spikes(trace).width for trace in traces])
-    onsets = [onset for trace in traces for onset in spike_onsets(trace)]
+    onsets = np.concatenate([spike_onsets(trace)[0] for trace in traces])
     return float(np.quantile(onsets, 0.1)), float(np.median(peaks)), float(np.median(widths))
 
 

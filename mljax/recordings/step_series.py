@@ -17,6 +17,7 @@ _LATE_PEAK_MS = 2.0
 
 # A cell has stopped firing if it ends the step with a silence of this many intervals, and this share of it.
 _SILENT_INTERVALS, _SILENT_SHARE = 2.5, 0.35
+_BLOCKED_SHARE = 0.8  # of the highest count
 
 
 class Level(NamedTuple):
@@ -35,6 +36,20 @@ class StepSeries(NamedTuple):
     levels: list[Level]  # from the weakest
     strongest: np.ndarray  # its current in each bin
     pattern: np.ndarray  # what one more unit of level adds to that
+
+    @property
+    def seconds(self) -> float:
+        return (self.stop - self.start) / 1000
+
+    @property
+    def show_block(self) -> bool:
+        """Does the strongest step make the cell stop firing, or fire less than a weaker one?"""
+        top, most = self.levels[-1], max(len(level.spikes) for level in self.levels)
+        return not self.keeps_firing(top) or len(top.spikes) < _BLOCKED_SHARE * most
+
+    def next_to(self, current: float) -> Level:
+        """The nearest level above it, or else the strongest."""
+        return next((level for level in self.levels if level.current >= current), self.levels[-1])
 
     def current_at(self, level: float) -> np.ndarray:
         return self.strongest + (level - self.levels[-1].current) * self.pattern
@@ -68,13 +83,7 @@ def find_step_series(traces: Sequence[Trace]) -> StepSeries | None:
         if np.abs(currents[k] - strongest - change * pattern).mean() <= _MOST_UNLIKE * np.abs(extra).mean():
             times = traces[k].time[find_spikes(traces[k]).peaks] - traces[k].start
             during = times[(times > start) & (times < stop + _LATE_PEAK_MS)]
-            levels.append(
-                Level(
-                    k,
-                    float(np.median(strongest[on]) + change),
-                    during,
-                    int((times >= stop + _LATE_PEAK_MS).sum()),
-                )
-            )
+            later = int((times >= stop + _LATE_PEAK_MS).sum())
+            levels.append(Level(k, float(np.median(strongest[on]) + change), during, later))
     levels.sort(key=lambda level: level.current)
     return StepSeries(float(start), float(stop), float(strongest[0]), levels, strongest, pattern)

@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from mljax.estimation.residuals import autocorrelation
 from mljax.model import equations
 from mljax.recordings import averages
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import Trace, typical_step
 from mljax.report.canvas import GUIDE, MODEL, RECORDED, SECOND, grid_for, panels
 from mljax.report.evidence import Evidence
+from mljax.solvers.residuals import autocorrelation
 
 _SPIKES_SHOWN = 30
 _LAGS = 30

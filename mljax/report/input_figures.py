@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mljax.estimation.uncertainty import Z_95
 from mljax.report.canvas import MODEL, RECORDED, SECOND, panels
 from mljax.results.input_result import Inputs
+from mljax.solvers.uncertainty import Z_95
 
 _COLUMNS = 1200
 _DETAIL_MS = 250.0

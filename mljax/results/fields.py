@@ -29,6 +29,7 @@ class FiringCheck(TypedDict):
 class Auxiliary(TypedDict):
     value: float
     se: float  # 0 if it was held
+    interval: NotRequired[list[float]]
 
 
 class AuxiliaryArrays(TypedDict):
@@ -57,6 +58,7 @@ class WholeCell(TypedDict):
     soma_capacitance_pF: float
     conductances_nS: dict[str, float]
     electrode_MOhm: float | None
+    interval: NotRequired[dict[str, list[float]]]  # of 95%, by those names or a conductance's
 
 
 class CellProperty(TypedDict):

@@ -4,12 +4,12 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from mljax.estimation.residuals import ResidualTests
 from mljax.model.formats.plain_data import Data
 from mljax.model.neuron import Neuron
 from mljax.results import frames, input_tables, tables, terminal
 from mljax.results.fields import Statistic
 from mljax.results.plain import plain
+from mljax.solvers.residuals import ResidualTests
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from mljax.estimation import status
 from mljax.methods.catalogue import has_likelihood
 from mljax.model import library
 from mljax.model.roles import ROLES
 from mljax.results.records import Fit
+from mljax.solvers import status
 
 _EXPLANATIONS = {
     status.OK: ("ok", None),
@@ -118,6 +118,15 @@ def left_open(names: list[str]) -> str:
 
 def left_out(names: list[str]) -> str:
     return f"Left out, since the fitted sweeps give no support: {', '.join(names)}."
+
+
+def assumed(assumptions: list[str], names: list[str]) -> str:
+    what = {
+        "fi-curve": "the rheobase and the counts between the fitted steps rest partly on the prior fi-curve",
+        "no-block": "the firing beyond the fitted currents rests on the prior no-block",
+    }
+    also = f" The estimates of {', '.join(names)} owe most of their precision to that." if names else ""
+    return f"Assumed (--assume): {', and '.join(what[name] for name in assumptions)}.{also}"
 
 
 def other_code(what: str, difference: str) -> str:

@@ -3,14 +3,14 @@
 import math
 import warnings
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from mljax import checks
 from mljax.errors import InputError
-from mljax.estimation.residuals import ResidualTests
 from mljax.methods.catalogue import Settings
 from mljax.model import library
 from mljax.model.cell import Cell
@@ -27,12 +27,16 @@ from mljax.results.prediction import Prediction
 from mljax.results.sample_paths import Simulation
 from mljax.results.whole_cell import whole_cell
 from mljax.simulation import sampling, simulator
+from mljax.solvers.normal_law import NormalLaw
+from mljax.solvers.residuals import ResidualTests
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 # Finer than this share of the spike's width, the simulator's step changes no count.
 _STEPS_PER_SPIKE = 60
+
+_DRAWS = 4000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -48,14 +52,15 @@ class Fit(frames.Tabular):
         params: All of the model's parameters. They are the matched ones after a match of the firing, and
             the corrected ones after a bootstrap.
         free: The names of the estimated parameters.
-        se: Their standard errors, at the likelihood's maximum and in each parameter's unit.
+        se: Their standard errors, in each parameter's unit. With "tracking" they are the posterior's, and
+            otherwise those at the likelihood's maximum.
         interval: Their 95% intervals. A bootstrap moves these with the estimate.
         covariance: Of shape (free, free), in the order of `free`.
         se_method: "information", "louis" or "sandwich".
         bounds: The lowest and highest value that each estimate was allowed.
         on_bound: The estimates that sit on a bound.
-        auxiliary: The `value` and `se` of `gain`, `measurement_noise`, `tail`, `electrode` and `slack`, where
-            they are used.
+        auxiliary: The `value`, `se` and `interval` of `gain`, `measurement_noise`, `tail`, `electrode` and
+            `slack`, where they are used.
         log_likelihood: By the method's filter. After SAEM, that is the guided particle filter.
         fires_like_recording: Whether simulations have the recording's spike count, peak, width and median.
         firing: Those features of the `recording` and the `model`, and under `sweeps` those of each sweep.
@@ -77,11 +82,13 @@ class Fit(frames.Tabular):
         prediction: The scores on the sweeps that were held out, if any were.
         recorded_dt: The recording's time step in ms, before any thinning.
         steady_current: The steady injected current that is part of `I`, if it is known.
-        alternatives: Other values of the estimated parameters that match the firing nearly as well: an array
-            for each name. The ranges of predictions and the intervals of `properties` come from these.
+        alternatives: Other values of the estimated parameters that fit nearly as well: an array for each
+            name. They lie a third of the way to draws of the posterior, in opposite pairs. The ranges of
+            predictions and the intervals of `properties` come from these.
         properties: The cell's rheobase, input resistance and the like. Each has the model's `value`, its 90%
             `interval`, and the `recorded` value.
         measured: All that the sweeps show without a model, as `measure` gives it. Only `tracking` fills it.
+        joint_covariance: As `covariance`, but with the estimated `auxiliary` values too: a row for each name.
     """
 
     source: str
@@ -122,13 +129,14 @@ class Fit(frames.Tabular):
     alternatives: dict[str, np.ndarray] = field(default_factory=dict)
     properties: dict[str, CellProperty] = field(default_factory=dict)
     measured: dict[str, float] = field(default_factory=dict)
+    joint_covariance: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def whole_cell(self) -> WholeCell | None:
-        """The capacitance in pF and the conductances in nS, if the current was an input in pA."""
+        """Capacitance in pF and conductances in nS, with their `interval`s, if the current was in pA."""
         gain = self.auxiliary["gain"]["value"] if "gain" in self.auxiliary else 0.0
         known = self.status != "failed" and gain > 0 and all(t.current_unit == "pA" for t in self.traces)
-        return whole_cell(cell_of(self)) if known else None
+        return whole_cell(cell_of(self), drawn_cells(self)) if known else None
 
     def simulate(
         self,
@@ -184,11 +192,11 @@ class Fit(frames.Tabular):
         )
 
     def to_dict(self) -> Data:
-        """As `mljax fit --json` prints it: everything but the samples and the `alternatives`."""
+        """As `mljax fit --json` prints it: without the samples, `alternatives` and `joint_covariance`."""
         entries = {
             field.name: getattr(self, field.name)
             for field in fields(self)
-            if field.name not in ("traces", "alternatives")
+            if field.name not in ("traces", "alternatives", "joint_covariance")
         }
         names = (*self.model.parameters, *self.auxiliary)
         return plain(
@@ -201,7 +209,10 @@ class Fit(frames.Tabular):
     def columns(self) -> frames.Columns:
         values = self.params.to_dict() | {name: entry["value"] for name, entry in self.auxiliary.items()}
         se = self.se | {name: entry["se"] for name, entry in self.auxiliary.items() if entry["se"]}
-        low, high = np.transpose([self.interval.get(name, [np.nan, np.nan]) for name in values])
+        ends = self.interval | {
+            name: x["interval"] for name, x in self.auxiliary.items() if x["se"] and "interval" in x
+        }
+        low, high = np.transpose([ends.get(name, [np.nan, np.nan]) for name in values])
         return {
             "parameter": list(values),
             "estimate": list(values.values()),
@@ -232,6 +243,20 @@ def cell_of(fit: Fit) -> Cell:
         raise InputError(f"{fit.source}: this fit failed, so there is no model to use. {fit.message}")
     return Cell(fit.params, neuron=fit.model).replace(
         **{name: entry["value"] for name, entry in fit.auxiliary.items()}
+    )
+
+
+def law_of(fit: Fit) -> NormalLaw:
+    values = {name: value_of(fit, name) for name in fit.joint_covariance}
+    return NormalLaw(fit.model, values, fit.joint_covariance, fit.bounds)
+
+
+def drawn_cells(fit: Fit) -> Cell | None:
+    """From the posterior as a normal law. A fit of an earlier release has not kept that."""
+    return (
+        cell_of(fit).replace(**cast(dict[str, Array], law_of(fit).draws(_DRAWS)))
+        if fit.joint_covariance
+        else None
     )
 
 

@@ -78,7 +78,7 @@ def intervals(cell: Cell, series: Series) -> Interval:
     def one(*columns: Array) -> Interval:
         sample = Series._make([*columns, series.u0])
         restart = (sample.voltage, *simulator.starting_hidden(cell, sample))
-        return Interval(sample.voltage, sample.dt, cell.gain * sample.current, sample.linked, restart)
+        return Interval(sample.voltage, sample.dt, cell.rig.injected(sample.current), sample.linked, restart)
 
     return jax.vmap(one)(*series[:4])
 

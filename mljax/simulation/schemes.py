@@ -84,7 +84,7 @@ def discretise(
     `before` is the voltage one sample earlier, where `series` is a part of a longer one.
     """
     before = previous(series.voltage) if before is None else before
-    terms = _SCHEMES[scheme](cell, before, series.voltage, series.dt, cell.gain * series.current)
+    terms = _SCHEMES[scheme](cell, before, series.voltage, series.dt, cell.rig.injected(series.current))
     terms["variance"] = cell["gamma"] ** 2 * series.dt
     terms["base_variance"] = jnp.full_like(series.dt, TINY_VARIANCE)
     if rho:

@@ -177,7 +177,10 @@ def observe(
     quiet_gates: tuple[int, ...] = (),
 ) -> tuple[Notes, State]:
     """The true path at the times of `series`; and `watch(notes, voltage, dt)`, folded over every substep."""
-    series, dtype = behind_electrode(cell, series), series.dt.dtype
+    series, dtype = (
+        series._replace(voltage=cell.rig.membrane(series.voltage, series.current)),
+        series.dt.dtype,
+    )
     shocks = _Shocks(
         key, 1 + len(cell.neuron.dynamic_gates) + len(cell.neuron.synapses), tail, quiet_gates, dtype
     )
@@ -210,7 +213,7 @@ def observe(
     timing = (
         jnp.arange(len(series.dt)),
         series.dt / (substeps if used is None else used.astype(dtype)),
-        cell.gain * series.current,
+        cell.rig.injected(series.current),
         series.linked,
     )
     first, zero, inputs = (notes, tuple(x[0] for x in restarts)), jnp.zeros((), dtype), (*timing, *restarts)
@@ -220,23 +223,6 @@ def observe(
     else:
         (notes, _), path = recursions.scan_stretches(run, first, inputs, series.linked)
     return notes, tuple(x.ravel()[: len(series.dt)] for x in path)
-
-
-def behind_electrode(cell: Cell, series: Series) -> Series:
-    """With the membrane's own voltage in place of the recorded one."""
-    if cell.electrode is None:
-        return series
-    return series._replace(voltage=series.voltage - cell.electrode * series.current)
-
-
-def measured(cell: Cell, voltage: Array, current: Array, key: Array) -> Array:
-    """As the amplifier would record it."""
-    if cell.electrode is not None:
-        voltage += cell.electrode * current
-    if cell.measurement_noise is None:
-        return voltage
-    errors = noise.normal(key, jnp.arange(len(voltage)), _MEASUREMENT_COLUMN, voltage.dtype)
-    return voltage + cell.measurement_noise * errors
 
 
 def simulate_like(
@@ -258,7 +244,12 @@ def simulate_like(
     voltage, *hidden = observe(
         cell, series, key, substeps, lambda *_: None, None, rho, used, tail, quiet_gates
     )[1]
-    return (measured(cell, voltage, series.current, key), *hidden)
+    voltage = cell.rig.recorded(voltage, series.current)
+    if cell.rig.noise is not None:
+        voltage += cell.rig.noise * noise.normal(
+            key, jnp.arange(len(voltage)), _MEASUREMENT_COLUMN, voltage.dtype
+        )
+    return (voltage, *hidden)
 
 
 @jax.jit(static_argnames=("paths", "substeps", "rho", "quiet_gates"))

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 
 from mljax.errors import OptionError
-from mljax.estimation.bounds import bounded
-from mljax.estimation.space import Space
 from mljax.model import equations, usage
 from mljax.model.cell import Cell, make_cell
 from mljax.model.neuron import Neuron
 from mljax.model.parts import Prior, Synapse
 from mljax.model.roles import AUXILIARY, COMMON, FLUCTUATIONS, ROLES
+from mljax.objectives.bounds import bounded
+from mljax.objectives.space import Space
 
 SHIFT, SLOW_TAU = "shift", "slow_tau"
 

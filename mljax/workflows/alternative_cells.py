@@ -1,7 +1,6 @@
 """A fit's alternatives, run side by side: cells that its sweeps cannot tell from the fitted one."""
 
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import NamedTuple, cast
 
 import jax
@@ -10,23 +9,19 @@ from jax import Array
 
 from mljax.batch import calls, padding
 from mljax.batch.mapping import Task
-from mljax.firing import quick_paths
-from mljax.firing.measurement import Detector
-from mljax.firing.quick_paths import BIN_MS, Drive, Gauge
+from mljax.features import quick_paths
+from mljax.features.measurement import Detector
+from mljax.features.quick_paths import BIN_MS, Drive, Gauge
 from mljax.model.cell import Cell
 from mljax.recordings import protocols
 from mljax.recordings.trace import Trace
 from mljax.results.fields import SweepScore
 from mljax.results.records import Fit, cell_of
+from mljax.solvers.normal_law import spread
 
-CELLS = 32  # the first is the fitted one
+CELLS = 32  # the first pair is the fitted one
+Z_90 = 1.645
 
-# A real cell's excitability drifts from sweep to sweep, which no fit to a few sweeps can see. So the
-# alternatives' gains are spread by this sd, in the logarithm.
-_DRIFT = 0.06
-
-# An extrapolation's range is wider at each end by this many spikes, and this share of them.
-_EXTRAPOLATION = (1.0, 0.1)
 
 _RESET_MV = 15.0
 _FEWEST_BINS = 2 * padding.BLOCK  # so that usual sweeps and steps share one compile
@@ -43,15 +38,12 @@ def cells_of(fit: Fit) -> Cell:
     """Without alternatives, all are the fitted cell."""
     cell = cell_of(fit)
     values = {
-        name: cast(Array, np.r_[cell[name], np.resize(x, CELLS - 1)]) for name, x in fit.alternatives.items()
+        name: cast(Array, np.r_[[cell[name]] * 2, np.resize(x, CELLS - 2)])
+        for name, x in fit.alternatives.items()
     }
-    if values:
-        drifts = [NormalDist(0, _DRIFT).inv_cdf(k / CELLS) for k in range(1, CELLS)]
-        values["gain"] = values.get("gain", cell["gain"]) * np.exp(
-            [0, *np.random.default_rng(0).permutation(drifts)]
-        )
-    cells = cell.replace(electrode=cell.electrode or 0.0).replace(**values)
-    return jax.tree.map(lambda x: np.broadcast_to(x, CELLS).astype(padding.working_dtype()), cells)
+    return jax.tree.map(
+        lambda x: np.broadcast_to(x, CELLS).astype(padding.working_dtype()), cell.replace(**values)
+    )
 
 
 class Stimulus(NamedTuple):
@@ -89,11 +81,12 @@ def _call(stimulus: Stimulus, room: int) -> calls.Call[_Simulated]:
     padded = np.pad(np.atleast_2d(stimulus.currents).astype(dtype), ((0, 0), (0, length - bins)), "edge")
     numbers = np.arange(CELLS, dtype=np.int32)
     ends = np.full((CELLS, 2), [stimulus.first_voltage, BIN_MS * bins], dtype)
-    levels = np.array([threshold, threshold - _RESET_MV, fit.settings["landmarks"]["threshold"], 1], dtype)
     arguments = (
         stimulus.cells,
-        Drive._make([np.broadcast_to(padded, (CELLS, length)), numbers, *ends.T, numbers]),
-        Gauge._make([Detector(*levels[:2]), *levels[2:], np.int32(1)]),
+        Drive._make([np.broadcast_to(padded, (CELLS, length)), numbers, *ends.T, numbers // 2]),
+        quick_paths.make_gauge(
+            Detector._make([threshold, threshold - _RESET_MV]), fit.settings["landmarks"]["threshold"], 0
+        ),
         np.uint32(stimulus.seed),
     )
     steps_per_row = 1 if bins <= _MOST_BINS_IN_DETAIL else quick_paths.STEPS_PER_ROW
@@ -131,24 +124,14 @@ def run_cells(
     return [paths[k] for k in range(len(stimuli))]
 
 
-def sweep_stimulus(fit: Fit, cells: Cell, trace: Trace, score: SweepScore, seed: int) -> Stimulus:
-    return Stimulus(
-        fit,
-        cells,
-        protocols.binned_current(trace, BIN_MS),
-        trace.voltage[0],
-        score["predicted_range"][1],
-        seed,
-    )
+def sweep_stimulus(fit: Fit, cells: Cell, trace: Trace, spikes: float, seed: int = 0) -> Stimulus:
+    return Stimulus(fit, cells, protocols.binned_current(trace, BIN_MS), trace.voltage[0], spikes, seed)
 
 
 def count_range(paths: Sequence[QuickPath], trace: Trace, score: SweepScore) -> list[int]:
     """The 90% range of a sweep's count. It holds the fitted cell's own runs, which `score` describes."""
-    fewest, most = score["predicted_range"]
-    counts = [(path.spikes >= score["window_ms"][0] - trace.start).sum() for path in paths]
-    (low, high), middle = np.quantile(counts, [0.05, 0.95]), score["predicted_spikes"]
-    spare = _EXTRAPOLATION[0] + _EXTRAPOLATION[1] * middle if high and score.get("extrapolation") else 0
+    (fewest, most), middle = score["predicted_range"], score["predicted_spikes"]
+    counts = np.array([(path.spikes >= score["window_ms"][0] - trace.start).sum() for path in paths[2:]])
     # No cell repeats its count to the spike.
-    either_side = 1 if middle else 0
-    ends = min(low - spare, middle - either_side, fewest), max(high + spare, middle + either_side, most)
-    return [max(round(ends[0]), 0), round(ends[1])]
+    reach = max(Z_90 * float(spread(counts)), min(middle, 1))
+    return [max(round(min(middle - reach, fewest)), 0), round(max(middle + reach, most))]

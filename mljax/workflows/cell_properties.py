@@ -8,18 +8,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mljax.firing import properties
-from mljax.firing.properties import Measured, StepResponse
-from mljax.firing.quick_paths import BIN_MS
-from mljax.firing.recorded_properties import IN_PA, of_recording
+from mljax.features import properties
+from mljax.features.properties import Measured, StepResponse
+from mljax.features.quick_paths import BIN_MS
+from mljax.features.recorded_properties import IN_PA, of_recording
 from mljax.model.cell import Cell
 from mljax.model.roles import NOISES
+from mljax.objectives.block_prior import STRONG_SHARE
 from mljax.recordings import protocols
+from mljax.recordings.spikes import find_spikes
 from mljax.recordings.step_series import find_step_series
 from mljax.recordings.trace import Trace
 from mljax.results.fields import CellProperty
-from mljax.results.records import Fit
-from mljax.workflows.alternative_cells import CELLS, QuickPath, Stimulus, cells_of, run_cells
+from mljax.results.records import Fit, law_of
+from mljax.results.tables import PROPERTIES
+from mljax.solvers.normal_law import NEAR, spread
+from mljax.workflows.alternative_cells import (
+    CELLS,
+    Z_90,
+    QuickPath,
+    Stimulus,
+    cells_of,
+    run_cells,
+    sweep_stimulus,
+)
 
 Properties = dict[str, CellProperty]
 
@@ -30,20 +42,8 @@ _ABOVE_RHEOBASE = 1.05  # right at it, the one spike is unlike any that a record
 
 # Where the recording has no such steps: the deflections that a strong and a weak one aim for, in mV.
 _USUAL_DEFLECTIONS_MV = np.array([-25.0, -10.0])
-_STRONG_SHARE = 95  # the percentile of any other current that stands for its strongest step
 
-# What all alternatives get wrong together, as seen on public cells: in the property's unit, and as a share.
-_MODEL_ERROR = {
-    "rheobase_pA": (0.0, 0.1),
-    "fi_gain_Hz_per_pA": (0.0, 0.12),
-    "input_resistance_MOhm": (0.0, 0.22),
-    "time_constant_ms": (0.5, 0.25),
-    "sag_ratio": (0.09, 0.0),
-    "adaptation_ratio": (0.0, 0.45),
-    "threshold_mV": (3.8, 0.0),
-    "spike_width_ms": (0.0, 0.23),
-}
-_GAP_SHARE = 0.25  # of the way from rheobase to the weakest fitted step that fires, which no fit can see
+_MODELLED = 8  # the first so many properties
 _SIGNED = ("threshold_mV", "fi_gain_Hz_per_pA")
 _FEWEST_MEASURED = 0.75  # of the alternatives, for an interval
 
@@ -55,7 +55,6 @@ class _Bench(NamedTuple):
     cells: Cell
     holding: float
     duration: float
-    weakest_fitted: float  # of the steps that fire
     strongest: float  # of the fitted ones
     firing: Sequence[float]  # from the weakest
     passive: Sequence[float]  # from the strongest
@@ -120,34 +119,47 @@ def _of_models(benches: Sequence[_Bench], memory_mib: float | None) -> list[list
     ]
 
 
-def _interval(name: str, models: list[Measured], weakest_fitted: float) -> list[float] | None:
+def _misses(
+    benches: Sequence[_Bench], fitted: Sequence[Sequence[Trace]], memory_mib: float | None
+) -> list[Measured]:
+    """How far each model is from its cell, if both are measured in the fitted steps.
+
+    No draw shows that, since they all lack what the neuron lacks.
+    """
+    fitted = [own if find_step_series(own) else [] for own in fitted]
+    stimuli = [
+        sweep_stimulus(bench.fit, bench.cells, trace, len(find_spikes(trace).peaks))
+        for bench, own in zip(benches, fitted, strict=True)
+        for trace in own
+    ]
+    paths, found = (cells[0] for cells in run_cells(stimuli, memory_mib)), []
+    for own in fitted:
+        runs = [replace(x, voltage=np.interp(x.time - x.start, *next(paths)[:2])) for x in own]
+        cell, model = (of_recording(traces) if own else {} for traces in (own, runs))
+        found.append({name: model[name] - cell[name] for name in cell.keys() & model.keys()})
+    return found
+
+
+def _interval(name: str, models: list[Measured], miss: float) -> list[float] | None:
     """Around the fitted cell's own value, which comes first."""
     values = np.array([one.get(name, np.nan) for one in models])
     if np.isnan(values[0]) or np.isfinite(values).mean() < _FEWEST_MEASURED:
         return None
-    low, high = np.nanquantile(values[1:], [0.05, 0.95])
-    least, share = _MODEL_ERROR[name]
-    if name == "rheobase_pA" and values[0]:
-        least = _GAP_SHARE * max(weakest_fitted - values[0], 0)
-    below, above = np.hypot(
-        np.maximum([values[0] - low, high - values[0]], 0), least + share * abs(values[0])
-    )
-    return [float(max(values[0] - below, -np.inf if name in _SIGNED else 0)), float(values[0] + above)]
+    low, high = values[0] + Z_90 * np.hypot(spread(values[2:]), miss) * np.array([-1, 1])
+    return [float(low if name in _SIGNED else max(low, 0)), float(high)]
 
 
-def _fitted_range(fitted: Sequence[Trace]) -> tuple[float, float, float]:
-    """The holding current; and above that, the weakest step that fires and the strongest."""
+def _fitted_range(fitted: Sequence[Trace]) -> tuple[float, float]:
+    """The holding current, and the strongest step above that."""
     if steps := find_step_series(fitted):
-        weakest = next((one.current for one in steps.levels if len(one.spikes)), steps.holding)
-        return steps.holding, weakest - steps.holding, steps.levels[-1].current - steps.holding
+        return steps.holding, steps.levels[-1].current - steps.holding
     currents = np.concatenate([protocols.binned_current(trace, BIN_MS) for trace in fitted])
-    strongest = float(np.percentile(currents, _STRONG_SHARE) - currents[0])
-    return float(currents[0]), strongest, strongest
+    return float(currents[0]), float(np.percentile(currents, STRONG_SHARE) - currents[0])
 
 
 def _bench(fit: Fit, fitted: Sequence[Trace], unseen: Sequence[Trace]) -> _Bench:
     """The model gets the recording's own steps where it has them."""
-    traces, (holding, weakest_fitted, strongest) = [*fitted, *unseen], _fitted_range(fitted)
+    traces, (holding, strongest) = [*fitted, *unseen], _fitted_range(fitted)
     steps = find_step_series(traces)
     responses = properties.recorded_responses(traces, steps) if steps else []
     passive, firing = properties.passive_steps(responses), properties.firing_steps(responses)
@@ -162,7 +174,6 @@ def _bench(fit: Fit, fitted: Sequence[Trace], unseen: Sequence[Trace]) -> _Bench
         cells,
         holding,
         duration,
-        weakest_fitted,
         strongest,
         upwards if len(upwards) > 1 else [*upwards, strongest],
         [one.amplitude for one in passive] or list(usual),
@@ -170,14 +181,14 @@ def _bench(fit: Fit, fitted: Sequence[Trace], unseen: Sequence[Trace]) -> _Bench
     )
 
 
-def _properties(fit: Fit, models: list[Measured], weakest_fitted: float) -> Properties:
+def _properties(fit: Fit, models: list[Measured], misses: Measured) -> Properties:
     return {
         name: {
             "value": models[0].get(name),
-            "interval": _interval(name, models, weakest_fitted) if fit.alternatives else None,
+            "interval": _interval(name, models, misses.get(name, 0.0)),
             "recorded": fit.measured.get(name),
         }
-        for name in _MODEL_ERROR
+        for name in list(PROPERTIES)[:_MODELLED]
         if fit.whole_cell or not name.endswith(IN_PA)
     }
 
@@ -191,7 +202,10 @@ def with_properties(
     """
     fits = [replace(fit, measured=of_recording([*fitted, *unseen])) for fit, fitted, unseen in cells]
     able = [k for k, fit in enumerate(fits) if fit.status == "ok" and "gain" in fit.auxiliary]
-    benches = [_bench(*cells[k]) for k in able]
-    for k, bench, models in zip(able, benches, _of_models(benches, memory_mib) if able else [], strict=True):
-        fits[k] = replace(fits[k], properties=_properties(fits[k], models, bench.weakest_fitted))
+    for k in able:
+        fits[k] = replace(fits[k], alternatives=law_of(fits[k]).draws(CELLS - 2, way=NEAR))
+    benches = [_bench(fits[k], *cells[k][1:]) for k in able]
+    misses = _misses(benches, [cells[k][1] for k in able], memory_mib)
+    for k, models, missed in zip(able, _of_models(benches, memory_mib) if able else [], misses, strict=True):
+        fits[k] = replace(fits[k], properties=_properties(fits[k], models, missed))
     return fits

@@ -7,9 +7,9 @@ still found.
 from collections.abc import Mapping
 
 from mljax.batch.checkpoints import fingerprint
-from mljax.estimation.chosen import neuron_of
 from mljax.methods.base import FitRequest, Method
 from mljax.model.library import BUILT_IN
+from mljax.objectives.chosen import neuron_of
 from mljax.workflows.problems import FitProblem
 from mljax.workflows.replicate import Scenario, StudyPlan
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mljax.firing.recorded_properties import of_recording
+from mljax.features.recorded_properties import of_recording
 from mljax.methods.catalogue import has_likelihood
 from mljax.populations import findings
 from mljax.populations.coded_design import CodedDesign

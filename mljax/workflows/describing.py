@@ -7,30 +7,27 @@ import numpy as np
 from jax import Array
 
 from mljax.batch.mapping import take
-from mljax.estimation import status, uncertainty
-from mljax.estimation.bootstrap import MIN_USABLE
-from mljax.estimation.optimum import Optimum, has_model
-from mljax.estimation.residuals import (
-    ResidualTests,
-    check_residuals,
-    normal_scores,
-    points_to_measurement_noise,
-)
-from mljax.estimation.space import Space
-from mljax.firing.measurement import Check, Firing, RecordedFiring, mismatch
-from mljax.methods.base import FitRequest, Prepared, Searched
-from mljax.model.cell import Cell
+from mljax.features.measurement import Firing, RecordedFiring, Seen, mismatch
+from mljax.methods.base import FitRequest, Matched, Prepared, Searched
 from mljax.model.formats.plain_data import as_data
+from mljax.model.library.morris_lecar import Parameters
 from mljax.model.ranges import Ranges
 from mljax.model.roles import AUXILIARY
+from mljax.model.values import Values
+from mljax.objectives.space import Space
 from mljax.provenance import library_versions
 from mljax.recordings.trace import checksum, typical_step
 from mljax.results import messages
 from mljax.results.fields import Auxiliary, FiringCheck, FiringFeatures, Maximum, PriorRecord
 from mljax.results.records import Fit
+from mljax.solvers import status, uncertainty
+from mljax.solvers.bootstrap import MIN_USABLE
+from mljax.solvers.optimum import Optimum, has_model
+from mljax.solvers.residuals import ResidualTests, check_residuals, normal_scores, points_to_measurement_noise
 from mljax.workflows.problems import FitProblem
-from mljax.workflows.solving import Alternative, FitOutcome
+from mljax.workflows.solving import FitOutcome
 
+_AS_GOOD_AS_ZERO = 1e-6  # of a channel that is left out. Its interval stays positive, as any other's
 _FEATURE_WORDS = ("spike count", "peak", "width", "median voltage")
 
 
@@ -43,9 +40,9 @@ def _features(firing: Firing) -> FiringFeatures:
     return {"spikes": spikes, "peak_mV": peak, "width_ms": width, "median_mV": median}
 
 
-def _agreement(check: Check, recorded: RecordedFiring) -> np.ndarray:
+def _agreement(model: Seen, recorded: RecordedFiring) -> np.ndarray:
     """(features, sweeps): where the model is within tolerance of the recording."""
-    sweeps = take(check.sweeps, slice(len(recorded.sweeps.spikes)))
+    sweeps = take(model.sweeps, slice(len(recorded.sweeps.spikes)))
     within = np.abs(mismatch(sweeps, recorded.sweeps)) <= 1
     # The peak and width of a model that does not fire mean nothing, so it is the count that is wrong.
     silent = (sweeps.spikes == 0) & (recorded.sweeps.spikes > 0)
@@ -54,11 +51,11 @@ def _agreement(check: Check, recorded: RecordedFiring) -> np.ndarray:
     return within
 
 
-def _misses(check: Check, recorded: RecordedFiring) -> list[str]:
+def _misses(model: Seen, recorded: RecordedFiring) -> list[str]:
     """The features in which a model differs from the recording."""
-    if check.whole.spikes == 0 < recorded.whole.spikes:
+    if model.whole.spikes == 0 < recorded.whole.spikes:
         return [_FEATURE_WORDS[0]]
-    sweeps, wrong = len(recorded.sweeps.spikes), (~_agreement(check, recorded)).sum(1)
+    sweeps, wrong = len(recorded.sweeps.spikes), (~_agreement(model, recorded)).sum(1)
     return [
         word + f" (in {count} of {sweeps} sweeps)" * (sweeps > 1)
         for word, count in zip(_FEATURE_WORDS, wrong, strict=True)
@@ -66,17 +63,17 @@ def _misses(check: Check, recorded: RecordedFiring) -> list[str]:
     ]
 
 
-def _firing(check: Check, prepared: Prepared) -> FiringCheck:
+def _firing(model: Seen, prepared: Prepared) -> FiringCheck:
     recorded = prepared.target.recorded
-    alike = [bool(features.all()) for features in _agreement(check, recorded).T]
+    alike = [bool(features.all()) for features in _agreement(model, recorded).T]
     return {
         "recording": _features(recorded.whole),
-        "model": _features(check.whole),
+        "model": _features(model.whole),
         "sweeps": [
             {
                 "sweep": trace.sweep,
                 "recording": _features(take(recorded.sweeps, k)),
-                "model": _features(take(check.sweeps, k)),
+                "model": _features(take(model.sweeps, k)),
                 "alike": alike[k],
             }
             for k, trace in enumerate(prepared.traces)
@@ -86,13 +83,18 @@ def _firing(check: Check, prepared: Prepared) -> FiringCheck:
 
 
 class _Uncertainty(NamedTuple):
-    """At the optimum, by name and in each parameter's own unit."""
+    """By name, and in each parameter's own unit."""
 
     values: dict[str, float]
     se: dict[str, float]
     interval: dict[str, list[float]]
     covariance: np.ndarray
-    method: str
+
+    @classmethod
+    def at(cls, position: Array, matrix: Array | np.ndarray, space: Space) -> "_Uncertainty":
+        values, covariance, interval = uncertainty.in_own_units(position, cast(Array, matrix), space)
+        se, ends = np.sqrt(np.diagonal(covariance)), dict(zip(space.free, interval.tolist(), strict=True))
+        return cls(_named(space, values), _named(space, se), ends, np.asarray(covariance))
 
 
 def _residual_tests(prepared: Prepared, outcome: FitOutcome) -> ResidualTests:
@@ -104,53 +106,54 @@ def _residual_tests(prepared: Prepared, outcome: FitOutcome) -> ResidualTests:
     return check_residuals(scores) if np.isfinite(residuals).all() else {}
 
 
-def _uncertainty(space: Space, outcome: FitOutcome, *, robust: bool) -> _Uncertainty:
+def _at_the_optimum(space: Space, outcome: FitOutcome, *, robust: bool) -> _Uncertainty:
     point, corrected = outcome.optimum, outcome.corrected
     matrix = point.robust_covariance if robust and point.robust_covariance is not None else point.covariance
-    values, covariance, interval = uncertainty.in_own_units(point.position, matrix, space)
-    if corrected is not None:
-        interval = uncertainty.in_own_units(corrected.position, matrix * corrected.stretch, space)[2]
-    se, ends = np.sqrt(np.diagonal(covariance)), dict(zip(space.free, interval.tolist(), strict=True))
-    method = "sandwich" if robust else "louis" if point.from_louis else "information"
-    return _Uncertainty(_named(space, values), _named(space, se), ends, np.asarray(covariance), method)
+    found = _Uncertainty.at(point.position, matrix, space)
+    if corrected is None:
+        return found
+    return found._replace(
+        interval=_Uncertainty.at(corrected.position, matrix * corrected.stretch, space).interval
+    )
 
 
-def _auxiliary(
-    prepared: Prepared, request: FitRequest, values: dict[str, float], se: dict[str, float]
-) -> dict[str, Auxiliary]:
+def _reported(space: Space, top: _Uncertainty, moved: Matched) -> _Uncertainty:
+    if moved.covariance is None:
+        return top._replace(values=_named(space, space.values(moved.position)))
+    return _Uncertainty.at(moved.position, moved.covariance, space)
+
+
+def _auxiliary(prepared: Prepared, request: FitRequest, found: _Uncertainty) -> dict[str, Auxiliary]:
     unused = ("gain",) if prepared.traces[0].current is None else ()
     noise = request.given.get("measurement_noise")
     known = {"measurement_noise": noise} if noise and noise != "fit" else {}
     return {
-        name: {"value": value, "se": se.get(name, 0.0)}
-        for name, value in (request.held | known | values).items()
+        name: {
+            "value": value,
+            "se": found.se.get(name, 0.0),
+            "interval": found.interval.get(name, [value] * 2),
+        }
+        for name, value in (request.held | known | found.values).items()
         if name in AUXILIARY and name not in unused
     }
 
 
-def _held(prepared: Prepared, outcome: FitOutcome) -> Cell:
-    return prepared.held.replace(**{name: float(level) for name, level in outcome.noise.items()})
+def _params(prepared: Prepared, values: dict[str, float], model: Seen) -> Parameters | Values:
+    noise = {} if model.gamma is None else {"gamma": float(model.gamma)}
+    return prepared.held.replace(**values, **noise).params
 
 
 def _maximum(prepared: Prepared, outcome: FitOutcome, request: FitRequest, top: _Uncertainty) -> Maximum:
     """The method's optimum, for a fit that reports another model."""
+    model = outcome.check.median
     return {
-        "params": _held(prepared, outcome).replace(**top.values).params.to_dict(),
+        "params": _params(prepared, top.values, model).to_dict(),
         "se": {name: top.se[name] for name in request.free},
-        "auxiliary": {
-            name: x["value"] for name, x in _auxiliary(prepared, request, top.values, top.se).items()
-        },
+        "auxiliary": {name: x["value"] for name, x in _auxiliary(prepared, request, top).items()},
         "log_likelihood": float(outcome.optimum.log_likelihood),
-        "fires_like_recording": not _misses(outcome.check, prepared.target.recorded),
-        "firing": _features(outcome.check.whole),
+        "fires_like_recording": not _misses(model, prepared.target.recorded),
+        "firing": _features(model.whole),
     }
-
-
-def _alternatives(prepared: Prepared, other: Alternative | None) -> dict[str, np.ndarray]:
-    if other is None or other.neighbours is None or not prepared.method.for_whole_cells:
-        return {}
-    space = prepared.free.space
-    return dict(zip(space.free, np.transpose(space.values(cast(Array, other.neighbours))), strict=True))
 
 
 def _search_notes(searched: Searched | None) -> list[str]:
@@ -189,42 +192,49 @@ def _with_warnings(fit: Fit, space: Space, outcome: FitOutcome, misses: list[str
 def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> Fit:
     prepared, point, traces = problem.prepared, outcome.optimum, problem.prepared.traces
     (space, bounds, priors), other = prepared.free, outcome.alternative if has_model(point) else None
-    tests = _residual_tests(prepared, outcome)
-    top = _uncertainty(space, outcome, robust=bool(tests.get("rejected")))
-    values = _named(space, space.values(other.position)) if other else top.values
-    check = other.check if other else outcome.check
-    misses, own = _misses(check, prepared.target.recorded), ~space.among(AUXILIARY)
+    tests, moved = _residual_tests(prepared, outcome), other.matched if other else Matched(point.position)
+    top = _at_the_optimum(space, outcome, robust=bool(tests.get("rejected")))
+    found, model = _reported(space, top, moved), (other or outcome).check.median
+    misses, own = _misses(model, prepared.target.recorded), ~space.among(AUXILIARY)
     name, message = _status(point, space, top.values)
     lost = float(other.log_likelihood_lost) if other else 0.0
     settings = prepared.method.settings(request.given) | {"match_firing": request.match_firing}
-    absent = prepared.method.left_out(top.values, bounds)
+    absent, notes = (
+        prepared.method.left_out(top.values, bounds),
+        [*problem.notes, *_search_notes(outcome.searched)],
+    )
+    for channel in absent:
+        found.interval[channel][0] *= _AS_GOOD_AS_ZERO
+    if moved.on_assumptions is not None and settings["assume"]:
+        notes.append(
+            messages.assumed(settings["assume"], np.array(space.free)[moved.on_assumptions].tolist())
+        )
+    at_bound = space.on_bound(point.position if moved.covariance is None else moved.position)
     fit = Fit(
         source=" + ".join(dict.fromkeys(trace.source for trace in traces)),
         sweeps=[trace.sweep for trace in traces],
         windows_ms=[[round(trace.start, 6), round(float(trace.time[-1]), 6)] for trace in traces],
         status=name,
         message=message,
-        params=_held(prepared, outcome).replace(**values).params,
+        params=_params(prepared, found.values, model),
         free=list(request.free),
-        se={name: top.se[name] for name in request.free},
-        interval={name: top.interval[name] for name in request.free},
-        covariance=top.covariance[np.ix_(own, own)],
-        se_method=top.method,
+        se={name: found.se[name] for name in request.free},
+        interval={name: found.interval[name] for name in request.free},
+        covariance=found.covariance[np.ix_(own, own)],
+        se_method="sandwich" if tests.get("rejected") else "louis" if point.from_louis else "information",
         bounds={name: list(ends) for name, ends in bounds.items()},
         on_bound=[
-            name
-            for name, hit in _named(space, space.on_bound(point.position)).items()
-            if hit and name not in ("tail", *absent)
+            name for name, hit in _named(space, at_bound).items() if hit and name not in ("tail", *absent)
         ],
-        auxiliary=_auxiliary(prepared, request, values, top.se),
+        auxiliary=_auxiliary(prepared, request, found),
         log_likelihood=float(point.log_likelihood) - lost,
         fires_like_recording=bool(has_model(point)) and not misses,
-        firing=_firing(check, prepared),
+        firing=_firing(model, prepared),
         residual_tests=tests,
         maximum_likelihood=_maximum(prepared, outcome, request, top) if other else None,
         log_likelihood_given_up=lost if other and request.match_firing else None,
         warnings=problem.warnings,
-        notes=[*problem.notes, *_search_notes(outcome.searched), *[messages.left_out(absent)] * bool(absent)],
+        notes=notes + [messages.left_out(absent)] * bool(absent),
         settings=settings | {"landmarks": prepared.landmarks} if prepared.landmarks else settings,
         seed=request.seed,
         checksums=list(map(checksum, problem.recorded)),
@@ -236,7 +246,9 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         traces=traces,
         model=space.held.neuron,
         priors=cast(dict[str, PriorRecord], as_data(priors)),
-        on_prior=[name for name, prior in priors.items() if prior.dominates(top.values[name], top.se[name])],
-        alternatives=_alternatives(prepared, other),
+        on_prior=[
+            name for name, prior in priors.items() if prior.dominates(found.values[name], found.se[name])
+        ],
+        joint_covariance=dict(zip(space.free, found.covariance, strict=True)),
     )
     return _with_warnings(fit, space, outcome, misses)

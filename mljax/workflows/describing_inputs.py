@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mljax.estimation import residuals, status, uncertainty
 from mljax.model.cell import Cell
 from mljax.provenance import library_versions
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import Trace, checksum
 from mljax.results.fields import Statistic
 from mljax.results.input_result import Inputs
+from mljax.solvers import residuals, status, uncertainty
 from mljax.synaptic import input_checks
 from mljax.synaptic.input_model import SLOW_TAU
 from mljax.workflows.input_job import Inferred, InputRequest

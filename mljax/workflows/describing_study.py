@@ -6,9 +6,6 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from mljax import provenance
-from mljax.estimation.bounds import FreeParameters
-from mljax.estimation.chosen import Chosen
-from mljax.estimation.status import OK
 from mljax.model.arguments import first_gates
 from mljax.model.cell import Cell, make_cell
 from mljax.model.formats.plain_data import as_data
@@ -17,9 +14,12 @@ from mljax.model.parts import Protocol
 from mljax.model.roles import AUXILIARY
 from mljax.model.series import FirstGates
 from mljax.numerics.masks import true_spans
+from mljax.objectives.bounds import FreeParameters
+from mljax.objectives.chosen import Chosen
 from mljax.results import messages
 from mljax.results.fields import DesignRecord, OtherCode, PriorRecord
 from mljax.results.replicates import Study
+from mljax.solvers.status import OK
 from mljax.workflows.replicate import StudyPlan
 from mljax.workflows.study_job import Rows
 

@@ -17,6 +17,7 @@ from mljax.batch.mapping import Progress, take
 from mljax.batch.runs import Compile, Fetch, Run
 from mljax.errors import InputError, OptionError
 from mljax.methods.base import FitRequest
+from mljax.objectives import tuning
 from mljax.results import messages, storage
 from mljax.results.prediction import Prediction
 from mljax.results.records import Fit
@@ -48,7 +49,7 @@ def _restore(path: Path) -> Fit | None:
 class Layouts(NamedTuple):
     problems: Layout
     starts: Layout
-    attempts: Layout
+    trials: Layout
 
     def runs(self, kind: Callable[[Layout], Run]) -> Runs:
         return Runs(*map(kind, self))
@@ -57,16 +58,18 @@ class Layouts(NamedTuple):
 def layouts_for(first: FitProblem, count: int, memory_mib: float | None) -> Layouts:
     """For `count` problems of the shape of `first`."""
     method, (samples, searched) = first.prepared.method, first.sizes
-    _, comparison, aim = first.prepared.target
+    _, term, aim = first.prepared.target
     needed, starts = method.working_bytes(first.prepared.free.space, samples, searched), method.search.starts
-    matching, attempts = comparison.working_bytes(aim), comparison.at_once
-    plan = partial(plan_layout, memory_mib=memory_mib, alone=True)
-    # With a single attempt at a time, the checks of the search and of the match share their programs.
-    least = matching if attempts == 1 else 0
-    of_starts = plan(count * starts, max(needed // starts, least))
+    plan, searches = partial(plan_layout, memory_mib=memory_mib, alone=True), method.searches
+    # With a single search at a time, the checks of the starts and of the match share their programs.
+    least = term.working_bytes(aim) if searches == 1 else 0
+    of_starts = plan(count * starts * searches, max(needed // starts, least))
     # A short series is its own excerpt, and then shares its programs with the search.
-    each = of_starts if samples == searched else plan(count, max(needed, least))
-    return Layouts(each, of_starts, each if attempts == 1 else plan(count * attempts, matching))
+    each = of_starts if samples == searched else plan(count * searches, max(needed, least))
+    # A search simulates both halves of its probes at once.
+    return Layouts(
+        each, of_starts, each if searches == 1 else plan(2 * count * searches, term.working_bytes(aim))
+    )
 
 
 def _with_predictions(fits: list[Fit], problems: Sequence[FitProblem], memory_mib: float | None) -> list[Fit]:
@@ -90,7 +93,8 @@ def _with_predictions(fits: list[Fit], problems: Sequence[FitProblem], memory_mi
 def _fit_chunk(
     problems: list[FitProblem], request: FitRequest, layouts: Layouts, memory_mib: float | None
 ) -> Iterator[Fit]:
-    solve(problems[:1], request, layouts.runs(Compile))
+    with tuning.changed(rounds=0):
+        solve(problems[:1], request, layouts.runs(Compile))
     outcomes = solve(problems, request, layouts.runs(Fetch))
     if any(problem.unseen for problem in problems):
         _log.info("Predicting the unseen sweeps")

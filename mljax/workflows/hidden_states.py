@@ -11,7 +11,6 @@ from mljax import limits
 from mljax.batch import padding
 from mljax.batch.mapping import run_one
 from mljax.errors import InputError
-from mljax.estimation.uncertainty import Z_95
 from mljax.filters import smoothing
 from mljax.filters.interface import Likelihood
 from mljax.filters.particle import particle_filter
@@ -22,6 +21,7 @@ from mljax.numerics import noise
 from mljax.recordings.selection import within_limit
 from mljax.recordings.trace import Trace
 from mljax.results.filtered import Band, Filtered
+from mljax.solvers.uncertainty import Z_95
 
 _SMOOTHING_PARTICLES = 128
 

@@ -13,19 +13,19 @@ from mljax.batch.layouts import Layout
 from mljax.batch.mapping import stack, start_one, take
 from mljax.batch.runs import Fetch
 from mljax.errors import InputError
-from mljax.estimation.optimiser import Climb
-from mljax.estimation.optimum import Optimum
-from mljax.estimation.space import Space
 from mljax.filters.general.general_filter import GeneralFilter
 from mljax.filters.general.kalman_smoother import Smoothed, smooth_sums
 from mljax.methods.base import Observed, SearchSettings
 from mljax.methods.direct.direct_method import Direct
 from mljax.model.cell import Cell
 from mljax.model.series import Series
+from mljax.objectives.space import Space
 from mljax.recordings import averages, protocols, response, selection, uneven_sampling
 from mljax.recordings.spikes import find_spikes, noise_of
 from mljax.recordings.trace import MIN_SAMPLES, Trace, label, subsample
 from mljax.simulation.substeps import filter_substeps
+from mljax.solvers.optimiser import Climb
+from mljax.solvers.optimum import Optimum
 from mljax.synaptic import input_checks, input_model
 from mljax.synaptic.input_model import Baseline, Reversals
 
@@ -168,8 +168,7 @@ def _may_swell(found: Inferred, names: Sequence[str]) -> bool:
 
 def infer(known: Cell, trace: Trace, request: InputRequest) -> Inferred:
     """The `known` cell has no synapses. The trace's current is in the unit that its gain takes."""
-    if known.electrode is not None and trace.current is not None:
-        trace = replace(trace, voltage=trace.voltage - float(known.electrode) * trace.current)
+    trace = replace(trace, voltage=known.rig.membrane(trace.voltage, trace.current))
     names = list(request.reversals)
     level, (trace, likelihood) = _level(trace, known), _as_filtered(trace, known, request.width)
     selection.within_limit([trace])

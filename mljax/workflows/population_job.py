@@ -14,15 +14,13 @@ from mljax.batch import checkpoints
 from mljax.batch.mapping import Progress, joined, stack, take
 from mljax.batch.runs import Compile, Fetch
 from mljax.errors import InputError
-from mljax.estimation import status
-from mljax.estimation.bounds import FreeParameters
-from mljax.estimation.optimum import Optimum
-from mljax.estimation.priors import make_priors
-from mljax.estimation.space import Space
-from mljax.firing.borrowed_counts import FiCurve, fi_curve
 from mljax.methods.base import FitRequest, Method
 from mljax.methods.catalogue import has_likelihood
 from mljax.model.parts import Prior
+from mljax.objectives.bounds import FreeParameters
+from mljax.objectives.fi_prior import FiCurve, fi_curve
+from mljax.objectives.priors import make_priors
+from mljax.objectives.space import Space
 from mljax.populations import joint_fit
 from mljax.populations.cell_climbs import Assignment, Batch, climb_rows
 from mljax.populations.coded_design import CodedDesign
@@ -31,6 +29,8 @@ from mljax.populations.mixed_model import Quadratics
 from mljax.recordings.step_series import find_step_series
 from mljax.results import messages
 from mljax.results.records import Fit
+from mljax.solvers import status
+from mljax.solvers.optimum import Optimum
 from mljax.workflows import checkpoint_names
 from mljax.workflows.fit_job import Layouts, fit_problems, layouts_for
 from mljax.workflows.problems import FitProblem, by_shape

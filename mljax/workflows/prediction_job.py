@@ -105,7 +105,10 @@ def _widen_ranges(scored: Iterable[tuple[PredictionPlan, Prediction]], memory_mi
     for plan, prediction in scored:
         if "gain" in plan.fit.auxiliary and plan.fit.alternatives:
             cells, own = cells_of(plan.fit), list(zip(plan.traces, prediction.sweeps, strict=True))
-            stimuli += [sweep_stimulus(plan.fit, cells, trace, score, plan.seed) for trace, score in own]
+            stimuli += [
+                sweep_stimulus(plan.fit, cells, trace, score["predicted_range"][1], plan.seed)
+                for trace, score in own
+            ]
             sweeps += own
     for paths, (trace, score) in zip(run_cells(stimuli, memory_mib, only_spikes=True), sweeps, strict=True):
         score["predicted_range"] = count_range(paths, trace, score)

@@ -30,7 +30,7 @@ class FitProblem:
         """Problems of one shape share a compile and a batch."""
         one = self.prepared
         sizes = tuple(x.shape for x in jax.tree.leaves((one.series, one.target.aim)))
-        return sizes, one.free.space.free, one.method, one.target.comparison
+        return sizes, one.free.space.free, one.method, one.target.term
 
     @property
     def sizes(self) -> tuple[int, int]:

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from mljax.batch.runs import Run, call
-from mljax.estimation import uncertainty
-from mljax.estimation.bootstrap import MIN_USABLE, Corrected
-from mljax.estimation.optimum import Optimum
-from mljax.estimation.space import Space
-from mljax.estimation.status import OK, UNCORRECTED, has_complete_spike
 from mljax.methods.base import Method, Observed
 from mljax.model.cell import Cell
 from mljax.model.series import Series, single_sweep
+from mljax.objectives.space import Space
 from mljax.simulation.simulator import simulate_like
+from mljax.solvers import uncertainty
+from mljax.solvers.bootstrap import MIN_USABLE, Corrected
+from mljax.solvers.optimum import Optimum
+from mljax.solvers.status import OK, UNCORRECTED, has_complete_spike
 from mljax.workflows import stages
 
 

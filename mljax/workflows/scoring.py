@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mljax.firing import likeness, scores
+from mljax.features import likeness, scores
 from mljax.recordings import protocols, selection
 from mljax.recordings.main_step import Step, main_steps
 from mljax.recordings.spikes import find_spikes

@@ -10,16 +10,12 @@ from jax import Array
 
 from mljax.batch.mapping import stack, take
 from mljax.batch.runs import Run
-from mljax.estimation.bootstrap import Corrected
-from mljax.estimation.optimum import Optimum
-from mljax.filters.interface import Filter
-from mljax.firing.match import match
-from mljax.firing.measurement import Check
-from mljax.methods.base import FitRequest, Observed, Prepared, Searched
-from mljax.model.cell import Cell
-from mljax.model.series import Series
+from mljax.features.measurement import Check
+from mljax.methods.base import FitRequest, Matched, Matching, Observed, Prepared, Searched
 from mljax.recordings.spikes import find_spikes
 from mljax.simulation.substeps import simulator_substeps
+from mljax.solvers.bootstrap import Corrected
+from mljax.solvers.optimum import Optimum
 from mljax.workflows import stages
 from mljax.workflows.problems import FitProblem
 
@@ -29,10 +25,9 @@ _STREAMS = ("search", "finish", "check", "bootstrap", "match")
 class Alternative(NamedTuple):
     """A model other than the method's optimum."""
 
-    position: Array
+    matched: Matched
     check: Check
     log_likelihood_lost: np.ndarray
-    neighbours: np.ndarray | None  # positions that match nearly as well
 
 
 class FitOutcome(NamedTuple):
@@ -41,7 +36,6 @@ class FitOutcome(NamedTuple):
     check: Check
     corrected: Corrected | None
     alternative: Alternative | None
-    noise: dict[str, Array]  # levels that were fitted apart from the other parameters
 
 
 class Runs(NamedTuple):
@@ -49,13 +43,13 @@ class Runs(NamedTuple):
 
     problems: Run
     starts: Run  # several for each problem
-    attempts: Run  # several matches for each problem
+    trials: Run  # several simulated ensembles for each problem
 
 
-def _keys(seed: int, count: int, stream: str, attempt: int = 0) -> np.ndarray:
+def _keys(seed: int, count: int, stream: str) -> np.ndarray:
     """The same for every trace, so that a fit does not depend on its place in a batch."""
-    words = np.random.SeedSequence(seed).generate_state(2 * len(_STREAMS) * (attempt + 1))
-    return np.tile(words.reshape(-1, 2)[len(_STREAMS) * attempt + _STREAMS.index(stream)], (count, 1))
+    words = np.random.SeedSequence(seed).generate_state(2 * len(_STREAMS))
+    return np.tile(words.reshape(-1, 2)[_STREAMS.index(stream)], (count, 1))
 
 
 def _given_start(prepared: Prepared, start: dict[str, float]) -> Array:
@@ -63,10 +57,6 @@ def _given_start(prepared: Prepared, start: dict[str, float]) -> Array:
     space = prepared.free.space
     cell = space.held.replace(**{name: value for name, value in start.items() if name in space.free})
     return space.clip(space.position(cell.astype(prepared.series.dt.dtype)))
-
-
-def _log_likelihoods(cell: Cell, series: Series, *, likelihood: Filter) -> Array:
-    return likelihood.log_likelihoods(cell, series)
 
 
 def _observed(problems: Sequence[FitProblem], seed: int) -> Observed:
@@ -82,7 +72,7 @@ def optimise(
     """The stages up to the method's estimate."""
     each, run, searched = [one.prepared for one in problems], runs.problems, None
     observed = _observed(problems, request.seed)
-    method, comparison = each[0].method, each[0].target.comparison
+    method, term = each[0].method, each[0].target.term
     spaces, excerpts, aims = stack([(x.free.space, x.excerpt, x.target.aim) for x in each])
     if problems[0].position is not None:
         positions = cast(Array, stack([one.position for one in problems]))
@@ -94,7 +84,7 @@ def optimise(
 
     def judge(positions: Array, rows: np.ndarray) -> Array:
         keys = _keys(request.seed, len(each), "search")
-        return comparison.check(positions, *take((spaces, aims, keys), rows), runs.starts).mismatch
+        return term.check(positions, *take((spaces, aims, keys), rows), runs.starts).mismatch
 
     if request.start is None:
         searched = method.search_recordings(
@@ -111,27 +101,22 @@ def optimise(
 @np.errstate(over="ignore", invalid="ignore")
 def solve(problems: Sequence[FitProblem], request: FitRequest, runs: Runs) -> FitOutcome:
     """All stages. Its arrays have a row for each problem."""
-    each, run = [problem.prepared for problem in problems], runs.problems
-    method, comparison = each[0].method, each[0].target.comparison
-    keys = partial(_keys, request.seed, len(each))
-    spaces, series, aims = stack([(x.free.space, x.series, x.target.aim) for x in each])
+    each, observed = [problem.prepared for problem in problems], _observed(problems, request.seed)
+    method, term, keys = each[0].method, each[0].target.term, partial(_keys, request.seed, len(each))
     searched, optima, corrected = optimise(problems, request, runs)
-    noise = method.fit_noise(spaces.cell(optima.position), [one.recorded for one in problems], run)
-    spaces = replace(spaces, held=spaces.held.replace(**noise))
-    check = partial(comparison.check, spaces=spaces, aims=aims, keys=keys("check"), run=runs.attempts)
-    outcome = FitOutcome(searched, optima, check(optima.position), corrected, None, noise)
+    spaces, aims = stack([(x.free.space, x.target.aim) for x in each])
+    spaces = replace(spaces, weight=optima.weight)
+    check = partial(term.check, spaces=spaces, aims=aims, keys=keys("check"), run=runs.trials)
+    outcome = FitOutcome(searched, optima, check(optima.position), corrected, None)
     if request.match_firing:
-        rivals = searched.rival if searched else None
-        moved, neighbours = match(
-            comparison, optima, rivals, spaces, aims, partial(keys, "match"), runs.attempts
-        )
+        arrays = searched and searched.rival, spaces, observed.series, term, aims, keys("match")
+        moved = stages.match(method, Matching(optima, *arrays, runs.trials, runs.problems))
     elif corrected:
-        moved, neighbours = corrected.position, None
+        moved = Matched(corrected.position)
     else:
         return outcome
     before, after = (
-        run(_log_likelihoods, spaces.cell(positions), method.padded(series), likelihood=method.filter)
-        for positions in (optima.position, moved)
+        method.log_likelihood(x, spaces, observed, runs.problems) for x in (optima.position, moved.position)
     )
     lost = np.subtract(before, after).sum(1)
-    return outcome._replace(alternative=Alternative(moved, check(moved), lost, neighbours))
+    return outcome._replace(alternative=Alternative(moved, check(moved.position), lost))

@@ -3,11 +3,11 @@
 import logging
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,16 +16,16 @@ from jax import Array
 from mljax.batch import checkpoints, mapping
 from mljax.batch.layouts import Layout, plan_layout
 from mljax.batch.runs import Compile, Fetch, Launch
-from mljax.estimation import bootstrap
-from mljax.estimation.optimum import Optimum
-from mljax.estimation.space import Space
-from mljax.firing.match import match
-from mljax.methods.base import Observed
+from mljax.methods.base import Matching, Observed
 from mljax.numerics import strategy
 from mljax.numerics.masks import true_spans
+from mljax.objectives.space import Space
 from mljax.provenance import library_versions
 from mljax.recordings.trace import Trace
-from mljax.workflows import checkpoint_names, replicate
+from mljax.solvers import bootstrap
+from mljax.solvers.optimum import Optimum
+from mljax.solvers.uncertainty import in_own_units
+from mljax.workflows import checkpoint_names, replicate, stages
 from mljax.workflows.replicate import Replicate, Scenario, Simulator, StudyPlan
 
 _log = logging.getLogger("mljax")
@@ -71,24 +71,27 @@ def _matched(
     observed: Observed,
     memory_mib: float | None,
 ) -> Replicate:
-    """As in a fit, the standard errors and intervals stay those of the optimum."""
-    series, values, targets = observed.series, np.array(found.values), []
+    series, found, targets = observed.series, jax.tree.map(np.array, found), []
     for voltage, dt, _, linked, u0 in zip(*series, strict=True):
         trace = Trace(np.nan_to_num(voltage[: linked.sum() + 1]), float(dt[0]), source="A replicate")
         targets.append(plan.method.firing_target([trace], [trace], u0.tolist()))
-    alike = defaultdict(list)
+    alike, spaces = defaultdict(list), replace(spaces, weight=optima.weight)
     for k, one in enumerate(targets):
-        alike[one.comparison, *(x.shape for x in jax.tree.leaves(one.aim))].append(k)
+        alike[one.term, *(x.shape for x in jax.tree.leaves(one.aim))].append(k)
     for rows in map(np.array, alike.values()):
-        _, comparison, aim = targets[rows[0]]
-        tops, part, keys = mapping.take((optima, spaces, np.asarray(observed.bootstrap_key)), rows)
-        aims = mapping.stack([targets[k].aim for k in rows])
-        at_once = comparison.at_once if strategy.accelerated() else 1
-        run = Fetch(plan_layout(len(rows) * at_once, comparison.working_bytes(aim), memory_mib, alone=True))
-        values[rows] = part.values(
-            match(comparison, tops, None, part, aims, partial(np.add, keys), run).position
+        (_, term, aim), aims = targets[rows[0]], mapping.stack([targets[k].aim for k in rows])
+        tops, part, own, keys = mapping.take(
+            (optima, spaces, series, np.asarray(observed.bootstrap_key)), rows
         )
-    return found._replace(values=cast(Array, values))
+        needed = term.working_bytes(aim) + plan.method.working_bytes(part, plan.samples, plan.samples)
+        run = Fetch(plan_layout(2 * len(rows) * plan.method.searches, needed, memory_mib, alone=True))
+        moved = stages.match(plan.method, Matching(tops, None, part, own, term, aims, keys, run, run))
+        found.values[rows] = part.values(moved.position)
+        if moved.covariance is not None:
+            _, found.covariance[rows], found.interval[rows] = in_own_units(
+                moved.position, moved.covariance, part
+            )
+    return found
 
 
 def _launch(

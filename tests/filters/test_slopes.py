@@ -10,13 +10,13 @@ from test_general_filters import DT, TWO_GATES
 
 import mljax
 from mljax.batch.padding import join_sweeps
-from mljax.estimation.optimiser import local_likelihood, objective
-from mljax.estimation.space import make_space
 from mljax.filters.general.general_filter import GeneralFilter
 from mljax.filters.general.shocks import DrivenModel, at_fixed_shocks
-from mljax.methods.tracking.nudging import TrackingFilter
 from mljax.model.cell import make_cell
+from mljax.objectives.space import make_space
+from mljax.objectives.voltage_term import TrackingFilter
 from mljax.simulation import forecast
+from mljax.solvers.optimiser import local_likelihood, objective
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -12,15 +12,16 @@ from oracles import FAST
 from scipy import signal
 
 import mljax
-from mljax.estimation import uncertainty
-from mljax.estimation.optimiser import Climb, Local
-from mljax.estimation.residuals import check_residuals
-from mljax.firing import features, measurement
+from mljax.features import measurement
 from mljax.methods.direct.maxima import choose_maximum
 from mljax.model.cell import Cell
 from mljax.model.series import single_sweep
+from mljax.objectives import feature_term
 from mljax.recordings import spikes
 from mljax.simulation.simulator import simulate_like
+from mljax.solvers import uncertainty
+from mljax.solvers.optimiser import Climb, Local
+from mljax.solvers.residuals import check_residuals
 
 
 def test_recording_and_simulation_are_measured_alike():
@@ -32,10 +33,10 @@ def test_recording_and_simulation_are_measured_alike():
     stored = measurement.of_recording(
         [mljax.Trace(simulate_like(model, series, jax.random.split(key, 1)[0], 1)[0], 0.01)]
     )
-    aim = features.Recorded(jax.tree.map(lambda x: x[None], series), stored.detector, stored.sweeps)
+    aim = feature_term.Recorded(jax.tree.map(lambda x: x[None], series), stored.detector, stored.sweeps)
     assert stored.whole.spikes > 3
     np.testing.assert_allclose(
-        features.simulated_firing(model, None, aim, key, 1)[1], stored.whole, atol=0.05
+        feature_term.simulated_firing(model, None, aim, key, 1)[1], stored.whole, atol=0.05
     )
 
 
@@ -147,7 +148,9 @@ def test_match_keeps_a_gain_that_whole_spike_counts_hide():
         recorded = measurement.Firing(*jnp.ones((4, 1)))
         seen = measurement.Firing(jnp.array(counts, "f")[:, None], *jnp.ones((3, len(counts), 1)))
         return (
-            features.Features(False, 2).judge(None, None, seen, features.Recorded(None, None, recorded)).cost
+            feature_term.Features(False, 2)
+            .judge(None, None, seen, feature_term.Recorded(None, None, recorded))
+            .cost
         )
 
     assert cost([2] * 20) < cost([3] * 12 + [1] * 8) < cost([3] * 20) < cost([4] * 12 + [1] * 8)

@@ -5,8 +5,8 @@ import numpy as np
 from cells import spike_times
 
 import mljax
-from mljax.firing.measurement import Detector
-from mljax.firing.quick_paths import Drive, Gauge, run_paths, totals_at
+from mljax.features.measurement import Detector
+from mljax.features.quick_paths import Drive, Gauge, run_paths, totals_at
 from mljax.model.cell import make_cell
 
 QUIET = {"I": 0.0, "gamma": 0.0, "sigma": 0.0}

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mljax.firing import ensemble, scores
+from mljax.features import scores
+from mljax.solvers import ensemble
 
 
 def test_ensemble_finds_the_minimum_of_a_noisy_linear_problem():

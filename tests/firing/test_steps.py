@@ -8,9 +8,11 @@ import pytest
 from scipy import signal
 
 import mljax
-from mljax.firing import expected_counts, properties, rhythm
-from mljax.firing.borrowed_counts import around_one_step, common_exponent, with_borrowed
-from mljax.firing.train_targets import make_target, tonic_firing
+from mljax.features import properties, rhythm
+from mljax.objectives import fi_prior
+from mljax.objectives.block_prior import tonic_firing
+from mljax.objectives.fi_prior import around_one_step, common_exponent, with_borrowed
+from mljax.objectives.train_targets import make_target
 from mljax.recordings import protocols
 from mljax.recordings.landmarks import USUAL, find_landmarks
 from mljax.recordings.step_series import Level, StepSeries, find_step_series
@@ -41,7 +43,7 @@ def test_counts_are_expected_between_and_beyond_the_steps():
         (0, 180, 12),
     ]
     np.testing.assert_allclose(steps.current_at(380)[[50, 300, 700]], [-20, 380, -20])
-    *foot, between, near, far = expected_counts.expected_counts(steps)
+    *foot, between, near, far = fi_prior.expected_counts(steps)
     assert all(30 < one.current < 80 and 0 < one.spikes < 5 for one in foot) and len(foot) == 2
     assert (between.current, between.spikes) == pytest.approx((130, (25 / 2 + 144 / 2) ** 0.5))
     assert far.must_last and far.current + 20 > 2 * 200 and 12 < near.spikes < far.spikes < 24
@@ -51,19 +53,19 @@ def test_counts_are_expected_between_and_beyond_the_steps():
 def test_a_recorded_block_is_not_forbidden(strongest):
     healthy = [sweep(100, evenly(5)), sweep(200, evenly(12))]
     blocked = [*healthy, sweep(400, strongest)]
-    assert not any(one.must_last for one in expected_counts.expected_counts(find_step_series(blocked)))
+    assert not any(one.must_last for one in fi_prior.expected_counts(find_step_series(blocked)))
     assert tonic_firing(blocked, USUAL).strongest <= 400 < tonic_firing(healthy, USUAL).strongest
 
 
 def test_a_curve_that_bends_upwards_is_not_held_to_the_law():
     steps = find_step_series([sweep(100, evenly(2)), sweep(200, evenly(6)), sweep(300, evenly(16))])
-    first, second, near, _ = expected_counts.expected_counts(steps)
+    first, second, near, _ = fi_prior.expected_counts(steps)
     assert (first.spikes, second.spikes) == (4, 11) and near.spikes + near.tolerance > 16 + 0.9 * 10
 
 
 def test_a_rebound_is_expected_between_hyperpolarising_steps():
     steps = find_step_series([sweep(-200, evenly(7, 620, 780)), sweep(-100, [700]), sweep(100, evenly(5))])
-    (rebound,) = [one for one in expected_counts.expected_counts(steps) if one.is_rebound]
+    (rebound,) = [one for one in fi_prior.expected_counts(steps) if one.is_rebound]
     assert (rebound.current, rebound.spikes) == pytest.approx((-150, 5))
 
 

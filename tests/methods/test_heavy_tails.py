@@ -10,13 +10,13 @@ from oracles import hessian, simulate_independently
 from scipy import integrate, stats
 
 import mljax
-from mljax.estimation import optimiser
-from mljax.estimation.space import make_space
 from mljax.filters import innovations
 from mljax.filters.scalar.scalar_filter import ScalarFilter
 from mljax.model.cell import Cell
 from mljax.model.library.morris_lecar import PAPER_FREE
 from mljax.model.series import single_sweep
+from mljax.objectives.space import make_space
+from mljax.solvers import optimiser
 
 CELL = mljax.PAPER.replace(I=5.5)
 TRACES, FITTED = 48, 32

@@ -6,8 +6,8 @@ import pytest
 from cells import step_sweeps
 
 import mljax
-from mljax.estimation.optimiser import Local
 from mljax.methods.tracking import optional_channels
+from mljax.solvers.optimiser import Local
 
 RECTIFYING = {
     "parameters": {"g_L": 0.1, "V_L": -70, "g_IR": 0.1},

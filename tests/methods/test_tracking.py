@@ -16,11 +16,12 @@ from writers import write_igor, write_nwb
 import mljax
 from mljax.api.fitting import make_request
 from mljax.batch.runs import call
-from mljax.estimation.optimiser import Climb, Local
-from mljax.firing import match, trains
 from mljax.methods.base import Observed
 from mljax.methods.tracking import tracking_method
+from mljax.objectives import train_term
 from mljax.recordings import protocols
+from mljax.solvers import match
+from mljax.solvers.optimiser import Climb, Local
 from mljax.workflows import alternative_cells, prediction_job, problems
 
 SLOW = ("g_NaP", "g_mAHP", "g_sAHP", "g_M", "g_A", "g_H", "g_far", "hs_up")
@@ -113,7 +114,7 @@ def test_alternatives_that_fire_more_than_expected_lose_no_spike(monkeypatch):
         alternative_cells.Stimulus(fitted(), cells, x, -66.0, 0) for x in (currents, currents / 4)
     )
     roomy, few = alternative_cells.run_cells([strong, weak], None)
-    monkeypatch.setattr("mljax.firing.quick_paths.room_for", lambda _: 128)
+    monkeypatch.setattr("mljax.features.quick_paths.room_for", lambda _: 128)
     same, tight = alternative_cells.run_cells([weak, strong], None)
     assert [len(path.spikes) for path in same] == pytest.approx([len(path.spikes) for path in few], abs=2)
     counts = [len(path.spikes) for path in tight]
@@ -242,9 +243,9 @@ def test_stages_export_for_cuda(accelerated):
         observed = Observed(series, jnp.array(True), None, None)
         top = one.method.maximise(one.method.starts(space, observed, call), space, observed, call)
         origin = match.Origin(top.position, top.information)
-        return match.attempt_match(origin, space, goal, 2, 1.0, jax.random.key(0), comparison=trains.STEPS)[
-            0
-        ].position
+        return match.attempt_match(
+            origin, space, goal, 2, 1.0, jax.random.key(0), comparison=train_term.STEPS
+        )[0].position
 
     arguments, structure = jax.tree.flatten((one.free.space, one.series, one.target.aim))
     flat = jax.jit(lambda *leaves: whole(*jax.tree.unflatten(structure, leaves)))

@@ -9,11 +9,11 @@ import pytest
 from scipy import integrate, signal
 
 import mljax
-from mljax.estimation.tonic_firing import TonicFiring
-from mljax.methods.tracking.resting_noise import fitted_gamma, recorded_wander
 from mljax.model import equations
 from mljax.model.cell import make_cell
 from mljax.model.steady_states import steady_state
+from mljax.objectives.block_prior import TonicFiring
+from mljax.objectives.resting_noise import fitted_gamma, recorded_wander
 from mljax.simulation import simulator
 from mljax.simulation.long_steps import long_step
 

@@ -6,7 +6,7 @@ from cells import fast_cell, spike_train, stepped_cell, write_csv
 from scipy import signal
 
 import mljax
-from mljax.firing.measurement import of_recording
+from mljax.features.measurement import of_recording
 from mljax.recordings import peaks, quality, selection
 from mljax.recordings.spikes import find_spikes
 

@@ -36,8 +36,8 @@ def recorded(cell: Cell, states: Array) -> Array:
     ]
     if cell.electrode is None or not currents:
         return states[0]
-    resistance = jnp.broadcast_to(cell.electrode / cell.gain, states.shape[1:])
-    return states[0] + resistance * sum(states[k] for k in currents)
+    rig = jax.tree.map(lambda x: jnp.broadcast_to(x, states.shape[1:]), cell.rig)
+    return rig.recorded(states[0], sum(states[k] for k in currents) / rig.gain)
 
 
 def _predict(

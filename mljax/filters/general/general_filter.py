@@ -111,7 +111,7 @@ class GeneralFilter(Likelihood):
         hidden = _quiet_hidden(cell, series, voltage)
 
         def outcome(cell: Cell) -> Array:
-            drift = equations.voltage_drift(cell, voltage, hidden, cell.gain * series.current)
+            drift = equations.voltage_drift(cell, voltage, hidden, cell.rig.injected(series.current))
             miss = series.voltage - previous(series.voltage) - series.dt * drift
             return jnp.where(series.linked, miss * lax.rsqrt(series.dt), 0)
 

@@ -14,18 +14,23 @@ from mljax.batch import padding
 from mljax.batch.mapping import take
 from mljax.batch.runs import Run
 from mljax.errors import OptionError
-from mljax.estimation.bounds import FreeParameters, bounded, with_measurement_noise
-from mljax.estimation.chosen import Chosen, SaemOptions, neuron_of
-from mljax.estimation.optimiser import Climb
-from mljax.estimation.optimum import Optimum, conclude
-from mljax.estimation.space import Space
+from mljax.features.measurement import of_recording
 from mljax.filters.choice import choose_filter
 from mljax.filters.interface import Likelihood
-from mljax.firing.features import Features, Recorded
-from mljax.firing.match import Target
-from mljax.firing.measurement import of_recording
-from mljax.methods.base import Asked, FitRequest, Judge, Method, Observed, Prepared, Searched, SearchSettings
+from mljax.methods.base import (
+    Asked,
+    FitRequest,
+    Judge,
+    Matched,
+    Matching,
+    Method,
+    Observed,
+    Prepared,
+    Searched,
+    SearchSettings,
+)
 from mljax.methods.direct.maxima import choose_maximum, highest_climb
+from mljax.methods.direct.nearest_firing import nearest_firing
 from mljax.methods.direct.starts import starting_values
 from mljax.model.cell import Cell, make_cell
 from mljax.model.library import ranges_of
@@ -33,10 +38,17 @@ from mljax.model.neuron import Neuron
 from mljax.model.ranges import Extent, Limits
 from mljax.model.roles import KINETIC, SHAPES
 from mljax.model.series import FirstGates, Series
+from mljax.objectives.bounds import FreeParameters, bounded, with_measurement_noise
+from mljax.objectives.chosen import Chosen, SaemOptions, neuron_of
+from mljax.objectives.feature_term import Features, Recorded
+from mljax.objectives.firing_term import Target
+from mljax.objectives.space import Space
 from mljax.recordings import averages, selection
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import Trace, require_usable, typical_step
 from mljax.simulation.substeps import simulator_substeps
+from mljax.solvers.optimiser import Climb
+from mljax.solvers.optimum import Optimum, conclude
 
 SCALAR_SEARCH_STEPS, GENERAL_SEARCH_STEPS = 25, 60
 FINISHING_STEPS = 200
@@ -126,6 +138,10 @@ class Direct(Method):
             raise OptionError(
                 f"{', '.join(unused)}: only SAEM uses this. Add --method saem, or leave it out."
             )
+        if "assume" in given:
+            raise OptionError(
+                "assume: only the method tracking has such priors. Choose it, or leave this out."
+            )
         _refuse_twins(cell.neuron, set(free), given)
         _refuse_too_many_means(cell.neuron, set(free), given)
         likelihood = cls._filter(given, cell, dt, recorded=recorded)
@@ -163,9 +179,6 @@ class Direct(Method):
         bounds = ranges_of(held.neuron).recorded_bounds(extent, float(held["C"])) | {"gain": (0.0, np.inf)}
         return self._bounded(held, free, request.given, request.held, bounds)
 
-    def prepare(self, recorded: Sequence[Trace], request: FitRequest) -> Prepared:
-        return self.prepare_alike([recorded], request)[0]
-
     def prepare_alike(self, cells: Sequence[Sequence[Trace]], request: FitRequest) -> list[Prepared]:
         """All get one time step, one filter and the same bounds, whether they fire or not."""
         given, u0, recorded = request.given, request.given.get("u0"), list(chain.from_iterable(cells))
@@ -196,14 +209,14 @@ class Direct(Method):
 
     def firing_target(self, recorded: Sequence[Trace], fitted: Sequence[Trace], u0: FirstGates) -> Target:
         measured = of_recording(recorded)
-        comparison = Features(
+        term = Features(
             self.filter.innovations == "student", simulator_substeps(fitted, self.filter.substeps)
         )
-        return Target(
-            measured,
-            comparison,
-            Recorded(padding.side_by_side(fitted, u0), measured.detector, measured.sweeps),
-        )
+        aim = Recorded(padding.side_by_side(fitted, u0), measured.detector, measured.sweeps)
+        return Target(measured, term, aim)
+
+    def match(self, task: Matching) -> Matched:
+        return Matched(nearest_firing(task))
 
     def padded(self, series: Series) -> Series:
         return padding.roomy(series) if self.recorded else series

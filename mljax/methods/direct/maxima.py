@@ -6,13 +6,12 @@ import numpy as np
 from jax import Array
 
 from mljax.batch.mapping import take
-from mljax.estimation.optimiser import Climb, climb
-from mljax.estimation.space import Space
 from mljax.filters.interface import Filter
-from mljax.firing.match import Origin
-from mljax.methods.base import Judge, Searched
+from mljax.methods.base import Judge, Origin, Searched
 from mljax.model.series import Series
 from mljax.numerics.recursions import each
+from mljax.objectives.space import Space
+from mljax.solvers.optimiser import Climb, climb
 
 # A lower maximum is as good as the highest if it falls short by fewer standard errors than this.
 _VUONG_LIMIT = 2.0

@@ -5,9 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mljax.estimation import regression
-from mljax.estimation.optimiser import objective
-from mljax.estimation.space import Space
 from mljax.filters.interface import Likelihood
 from mljax.methods.base import SearchSettings
 from mljax.model.library import ranges_of
@@ -16,6 +13,9 @@ from mljax.model.roles import LINEAR
 from mljax.model.series import Series
 from mljax.numerics import recursions, strategy
 from mljax.numerics.recursions import VECTOR, previous
+from mljax.objectives.space import Space
+from mljax.solvers import regression
+from mljax.solvers.optimiser import objective
 
 _SAMPLES_PER_BATCH = 200_000
 _ROUNDS = 4

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.estimation.space import Space
 from mljax.filters import innovations
 from mljax.filters.interface import Likelihood
 from mljax.filters.particle import sample_paths
@@ -15,6 +14,7 @@ from mljax.model.series import Series
 from mljax.numerics import fused_loops
 from mljax.numerics.linalg import dot, gram, inverse
 from mljax.numerics.recursions import previous
+from mljax.objectives.space import Space
 from mljax.simulation.schemes import discretise
 from mljax.simulation.steps import Steps
 

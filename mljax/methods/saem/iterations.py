@@ -8,9 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.estimation import regression
-from mljax.estimation.regression import Statistics
-from mljax.estimation.space import Space
 from mljax.filters.interface import Likelihood
 from mljax.filters.particle import sample_paths
 from mljax.filters.swarm import ParticleSettings, Proposal
@@ -18,6 +15,9 @@ from mljax.methods import complete
 from mljax.model.series import Series
 from mljax.numerics.linalg import gram
 from mljax.numerics.recursions import Pair, each
+from mljax.objectives.space import Space
+from mljax.solvers import regression
+from mljax.solvers.regression import Statistics
 
 # A growing particle count runs in narrower filters while it fits them, so that few slots sit idle.
 _WIDTHS = (32, 64)

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mljax.estimation.optimiser import Climb
-from mljax.estimation.optimum import Optimum, conclude
-from mljax.estimation.space import Space
-from mljax.estimation.uncertainty import covariance
 from mljax.methods.saem.iterations import SaemRun
 from mljax.model.series import Series
 from mljax.numerics.linalg import dot
+from mljax.objectives.space import Space
+from mljax.solvers.optimiser import Climb
+from mljax.solvers.optimum import Optimum, conclude
+from mljax.solvers.uncertainty import covariance
 
 # Louis' identity is a difference of two matrices. It is used while its Monte Carlo error is
 # below this share of the result; where the voltage pins the gate down, it is not.

@@ -9,9 +9,6 @@ from jax import Array
 from mljax import checks, choices, limits
 from mljax.batch.runs import Run
 from mljax.errors import OptionError
-from mljax.estimation.chosen import Chosen, SaemOptions, Schedule
-from mljax.estimation.optimum import Optimum
-from mljax.estimation.space import Space
 from mljax.filters.choice import choose_particles
 from mljax.filters.interface import particle_log_likelihood
 from mljax.methods.base import Asked, Observed
@@ -22,6 +19,9 @@ from mljax.methods.saem.curvature import with_exact_hessian
 from mljax.methods.saem.iterations import SaemRun, SaemSettings, guide_at, saem
 from mljax.methods.saem.louis import conclude_saem
 from mljax.numerics import strategy
+from mljax.objectives.chosen import Chosen, SaemOptions, Schedule
+from mljax.objectives.space import Space
+from mljax.solvers.optimum import Optimum
 
 _USUAL: SaemOptions = {
     "proposal": "guided",

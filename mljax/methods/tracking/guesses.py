@@ -4,8 +4,6 @@ import math
 from collections.abc import Collection, Mapping
 
 from mljax.errors import InputError
-from mljax.estimation.bounds import FreeParameters, bounded
-from mljax.estimation.chosen import Chosen
 from mljax.methods.tracking.optional_channels import ABSENT
 from mljax.model.cell import Cell
 from mljax.model.formulas.expressions import names_in
@@ -14,6 +12,8 @@ from mljax.model.kinetics import number_of
 from mljax.model.parts import FitDefaults, Guess, Prior
 from mljax.model.ranges import SMALL_CONDUCTANCE
 from mljax.model.roles import ROLES_BY_FACTORS
+from mljax.objectives.bounds import FreeParameters, bounded
+from mljax.objectives.chosen import Chosen
 from mljax.recordings.landmarks import Landmarks
 from mljax.simulation.own_spike import own_landmarks
 

@@ -6,22 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mljax.estimation.optimiser import Climb, Local
-from mljax.estimation.space import Space
 from mljax.numerics.linalg import dot, solve_positive, unit_diagonal, with_least_floor
+from mljax.objectives.space import Space
+from mljax.solvers.optimiser import Climb, Local
 
 # An absent channel keeps this share of its initial conductance, since a position holds its logarithm.
 ABSENT = 1e-6
 
-# The log-likelihood that a channel must promise, and the share of its initial conductance at which it enters.
-_LEAST_GAIN = 5.0
-_ENTERING = 0.08
+_ENTERING = 0.08  # the share of its initial conductance at which a channel enters
 
 _ROUNDING = 1e-5
-
-
-def left_out(position: Array, space: Space, *, optional: tuple[str, ...]) -> Array:
-    return jnp.where(space.among(optional), space.lower, position)
 
 
 def absent(position: Array, space: Space, optional: tuple[str, ...]) -> Array:
@@ -36,8 +30,8 @@ def without(space: Space, absent: Array) -> Space:
     return replace(space, upper=jnp.where(absent, space.lower, space.upper), priors=priors)
 
 
-def supported(local: Local, optional: np.ndarray) -> Array:
-    """A mask of those that would raise the likelihood, if each entered alone and all else adjusted to it.
+def supported(local: Local, optional: np.ndarray, least: Array) -> Array:
+    """A mask of those that would add `least` to the likelihood, each alone, if all else adjusted to it.
 
     `local` is at a maximum `without` them.
     """
@@ -46,10 +40,10 @@ def supported(local: Local, optional: np.ndarray) -> Array:
     adjustment = solve_positive(with_least_floor(scaled[np.ix_(rest, rest)]), scaled[rest])
     score = scale * local.gradient - dot((scale * local.gradient)[rest], adjustment)
     information = jnp.maximum(1 - (scaled[rest] * adjustment).sum(0), _ROUNDING)
-    return optional & (score > 0) & (score**2 > 2 * _LEAST_GAIN * information)
+    return optional & (score > 0) & (score**2 > 2 * least * information)
 
 
-def with_supported(end: Climb, space: Space, *, optional: tuple[str, ...]) -> Array:
+def with_supported(end: Climb, space: Space, least: Array, *, optional: tuple[str, ...]) -> Array:
     """The position from which to go on, after a climb without them."""
-    entering = supported(end.local, space.among(optional))
+    entering = supported(end.local, space.among(optional), least)
     return jnp.where(entering, end.position + float(np.log(_ENTERING / ABSENT)), end.position)

@@ -2,48 +2,60 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mljax import checks, limits
 from mljax.batch import padding
-from mljax.batch.mapping import stack
 from mljax.batch.runs import Run
+from mljax.choices import ASSUMPTIONS
 from mljax.errors import InputError, OptionError
-from mljax.estimation import status
-from mljax.estimation.bounds import FreeParameters
-from mljax.estimation.chosen import Chosen, neuron_of
-from mljax.estimation.optimiser import Climb, climb
-from mljax.estimation.optimum import Optimum, conclude
-from mljax.estimation.space import Space
-from mljax.firing.borrowed_counts import fi_curve
-from mljax.firing.match import Target
-from mljax.firing.train_targets import make_target, require_matchable, tonic_firing
-from mljax.methods.base import Asked, FitRequest, JointEffort, Method, Observed, Prepared, SearchSettings
+from mljax.methods.base import (
+    Asked,
+    FitRequest,
+    JointEffort,
+    Matched,
+    Matching,
+    Method,
+    Observed,
+    Prepared,
+    SearchSettings,
+)
 from mljax.methods.catalogue import Settings
 from mljax.methods.tracking import guesses, optional_channels
-from mljax.methods.tracking.nudging import TrackingFilter
-from mljax.methods.tracking.resting_noise import fitted_gamma, recorded_wander
+from mljax.methods.tracking.whole_objective import SEARCHES, with_firing
 from mljax.model.cell import Cell, make_cell
 from mljax.model.ranges import Limits
 from mljax.model.roles import NOISES
 from mljax.model.series import FirstGates, Series
 from mljax.numerics.linalg import with_least_floor
+from mljax.objectives.block_prior import tonic_firing
+from mljax.objectives.bounds import FreeParameters
+from mljax.objectives.chosen import Chosen, neuron_of
+from mljax.objectives.fi_prior import UsualShape, fi_curve, usual_shape
+from mljax.objectives.firing_term import Target
+from mljax.objectives.resting_noise import recorded_wander
+from mljax.objectives.space import Space
+from mljax.objectives.train_targets import make_target, require_matchable
+from mljax.objectives.tuning import tuned
+from mljax.objectives.voltage_term import MOST_WEIGHT, TrackingFilter, voltage_weight
 from mljax.recordings import protocols, selection, uneven_sampling
-from mljax.recordings.landmarks import find_landmarks, spike_shape
+from mljax.recordings.landmarks import find_landmarks
 from mljax.recordings.step_series import find_step_series
 from mljax.recordings.trace import Trace, with_checksum
 from mljax.simulation.substeps import filter_substeps
+from mljax.solvers import status
+from mljax.solvers.optimiser import Climb, Local, climb
+from mljax.solvers.optimum import Optimum, conclude
 
-_OPTIONS = ("model", "method", "free", "bounds", "priors", "substeps")
+_OPTIONS = ("model", "method", "free", "bounds", "priors", "substeps", "assume")
 
-# The climb is cut short: its last hundreds of steps would creep along ridges, and predict no better.
-_STEPS = 50
+# A climb goes in three parts, and the voltage is weighed anew after each. More steps predict no better.
+_STEPS, _PARTS = 50, 3
+_FIRST_WEIGHT = 0.02
 
 # The filter skips padding, so most cells can share one compile at little cost.
 _LEAST_SAMPLES = 8 * padding.BLOCK
@@ -62,6 +74,17 @@ def _refuse(unused: Sequence[str]) -> None:
 
 def _held_position(space: Space) -> Array:
     return space.clip(space.position(space.held))
+
+
+def _first_part(start: Array, space: Space, *, optional: tuple[str, ...]) -> tuple[Array, Array]:
+    """Where it starts, and the voltage's weight in it."""
+    return jnp.where(space.among(optional), space.lower, start), jnp.full((), _FIRST_WEIGHT, start.dtype)
+
+
+def _weight(
+    position: Array, space: Space, series: Series, trust: Array, *, likelihood: TrackingFilter
+) -> Array:
+    return voltage_weight(space.cell(position), series, trust, likelihood=likelihood)
 
 
 def _climb(
@@ -97,10 +120,11 @@ def _conclude(
 @dataclass(frozen=True)
 class Tracking(Method):
     optional: tuple[str, ...] = ()  # the free conductances that the recording must support
-    fits_noise: bool = False
+    assumed: tuple[str, ...] = ()
 
     name = "tracking"
     for_whole_cells = True
+    searches = SEARCHES
     cannot_estimate = NOISES
     joint_effort = JointEffort(rounds=4, steps=8, first_steps=8)
 
@@ -115,7 +139,11 @@ class Tracking(Method):
             "substeps", 1 if recorded else min(filter_substeps(cell, dt), limits.TRACKING_SUBSTEPS)
         )
         substeps = checks.whole_number(substeps, "substeps", 1, limits.TRACKING_SUBSTEPS)
-        return cls(TrackingFilter("midpoint", "student", substeps), SearchSettings(1, 1, _STEPS), recorded)
+        likelihood, assumed = (
+            TrackingFilter("midpoint", "student", substeps),
+            given.get("assume", ASSUMPTIONS),
+        )
+        return cls(likelihood, SearchSettings(1, 1, _STEPS), recorded, assumed=assumed)
 
     def for_simulated(
         self, held: Cell, free: tuple[str, ...], given: Chosen, stated: Collection[str]
@@ -125,7 +153,7 @@ class Tracking(Method):
         cell = held.replace(**usual, measurement_noise=None, electrode=0.0, slack=guesses.SLACK)
         return guesses.around(cell, (*free, "slack"), self.defaults(given).parameters, given)
 
-    def prepare(self, recorded: Sequence[Trace], request: FitRequest) -> Prepared:
+    def _prepare(self, recorded: Sequence[Trace], request: FitRequest, shape: UsualShape | None) -> Prepared:
         _refuse(["thin"] * (request.thin is not None) + ["tail"] * ("tail" in request.held))
         require_matchable(recorded)
         sweeps, steady, note = selection.with_varying_current_only(list(map(with_checksum, recorded)), ())
@@ -148,9 +176,12 @@ class Tracking(Method):
         selection.within_limit(traces)
         samples = padding.padded_length(max(_LEAST_SAMPLES, sum(len(trace.voltage) for trace in traces)))
         series, notes = padding.join_sweeps(traces, None, samples), [note] if note and not has_input else []
-        method, target = self._settled(request), make_target(sweeps, cell, request.curves or ())
+        method, own = self._settled(request), self.defaults(request.given)
+        has_noise = "gamma" in (*request.held, *own.parameters, *own.fluctuating)
+        wander = None if has_noise else recorded_wander(sweeps, cell.threshold)
+        target = make_target(sweeps, cell, self.assumed, shape, wander)
         parameters = guesses.around(held, free, found, request.given, method.optional)
-        if has_input and self.defaults(request.given).forbid_block:
+        if has_input and own.forbid_block and "no-block" in self.assumed:
             parameters = parameters._replace(
                 space=replace(parameters.space, tonic=tonic_firing(sweeps, cell))
             )
@@ -160,27 +191,17 @@ class Tracking(Method):
 
     def prepare_alike(self, cells: Sequence[Sequence[Trace]], request: FitRequest) -> list[Prepared]:
         """They share the shape of their f-I curves, as far as the fitted sweeps show it."""
-        if len(cells) > 1:
-            request = replace(request, curves=[fi_curve(x) for x in map(find_step_series, cells) if x])
-        return super().prepare_alike(cells, request)
+        series = [steps for steps in map(find_step_series, cells) if steps]
+        curves = list(map(fi_curve, series)) if len(cells) > 1 else request.curves
+        shape = usual_shape(curves, series[0].seconds) if curves and series else None
+        return [self._prepare(recorded, request, shape) for recorded in cells]
 
     def _settled(self, request: FitRequest) -> Self:
         """What the caller or the model file has set is not left to the recording."""
         own, given = self.defaults(request.given), request.given
         stated = {*given.get("bounds", {}), *given.get("priors", {})}
         optional = tuple(name for name in own.optional or () if name in request.free and name not in stated)
-        fits_noise = "gamma" not in (*request.held, *own.parameters, *own.fluctuating)
-        return replace(self, optional=optional, fits_noise=fits_noise)
-
-    def fit_noise(self, cells: Cell, recorded: Sequence[Sequence[Trace]], run: Run) -> dict[str, Array]:
-        if not self.fits_noise:
-            return {}
-        wanders = stack([recorded_wander(traces, spike_shape(traces)[0]) for traces in recorded])
-        return {
-            "gamma": run(
-                fitted_gamma, cells, jax.tree.map(lambda x: x.astype(padding.working_dtype()), wanders)
-            )
-        }
+        return replace(self, optional=optional)
 
     def absent(self, positions: np.ndarray, spaces: Space) -> np.ndarray:
         return np.asarray(optional_channels.absent(cast(Array, positions), spaces, self.optional))
@@ -190,31 +211,51 @@ class Tracking(Method):
 
     def firing_target(self, recorded: Sequence[Trace], fitted: Sequence[Trace], u0: FirstGates) -> Target:
         require_matchable(recorded)
-        return make_target(recorded, find_landmarks(recorded))
+        return make_target(recorded, find_landmarks(recorded), self.assumed)
 
     def starts(self, space: Space, observed: Observed, run: Run) -> Array:
         return run(_held_position, space)
 
     def climb(
-        self, starts: Array, space: Space, series: Series, spikes: object, run: Run, steps: int | None = None
+        self,
+        starts: Array,
+        space: Space,
+        series: Series,
+        spikes: object,
+        run: Run,
+        steps: int | None = None,
+        saying: str = "Fitting the voltage",
     ) -> Climb:
         arrays = starts, space, series, np.int32(steps or _STEPS)
-        return run(
-            _climb, *arrays, saying="Fitting the voltage", likelihood=self.filter, optional=self.optional
-        )
+        return run(_climb, *arrays, saying=saying, likelihood=self.filter, optional=self.optional)
 
     def conclude(self, end: Climb, space: Space, observed: Observed, run: Run) -> Optimum:
         return run(_conclude, end, space, observed.series, observed.spikes, optional=self.optional)
 
     def maximise(self, starts: Array, space: Space, observed: Observed, run: Run) -> Optimum:
-        """Half of the steps go without the optional channels, and the rest with those that are supported."""
-        from_start = partial(self.climb, space=space, series=observed.series, spikes=None, run=run)
-        if not self.optional:
-            return self.conclude(from_start(starts), space, observed, run)
-        starts = run(optional_channels.left_out, starts, space, optional=self.optional)
-        half = from_start(starts, steps=_STEPS // 2)
-        starts = run(optional_channels.with_supported, half, space, optional=self.optional)
-        return self.conclude(from_start(starts, steps=_STEPS // 2), space, observed, run)
+        """The first part goes without the optional channels, and the rest with those that are supported."""
+        series, dtype, tuning = observed.series, space.lower.dtype.type, tuned()
+        starts, weight = run(_first_part, starts, space, optional=self.optional)
+        for part in range(_PARTS):
+            space = replace(space, weight=weight)
+            end = self.climb(starts, space, series, None, run, _STEPS // _PARTS)
+            starts = end.position
+            if part < _PARTS - 1:
+                weight = run(_weight, starts, space, series, dtype(tuning.trust), likelihood=self.filter)
+            if part == 0 and self.optional:
+                least = dtype(tuning.least_support * _FIRST_WEIGHT / MOST_WEIGHT)
+                starts = run(optional_channels.with_supported, end, space, least, optional=self.optional)
+        return self.conclude(end, space, observed, run)
+
+    def match(self, task: Matching) -> Matched:
+        def linearise(positions: Array, spaces: Space, series: Series) -> Local:
+            return self.climb(positions, spaces, series, None, task.run_filter, 1, saying="").local
+
+        return with_firing(task, linearise, self.absent(np.asarray(task.optima.position), task.spaces))
+
+    def log_likelihood(self, position: Array, space: Space, observed: Observed, run: Run) -> Array:
+        end = self.climb(position, space, observed.series, None, run, 1, saying="")
+        return self.conclude(end, space, observed, run).log_likelihood[:, None]
 
     def settings(self, given: Chosen) -> Settings:
-        return super().settings(given) | {"tracking": True}
+        return super().settings(given) | {"tracking": True, "assume": list(self.assumed)}

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mljax.estimation import status, uncertainty
-from mljax.estimation.optimiser import Climb
-from mljax.estimation.space import Space
 from mljax.model.series import Series
+from mljax.objectives.space import Space
+from mljax.solvers import status, uncertainty
+from mljax.solvers.optimiser import Climb
 
 
 class Optimum(NamedTuple):
@@ -23,6 +23,8 @@ class Optimum(NamedTuple):
     robust_covariance: Array | None = None
     residuals: Array | None = None
     iterates: Array | None = None
+    weight: Array | None = None  # see `Space`
+    interval: Array | None = None  # (parameters, 2), where the method has better ones than Wald's
 
 
 def conclude(end: Climb, space: Space, series: Series, spikes: Array, matrix: Array | None = None) -> Optimum:
@@ -40,7 +42,9 @@ def conclude(end: Climb, space: Space, series: Series, spikes: Array, matrix: Ar
     ]
     code = jnp.select([found for _, found in faults], [code for code, _ in faults], status.OK)
     information = (local.information - jnp.diag(prior_information)) / series.linked.sum(dtype=position.dtype)
-    optimum = Optimum(position, matrix, code, log_likelihood - log_prior, information, jnp.array(False))
+    optimum = Optimum(
+        position, matrix, code, log_likelihood - log_prior, information, jnp.array(False), weight=space.weight
+    )
     if end.samples is None:
         return optimum
     scores, residuals = end.samples.joined(len(series.dt))

@@ -7,14 +7,14 @@ import numpy as np
 from mljax.batch.padding import working_dtype
 from mljax.checks import known_name
 from mljax.errors import OptionError
-from mljax.estimation.chosen import Chosen, neuron_of
-from mljax.estimation.space import Space, make_space
 from mljax.model.cell import Cell
 from mljax.model.neuron import Neuron
 from mljax.model.parts import Prior
 from mljax.model.ranges import Limits
 from mljax.model.roles import HEAVIEST_TAIL, LIGHTEST_TAIL, ROLES
 from mljax.model.validation import check_prior
+from mljax.objectives.chosen import Chosen, neuron_of
+from mljax.objectives.space import Space, make_space
 
 _ALWAYS = {"tail": (LIGHTEST_TAIL, HEAVIEST_TAIL), "sigma": (0.005, 1.0), "measurement_noise": (1e-3, 20.0)}
 

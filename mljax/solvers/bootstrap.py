@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mljax.estimation import uncertainty
-from mljax.estimation.optimiser import climb
-from mljax.estimation.optimum import Optimum
-from mljax.estimation.space import Space
-from mljax.estimation.status import OK, has_complete_spike
 from mljax.filters.interface import Filter
 from mljax.model.series import Series
 from mljax.numerics import recursions, strategy
+from mljax.objectives.space import Space
 from mljax.simulation.simulator import simulate_like
+from mljax.solvers import uncertainty
+from mljax.solvers.optimiser import climb
+from mljax.solvers.optimum import Optimum
+from mljax.solvers.status import OK, has_complete_spike
 
 CLIMB_STEPS = 30
 MIN_USABLE = 5

@@ -1,6 +1,7 @@
 """The free parameters as a vector within a box."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -9,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from mljax.estimation.priors import Priors, make_priors
-from mljax.estimation.tonic_firing import TonicFiring
 from mljax.model.cell import Cell
 from mljax.model.parts import Prior
 from mljax.model.ranges import Limits
 from mljax.model.roles import ROLES, ROLES_BY_FACTORS, Role
 from mljax.numerics import lanes
 from mljax.numerics.arrays import namespace
+from mljax.objectives.block_prior import TonicFiring
+from mljax.objectives.priors import Priors, make_priors
 
 
 class Space(eqx.Module):
@@ -30,6 +31,7 @@ class Space(eqx.Module):
     # With dozens of parameters far from any regression's start, steps by a factor are the safer ones.
     by_factors: bool = eqx.field(static=True, default=False)
     tonic: TonicFiring | None = None
+    weight: Array | None = None  # of a sample in the voltage's term, where the filter weighs them
 
     def among(self, names: tuple[str, ...]) -> np.ndarray:
         """A mask of the coordinates that are in `names`."""
@@ -49,9 +51,8 @@ class Space(eqx.Module):
 
     def part(self, index: np.ndarray, held: Cell) -> "Space":
         lower, upper, priors = jax.tree.map(lambda x: x[index], (self.lower, self.upper, self.priors))
-        return Space(
-            held, lower, upper, tuple(self.free[i] for i in index), priors, self.by_factors, self.tonic
-        )
+        free = tuple(self.free[i] for i in index)
+        return replace(self, held=held, lower=lower, upper=upper, free=free, priors=priors)
 
     def prior(self, position: Array) -> tuple[Array, Array, Array]:
         """Of the parameters' own priors: the logarithm, its gradient, and the diagonal of its information."""
@@ -114,7 +115,8 @@ class Space(eqx.Module):
         partners = [self.held.neuron.conductance_of(name) for name in self.free]
         paired = np.array([name in self.free and not self.by_factors for name in partners])
         partner = np.array([self.free.index(name) if name in self.free else 0 for name in partners])
-        return jnp.where(paired, end[partner], 1) / jnp.where(paired, start[partner], 1)
+        xp = namespace(start, end)
+        return xp.where(paired, end[..., partner], 1) / xp.where(paired, start[..., partner], 1)
 
     def move(self, position: Array, step: Array) -> Array:
         """Take `step` along a line that is straight in g and g * V, where the drift is linear.

@@ -112,10 +112,10 @@ def median_voltage(voltage: Array, dt: Array, detector: Detector) -> Array:
     return lax.fori_loop(jnp.int32(0), jnp.int32(MEDIAN_BISECTIONS), halve, detector.reset)
 
 
-def of_paths(sums: SpikeSums, voltage: Array, dt: Array, detector: Detector) -> tuple[Firing, Firing]:
+def of_paths(sums: SpikeSums, voltage: Array, dt: Array, detector: Detector) -> "Seen":
     """Of each sweep on the first axis, and of them together. `dt` is the time that a voltage stands for."""
     each = jax.vmap(SpikeSums.firing)(sums, jax.vmap(median_voltage, (0, 0, None))(voltage, dt, detector))
-    return each, sums.firing(median_voltage(voltage, dt, detector))
+    return Seen(each, sums.firing(median_voltage(voltage, dt, detector)))
 
 
 def mismatch(simulated: Firing, recorded: Firing) -> Firing:
@@ -135,28 +135,36 @@ def mismatch(simulated: Firing, recorded: Firing) -> Firing:
 
 
 def distances(paths: Firing, recorded: Firing) -> Array:
-    """`mismatch` for each of `paths`: (paths, features, sweeps)."""
-    return jnp.stack(jax.vmap(mismatch, (0, None))(paths, recorded), axis=1)
+    """`mismatch` for each of `paths`: (..., paths, features, sweeps)."""
+    found = mismatch(paths, Firing(*(x[..., None, :] for x in recorded)))
+    return namespace(paths).stack(found, axis=-2)
 
 
-def cautious_mismatch(paths: Firing, recorded: Firing) -> Array:
+def cautious_mismatch(paths: Firing, recorded: Firing) -> np.ndarray:
     """The worst mismatch of any sweep, at quantiles on both sides of the paths' median.
 
     A model that matches only half of the time would pass or fail a check by chance.
     """
-    found = distances(paths, recorded)
-    return jnp.abs(jnp.quantile(found, jnp.array([0.3, 0.7], found.dtype), axis=0)).max()
+    return np.abs(np.quantile(distances(paths, recorded), [0.3, 0.7], axis=1)).max((0, 2, 3))
 
 
-class Check(NamedTuple):
-    """How a model fires: the median over simulated paths, for each sweep and for all of them together."""
+class Seen(NamedTuple):
+    """Of simulated paths."""
 
     sweeps: Firing
     whole: Firing
-    mismatch: Array  # see `cautious_mismatch`
+    gamma: Array | None = None  # their noise, where it follows from the recording
+
+
+class Check(NamedTuple):
+    """How each model of a batch fires."""
+
+    median: Seen  # over its paths
+    mismatch: np.ndarray  # see `cautious_mismatch`
 
     @classmethod
-    def of(cls, sweeps: Firing, whole: Firing, recorded: Firing) -> "Check":
-        """From arrays with the paths on the first axis."""
-        medians = jax.tree.map(lambda values: jnp.median(values, axis=0), (sweeps, whole))
-        return cls(medians[0], medians[1], cautious_mismatch(sweeps, recorded))
+    def of(cls, seen: Seen, recorded: Firing) -> "Check":
+        """The second axis of `seen` runs over the paths."""
+        return cls(
+            jax.tree.map(lambda x: np.median(x, axis=1), seen), cautious_mismatch(seen.sweeps, recorded)
+        )

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mljax.estimation.space import Space
 from mljax.model.roles import KINETIC
 from mljax.numerics.arrays import namespace
 from mljax.numerics.linalg import dot, gram, inverse
+from mljax.objectives.space import Space
 
 Z_95 = 1.959964
 
@@ -74,7 +74,7 @@ def determined(position: Array, matrix: Array, space: Space) -> Array:
 def in_own_units(position: Array, matrix: Array, space: Space) -> tuple[Array, Array, Array]:
     """Values, their covariance, and 95% Wald intervals (parameters, 2), which stop at the bounds."""
     xp = namespace(position, matrix, space)
-    half_width = Z_95 * xp.sqrt(xp.diagonal(matrix))
+    half_width = Z_95 * xp.sqrt(xp.diagonal(matrix, 0, -2, -1))
     slope = space.slopes(position)
     ends = [space.values(space.clip(position + sign * half_width)) for sign in (-1, 1)]
-    return space.values(position), matrix * xp.outer(slope, slope), xp.stack(ends, axis=1)
+    return space.values(position), matrix * slope[..., None] * slope[..., None, :], xp.stack(ends, axis=-1)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mljax.estimation.space import Space
 from mljax.filters import innovations
 from mljax.filters.interface import Residuals
 from mljax.model.series import Series
 from mljax.numerics.linalg import dot, gram, newton_step, small_dot, stacked
+from mljax.objectives.space import Space
 
 _RIDGE = 1e-6
 

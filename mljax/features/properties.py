@@ -168,7 +168,10 @@ def _shape(
     if not len(found.peaks):
         return None
     nearest = int(np.abs(_AROUND_SPIKE_MS[found.peaks]).argmin())
-    onset, after = spike_onsets(around)[nearest], voltage[(time > at) & (time < min(until, at + _TROUGH_MS))]
+    onset, after = (
+        spike_onsets(around)[0, nearest],
+        voltage[(time > at) & (time < min(until, at + _TROUGH_MS))],
+    )
     is_cut_off = not len(after) or (until < at + _TROUGH_MS and after.argmin() == len(after) - 1)
     return onset, found.width[nearest], np.nan if is_cut_off else onset - after.min()
 

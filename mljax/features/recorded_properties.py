@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mljax.features import properties
+from mljax.features.properties import Measured, StepResponse
 from mljax.files import natural_order
-from mljax.firing import properties
-from mljax.firing.properties import Measured, StepResponse
 from mljax.recordings import averages, protocols, response
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.step_series import BIN_MS, find_step_series

@@ -1,19 +1,20 @@
-"""Quick simulations for the match: each path takes long steps between its spikes, and short ones within."""
+"""Quick simulations: each path takes long steps between its spikes, and short ones within them."""
 
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mljax.firing.measurement import Detector, SpikeCounter, SpikeSums
+from mljax.batch.padding import working_dtype
+from mljax.features.measurement import Detector, SpikeCounter, SpikeSums
 from mljax.model import equations
 from mljax.model.cell import Cell
 from mljax.numerics import noise
 from mljax.numerics.recursions import anywhere
 from mljax.numerics.sharing import kept
-from mljax.recordings.swings import SWING_MV
 from mljax.simulation import simulator
 from mljax.simulation.long_steps import long_step
 
@@ -30,7 +31,6 @@ _MOST_MV_A_STEP, _SHARE_AT_THRESHOLD, _NEAR_THRESHOLD_MV = 4.0, 0.2, 30.0
 _MOST_DECAY_A_STEP = 0.5
 _SHORTEST_STEP_MS = 0.004
 
-_SMOOTHING_RATE = 0.7  # 1/ms
 ABOVE_THRESHOLD_MV = 5.0  # higher voltages belong to a spike
 
 
@@ -39,7 +39,7 @@ class Totals(NamedTuple):
 
     time: Array
     level: Array  # the integral of the voltage, cut off at the spikes' onset and measured from there
-    swings: Array  # oscillations below threshold
+    onsets: Array  # the voltages at which the spikes began
     sums: SpikeSums
 
 
@@ -67,6 +67,7 @@ class Gauge(NamedTuple):
 
     detector: Detector
     threshold: Array  # where spikes begin, in mV
+    rise: Array  # and how fast the voltage rises there, in mV/ms
     coarseness: Array
     stride: Array  # the bins that one step may span. They all get the current of the last
 
@@ -75,20 +76,10 @@ class Gauge(NamedTuple):
         return BIN_MS * self.stride.astype(self.coarseness.dtype)
 
 
-class _Swings(NamedTuple):
-    smooth: Array
-    low: Array
-    high: Array  # since the low
-    total: Array
-
-    def after(self, voltage: Array, dt: Array, in_spike: Array) -> "_Swings":
-        smooth = self.smooth + (voltage - self.smooth) * jnp.where(
-            in_spike, 1, jnp.minimum(_SMOOTHING_RATE * dt, 1)
-        )
-        swung = ~in_spike & (jnp.minimum(self.high - self.low, self.high - smooth) > SWING_MV)
-        afresh = in_spike | swung | (smooth <= self.low)
-        high = jnp.where(afresh, smooth, jnp.maximum(self.high, smooth))
-        return _Swings(smooth, jnp.where(afresh, smooth, self.low), high, self.total + swung.astype(dt.dtype))
+def make_gauge(detector: Detector, threshold: float, rise: float) -> Gauge:
+    """With the finest steps."""
+    levels = np.array([*detector, threshold, rise, 1], working_dtype())
+    return Gauge._make([Detector(*levels[:2]), *levels[2:], np.int32(1)])
 
 
 class _Walk(NamedTuple):
@@ -98,7 +89,8 @@ class _Walk(NamedTuple):
     level: Array
     counter: SpikeCounter
     latest_spike: Array
-    swings: _Swings
+    onset: Array  # the latest voltage that rose more slowly than a spike's
+    onsets: Array
 
     @property
     def time(self) -> Array:
@@ -128,20 +120,22 @@ def _noise(cell: Cell, key: Array, bin: Array, number: Array, span: Array) -> tu
 def _step(cell: Cell, walk: _Walk, drive: Drive, gauge: Gauge, key: Array) -> _Walk:
     current = drive.current[drive.sweep, jnp.minimum(walk.bin, drive.current.shape[1] - 1)]
     random_current, kicks = _noise(cell, key, walk.bin, drive.noise, gauge.span)
-    injected = kept(cell.gain * current + random_current)
+    injected = kept(cell.rig.injected(current) + random_current)
     dt = kept(jnp.minimum(_step_length(cell, walk.state, injected, gauge), walk.left))
     state = long_step(cell, walk.state, dt, injected, kicks)
-    voltage, done = state[0] + cell["electrode"] * current, dt >= walk.left
+    voltage, done = cell.rig.recorded(state[0], current), dt >= walk.left
     below = (walk.counter.voltage + voltage) / 2 - (gauge.threshold + ABOVE_THRESHOLD_MV)
     counter = walk.counter.after(voltage, dt, gauge.detector)
+    begins = counter.inside & ~walk.counter.inside
     return _Walk(
         state=state,
         bin=jnp.where(done, walk.bin + gauge.stride, walk.bin),
         left=jnp.where(done, gauge.span, walk.left - dt),
         level=walk.level + dt * jnp.minimum(below, 0),
         counter=counter,
-        latest_spike=jnp.where(counter.inside & ~walk.counter.inside, walk.time + dt, walk.latest_spike),
-        swings=walk.swings.after(voltage, dt, counter.inside),
+        latest_spike=jnp.where(begins, walk.time + dt, walk.latest_spike),
+        onset=jnp.where(voltage - walk.counter.voltage < gauge.rise * dt, voltage, walk.onset),
+        onsets=walk.onsets + jnp.where(begins, walk.onset, 0),
     )
 
 
@@ -161,7 +155,7 @@ def path_bytes(bins: int, room: int, steps_per_row: int = STEPS_PER_ROW) -> int:
 
 def _start(cells: Cell, drive: Drive, gauge: Gauge) -> _Walk:
     recorded = drive.first_voltage
-    voltage, zero = recorded - cells["electrode"] * drive.current[drive.sweep, 0], 0 * recorded
+    voltage, zero = cells.rig.membrane(recorded, drive.current[drive.sweep, 0]), 0 * recorded
     return _Walk(
         state=(voltage, *equations.first_states(cells, voltage)),
         bin=jnp.full_like(drive.sweep, gauge.stride - 1),
@@ -169,7 +163,8 @@ def _start(cells: Cell, drive: Drive, gauge: Gauge) -> _Walk:
         level=zero,
         counter=SpikeCounter.at(recorded),
         latest_spike=zero,
-        swings=_Swings(recorded, recorded, recorded, zero),
+        onset=recorded,
+        onsets=zero,
     )
 
 
@@ -178,7 +173,7 @@ def _with_row(paths: Paths, walk: _Walk) -> Paths:
     totals, voltage = jax.tree.map(
         lambda rows, values: lax.dynamic_update_index_in_dim(rows, values, row, 0),
         (paths.totals, paths.voltage),
-        (Totals(walk.time, walk.level, walk.swings.total, sums), walk.counter.voltage),
+        (Totals(walk.time, walk.level, walk.onsets, sums), walk.counter.voltage),
     )
     has_come = jnp.arange(len(paths.spikes), dtype=sums.spikes.dtype)[:, None] < sums.spikes[None]
     spikes = jnp.minimum(paths.spikes, jnp.where(has_come, walk.latest_spike[None], jnp.inf))

@@ -38,6 +38,7 @@ class Chosen(SaemOptions, total=False):
     priors: dict[str, Prior]
     u0: FirstGates
     measurement_noise: float | Literal["fit"]
+    assume: tuple[str, ...]
     starts: int
     bootstrap: int
 

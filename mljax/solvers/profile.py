@@ -5,10 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mljax.estimation.optimiser import climb, objective
-from mljax.estimation.space import Space
 from mljax.filters.interface import Likelihood
 from mljax.model.series import Series
+from mljax.objectives.space import Space
+from mljax.solvers.optimiser import climb, objective
 
 _CLIMB_STEPS = 60
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mljax.firing.scores import Trains
+from mljax.features.scores import Trains
 from mljax.recordings.swings import swing_times
 from mljax.recordings.trace import Trace
 

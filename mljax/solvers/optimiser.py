@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mljax.estimation.space import Space
-from mljax.estimation.uncertainty import covariance, determined
 from mljax.filters import innovations
 from mljax.filters.interface import Filter, State, Stretch
 from mljax.model.series import Series
 from mljax.numerics.linalg import dot, gram, newton_step, stacked
 from mljax.numerics.recursions import each
+from mljax.objectives.space import Space
+from mljax.solvers.uncertainty import covariance, determined
 
 # Stop once a step promises less log-likelihood than this: about 0.03 standard errors.
 _TOLERANCE = 5e-4
 _STEPS_WITHOUT_SPIKE = 6
 _MIN_DAMPING = 3e-7
 _MAX_DAMPING = 1e2
+_DAMPING_OF_PRIORS = 3e3
 _DIFFERENCE = 1e-3
 
 
@@ -61,18 +62,19 @@ def objective(position: Array, space: Space, series: Series, likelihood: Filter)
     return _with_prior(likelihood.log_likelihoods(space.cell(position), series), position, space)
 
 
-def _information(space: Space, tail: Array | None, linked: Array, run: tuple, slopes: tuple) -> Array:
+def _information(space: Space, tail: Array | None, counted: Array, run: tuple, slopes: tuple) -> Array:
     """Fisher's, from the innovations and their variances, and the slopes of those."""
     (innovation, variance), (shift, growth) = run, slopes
-    expected, counted = innovations.information(tail), linked.astype(variance.dtype)
+    expected = innovations.information(tail)
     # The weights average 1 under the model. Where it is wrong, they keep outliers from counting as samples.
     precision = expected.location * innovations.weight(innovation**2 / variance, tail) / variance
-    scale = growth * (counted / variance)[None]
-    information = gram(shift * jnp.sqrt(precision)[None]) + gram(scale) * expected.log_variance
+    root = jnp.sqrt(counted)
+    scale = growth * (root / variance)[None]
+    information = gram(shift * (root * jnp.sqrt(precision))[None]) + gram(scale) * expected.log_variance
     if tail is None:
         return information
     is_tail = space.among(("tail",)).astype(variance.dtype)
-    joint = jnp.outer(is_tail, dot(scale, counted)) * expected.joint
+    joint = jnp.outer(is_tail, dot(scale, root)) * expected.joint
     return information + joint + joint.T + counted.sum() * expected.tail * jnp.diag(is_tail)
 
 
@@ -90,20 +92,22 @@ def local_likelihood(
 
         pushed = likelihood.slopes_along(outputs, (values, carry[0]), (directions, carry[1]))
         (state, terms, *run, gates), (slope, *slopes, _) = pushed
-        (scores, *slopes), linked = (x[:size] for x in slopes), stretch.series.linked
-        information = _information(space, likelihood.tail(cell), linked, tuple(run), tuple(slopes))
+        (scores, *slopes), counted = (x[:size] for x in slopes), stretch.series.linked.astype(terms.dtype)
+        if stretch.weights is not None:
+            terms, counted = terms * stretch.weights, counted * stretch.weights
+        information = _information(space, likelihood.tail(cell), counted, tuple(run), tuple(slopes))
         if rows := likelihood.other_scores(cell, space.free, stretch, gates):
             rest = stacked([row * scale for row, scale in zip(rows, space.slopes(position), strict=True)])
             # Added in one piece, the stack would be fused, and each row would compute all the others.
             scores = each(lambda pair: pair[0] + pair[1], (scores, rest))
-        gradient = dot(scores, linked.astype(scores.dtype))
+        gradient = dot(scores, counted)
         return (state, slope), (terms, gradient, information, BySample(scores, run[0] * lax.rsqrt(run[1])))
 
     state, count = likelihood.blank_state(cell, position.dtype), len(directions[space.free[0]])
     first = state, jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), state)
-    terms, gradients, informations, samples = likelihood.over_stretches(run_stretch, first, series)
-    gradient, information = gradients.sum(0), likelihood.sample_weight * informations.sum(0)
-    local = Local(terms.ravel()[: len(series.dt)], gradient, information)
+    weights = likelihood.weights(series, space.weight)
+    terms, gradients, informations, samples = likelihood.over_stretches(run_stretch, first, series, weights)
+    local = Local(terms.ravel()[: len(series.dt)], gradients.sum(0), informations.sum(0))
     return _local_with_prior(local, position, space), samples
 
 
@@ -134,6 +138,16 @@ class _Ascent(NamedTuple):
     hopeless: Array
 
 
+def _damped_step(local: Local, position: Array, space: Space, damping: Array) -> Array:
+    limits = space.step_limits(position, 2.0)
+    if not space.by_factors:
+        return newton_step(local.information, local.gradient, *limits, damping)
+    # Among dozens of parameters, those that the data pin down one by one can still slide far together.
+    # Damping by the information's diagonal would stop that, so the priors give the scale.
+    prior = jnp.diag(_DAMPING_OF_PRIORS * damping * space.prior(position)[2])
+    return newton_step(local.information + prior, local.gradient, *limits, 10 * _MIN_DAMPING)
+
+
 def _next_trial(state: _Ascent, local: Local, space: Space) -> _Ascent:
     """`local` is at `state.trial`. Keep the better of that and the best so far, and plan a step from it."""
     # Summing differences keeps small gains visible in float32, however long the series.
@@ -142,7 +156,7 @@ def _next_trial(state: _Ascent, local: Local, space: Space) -> _Ascent:
     position, local = jax.tree.map(partial(jnp.where, better), (state.trial, local), state.best[:2])
     factor = jnp.where(better, jnp.where(gain > state.promised / 2, 0.2, 1.5), 6).astype(position.dtype)
     damping = jnp.maximum(state.damping * factor, _MIN_DAMPING)
-    step = newton_step(local.information, local.gradient, *space.step_limits(position, 2.0), damping)
+    step = _damped_step(local, position, space, damping)
     promised = dot(step, local.gradient - dot(local.information, step) / 2)
     # Heavy damping alone makes a small promise; it counts only once longer steps have failed.
     flat = (promised < _TOLERANCE) & ((damping < 1e-5) | ~better)

@@ -1,1 +1,0 @@
-"""What the methods share: the free parameters, the optimiser and the uncertainty."""

@@ -1,0 +1,1 @@
+"""What is measured of a recording and of a simulation alike: spikes, rhythm, properties and scores."""

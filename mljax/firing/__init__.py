@@ -1,1 +1,0 @@
-"""How a cell fires: one measurement, the scores of a prediction, and the match."""
