@@ -21,11 +21,11 @@ if __name__ == "__main__":
 import jax
 import numpy as np
 
-from mljax.api.fitting import make_request
 from mljax.batch.mapping import Progress
+from mljax.jobs.fit import problems
+from mljax.jobs.fit.fit_job import fit_problems
+from mljax.jobs.fit.fitting import make_request
 from mljax.numerics import strategy
-from mljax.workflows import problems
-from mljax.workflows.fit_job import fit_problems
 
 Data = dict[str, np.ndarray]
 Answers = dict[str, tuple[float, float]]  # each value, and how far another device's may be from it

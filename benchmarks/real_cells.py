@@ -16,8 +16,8 @@ import peers
 from launcher import measured
 
 import mljax
+from mljax.jobs.score import scoring
 from mljax.recordings import landmarks, protocols
-from mljax.workflows import scoring
 
 PEERS = {"Jaxley": "with_jaxley.py", "BluePyOpt": "with_bluepyopt.py"}
 BUDGETS = (1, 10)  # times mljax's wall time

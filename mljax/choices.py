@@ -4,7 +4,7 @@ from typing import Literal
 
 Preset = Literal["paper"]
 Method = Literal["saem", "direct", "tracking"]
-StudyMethod = Literal["saem", "direct", "tracking", "complete"]
+StudyMethod = Literal["saem", "direct", "tracking", "complete", "posterior"]
 Scheme = Literal["midpoint", "trapezoid", "euler"]
 Innovations = Literal["gaussian", "student"]
 Proposal = Literal["guided", "transition", "conditional"]

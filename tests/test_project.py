@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 from collections import Counter
+from graphlib import TopologicalSorter
 from operator import attrgetter
 from pathlib import Path
 
@@ -16,8 +17,11 @@ import mljax
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "numerics recordings model batch simulation filters estimation firing methods populations synaptic "
-LAYERS += "results report workflows api cli"
+LAYERS = (
+    "numerics recordings model batch simulation filters features objectives solvers methods presentation "
+)
+LAYERS += "jobs cli"
+JOBS = ["simulate", "filter", "score", "fitted", "fit", "study", "inputs", "population", "power", "posterior"]
 SOURCES = sorted((ROOT / "mljax").rglob("*.py"))
 SHARED = ("checks", "choices", "errors", "files", "limits", "provenance", "version")
 
@@ -92,20 +96,34 @@ def imported(path):
 
 @pytest.mark.parametrize("layer", LAYERS.split())
 def test_imports_flow_one_way(layer):
-    """A public name, as in `from mljax import simulate`, counts as the API's."""
+    """A public name, as in `from mljax import simulate`, counts as a job's."""
     above = LAYERS.partition(layer)[0].split()
     for path in (ROOT / "mljax" / layer).rglob("*.py"):
         for name in imported(path):
-            top, package, *_ = *name.split("."), "api"
+            top, package, *_ = *name.split("."), "jobs"
             assert top != "mljax" or layer == "cli" or package in (*above, layer, *SHARED), (path, name)
             assert top != "jax" or layer != "recordings", path
 
 
+@pytest.mark.parametrize("job", JOBS)
+def test_a_job_imports_only_those_before_it(job):
+    for path in (ROOT / "mljax" / "jobs" / job).rglob("*.py"):
+        others = {name.split(".")[2] for name in imported(path) if name.startswith("mljax.jobs.")}
+        assert not others & {*JOBS[JOBS.index(job) + 1 :], "reports", "storage"}, path
+
+
+def test_no_module_imports_itself_in_a_circle():
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in SOURCES}
+    graph = {
+        module: {x for name in imported(path) for x in (name, name.rpartition(".")[0]) if x in modules}
+        for module, path in modules.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
 def test_no_file_or_class_name_is_used_twice():
     """A command is named after what it does, and so may share a name with the code behind it."""
-    files = [
-        path.name for path in SOURCES if path.stem != "__init__" and path.parent.name not in ("cli", "api")
-    ]
+    files = [path.name for path in SOURCES if path.stem != "__init__" and path.parent.name != "cli"]
     classes = [
         name for path in SOURCES for name in re.findall(r"(?m)^class (\w+)", path.read_text(encoding="utf-8"))
     ]

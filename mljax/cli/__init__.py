@@ -6,24 +6,11 @@ from typing import Annotated
 
 import typer
 
-from mljax.cli import filter, fit, help, info, inputs, model, population, power, predict, simulate, study
+# Each adds its command.
+from mljax.cli import filter, fit, info, inputs, model, population, posterior, power, predict, simulate, study  # noqa: F401
+from mljax.cli.shared_options import app
 from mljax.errors import InputError, OptionError
 from mljax.version import __version__
-
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
-app.command(cls=help.grouped(help.FIT))(fit.fit)
-app.command()(predict.predict)
-app.command()(predict.export)
-app.command()(inputs.inputs)
-app.command(cls=help.grouped(help.POPULATION))(population.population)
-app.command(cls=help.grouped(help.STUDY))(study.study)
-app.command(cls=help.grouped(help.POWER))(power.power)
-app.command()(info.info)
-app.command()(filter.filter)
-app.command()(simulate.simulate)
-app.command()(model.model)
 
 
 def _show_version(asked: bool) -> None:

@@ -9,13 +9,13 @@ import numpy as np
 from mljax.cli import output
 from mljax.cli.sources import each_once, recordings_in
 from mljax.errors import InputError, OptionError
+from mljax.jobs.fit.problems import CellSweeps, FitProblem, held_out, named_sweeps, prepare
+from mljax.jobs.fitted.fit_fields import InputFault
 from mljax.methods.base import FitRequest
 from mljax.recordings.folders import Source, sources
 from mljax.recordings.read_options import ReadOptions
 from mljax.recordings.reading import Sweeps, Window, apply_window, pick_sweeps
 from mljax.recordings.trace import Trace, is_dead, require_usable
-from mljax.results.fields import InputFault
-from mljax.workflows.problems import CellSweeps, FitProblem, held_out, named_sweeps, prepare
 
 Done = TypeVar("Done")
 

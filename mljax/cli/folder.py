@@ -3,11 +3,12 @@
 import contextlib
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from mljax.cli.arguments import Arguments
-from mljax.errors import OptionError
+from mljax.cli.output import remark
+from mljax.errors import OptionError, listed
 from mljax.files import DRAFT_PATTERN, Content, refuse_existing, write_together
 
 RESULT = "result.json"
@@ -27,8 +28,8 @@ class OutputFolder:
     def __init__(self, arguments: Arguments, names: Sequence[str]) -> None:
         """Fails now, not after the work, if the files `names` and the result could not be written."""
         self.path: Path = arguments["out"]
-        self.checkpoints = self.path / CHECKPOINTS
-        self._keeps_chunks = arguments["checkpoint"] is not None
+        self.checkpoints, self._names = self.path / CHECKPOINTS, names
+        self._keeps_chunks = arguments.get("checkpoint") is not None
         command = repr({name: value for name, value in arguments.items() if name not in _INCIDENTAL})
         self._marker = self.checkpoints / f"saving-{hashlib.sha256(command.encode()).hexdigest()[:16]}"
         if self.path.exists() and not self.path.is_dir():
@@ -41,8 +42,11 @@ class OutputFolder:
         unfinished = any(self.checkpoints.glob("*.npz")) and not (self.path / RESULT).exists()
         return unfinished or self._marker.exists()
 
-    def save(self, files: Mapping[str, Content]) -> None:
-        """The result comes last among `files`. Once they are safe, the checkpoints go."""
+    def save(self, result: object, *contents: Content) -> None:
+        """`contents` are those of the other files. Once all are safe, the checkpoints go."""
+        from mljax.presentation.tagged_json import encoded
+
+        files = dict(zip((*self._names, RESULT), (*contents, encoded(result)), strict=True))
         with contextlib.suppress(OSError):  # the result matters more than the marker
             self.checkpoints.mkdir(exist_ok=True)
             self._marker.touch()
@@ -54,6 +58,7 @@ class OutputFolder:
             for path in (*_matching(self.path, DRAFT_PATTERN), *leftovers, *markers):
                 path.unlink()
             self.checkpoints.rmdir()
+        remark(f"Saved {listed([RESULT, *self._names])} in {self.path}.")
 
 
 def _matching(folder: Path, pattern: str) -> list[Path]:
@@ -65,6 +70,11 @@ def is_own_table(file: Path) -> bool:
     if file.name == "predictions.csv":
         return file.with_name("prediction.html").exists()
     beside = (file.with_name(name).exists() for name in (RESULT, CHECKPOINTS))
-    return file.name in ("fits.csv", "estimates.csv", "effects.csv", "experiments.csv", "inputs.csv") and any(
-        beside
-    )
+    return file.name in (
+        "fits.csv",
+        "estimates.csv",
+        "effects.csv",
+        "experiments.csv",
+        "inputs.csv",
+        "draws.csv",
+    ) and any(beside)

@@ -9,8 +9,11 @@ from typer import Argument, Option
 import mljax
 from mljax.cli import arguments as arg
 from mljax.cli import output
+from mljax.cli import shared_options as shared
 from mljax.errors import InputError, OptionError
+from mljax.features.names import PROPERTIES
 from mljax.files import refuse_existing, write_atomically
+from mljax.presentation.tables import Table, number
 
 if TYPE_CHECKING:
     from mljax.recordings.read_options import ReadOptions
@@ -20,7 +23,9 @@ if TYPE_CHECKING:
 _PICTURES = (".png", ".pdf", ".svg")
 
 
+@shared.command(*shared.OUTPUT, shared.SWEEPS, *shared.READING)
 def info(
+    given: arg.Arguments,
     file: Path,
     picture: Annotated[
         Path | None,
@@ -32,42 +37,27 @@ def info(
     measure: Annotated[
         bool, Option("--measure", help="Give the cell's input resistance, rheobase and the like.")
     ] = False,
-    sweep: arg.Sweep = None,
-    channel: arg.Channel = None,
-    window: arg.Window = None,
-    dt: arg.Dt = None,
-    unit: arg.Unit = None,
-    current_file: arg.CurrentFile = None,
-    current_channel: arg.CurrentChannel = None,
-    current_unit: arg.CurrentUnit = None,
-    steps: arg.Steps = None,
-    step_times: arg.StepTimes = None,
-    junction_potential: arg.JunctionPotential = None,
-    spike_threshold: arg.SpikeThreshold = None,
-    overwrite: arg.Overwrite = False,
-    json: arg.Json = False,
 ) -> None:
     """Show a recording's channels and sweeps, or a table's cells, as mljax reads them."""
-    how = arg.reading_options(locals())
+    how = arg.reading_options(given)
+    span, json = arg.parse_window(given["window"]), given["json"]
     from mljax.recordings.folders import open_recording
     from mljax.recordings.reading import apply_window, describe, pick_sweeps
     from mljax.recordings.tables.cell_table import lists_cells
 
     if not (plot or picture) and lists_cells(file):
-        return _show_table(file, how, arg.parse_window(window), json)
+        return _show_table(file, how, span, json)
     if picture and file.suffix.lower() in _PICTURES:  # as in `info --plot cell.png cell.abf`
         file, picture = picture, file
     if picture and not (plot and picture.suffix.lower() in _PICTURES):
         raise OptionError(f"info takes one recording. After --plot, name a {', '.join(_PICTURES)} file.")
     picture = picture or Path(f"{file.resolve().name if file.is_dir() else file.name}.png")
-    if plot and not overwrite:
+    if plot and not given["overwrite"]:
         refuse_existing(picture)
-    sweeps, span = arg.parse_sweeps(sweep), arg.parse_window(window)
-    recording = open_recording(file, how)
+    sweeps, recording = arg.parse_sweeps(given["sweep"]), open_recording(file, how)
     found, notes = describe(recording, sweeps, span)
-    traces = [
-        apply_window(trace, span) for trace in pick_sweeps(recording, "all" if sweeps is None else sweeps)
-    ]
+    picked = pick_sweeps(recording, "all" if sweeps is None else sweeps) if plot or measure else []
+    traces = [apply_window(trace, span) for trace in picked]
     measured = {"properties": mljax.measure(traces)} if measure else {}
     if json:
         output.print_json({**found, **measured})
@@ -81,12 +71,10 @@ def info(
 
 
 def _show(found: "Description", properties: dict[str, float] | None) -> None:
-    from mljax.results.tables import PROPERTIES, number
-    from mljax.results.terminal import render
 
     marks = {found["voltage_channel"]: "membrane potential"}
     channels = [[str(k), c["name"], c["unit"], marks.get(k, "")] for k, c in enumerate(found["channels"])]
-    output.show(render((["channel", "name", "unit", ""], channels), left=(1, 2, 3)))
+    output.show(Table(["channel", "name", "unit", ""], channels, (1, 2, 3)))
     measures: Final = ("dt_ms", "min_mV", "max_mV", "mean_mV")
     rows = [
         [
@@ -99,10 +87,10 @@ def _show(found: "Description", properties: dict[str, float] | None) -> None:
         ]
         for s in found["sweeps"]
     ]
-    output.show(render((["sweep", "name", "samples", *measures, "spikes", "current"], rows), left=(1,)))
+    output.show(Table(["sweep", "name", "samples", *measures, "spikes", "current"], rows, (1,)))
     if properties is not None:
         rows = [[PROPERTIES[name], number(value, 3)] for name, value in properties.items()]
-        output.show(render((["property", "recording"], rows)))
+        output.show(Table(["property", "recording"], rows))
 
 
 def _show_table(file: Path, how: "ReadOptions", window: "Window", json: bool) -> None:
@@ -119,13 +107,11 @@ def _show_table(file: Path, how: "ReadOptions", window: "Window", json: bool) ->
     if json:
         output.print_json({"cells": rows, "warnings": warnings})
     else:
-        from mljax.results.terminal import render
-
         keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
         texts = [
             ["" if row[key] is None else f"{row[key]}".removesuffix(".0") for key in keys] for row in rows
         ]
-        output.show(render((keys, texts), left=range(len(keys))))
+        output.show(Table(keys, texts, range(len(keys))))
     for warning in warnings:
         output.remark(f"Warning: {warning}")
     for note in table.grid.notes:
@@ -133,7 +119,7 @@ def _show_table(file: Path, how: "ReadOptions", window: "Window", json: bool) ->
 
 
 def _draw(traces: list["Trace"], picture: Path) -> None:
-    from mljax.report.reading_figure import draw_reading
+    from mljax.cli.reading_figure import draw_reading
 
     content = io.BytesIO()
     draw_reading(traces).savefig(content, format=picture.suffix[1:].lower(), dpi=100)

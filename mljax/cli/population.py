@@ -7,19 +7,22 @@ from typer import Argument, Option
 
 from mljax import checks, choices
 from mljax.cli import arguments as arg
-from mljax.cli import cluster, output, startup, waiting
-from mljax.cli.folder import RESULT, OutputFolder
-from mljax.files import Content
+from mljax.cli import output, waiting
+from mljax.cli import shared_options as shared
+from mljax.cli.long_job import long_job
+from mljax.presentation.tables import remarks
 
 if TYPE_CHECKING:
-    from mljax import Population
+    pass
 
 _FILES = ("effects.csv", "fits.csv", "report.html")
 
 Columns = list[str] | None
 
 
+@shared.command(*shared.LONG_JOB, *shared.ESTIMATING, *shared.READING, shared.OF_RECORDINGS)
 def population(
+    given: arg.Arguments,
     table: Annotated[Path, Argument(help="CSV or Excel, with a row for each recording.")],
     by: Annotated[
         Columns, Option(metavar="COLUMN", help="Groups or numbers whose effects are wanted.")
@@ -42,24 +45,9 @@ def population(
         list[str] | None,
         Option(metavar="COLUMN=GROUP", help="The group to compare with. [default: the first]"),
     ] = None,
-    model: arg.Model = None,
-    temperature: arg.Temperature = None,
-    measurement_noise: arg.Noise = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Save tables, the result and an HTML report.")
     ] = None,
-    window: arg.Window = None,
-    channel: arg.Channel = None,
-    dt: arg.Dt = None,
-    unit: arg.Unit = None,
-    current_file: arg.CurrentFile = None,
-    current_channel: arg.CurrentChannel = None,
-    current_unit: arg.CurrentUnit = None,
-    steps: arg.Steps = None,
-    step_times: arg.StepTimes = None,
-    junction_potential: arg.JunctionPotential = None,
-    spike_threshold: arg.SpikeThreshold = None,
-    thin: arg.Thin = None,
     hold_out: Annotated[
         bool | None,
         Option(
@@ -68,24 +56,7 @@ def population(
             show_default=False,
         ),
     ] = None,
-    match_firing: arg.MatchFiring = None,
-    params: arg.HeldValues = None,
-    free: arg.Free = None,
-    bound: arg.Bound = None,
-    prior: arg.Prior = None,
-    u0: arg.U0 = None,
     method: Annotated[choices.JointMethod | None, Option(help="[default: the model's, or direct]")] = None,
-    scheme: arg.Scheme = None,
-    substeps: arg.Substeps = None,
-    innovations: arg.Innovations = None,
-    start: arg.Start = None,
-    starts: arg.Starts = None,
-    seed: arg.Seed = 0,
-    memory: arg.Memory = None,
-    checkpoint: arg.Checkpoint = None,
-    distributed: arg.Distributed = False,
-    overwrite: arg.Overwrite = False,
-    json: arg.Json = False,
 ) -> None:
     """Fit a table's cells jointly, and compare their groups.
 
@@ -96,50 +67,35 @@ def population(
     Example:
       mljax population cells.csv --by genotype --within animal --model adaptive --out report
     """
-    arguments = dict(locals())
-    span, references = arg.parse_window(window), arg.parse_settings(reference, "--reference", "type=D1")
-    folder = OutputFolder(arguments, _FILES) if out else None
-    startup.start_jax()
-    with cluster.shared_work(distributed) as reports, waiting.shown("Fits", quiet=not reports) as progress:
-        from mljax.api import populations
+    span, references = (
+        arg.parse_window(given["window"]),
+        arg.parse_settings(reference, "--reference", "type=D1"),
+    )
+    with long_job(given, "Fits", _FILES) as job:
         from mljax.cli import table_inputs
+        from mljax.jobs.population import pooling
+        from mljax.jobs.population.population_tables import cells_csv
 
-        checks.memory_budget(memory)
-        request = arg.fit_request(arguments)
-        populations.require_joinable(request.method, request.given)
+        request = arg.fit_request(given)
+        pooling.require_joinable(request.method, request.given)
         named = (checks.names_in(",".join(names or [])) for names in (by, within, groups))
         listed = table_inputs.read_design(table, next(named), next(named), next(named), references)
-        hold_out = request.method.for_whole_cells if hold_out is None else hold_out
-        cells, left_out = table_inputs.read_cells(listed, arg.reading_options(arguments), span, hold_out)
+        hold_out = request.method.holds_out_by_default if hold_out is None else hold_out
+        cells, left_out = table_inputs.read_cells(listed, arg.reading_options(given), span, hold_out)
         grouping = listed.grouping._replace(warnings=listed.grouping.warnings + left_out)
-        for warning in grouping.warnings * reports:
+        for warning in grouping.warnings * job.reports:
             output.remark(f"Warning: {warning}")
-        chunks = checkpoint or (folder.checkpoints if folder else None)
-        result = populations.fit_cells(cells, listed.names, grouping, vary, request, memory, chunks, progress)
-    if reports:
-        _print(result, grouping.warnings, json)
-        if folder:
-            with waiting.shown("Fits"):
-                folder.save(_files(result))
-            output.remark(f"Saved {', '.join([RESULT, *_FILES])} in {out}.")
-
-
-def _print(result: "Population", said: list[str], json: bool) -> None:
-    from mljax.results import tables, terminal
-
-    if json:
-        output.print_json(result.to_dict())
-    else:
-        output.show(terminal.show_population(result, with_remarks=False))
-    for remark in tables.remarks(result):
-        if remark.removeprefix("Warning: ") not in said:
+        result = pooling.fit_cells(cells, listed.names, grouping, vary, request, **job.keywords)
+    if not job.reports:
+        return
+    output.present([result], given["json"])
+    for remark in remarks(result):
+        if remark.removeprefix("Warning: ") not in grouping.warnings:
             output.remark(remark)
+    if job.folder:
+        from mljax.jobs.reports import page_of
+        from mljax.presentation.spreadsheets import table_csv
 
-
-def _files(result: "Population") -> dict[str, Content]:
-    from mljax.api.inspecting import population_page
-    from mljax.report.spreadsheets import cells_csv, table_csv
-    from mljax.results.storage import encoded
-
-    contents = table_csv(result.columns()), cells_csv(result), population_page(result)
-    return {**dict(zip(_FILES, contents, strict=True)), RESULT: encoded(result)}
+        with waiting.shown("Fits"):
+            page = page_of(result)
+        job.folder.save(result, table_csv(result.columns()), cells_csv(result), page)

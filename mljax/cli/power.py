@@ -8,20 +8,22 @@ from typer import Option
 
 from mljax import choices, limits
 from mljax.cli import arguments as arg
-from mljax.cli import cluster, output, startup, waiting
-from mljax.cli.folder import RESULT, OutputFolder
+from mljax.cli import output
+from mljax.cli import shared_options as shared
+from mljax.cli.long_job import long_job
 from mljax.errors import OptionError
 
 if TYPE_CHECKING:
     from mljax import Design, Experiment
 
-_TABLE = "experiments.csv"
 _AMOUNTS = ("effect", "spread", "animal_spread", "recording_spread", "effect_spread")
 
 Amounts = list[str] | None
 
 
+@shared.command(*shared.LONG_JOB, *shared.ESTIMATING, shared.HELD)
 def power(
+    given: arg.Arguments,
     animals: Annotated[str, Option(metavar="N,...", help="In both groups together.")] = "8",
     cells: Annotated[str, Option(metavar="N,...", help="From each animal.")] = "5",
     effect: Annotated[Amounts, Option(metavar="NAME=X,...", help="What the treatment adds.")] = None,
@@ -42,28 +44,11 @@ def power(
         float | None, Option(metavar="MS", help="Of each trace. [default: the model's]")
     ] = None,
     dt: Annotated[float | None, Option(metavar="MS", help="Sampling step. [default: the model's]")] = None,
-    model: arg.Model = None,
-    temperature: arg.Temperature = None,
-    measurement_noise: arg.Noise = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Save each experiment's estimates.")] = None,
     vary: Annotated[
         str | None, Option(metavar="a,b", help="Parameters to test. [default: those with a spread or effect]")
     ] = None,
-    held: Annotated[Path | None, Option(help="JSON file of values to hold in place of the truth.")] = None,
-    free: arg.Free = None,
-    bound: arg.Bound = None,
-    prior: arg.Prior = None,
-    u0: arg.U0 = None,
     method: Annotated[choices.JointMethod | None, Option(help="[default: direct]")] = None,
-    scheme: arg.Scheme = None,
-    substeps: arg.Substeps = None,
-    starts: arg.Starts = None,
-    seed: arg.Seed = 0,
-    memory: arg.Memory = None,
-    checkpoint: arg.Checkpoint = None,
-    distributed: arg.Distributed = False,
-    overwrite: arg.Overwrite = False,
-    json: arg.Json = False,
 ) -> None:
     """Simulate an experiment many times, and count how often it finds the effect.
 
@@ -74,46 +59,34 @@ def power(
     Example:
       mljax power --animals 6,8 --effect g_K=0.3 --spread g_K=0.1 --animal-spread g_K=0.08
     """
-    arguments = dict(locals())
-    folder = OutputFolder(arguments, [_TABLE]) if out else None
-    startup.start_jax()
-    with (
-        cluster.shared_work(distributed) as reports,
-        waiting.shown("Experiments", quiet=not reports) as progress,
-    ):
+    with long_job(given, "Experiments", ["experiments.csv"]) as job:
         import mljax
+        from mljax.presentation.spreadsheets import rows_of, to_csv
 
-        neuron = mljax.neuron(model, temperature=temperature)
+        neuron = arg.neuron_in(given)
         design = mljax.Design(
             arg.read_params(params, neuron),
             neuron.protocol.duration if duration is None else duration,
             neuron.protocol.dt if dt is None else dt,
         )
         results = mljax.power(
-            _experiments(arguments, design),
+            _experiments(given, design),
             replicates=replicates,
             vary=vary,
-            held=arg.read_params(held, neuron),
-            seed=seed,
-            memory_mib=memory,
-            checkpoint=checkpoint or (folder.checkpoints if folder else None),
-            progress=progress,
-            **arg.estimator_options(arguments, neuron),
+            held=arg.read_params(given["held"], neuron),
+            seed=given["seed"],
+            **job.keywords,
+            **arg.estimator_options(given, neuron),
         )
-    if not reports:
-        return
-    from mljax.report.spreadsheets import experiments_csv
-    from mljax.results import storage, terminal
-
-    if json:
-        documents = [one.to_dict() for one in results]
-        output.print_json(documents[0] if len(results) == 1 else {"powers": documents})
-    for one in results * (not json):
-        output.show(terminal.show_power(one))
-    if folder:
-        saved = storage.encoded(results[0] if len(results) == 1 else results)
-        folder.save({_TABLE: experiments_csv(results), RESULT: saved})
-        output.remark(f"Saved {RESULT} and {_TABLE} in {out}.")
+    if job.reports:
+        output.present(results, given["json"], "powers")
+    if job.reports and job.folder:
+        table = to_csv(
+            {"animals": one.design["animals"], "cells": one.design["cells"]} | row
+            for one in results
+            for row in rows_of(one.columns())
+        )
+        job.folder.save(results[0] if len(results) == 1 else results, table)
 
 
 def _counts(text: str, option: str) -> list[int]:

@@ -9,18 +9,17 @@ from typer import Argument, Option
 
 from mljax.cli import arguments as arg
 from mljax.cli import output, startup
-from mljax.cli.saved_fits import Which, cell_in, chosen, saved_fits
+from mljax.cli import shared_options as shared
+from mljax.cli.saved_fits import SavedFit, cell_in, chosen, saved_fits
 from mljax.errors import OptionError
 from mljax.files import refuse_existing, write_together
 
 if TYPE_CHECKING:
-    from mljax import Prediction, Trace
+    from mljax import Trace
     from mljax.recordings.read_options import ReadOptions
     from mljax.recordings.reading import Sweeps, Window
 
 _FILES = ("predictions.csv", "prediction.html")
-
-Result = Annotated[Path, Argument(help="What `mljax fit --out` saved: the folder, or its result.json.")]
 
 
 def _read(
@@ -38,84 +37,57 @@ def _read(
         yield traces
 
 
-def _show_and_save(found: list["Prediction"], out: Path | None, json: bool) -> None:
-    import mljax
-    from mljax.results import terminal
-
-    if json:
-        documents = [one.to_dict() for one in found]
-        output.print_json(documents[0] if len(documents) == 1 else {"predictions": documents})
-    else:
-        for one in found:
-            output.show(terminal.show_prediction(one))
-    if out:
-        from mljax.report import page
-        from mljax.report.spreadsheets import predictions_csv
-
-        text = page.render("prediction.html", [page.section(one, mljax.figures(one)) for one in found])
-        write_together({out / _FILES[0]: predictions_csv(found), out / _FILES[1]: text})
-        output.remark(f"Saved {' and '.join(_FILES)} in {out}.")
-
-
+@shared.command(*shared.OUTPUT, shared.WHICH_FIT, shared.SWEEPS, *shared.READING, shared.SEED)
 def predict(
-    result: Result,
+    given: arg.Arguments,
+    result: SavedFit,
     files: Annotated[list[Path], Argument(help="Recordings of the fitted cells, or folders of them.")],
     out: Annotated[Path | None, Option(metavar="DIR", help="Save a table and an HTML page.")] = None,
-    which: Which = None,
-    sweep: arg.Sweep = None,
-    window: arg.Window = None,
-    channel: arg.Channel = None,
-    dt: arg.Dt = None,
-    unit: arg.Unit = None,
-    current_file: arg.CurrentFile = None,
-    current_channel: arg.CurrentChannel = None,
-    current_unit: arg.CurrentUnit = None,
-    steps: arg.Steps = None,
-    step_times: arg.StepTimes = None,
-    junction_potential: arg.JunctionPotential = None,
-    spike_threshold: arg.SpikeThreshold = None,
     paths: Annotated[int, Option(help="Runs of the model for each sweep.")] = 12,
     coincidence_ms: Annotated[float, Option(help="How near two spikes must be to coincide.")] = 4.0,
-    seed: arg.Seed = 0,
-    overwrite: arg.Overwrite = False,
-    json: arg.Json = False,
 ) -> None:
     """Score a fitted cell on sweeps that it never saw. By default it takes all of those.
 
     If the result holds several fits, each file is scored by the one that was made from it.
     """
-    how = arg.reading_options(locals())
+    how = arg.reading_options(given)
     if out and out.exists() and not out.is_dir():
         raise OptionError(f"--out takes a folder, but {out} is a file. Choose another name.")
-    if out and not overwrite:
+    if out and not given["overwrite"]:
         refuse_existing(*(out / name for name in _FILES))
-    sweeps, span = arg.parse_sweeps(sweep or "all"), arg.parse_window(window)
+    sweeps, span = arg.parse_sweeps(given["sweep"] or "all"), arg.parse_window(given["window"])
     startup.start_jax()
     import mljax
 
     fits = saved_fits(result)
     by_fit: dict[int, list[Trace]] = defaultdict(list)
     for traces in _read(files, how, sweeps, span):
-        by_fit[chosen(fits, which, traces)] += traces
+        by_fit[chosen(fits, given["fit"], traces)] += traces
     found = [
-        mljax.predict(fits[number], traces, paths=paths, coincidence_ms=coincidence_ms, seed=seed)
+        mljax.predict(fits[number], traces, paths=paths, coincidence_ms=coincidence_ms, seed=given["seed"])
         for number, traces in by_fit.items()
     ]
-    _show_and_save(found, out, json)
+    output.present(found, given["json"], "predictions")
+    if out:
+        from mljax.jobs.reports import page_of
+        from mljax.presentation.spreadsheets import rows_of, to_csv
+
+        table = to_csv(row for one in found for row in rows_of(one.columns()))
+        write_together({out / _FILES[0]: table, out / _FILES[1]: page_of(*found)})
+        output.remark(f"Saved {' and '.join(_FILES)} in {out}.")
 
 
+@shared.command(shared.WHICH_FIT, shared.TEMPERATURE, shared.OVERWRITE)
 def export(
+    given: arg.Arguments,
     result: Annotated[
         Path, Argument(help="What `mljax fit --out` saved; or a model's file or name, at its usual values.")
     ],
     out: Annotated[Path, Argument(help="The NeuroML file to write, such as cell.nml.")],
-    which: Which = None,
-    temperature: arg.Temperature = None,
-    overwrite: arg.Overwrite = False,
 ) -> None:
     """Write a fitted cell or a model as NeuroML 2, for NEURON, jNeuroML and other simulators."""
     startup.start_jax()
     import mljax
 
-    mljax.export(cell_in(result, which, temperature), out, overwrite=overwrite)
+    mljax.export(cell_in(result, given), out, overwrite=given["overwrite"])
     output.remark(f"Wrote {out}.")

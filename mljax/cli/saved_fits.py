@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Argument
 
+from mljax.cli.arguments import Arguments
 from mljax.errors import InputError, OptionError
 
 if TYPE_CHECKING:
     from mljax import Fit, Neuron, Trace
-
-Which = Annotated[int | None, Option("--fit", metavar="N", help="Which fit, if the result holds several.")]
 
 
 def saved_fits(result: Path) -> list["Fit"]:
@@ -27,7 +26,7 @@ def saved_fits(result: Path) -> list["Fit"]:
 
 def chosen(fits: list["Fit"], number: int | None, traces: Sequence["Trace"] = ()) -> int:
     """Among several, the fit that is named, or else the only one that was made from these `traces`."""
-    from mljax.results.tables import fit_title
+    from mljax.jobs.fitted.fit_tables import fit_title
 
     checksums = {trace.checksum for trace in traces}
     own = [k for k, one in enumerate(fits) if checksums & set(one.checksums)]
@@ -51,13 +50,16 @@ def is_result(path: Path) -> bool:
     return path.exists() or not (str(path) in BUILT_IN or is_model_file(path))
 
 
-def cell_in(path: Path, number: int | None, temperature: float | None) -> "Fit | Neuron":
+def cell_in(path: Path, given: Arguments) -> "Fit | Neuron":
     """`path` is a saved result, or a model's file or name."""
     import mljax
 
     if not is_result(path):
-        return mljax.neuron(str(path), temperature=temperature)
-    if temperature is not None:
+        return mljax.neuron(str(path), temperature=given["temperature"])
+    if given["temperature"] is not None:
         raise OptionError("A fit keeps the temperature that it was made at. Leave out --temperature.")
     fits = saved_fits(path)
-    return fits[chosen(fits, number)]
+    return fits[chosen(fits, given["fit"])]
+
+
+SavedFit = Annotated[Path, Argument(help="What `mljax fit --out` saved: the folder, or its result.json.")]

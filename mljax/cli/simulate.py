@@ -9,6 +9,7 @@ from typer import Option
 
 from mljax.cli import arguments as arg
 from mljax.cli import output, startup
+from mljax.cli import shared_options as shared
 from mljax.errors import OptionError
 from mljax.files import refuse_existing, write_atomically
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 def _table(runs: list["Simulation"], currents: list["np.ndarray"]) -> Iterator[str]:
     """Each sweep is a block of rows in which the time starts again."""
-    from mljax.report.spreadsheets import columns_csv
+    from mljax.presentation.spreadsheets import columns_csv
 
     for k, run in enumerate(runs):
         injected = {"I_pA": currents[k]} if currents else {}
@@ -29,15 +30,21 @@ def _table(runs: list["Simulation"], currents: list["np.ndarray"]) -> Iterator[s
         yield from columns_csv(columns, ["%.12g"] + ["%.7g"] * (len(columns) - 1))
 
 
+@shared.command(
+    *shared.OUTPUT,
+    *shared.MODEL,
+    shared.KNOWN_NOISE,
+    shared.STEPS,
+    shared.FIRST_GATES,
+    shared.RHO,
+    shared.SEED,
+)
 def simulate(
+    given: arg.Arguments,
     out: Path,
     params: Annotated[Path | None, Option(help="JSON file of parameters.")] = None,
-    model: arg.Model = None,
-    temperature: arg.Temperature = None,
-    measurement_noise: arg.KnownNoise = None,
     duration: Annotated[float | None, Option(help="In ms.")] = None,
     dt: Annotated[float | None, Option(help="Sampling step in ms.")] = None,
-    steps: arg.Steps = None,
     step_times: Annotated[
         str | None, Option(metavar="START:STOP", help="When the step is on, in ms. [default: 10% to 90%]")
     ] = None,
@@ -45,17 +52,13 @@ def simulate(
         int | None, Option(min=1, help="How many steps of FIRST:INCREMENT. [default: 10]")
     ] = None,
     v0: Annotated[float | None, Option("--v0", help="First voltage, in mV.")] = None,
-    u0: Annotated[float | None, Option("--u0", help="The first value of every gate.")] = None,
-    rho: arg.Rho = 0.0,
-    seed: arg.Seed = 0,
-    overwrite: arg.Overwrite = False,
-    json: arg.Json = False,
 ) -> None:
     """Simulate a trace, and write the columns time_ms, V_mV and one for each gate.
 
     What is not given follows the model: for morris-lecar, the paper's 200 ms at 0.1 ms. With --steps it
     writes a sweep for each step, and the column I_pA.
     """
+    steps, seed, overwrite = given["steps"], given["seed"], given["overwrite"]
     if not overwrite:
         refuse_existing(out)
     if steps is None and (step_times is not None or sweeps is not None):
@@ -68,12 +71,14 @@ def simulate(
     from mljax.cli.ladder import step_currents
     from mljax.model.roles import USUAL_GAIN
 
-    neuron = mljax.neuron(model, temperature=temperature)
+    neuron = arg.neuron_in(given)
     values, dt = arg.read_params(params, neuron), neuron.protocol.dt if dt is None else dt
-    run = partial(mljax.simulate, model=neuron, measurement_noise=measurement_noise, dt=dt, v0=v0, rho=rho)
-    run = run if u0 is None else partial(run, u0=u0)
+    options = {
+        name: given[name] for name in ("measurement_noise", "v0", "u0", "rho") if given[name] is not None
+    }
+    run = partial(mljax.simulate, model=neuron, dt=dt, **options)
     if steps is None:
-        runs, currents = [run(values, duration=duration, seed=seed)], []
+        runs, currents = [run(params=values, duration=duration, seed=seed)], []
     else:
         currents = step_currents(steps, step_times, sweeps, duration, neuron.protocol.duration, dt)
         if "gain" not in values and neuron.gain is None:
@@ -81,7 +86,7 @@ def simulate(
         seeds = np.random.SeedSequence(checks.seed(seed)).generate_state(len(currents)).tolist()
         runs = [
             run(
-                {"gain": neuron.gain or USUAL_GAIN} | values,
+                params={"gain": neuron.gain or USUAL_GAIN} | values,
                 duration=dt * (len(current) - 1),
                 current=current,
                 seed=own,
@@ -89,6 +94,6 @@ def simulate(
             for current, own in zip(currents, seeds, strict=True)
         ]
     write_atomically(out, _table(runs, currents), overwrite=overwrite)
-    if json:
+    if given["json"]:
         output.print_json({"file": str(out), "samples": len(runs[0].time), "sweeps": len(runs)})
     output.remark(f"Wrote {f'{len(runs)} sweeps of ' * (len(runs) > 1)}{len(runs[0].time)} samples to {out}.")

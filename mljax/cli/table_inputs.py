@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mljax import checks
-from mljax.api.populations import cell_sweeps, copies
 from mljax.errors import InputError, OptionError
-from mljax.populations.grouping import Grouping, distinct_names, make_grouping
-from mljax.populations.nesting import CELL
+from mljax.jobs.fit.problems import CellSweeps
+from mljax.jobs.population.design.grouping import Grouping, distinct_names, make_grouping
+from mljax.jobs.population.design.nesting import CELL
+from mljax.jobs.population.pooling import cell_sweeps, copies
 from mljax.recordings.read_options import ReadOptions
 from mljax.recordings.reading import Window
 from mljax.recordings.tables.cell_table import CellTable, read_cell_table, together
 from mljax.recordings.tables.entries import read_entry
 from mljax.recordings.tables.grids import key_of, numbers_or_text
 from mljax.recordings.trace import Trace
-from mljax.workflows.problems import CellSweeps
 
 _log = logging.getLogger("mljax")
 

@@ -54,12 +54,15 @@ class SearchSettings:
     prefer_firing: bool = False
 
 
-class JointEffort(NamedTuple):
+class JointPlan(NamedTuple):
     """A population is fitted in at most so many `rounds`, in each of which a cell climbs for `steps`."""
 
     rounds: int
     steps: int
     first_steps: int
+    # Is the joint fit the last word on each cell? If not, it only learns their common prior, within these
+    # shares of the neuron's own. It is then not told the groups, which are compared on the cells' posteriors.
+    spread_shares: tuple[float, float] | None = None
 
 
 class Asked(NamedTuple):
@@ -151,11 +154,12 @@ class Method(ABC):
     recorded: bool  # for a recording, and not for a simulation whose truth is known
 
     name: ClassVar[str]
-    for_whole_cells: ClassVar[bool] = False  # then a file's sweeps are one fit, and it is matched by default
+    matches_by_default: ClassVar[bool] = False
+    holds_out_by_default: ClassVar[bool] = False  # then a file is one cell, of which a few sweeps are fitted
     cannot_estimate: ClassVar[tuple[str, ...]] = ()  # names, or the roles of a synapse's sd
     searches: ClassVar[int] = 1  # that a match makes side by side
     observes_gate: ClassVar[bool] = False
-    joint_effort: ClassVar[JointEffort] = JointEffort(rounds=80, steps=3, first_steps=30)
+    joint_plan: ClassVar[JointPlan] = JointPlan(rounds=80, steps=3, first_steps=30)
 
     @classmethod
     def defaults(cls, given: Chosen) -> FitDefaults:

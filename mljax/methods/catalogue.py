@@ -1,6 +1,8 @@
 """What a stored result says of its method. There is no JAX here, so that tables can ask."""
 
-from typing import Literal, NotRequired, TypedDict
+from typing import Literal, NamedTuple, NotRequired, TypedDict
+
+from mljax.errors import OptionError
 
 
 class Settings(TypedDict):
@@ -23,22 +25,56 @@ class Settings(TypedDict):
     landmarks: NotRequired[dict[str, float]]
 
 
-_TITLES = {
-    "saem": "SAEM",
-    "direct": "direct maximisation of the Gaussian filter's likelihood",
-    "complete": "V and U observed",
+class Wording(NamedTuple):
+    """What results say of a method. Braces stand for a fit's own words."""
+
+    title: str
+    errors: str = " Standard errors by {errors}. Log-likelihood {height}."
+    fires: tuple[str, str] = "The fit converged, and the model fires like the recording.", "good"
+    does_not_fire: str = "The model does not fire like the recording, although the fit converged."
+    effects: str = (
+        "Effects on parameters hold only within this model: a change in what it lacks, or takes as common to "
+        "all cells, shows up in the parameters that may vary."
+    )
+
+
+_LIKELIHOOD = ", {scheme} scheme, {noise} innovations"
+_UNTESTED = "like the recording. No sweep was held out, so its predictions are untested."
+_WORDINGS = {
+    "saem": Wording(f"SAEM{_LIKELIHOOD}"),
+    "direct": Wording(f"direct maximisation of the Gaussian filter's likelihood{_LIKELIHOOD}"),
+    "complete": Wording(f"V and U observed{_LIKELIHOOD}"),
+    "posterior": Wording(f"the posterior's median{_LIKELIHOOD}"),
+    "tracking": Wording(
+        "the tracking filter under priors",
+        "",
+        (f"The model fires {_UNTESTED}", "fair"),
+        f"The model does not fire {_UNTESTED}",
+        "Effects on parameters hold only within this model. Its channels stand for the cell's, so a "
+        "conductance that differs is a lead for an experiment, and no pharmacological finding.",
+    ),
 }
 
 
-def has_likelihood(settings: Settings) -> bool:
-    """Without the model's own likelihood there are no profiles, residual tests or smoothed gates."""
-    return not settings.get("tracking")
+def wording(settings: Settings) -> Wording:
+    return _WORDINGS["tracking" if settings.get("tracking") else settings["method"]]
 
 
 def describe(settings: Settings) -> str:
-    match = ", then a match of the firing" * bool(settings.get("match_firing"))
-    if not has_likelihood(settings):
-        return f"the tracking filter under priors{match}"
     noise = "Student-t" if settings["innovations"] == "student" else "Gaussian"
-    scheme = settings["scheme"].replace("euler", "Euler")
-    return f"{_TITLES[settings['method']]}, {scheme} scheme, {noise} innovations{match}"
+    title = wording(settings).title.format(scheme=settings["scheme"].replace("euler", "Euler"), noise=noise)
+    return title + ", then a match of the firing" * bool(settings.get("match_firing"))
+
+
+def options_of(settings: Settings) -> dict[str, object]:
+    """Those under which another fit's parameters mean the same."""
+    names = () if settings.get("tracking") else ("scheme", "innovations", "measurement_noise")
+    return {name: settings.get(name) for name in (*names, "method")}
+
+
+def require_profiles(settings: Settings) -> None:
+    if settings.get("tracking"):
+        raise OptionError(
+            "The tracking filter has no true likelihood to profile. "
+            "`on_prior` lists what the data leave open."
+        )

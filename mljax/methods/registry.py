@@ -5,10 +5,11 @@ from mljax.methods.base import Method
 from mljax.methods.complete import Complete
 from mljax.methods.direct.direct_method import Direct
 from mljax.methods.saem.saem_method import Saem
+from mljax.methods.sampled import PosteriorMedian
 from mljax.methods.tracking.tracking_method import Tracking
 from mljax.objectives.chosen import Chosen, neuron_of
 
-_KINDS: tuple[type[Method], ...] = (Direct, Saem, Tracking, Complete)
+_KINDS: tuple[type[Method], ...] = (Direct, Saem, Tracking, Complete, PosteriorMedian)
 
 
 def method_for(given: Chosen, *, recorded: bool) -> type[Method]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -15,9 +15,6 @@ from mljax.model.formulas.expressions import names_in, signed_terms, walk
 from mljax.model.formulas.parsing import parse, require_names
 from mljax.model.kinetics import Formula, FormulaGate, Lookup, Quantity, work_out
 from mljax.model.parts import Channel
-
-if TYPE_CHECKING:
-    from mljax.model.neuron import Neuron
 
 # A formula must be finite at these, in mV and mM. Published ones may turn negative only at their far ends.
 _VOLTAGES = np.arange(-100, 60.1, 0.25, dtype=np.float32)
@@ -33,7 +30,7 @@ class _Placed(NamedTuple):
     own_names: tuple[str, ...]  # what it can use besides the parameters
 
 
-def _formulas(neuron: "Neuron") -> Iterator[_Placed]:
+def _formulas(neuron: usage.Parts) -> Iterator[_Placed]:
     earlier = list[str]()  # the dynamic gates so far
     for place, part in usage.by_place(neuron).items():
         formulas = usage.formulas_of(part)
@@ -47,7 +44,7 @@ def _formulas(neuron: "Neuron") -> Iterator[_Placed]:
         earlier += [name for name in neuron.dynamic_gates if place == f"gates.{name}"]
 
 
-def check_names(neuron: "Neuron") -> None:
+def check_names(neuron: usage.Parts) -> None:
     for place, formula, own_names in _formulas(neuron):
         try:
             require_names(formula, (*own_names, *neuron.parameters), "name")
@@ -57,7 +54,7 @@ def check_names(neuron: "Neuron") -> None:
             refuse(place, f"{name} has a meaning of its own here, and is a parameter too. Rename that.")
 
 
-def roles_in_formulas(neuron: "Neuron") -> dict[str, str]:
+def roles_in_formulas(neuron: usage.Parts) -> dict[str, str]:
     """A parameter that is added to V is a potential. Any other keeps its sign if it is positive."""
     roles: dict[str, str] = {}
     for place, formula, _ in _formulas(neuron):
@@ -97,7 +94,7 @@ def _check_part(part: usage.Piece, place: str, value: Lookup) -> None:
         _require(holds, speed, f"{place}.{key}", "It cannot be negative. Check its signs.")
 
 
-def _usual_values(neuron: "Neuron") -> Iterator[Lookup]:
+def _usual_values(neuron: usage.Parts) -> Iterator[Lookup]:
     """The usual parameters, with each gate half open; at little calcium, and then at much."""
     usual = dict.fromkeys(neuron.gates, 0.5) | {"inward": 1.0, "temperature": neuron.temperature or 0.0}
     usual |= neuron.params.to_dict()
@@ -112,7 +109,7 @@ def _usual_values(neuron: "Neuron") -> Iterator[Lookup]:
 
 
 @np.errstate(all="ignore")
-def check_values(neuron: "Neuron") -> None:
+def check_values(neuron: usage.Parts) -> None:
     for value in _usual_values(neuron):
         for place, part in usage.by_place(neuron).items():
             _check_part(part, place, value)
@@ -127,7 +124,7 @@ class Stray(NamedTuple):
 
 @lru_cache(64)
 @np.errstate(all="ignore")
-def stray_gates(neuron: "Neuron") -> list[Stray]:
+def stray_gates(neuron: usage.Parts) -> list[Stray]:
     """This is no part of `check_values`, since a stored result may hold such a gate and must still open."""
     voltages, found = _VOLTAGES[_POSITIVE_WITHIN], dict[str, Stray]()
     gates = {name: gate for name, gate in neuron.gates.items() if isinstance(gate, FormulaGate)}

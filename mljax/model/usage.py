@@ -1,19 +1,42 @@
 """Where the parts of a neuron use numbers, parameters and formulas."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+import typing
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from mljax.model.formulas.expressions import names_in
 from mljax.model.formulas.parsing import parse
 from mljax.model.kinetics import Adjustable, Formula, FormulaGate, Gate, Quantity, Rate
-from mljax.model.parts import Channel, Load, Pool, Synapse
+from mljax.model.parts import Channel, FitDefaults, Load, Parameter, Pool, Protocol, Synapse
 from mljax.model.roles import ROLE_OF_FIELD
-
-if TYPE_CHECKING:
-    from mljax.model.neuron import Neuron
+from mljax.model.values import Values
 
 Piece = Gate | Rate | Channel | Load | Synapse | Pool
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts(typing.Protocol):
+    """What the checks read of a `Neuron` while it is being made."""
+
+    parameters: Mapping[str, float | Parameter]
+    leak: Channel
+    gates: Mapping[str, Gate]
+    channels: Mapping[str, Channel]
+    loads: Mapping[str, Load]
+    synapses: Mapping[str, Synapse]
+    pools: Mapping[str, Pool]
+    shift: Quantity | None
+    temperature: float | None
+    free: Sequence[str]
+    protocol: Protocol
+    fit: FitDefaults | None
+    params: Values
+    dynamic_gates: tuple[str, ...]
+    hidden: tuple[str, ...]
+
+    def parameter(self, name: str) -> Parameter: ...
+    def with_role(self, *roles: str) -> tuple[str, ...]: ...
 
 
 class Use(NamedTuple):
@@ -28,7 +51,7 @@ class Use(NamedTuple):
         return self.quantity.removeprefix("-") if self.role == "scale" else self.quantity
 
 
-def by_place(neuron: "Neuron") -> dict[str, Piece]:
+def by_place(neuron: Parts) -> dict[str, Piece]:
     groups = ("gates", "channels", "loads", "synapses", "pools")
     named = {f"{group}.{name}": one for group in groups for name, one in getattr(neuron, group).items()}
     return {"leak": neuron.leak} | named

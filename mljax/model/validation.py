@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 from mljax import limits
 from mljax.model import formula_checks, usage
@@ -10,9 +9,6 @@ from mljax.model.formats.plain_data import known, refuse, refuse_missing
 from mljax.model.kinetics import FormulaGate, can_start_at
 from mljax.model.parts import CALCIUM_LAWS, Parameter, Prior
 from mljax.model.roles import AUXILIARY, COMMON, NOISES, ROLES
-
-if TYPE_CHECKING:
-    from mljax.model.neuron import Neuron
 
 # Results and their tables use these beside the parameters' names, and beside the gates'.
 _RESERVED = (
@@ -34,7 +30,7 @@ def _check_value(value: float, role: str, place: str) -> None:
         refuse(place, f"This must be {wanted}, not {value:g}.{hint}")
 
 
-def _roles(neuron: "Neuron") -> dict[str, str]:
+def _roles(neuron: usage.Parts) -> dict[str, str]:
     found = [use for place, part in usage.by_place(neuron).items() for use in usage.uses(part, place)]
     if neuron.shift is not None:
         found.append(usage.Use("shift", "midpoint", neuron.shift))
@@ -80,7 +76,7 @@ def _require_together(part: usage.Piece, place: str, *keys: str) -> None:
         _require_keys(part, place, keys)
 
 
-def _check_gates(neuron: "Neuron") -> None:
+def _check_gates(neuron: usage.Parts) -> None:
     gates, channels = neuron.gates, neuron.channels
     if neuron.leak.gates:
         refuse("leak.gates", "The leak has no gates. Make this a channel.")
@@ -112,7 +108,7 @@ def _check_gates(neuron: "Neuron") -> None:
         refuse("gates", f"There are {hidden} dynamic {kinds}, and the limit is {limits.HIDDEN_STATES}.")
 
 
-def _check_channels(neuron: "Neuron") -> None:
+def _check_channels(neuron: usage.Parts) -> None:
     since = "the leak is passive"
     _require_keys(neuron.leak, "leak", ["conductance", "reversal"], ["ion", "permeability", "factor"], since)
     for name, channel in neuron.channels.items():
@@ -129,7 +125,7 @@ def _check_channels(neuron: "Neuron") -> None:
             refuse(f"pools.{channel.ion}.outside", f"The channel {name} needs calcium outside. Give some.")
 
 
-def _check_pools(neuron: "Neuron") -> None:
+def _check_pools(neuron: usage.Parts) -> None:
     if len(neuron.pools) > limits.POOLS:
         refuse("pools", f"There are {len(neuron.pools)}, and the limit is {limits.POOLS}.")
     for name, pool in neuron.pools.items():
@@ -141,7 +137,7 @@ def _check_pools(neuron: "Neuron") -> None:
             _require_keys(pool, f"pools.{name}", ["first"], ["rest", "tau", "influx"], "it has a change")
 
 
-def _check_temperature(neuron: "Neuron") -> None:
+def _check_temperature(neuron: usage.Parts) -> None:
     places = [place for place, part in usage.by_place(neuron).items() if usage.needs_temperature(part)]
     if neuron.temperature is None and places:
         refuse(places[0], "This depends on the temperature. Give the neuron one, as in temperature = 36.")
@@ -149,7 +145,7 @@ def _check_temperature(neuron: "Neuron") -> None:
         refuse("parameters.temperature", "mljax uses this name itself. Choose another.")
 
 
-def check_parts(neuron: "Neuron") -> dict[str, str]:
+def check_parts(neuron: usage.Parts) -> dict[str, str]:
     """Returns each parameter's role."""
     for group in ("parameters", "gates", "channels", "loads", "synapses", "pools"):
         for name in getattr(neuron, group).keys() & set(_RESERVED):
@@ -185,7 +181,7 @@ def check_prior(name: str, prior: Prior, role: str, bounds: tuple[float, float] 
         )
 
 
-def check_fit_names(neuron: "Neuron") -> None:
+def check_fit_names(neuron: usage.Parts) -> None:
     """For a file. In Python, a copy that has lost a channel may keep the guesses for it."""
     for key in ("hold", "optional", "parameters", "fluctuating"):
         for name in getattr(neuron.fit, key, None) or ():

@@ -44,7 +44,7 @@ class Path(NamedTuple):
     blocks: Totals  # at the end of each
 
     @property
-    def count(self) -> Array:
+    def total(self) -> Array:
         return self.blocks.sums.spikes[-1]
 
 
@@ -61,11 +61,11 @@ def _of_voltage(path: Path, goal: RunGoal, tuning: Tuning, half: int) -> list[Ar
     shape = [
         (model.peak - cell.peak) / tuning.peak_mV,
         jnp.log(model.width / cell.width) / tuning.width,
-        (path.blocks.onsets[-1] / path.count - goal.onset) / tuning.threshold_mV,
+        (path.blocks.onsets[-1] / path.total - goal.onset) / tuning.threshold_mV,
     ]
     return [
         goal.is_recorded * level / tuning.level_mV,
-        jnp.where((path.count >= 1) & (cell.width > 0), jnp.stack(shape) * jnp.sqrt(goal.share), 0),
+        jnp.where((path.total >= 1) & (cell.width > 0), jnp.stack(shape) * jnp.sqrt(goal.share), 0),
     ]
 
 
@@ -76,7 +76,7 @@ def under_noise(path: Path, goal: RunGoal, tuning: Tuning) -> list[Array]:
         rhythm.soft_count(times, jnp.minimum(ticks, goal.duration), _TICK_MS)
         for times in (path.spikes, goal.spikes)
     )
-    parts = [(path.count - goal.total) / jnp.sqrt(jnp.maximum(goal.total, 1))]
+    parts = [(path.total - goal.total) / jnp.sqrt(jnp.maximum(goal.total, 1))]
     for half in _HALF_SPANS:
         lead, stride = _within(model - cell, half), max(1, half // 2)
         # Long spans guide the search from afar, but they also hold the cell's drift, and so count less.
@@ -99,7 +99,7 @@ def under_steps(path: Path, goal: RunGoal, tuning: Tuning) -> list[Array]:
     """A cell repeats its rate and its manner, but not its spike times."""
     model, cell = (rhythm.rhythm(times, *goal.step) for times in (path.spikes, goal.spikes))
     # A whole count is coarser than the pace, and the latency is less repeatable than the intervals.
-    missed = jnp.where(goal.is_recorded > 0, (path.count - goal.total) / 2, model.fractional - goal.total)
+    missed = jnp.where(goal.is_recorded > 0, (path.total - goal.total) / 2, model.fractional - goal.total)
     first = (model.first_intervals - cell.first_intervals).at[0].multiply(0.5) / tuning.interval
     unlike = [
         (model.roughness - cell.roughness) / tuning.roughness - 0.5,

@@ -75,7 +75,8 @@ class TrackingFilter(Filter):
 
         columns: tuple[Array, ...] = series[:4]
         first = state or self.blank_state(cell, series.dt.dtype)
-        last, (innovation, total) = fused_loops.scan(advance, first, columns)
+        last, found = fused_loops.scan(advance, first, columns)
+        innovation, total = found
         terms = jnp.where(series.linked, innovations.log_density(innovation, total, self.tail(cell)), 0)
         return GaussianPass(terms, innovation, total, series.voltage - innovation, total, last=last)
 

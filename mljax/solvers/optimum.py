@@ -24,7 +24,7 @@ class Optimum(NamedTuple):
     residuals: Array | None = None
     iterates: Array | None = None
     weight: Array | None = None  # see `Space`
-    interval: Array | None = None  # (parameters, 2), where the method has better ones than Wald's
+    interval: Array | None = None  # (2, parameters), where the method has better ones than Wald's
 
 
 def conclude(end: Climb, space: Space, series: Series, spikes: Array, matrix: Array | None = None) -> Optimum:

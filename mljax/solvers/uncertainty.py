@@ -1,6 +1,7 @@
 """Covariances and intervals, on the scale of positions."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mljax.model.roles import KINETIC
@@ -71,7 +72,7 @@ def determined(position: Array, matrix: Array, space: Space) -> Array:
     return (xp.diagonal(matrix) < allowed**2) | ~space.with_role("conductance", "gain", "reversal", *KINETIC)
 
 
-def in_own_units(position: Array, matrix: Array, space: Space) -> tuple[Array, Array, Array]:
+def in_own_units(position: Array, matrix: Array | np.ndarray, space: Space) -> tuple[Array, Array, Array]:
     """Values, their covariance, and 95% Wald intervals (parameters, 2), which stop at the bounds."""
     xp = namespace(position, matrix, space)
     half_width = Z_95 * xp.sqrt(xp.diagonal(matrix, 0, -2, -1))

@@ -13,14 +13,14 @@ from cells import fast_cell
 from oracles import FAST
 
 import mljax
-from mljax.api.fitting import make_request
 from mljax.batch import mapping, padding
 from mljax.filters import particle, swarm
 from mljax.filters.scalar.scalar_filter import ScalarFilter
+from mljax.jobs.fit import problems
+from mljax.jobs.fit.fit_job import fit_problems
+from mljax.jobs.fit.fitting import make_request
 from mljax.model.cell import Cell
 from mljax.numerics import strategy
-from mljax.workflows import problems
-from mljax.workflows.fit_job import fit_problems
 
 LEAKY = mljax.Neuron(
     parameters={"g_L": 0.05, "I": 0.5, "gamma": 0.5},

@@ -44,8 +44,8 @@ def kill_at(patch, stage):
 def test_killed_at_every_stage_of_saving(cli, tmp_path, monkeypatch, command, files):
     write_csv(tmp_path / "cell.csv", fast_cell())
     (tmp_path / "cell.json").write_text(str(FAST.to_dict()).replace("'", '"'))
-    monkeypatch.setattr("mljax.api.inspecting.report_page", lambda *_: "a page")
-    monkeypatch.setattr("mljax.report.canvas.to_png", lambda _: b"a picture")
+    monkeypatch.setattr("mljax.jobs.reports.report_page", lambda *_: "a page")
+    monkeypatch.setattr("mljax.presentation.canvas.to_png", lambda _: b"a picture")
     for stage in count():
         out = tmp_path / f"out{stage}"
         with monkeypatch.context() as patch:
@@ -74,7 +74,7 @@ def test_ctrl_c_during_an_overwrite_leaves_the_old_files_or_the_new(cli, tmp_pat
     def contents(folder):
         return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
 
-    monkeypatch.setattr("mljax.report.canvas.to_png", lambda _: os.urandom(8))
+    monkeypatch.setattr("mljax.presentation.canvas.to_png", lambda _: os.urandom(8))
     command, real = ("study", "--replicates", 16, "--out", "out", "--overwrite"), Path.replace
     cli(*command)
     old = contents("out")
@@ -107,7 +107,7 @@ def test_an_overwrite_leaves_no_picture_of_the_earlier_study(cli, tmp_path):
 def test_the_result_survives_a_checkpoint_that_cannot_be_written(cli, tmp_path, monkeypatch, command):
     write_csv(tmp_path / "cell.csv", fast_cell())
     (tmp_path / "cell.json").write_text(str(FAST.to_dict()).replace("'", '"'))
-    monkeypatch.setattr("mljax.api.inspecting.report_page", lambda *_: "a page")
+    monkeypatch.setattr("mljax.jobs.reports.report_page", lambda *_: "a page")
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "checkpoints").write_text("a file is in the way")
     run = cli(*command, "--out", "out")

@@ -1,7 +1,5 @@
 """The derivatives that the optimiser and SAEM take, against finite differences in float64."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +37,8 @@ def test_the_gradient_is_that_of_the_likelihood(series, kind):
     cell = make_cell(TWO_GATES, {"electrode": 0.5, "slack": 0.05})
     space = make_space(cell, (*NAMES, "electrode", "slack", "tail"), {}, float)
     fixed = {"space": space, "series": series, "likelihood": kind("midpoint", "student", 2)}
-    position, terms = space.position(space.held), jax.jit(partial(objective, **fixed))
+    position, weights = space.position(space.held), fixed["likelihood"].weights(series, None)
+    terms = jax.jit(lambda x: objective(x, **fixed) * (1 if weights is None else weights))
     local = local_likelihood(position, **fixed)[0]
     differences = [(terms(position + h) - terms(position - h)).sum() / (2 * STEP) for h in STEP * np.eye(6)]
     np.testing.assert_allclose(local.log_likelihoods, terms(position), atol=1e-9)

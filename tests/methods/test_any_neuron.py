@@ -10,8 +10,8 @@ from cells import step_sweeps
 from scipy import signal
 
 import mljax
-from mljax.api.fitting import make_request
-from mljax.workflows import problems
+from mljax.jobs.fit import problems
+from mljax.jobs.fit.fitting import make_request
 
 ADAPTIVE = mljax.neuron("adaptive")
 PASSIVE = mljax.Neuron(name="passive", parameters={"g_L": 0.1}, leak=mljax.Channel("g_L", -68))
@@ -95,7 +95,7 @@ def test_the_adaptive_neuron_of_an_earlier_release_keeps_its_channels_and_its_me
         ('"threshold + 27"', '"1 / (width - width)"', "Cannot work out"),
         ('"threshold + 27"', f'"{"-" * 300}1"', "nested too deeply"),
         ("m_half = { start", "m_hlf = { start", "fit.parameters: Unknown parameter 'm_hlf'"),
-        ('optional = ["g_IR"', 'optional = ["V_K"', "fit.optional: Unknown conductance"),
+        ('optional = ["g_LVA"', 'optional = ["V_K"', "fit.optional: Unknown conductance"),
         ('method = "tracking"', 'method = "guess"', "fit.method: Unknown method"),
         ('"9 / width"', '"-9 / width"', "g_Na must be positive"),
     ],

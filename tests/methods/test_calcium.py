@@ -8,10 +8,10 @@ import pytest
 from scipy import linalg, stats
 
 import mljax
-from mljax.api.fitting import make_request
+from mljax.jobs.fit import problems
+from mljax.jobs.fit.fitting import make_request
 from mljax.model.cell import make_cell
 from mljax.simulation import forecast
-from mljax.workflows import problems
 
 # A burster's slow half: calcium enters, and opens the potassium channel that ends its entry.
 SLOW_WAVE = mljax.Neuron(

@@ -28,6 +28,8 @@ def test_an_optional_channel_is_kept_only_for_a_cell_that_has_it(truth):
     ]
     fit = mljax.fit(voltages, dt=0.1, current=currents, model=neuron, pool=True, match_firing=False)
     assert fit.params.g_IR == pytest.approx(truth, rel=0.1, abs=1e-5) and "g_IR" not in fit.on_bound
+    low, high = fit.interval["g_IR"]
+    assert 0 < low < max(truth, 1e-9) < high < truth + 0.15
     assert any("Left out" in note and "g_IR" in note for note in fit.notes) == (truth == 0)
 
 
@@ -40,4 +42,4 @@ def test_a_channel_that_the_others_nearly_imitate_is_still_tested():
     for effect, wanted in ((0.15, True), (0.0, False), (-0.15, False)):
         residuals = effect * own + slopes[:, 5]
         local = Local(None, *(jnp.asarray(x, "f") for x in (slopes.T @ residuals, slopes.T @ slopes)))
-        assert optional_channels.supported(local, np.arange(30) == 0).tolist() == [wanted] + [False] * 29
+        assert optional_channels.supported(local, np.arange(30) == 0, 5.0).tolist() == [wanted] + [False] * 29

@@ -3,7 +3,7 @@
 import csv
 import dataclasses
 import json
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,19 @@ from scipy import signal
 from writers import write_igor, write_nwb
 
 import mljax
-from mljax.api.fitting import make_request
+from mljax.batch.padding import join_sweeps
 from mljax.batch.runs import call
+from mljax.jobs.fit import problems
+from mljax.jobs.fit.fitting import make_request
+from mljax.jobs.fitted import alternative_cells, prediction_job
+from mljax.jobs.fitted.determination import steady_currents
+from mljax.jobs.fitted.fit_result import cell_of
 from mljax.methods.base import Observed
 from mljax.methods.tracking import tracking_method
-from mljax.objectives import train_term
+from mljax.objectives.firing_term import MEMBERS, Trial, firing_residuals
+from mljax.objectives.voltage_term import MOST_WEIGHT, TrackingFilter, voltage_weight
 from mljax.recordings import protocols
-from mljax.solvers import match
 from mljax.solvers.optimiser import Climb, Local
-from mljax.workflows import alternative_cells, prediction_job, problems
 
 SLOW = ("g_NaP", "g_mAHP", "g_sAHP", "g_M", "g_A", "g_H", "g_far", "hs_up")
 ABSENT = (1e-7, 1e-6)
@@ -94,6 +98,7 @@ def test_ranges_hold_the_unseen_counts_and_widen_beyond_the_fitted_steps():
         "stronger",
         "weaker",
     ] and "extrapolation" in beyond.verdict
+    assert "an assumption" in beyond.verdict and "assumption" not in fitted().prediction.verdict
     ranges = [one["predicted_range"] for one in (*fitted().prediction.sweeps, *beyond.sweeps)]
     counts = [one["recorded_spikes"] for one in (*fitted().prediction.sweeps, *beyond.sweeps)]
     assert sum(low <= count <= high for count, (low, high) in zip(counts, ranges, strict=True)) >= 9
@@ -156,6 +161,48 @@ def test_a_fit_does_not_depend_on_what_it_holds_out():
     assert mljax.predict(fitted(), shifted).summary["voltage_error_mV"] > 7
 
 
+def test_intervals_alternatives_and_draws_are_of_one_posterior():
+    fit, draws = fitted(), mljax.posterior(fitted(), draws=4000).draws
+    ends = fit.interval | {"gain": fit.auxiliary["gain"]["interval"]}
+    for name in ("g_Na", "g_K", "g_M", "V_K", "gain"):
+        low, high = ends[name]
+        assert np.mean((low < draws[name]) & (draws[name] < high)) == pytest.approx(0.95, abs=0.015)
+    assert all(fit.interval[name][0] <= fit.params[name] <= fit.interval[name][1] for name in fit.free)
+    near = np.log(fit.alternatives["g_K"] / fit.params.g_K)
+    assert near[::2] == pytest.approx(-near[1::2], abs=1e-5)
+    assert 3 * near.std() == pytest.approx(np.log(draws["g_K"]).std(), rel=0.55)
+    whole = np.quantile(draws["g_K"] / draws["gain"], [0.025, 0.975])
+    assert fit.whole_cell["interval"]["K"] == pytest.approx(whole, rel=0.1)
+
+
+def test_the_net_current_is_known_better_than_its_parts():
+    currents = steady_currents(fitted(), np.array([-72.0]))
+    (net, sd), parts = currents.pop("net"), np.array(list(currents.values()))[..., 0]
+    assert net == pytest.approx(parts[:, 0].sum(), abs=0.01) and sd < np.hypot.reduce(parts[:, 1]) / 2
+    # The true cell rests near -66 mV, and has about 8 nS there.
+    assert net == pytest.approx(-6 * 8, abs=25)
+
+
+def test_the_voltage_counts_for_less_where_the_model_misses_it_and_for_more_where_the_current_changes():
+    series, likelihood = join_sweeps(fitted().traces, None), TrackingFilter("midpoint", "student")
+    cell, weight = cell_of(fitted()).astype("f"), jax.jit(partial(voltage_weight, likelihood=likelihood))
+    right, wrong = (weight(x, series, 0.18) for x in (cell, cell.replace(I=np.float32(1))))
+    assert 0 < 10 * wrong < right <= MOST_WEIGHT
+    weights, after_jump = likelihood.weights(series, 1.0), np.flatnonzero(np.diff(series.current))[0] + 8
+    assert weights[series.linked].mean() == pytest.approx(1, abs=1e-3) and weights[after_jump] > 1
+
+
+def test_the_assumptions_are_named_and_can_be_left_out():
+    assert fitted().settings["assume"] == ["fi-curve", "no-block"] and "Assumed" in str(fitted())
+    request = make_request(None, None, None, None, 0, {"model": "adaptive", "assume": "none"})
+    bare = problems.prepare(problems.held_out(step_sweeps()), request).prepared
+    assert bare.free.space.tonic is None and (bare.target.aim.runs.duration > 0).sum() == 4
+    with pytest.raises(mljax.OptionError, match="only the method tracking"):
+        mljax.fit(step_sweeps()[6], assume=[])
+    with pytest.raises(mljax.OptionError, match="assumption"):
+        mljax.fit(step_sweeps()[6], model="adaptive", assume=["block"])
+
+
 def test_an_unidentified_fit_claims_no_parameter():
     assert "the data determine" in str(fitted())
     assert "the data determine" not in str(dataclasses.replace(fitted(), status="unidentified"))
@@ -187,7 +234,7 @@ def test_command_line_fits_a_folder_resumes_predicts_and_exports(cli, tmp_path, 
         page.index(words)
         for words in ("predicts the 8 unseen", "never saw", "against current", "shape", "pharmacological")
     ]
-    assert order == sorted(order) and "<b>" not in page and page.count("data:image/png") == 4
+    assert order == sorted(order) and "<b>" not in page and page.count("data:image/png") == 6
     row = next(csv.DictReader((tmp_path / "out" / "fits.csv").read_text().splitlines()))
     assert (
         float(row["rheobase_pA_low"]) < float(row["rheobase_pA"]) == fit["properties"]["rheobase_pA"]["value"]
@@ -241,18 +288,16 @@ def test_stages_export_for_cuda(accelerated):
 
     def whole(space, series, goal):
         observed = Observed(series, jnp.array(True), None, None)
-        top = one.method.maximise(one.method.starts(space, observed, call), space, observed, call)
-        origin = match.Origin(top.position, top.information)
-        return match.attempt_match(
-            origin, space, goal, 2, 1.0, jax.random.key(0), comparison=train_term.STEPS
-        )[0].position
+        top = one.method.maximise(one.method.starts(space, observed, call), space, observed, call).position
+        trial = Trial(jnp.zeros((MEMBERS, len(top))), jnp.arange(MEMBERS), jax.random.key(0), jnp.array(True))
+        return firing_residuals(top, space, goal, trial, 0, term=one.target.term)[0]
 
     arguments, structure = jax.tree.flatten((one.free.space, one.series, one.target.aim))
     flat = jax.jit(lambda *leaves: whole(*jax.tree.unflatten(structure, leaves)))
     module = jax.export.export(flat, platforms=["cuda"])(*arguments).mlir_module()
     assert "callback" not in module and "lapack" not in module and "xf64>" not in module
-    # Only an accelerator takes the 64 members of all eleven runs side by side.
-    assert "tensor<704xf32>" in module
+    # Only an accelerator takes the 32 members of all eleven runs side by side.
+    assert "tensor<352xf32>" in module
 
 
 def fluctuating_repeats():
@@ -307,7 +352,7 @@ def test_information_that_rounding_made_indefinite_does_not_fail_the_fit(monkeyp
 
 
 def test_a_folder_of_waves_is_fitted_and_predicted_under_the_steps_given(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("mljax.api.inspecting.report_page", lambda *_: "a page")
+    monkeypatch.setattr("mljax.jobs.reports.report_page", lambda *_: "a page")
     (tmp_path / "cell").mkdir()
     for sweep in step_sweeps():
         write_igor(tmp_path / "cell" / f"v_{sweep.sweep}.ibw", sweep.voltage, "mV", 1e-4, "s")

@@ -11,7 +11,7 @@ from lxml import etree
 from published import crossings, exact_path, solve, write_cell
 
 import mljax
-from mljax.api.designs import plan_study, with_simulator
+from mljax.jobs.study.designs import plan_study, with_simulator
 from mljax.model import equations
 from mljax.model.cell import make_cell
 

@@ -56,7 +56,7 @@ def test_the_prior_objects_to_a_block_only_within_its_currents(unoptimised):
     weak, violations = {"g_K": 0.3, "g_mAHP": 0.02, "g_sAHP": 0.02}, jax.jit(TonicFiring.violations)
     run = mljax.simulate(weak | {"I": 30.0, "gamma": 0, "sigma": 0}, model="adaptive")
     assert np.ptp(run.voltage[-3000:]) < 3 and run.voltage[-1] > -35
-    wide, unknown = (TonicFiring(*jnp.array([-45.0, 15, 40, unit])) for unit in (20, np.inf))
+    wide, unknown = (TonicFiring(*jnp.array([-45.0, 15, 40, unit, 0.2])) for unit in (20, np.inf))
     assert violations(wide, adaptive(**weak)).max() > 1 and not violations(unknown, adaptive(**weak)).any()
 
 

@@ -57,30 +57,34 @@ def shortfall(paths: Firing, recorded: Firing) -> np.ndarray:
     return np.maximum(*(cautious_mismatch(one, recorded) for one in laws)) + misses / 1000
 
 
+def _attempt(task: Matching, rows: np.ndarray, number: int) -> tuple[Array, np.ndarray]:
+    """The positions that it finds, and their `shortfall`."""
+    rounds, reach, from_rival = _ATTEMPTS[number]
+    origin = (
+        task.rivals if from_rival and task.rivals else Origin(task.optima.position, task.optima.information)
+    )
+    origin, spaces, aims, keys = take((origin, task.spaces, task.aims, task.keys + np.uint32(number)), rows)
+    around, price = (
+        Surroundings(task.term, origin.position, spaces, aims, keys, task.run),
+        _price(origin, spaces, reach),
+    )
+    box = np.array([spaces.lower, spaces.upper]) - origin.position
+    problem = ensemble.Problem(
+        around, lambda _: price, *np.where(spaces.among(("tail", "measurement_noise")), 0, box)
+    )
+    effort = ensemble.Effort(rounds, _PROBE_LENGTH, probe_share=0.1, steadiness=0.3, memory=0.5, runs=8)
+    answer = ensemble.minimise(problem, effort, keys)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a run that only compiles passes zeros
+        found = spaces.move(origin.position, cast(Array, answer.point))
+    return found, shortfall(answer.seen.sweeps, cast(Recorded, aims).firing)
+
+
 def nearest_firing(task: Matching) -> Array:
     """Each model goes through the attempts until one is good enough, and keeps its best."""
-    tops = Origin(task.optima.position, task.optima.information)
-    positions, least = np.array(tops.position), np.full(len(tops.position), np.inf)
-    for number, (rounds, reach, from_rival) in enumerate(_ATTEMPTS):
-        if not len(rows := np.flatnonzero(least > _GOOD_ENOUGH)):
-            break
-        origin = task.rivals if from_rival and task.rivals else tops
-        origin, spaces, aims, keys = take(
-            (origin, task.spaces, task.aims, task.keys + np.uint32(number)), rows
-        )
-        around, price = (
-            Surroundings(task.term, origin.position, spaces, aims, keys, task.run),
-            _price(origin, spaces, reach),
-        )
-        box = np.where(
-            spaces.among(("tail", "measurement_noise")),
-            0,
-            np.array([spaces.lower, spaces.upper]) - origin.position,
-        )
-        effort = ensemble.Effort(rounds, _PROBE_LENGTH, probe_share=0.1, steadiness=0.3, memory=0.5, runs=8)
-        answer = ensemble.minimise(ensemble.Problem(around, lambda _, price=price: price, *box), effort, keys)
-        found = shortfall(answer.seen.sweeps, cast(Recorded, aims).firing)
-        better = found < least[rows]
-        least[rows[better]] = found[better]
-        positions[rows[better]] = spaces.move(origin.position, cast(Array, answer.point))[better]
+    positions, least = np.array(task.optima.position), np.full(len(task.keys), np.inf)
+    for number in range(len(_ATTEMPTS)):
+        if len(rows := np.flatnonzero(least > _GOOD_ENOUGH)):
+            found, short = _attempt(task, rows, number)
+            better = short < least[rows]
+            positions[rows[better]], least[rows[better]] = found[better], short[better]
     return cast(Array, positions)

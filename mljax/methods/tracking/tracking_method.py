@@ -16,7 +16,7 @@ from mljax.errors import InputError, OptionError
 from mljax.methods.base import (
     Asked,
     FitRequest,
-    JointEffort,
+    JointPlan,
     Matched,
     Matching,
     Method,
@@ -81,10 +81,12 @@ def _first_part(start: Array, space: Space, *, optional: tuple[str, ...]) -> tup
     return jnp.where(space.among(optional), space.lower, start), jnp.full((), _FIRST_WEIGHT, start.dtype)
 
 
-def _weight(
-    position: Array, space: Space, series: Series, trust: Array, *, likelihood: TrackingFilter
+def _next_weight(
+    start: Array, end: Array, space: Space, series: Series, trust: Array, *, likelihood: TrackingFilter
 ) -> Array:
-    return voltage_weight(space.cell(position), series, trust, likelihood=likelihood)
+    """Where a channel has just entered, the residuals at the `end` of the last part only show its lack."""
+    weight = voltage_weight(space.cell(end), series, trust, likelihood=likelihood)
+    return jnp.where((start == end).all(), weight, _FIRST_WEIGHT)
 
 
 def _climb(
@@ -123,10 +125,10 @@ class Tracking(Method):
     assumed: tuple[str, ...] = ()
 
     name = "tracking"
-    for_whole_cells = True
+    matches_by_default = holds_out_by_default = True
     searches = SEARCHES
     cannot_estimate = NOISES
-    joint_effort = JointEffort(rounds=4, steps=8, first_steps=8)
+    joint_plan = JointPlan(rounds=4, steps=8, first_steps=8, spread_shares=(0.25, 1.5))
 
     @classmethod
     def from_options(cls, asked: Asked) -> Self:
@@ -240,11 +242,12 @@ class Tracking(Method):
             space = replace(space, weight=weight)
             end = self.climb(starts, space, series, None, run, _STEPS // _PARTS)
             starts = end.position
-            if part < _PARTS - 1:
-                weight = run(_weight, starts, space, series, dtype(tuning.trust), likelihood=self.filter)
             if part == 0 and self.optional:
                 least = dtype(tuning.least_support * _FIRST_WEIGHT / MOST_WEIGHT)
                 starts = run(optional_channels.with_supported, end, space, least, optional=self.optional)
+            if part < _PARTS - 1:
+                arrays = starts, end.position, space, series, dtype(tuning.trust)
+                weight = run(_next_weight, *arrays, likelihood=self.filter)
         return self.conclude(end, space, observed, run)
 
     def match(self, task: Matching) -> Matched:

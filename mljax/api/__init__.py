@@ -1,1 +1,0 @@
-"""The public functions: they check their arguments, and hand them to a workflow."""

@@ -1,0 +1,1 @@
+"""A folder for each job, with its function, its result, its tables and its figures."""

@@ -1,0 +1,1 @@
+"""Infer the hidden gates at known parameters."""

@@ -1,0 +1,1 @@
+"""Estimate a known cell's synaptic input."""

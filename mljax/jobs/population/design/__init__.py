@@ -1,0 +1,1 @@
+"""An experiment's groups, covariates and nesting."""

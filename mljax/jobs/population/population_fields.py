@@ -1,0 +1,29 @@
+"""The types of the plain dicts in a population's result."""
+
+from typing import TypedDict
+
+
+class Effect(TypedDict):
+    value: float
+    se: float
+    interval: list[float]
+    p: float
+    p_adjusted: float
+    df: float
+
+
+class PoorCell(TypedDict):
+    row: int
+    name: str
+    reason: str
+
+
+class Reanalysis(TypedDict):
+    """A population without some of its rows. Where the others do not allow the comparison, it is empty."""
+
+    rows: list[int]
+    names: list[str]
+    typical: dict[str, float]
+    effects: dict[str, dict[str, Effect]]
+    recorded_effects: dict[str, dict[str, Effect]]
+    rejected: int | None  # how many of the others' residuals reject the model, if they were tested again

@@ -1,0 +1,1 @@
+"""The mixed model, its tests, and the joint fit."""

@@ -1,0 +1,1 @@
+"""Draw from a fit's posterior."""

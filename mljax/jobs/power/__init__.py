@@ -1,0 +1,1 @@
+"""Simulate an experiment many times, and fit each as a population."""

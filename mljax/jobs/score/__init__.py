@@ -1,0 +1,1 @@
+"""Score any model's voltages against recorded sweeps."""

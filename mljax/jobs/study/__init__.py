@@ -1,0 +1,1 @@
+"""Simulate many traces, and fit each."""

@@ -1,0 +1,1 @@
+"""Tables, pages, figures and spreadsheets in one style. It knows no job."""

@@ -1,1 +1,0 @@
-"""What fits and studies return, in words and in tables, and how it is stored."""
