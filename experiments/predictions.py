@@ -1,10 +1,13 @@
-"""How well does a neuron predict real cells? Each recording is one cell; a few sweeps are fitted.
+"""How well does a neuron predict real cells? Each recording is one cell, of which a few sweeps are fitted.
 
-python experiments/predictions.py cell.abf other.nwb
+    python experiments/predictions.py cell.abf other.nwb
+
+An .npz file can choose the sweeps itself. It then holds `dt_ms`, and a row for each sweep in `train_mV`,
+`train_pA`, `test_mV` and `test_pA`. Each fit is kept in the output folder, so delete that to measure again.
 """
 
 import argparse
-import time
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +20,6 @@ SCORES = {
     "Count error": "count_error",
     "Voltage error, mV": "voltage_error_mV",
     "Coincidence": "coincidence",
-    "Repeatability": "repeatability",
 }
 
 
@@ -39,31 +41,82 @@ def draw(prediction: mljax.Prediction) -> Figure:
     return figure
 
 
-def scored(path: Path, run: Run) -> list:
-    began, sweeps = time.perf_counter(), mljax.read(path, sweep="all")
-    prediction = mljax.fit(sweeps, model=run.options.model, method="tracking", hold_out=True).prediction
-    if prediction is None:
-        raise mljax.InputError("the fit failed")
-    run.save(draw(prediction), f"_{path.stem}")
-    summary = prediction.summary
-    scores = ("" if summary[key] is None else summary[key] for key in SCORES.values())
-    right = f"{summary['sweeps_right']} of {summary['sweeps_firing']}"
-    return [path.name, prediction.grade, right, *scores, round(time.perf_counter() - began)]
+def fitted(path: Path, model: str, seed: int, window: float = 4.0) -> mljax.Fit:
+    """With its prediction of the unseen sweeps."""
+    options = {"model": model, "method": "tracking", "seed": seed}
+    if path.suffix == ".npz" and "train_mV" in (cell := np.load(path)):
+        dt = float(cell["dt_ms"])
+        seen, unseen = (
+            [
+                mljax.Trace(voltage, dt, current, source=path.stem, current_unit="pA")
+                for voltage, current in zip(cell[f"{part}_mV"], cell[f"{part}_pA"], strict=True)
+            ]
+            for part in ("train", "test")
+        )
+        fit = mljax.fit(seen, pool=True, **options)
+    else:
+        unseen = mljax.read(path, sweep="all")
+        fit = mljax.fit(unseen, hold_out=True, **options)
+    return dataclasses.replace(fit, prediction=mljax.predict(fit, unseen, coincidence_ms=window, seed=seed))
+
+
+def kept(path: Path, seed: int, folder: Path, options: argparse.Namespace) -> mljax.Fit:
+    """So that a long run can be resumed, or shared between processes."""
+    file = folder / f"{path.stem}-{seed}.json"
+    if not file.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        mljax.save(fitted(path, options.model, seed, options.coincidence), file)
+    return mljax.load(file)
+
+
+def over_seeds(values: list[float | None], digits: int = 2) -> str:
+    """The median, and the range."""
+    if None in values:
+        return ""
+    low, median, high = (f"{x:.{digits}f}" for x in np.quantile(values, [0, 0.5, 1]))
+    return median if low == high else f"{median} ({low} to {high})"
+
+
+def counts_in_range(predictions: list[mljax.Prediction], *, extrapolated: bool) -> list[bool]:
+    """Of the sweeps in which the cell or the model fires."""
+    return [
+        sweep["predicted_range"][0] <= sweep["recorded_spikes"] <= sweep["predicted_range"][1]
+        for prediction in predictions
+        for sweep in prediction.sweeps
+        if (sweep["recorded_spikes"] or sweep["predicted_spikes"])
+        and bool(sweep["extrapolation"]) == extrapolated
+    ]
+
+
+def parser_for(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("recordings", nargs="+", type=Path)
+    parser.add_argument("--model", default="adaptive")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--coincidence", type=float, default=4.0, help="its window in ms")
+    parser.add_argument("--out", type=Path, default=Path("results/experiments"))
+    return parser
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("recordings", nargs="+", type=Path)
-    parser.add_argument("--model", default="adaptive")
-    parser.add_argument("--out", type=Path, default=Path("results/experiments"))
-    run, rows = Run("predictions", parser.parse_args()), []
-    run.options.out.mkdir(parents=True, exist_ok=True)
+    run, rows, everything = Run("predictions", parser_for(__doc__).parse_args()), [], []
     for path in run.options.recordings:
         try:
-            rows.append(scored(path, run))
+            fits = [kept(path, k, run.options.out / "fits", run.options) for k in range(run.options.seeds)]
         except mljax.InputError as error:
-            rows.append([path.name, f"not fitted: {error}", *[""] * (len(SCORES) + 2)])
-    run.table(["Recording", "Grade", "Counts right", *SCORES, "Seconds"], rows)
+            rows.append([path.stem, f"not fitted: {error}", *[""] * len(SCORES)])
+            continue
+        found = [fit.prediction for fit in fits]
+        run.save(draw(found[0]), f"_{path.stem}")
+        scores = (over_seeds([one.summary[key] for one in found]) for key in SCORES.values())
+        rows.append([path.stem, ", ".join(one.grade for one in found), *scores])
+        everything += found
+    run.table(["Recording", "Grades", *SCORES], rows)
+    within, beyond = (counts_in_range(everything, extrapolated=x) for x in (False, True))
+    run.say(
+        f"The 90% ranges hold the recorded count in {sum(within)} of {len(within)} sweeps within the fitted "
+        f"currents, and in {sum(beyond)} of {len(beyond)} beyond them."
+    )
 
 
 if __name__ == "__main__":

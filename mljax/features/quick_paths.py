@@ -24,7 +24,7 @@ STEPS_PER_ROW = 16  # fewer than any spike takes
 # The steps that a path may take.
 _STEPS_PER_BIN, _STEPS_PER_SPIKE = 3, 96
 _LEAST_ROOM, _ROOM_PER_SPIKE = 256, 3
-_BYTES_PER_ROW = 64  # eight columns, and their copies
+_BYTES_PER_ROW = 72  # nine columns, and their copies
 
 # At a coarseness of 1, counts are right within about 2%. Near threshold the voltage must move less in a step.
 _MOST_MV_A_STEP, _SHARE_AT_THRESHOLD, _NEAR_THRESHOLD_MV = 4.0, 0.2, 30.0
@@ -39,6 +39,7 @@ class Totals(NamedTuple):
 
     time: Array
     level: Array  # the integral of the voltage, cut off at the spikes' onset and measured from there
+    area: Array  # the integral of what that cuts off
     onsets: Array  # the voltages at which the spikes began
     sums: SpikeSums
 
@@ -87,6 +88,7 @@ class _Walk(NamedTuple):
     bin: Array  # the last of this stride
     left: Array  # ms of this stride
     level: Array
+    area: Array
     counter: SpikeCounter
     latest_spike: Array
     onset: Array  # the latest voltage that rose more slowly than a spike's
@@ -132,6 +134,7 @@ def _step(cell: Cell, walk: _Walk, drive: Drive, gauge: Gauge, key: Array) -> _W
         bin=jnp.where(done, walk.bin + gauge.stride, walk.bin),
         left=jnp.where(done, gauge.span, walk.left - dt),
         level=walk.level + dt * jnp.minimum(below, 0),
+        area=walk.area + dt * jnp.maximum(below, 0),
         counter=counter,
         latest_spike=jnp.where(begins, walk.time + dt, walk.latest_spike),
         onset=jnp.where(voltage - walk.counter.voltage < gauge.rise * dt, voltage, walk.onset),
@@ -161,6 +164,7 @@ def _start(cells: Cell, drive: Drive, gauge: Gauge) -> _Walk:
         bin=jnp.full_like(drive.sweep, gauge.stride - 1),
         left=zero + gauge.span,
         level=zero,
+        area=zero,
         counter=SpikeCounter.at(recorded),
         latest_spike=zero,
         onset=recorded,
@@ -173,7 +177,7 @@ def _with_row(paths: Paths, walk: _Walk) -> Paths:
     totals, voltage = jax.tree.map(
         lambda rows, values: lax.dynamic_update_index_in_dim(rows, values, row, 0),
         (paths.totals, paths.voltage),
-        (Totals(walk.time, walk.level, walk.onsets, sums), walk.counter.voltage),
+        (Totals(walk.time, walk.level, walk.area, walk.onsets, sums), walk.counter.voltage),
     )
     has_come = jnp.arange(len(paths.spikes), dtype=sums.spikes.dtype)[:, None] < sums.spikes[None]
     spikes = jnp.minimum(paths.spikes, jnp.where(has_come, walk.latest_spike[None], jnp.inf))
@@ -197,7 +201,7 @@ def run_paths(
 
     first = _start(cells, drive, gauge)
     zero = jnp.zeros((rows + 1, len(first.left)), first.left.dtype)
-    totals = Totals(zero + jnp.inf, zero, zero, SpikeSums(zero, zero, zero, zero))
+    totals = Totals(zero + jnp.inf, zero, zero, zero, SpikeSums(zero, zero, zero, zero))
     blank = Paths(totals, zero, jnp.int32(-1), jnp.full((room, len(first.left)), jnp.inf, zero.dtype))
     return lax.while_loop(unfinished, add_row, (first, _with_row(blank, first)))[1]
 

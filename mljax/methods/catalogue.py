@@ -36,6 +36,7 @@ class Wording(NamedTuple):
         "Effects on parameters hold only within this model: a change in what it lacks, or takes as common to "
         "all cells, shows up in the parameters that may vary."
     )
+    first_stage: str = "max. lik."
 
 
 _LIKELIHOOD = ", {scheme} scheme, {noise} innovations"
@@ -52,6 +53,7 @@ _WORDINGS = {
         f"The model does not fire {_UNTESTED}",
         "Effects on parameters hold only within this model. Its channels stand for the cell's, so a "
         "conductance that differs is a lead for an experiment, and no pharmacological finding.",
+        "voltage alone",
     ),
 }
 
@@ -63,7 +65,9 @@ def wording(settings: Settings) -> Wording:
 def describe(settings: Settings) -> str:
     noise = "Student-t" if settings["innovations"] == "student" else "Gaussian"
     title = wording(settings).title.format(scheme=settings["scheme"].replace("euler", "Euler"), noise=noise)
-    return title + ", then a match of the firing" * bool(settings.get("match_firing"))
+    # A fit of an earlier release names no assumptions, and made its match afterwards.
+    match = ", with a term for the firing" if "assume" in settings else ", then a match of the firing"
+    return title + match * bool(settings.get("match_firing"))
 
 
 def options_of(settings: Settings) -> dict[str, object]:

@@ -15,26 +15,39 @@ from mljax.model.values import Values
 Piece = Gate | Rate | Channel | Load | Synapse | Pool
 
 
-@dataclasses.dataclass(frozen=True)
 class Parts(typing.Protocol):
     """What the checks read of a `Neuron` while it is being made."""
 
-    parameters: Mapping[str, float | Parameter]
-    leak: Channel
-    gates: Mapping[str, Gate]
-    channels: Mapping[str, Channel]
-    loads: Mapping[str, Load]
-    synapses: Mapping[str, Synapse]
-    pools: Mapping[str, Pool]
-    shift: Quantity | None
-    temperature: float | None
-    free: Sequence[str]
-    protocol: Protocol
-    fit: FitDefaults | None
-    params: Values
-    dynamic_gates: tuple[str, ...]
-    hidden: tuple[str, ...]
-
+    @property
+    def parameters(self) -> Mapping[str, float | Parameter]: ...
+    @property
+    def leak(self) -> Channel: ...
+    @property
+    def gates(self) -> Mapping[str, Gate]: ...
+    @property
+    def channels(self) -> Mapping[str, Channel]: ...
+    @property
+    def loads(self) -> Mapping[str, Load]: ...
+    @property
+    def synapses(self) -> Mapping[str, Synapse]: ...
+    @property
+    def pools(self) -> Mapping[str, Pool]: ...
+    @property
+    def shift(self) -> Quantity | None: ...
+    @property
+    def temperature(self) -> float | None: ...
+    @property
+    def free(self) -> Sequence[str]: ...
+    @property
+    def protocol(self) -> Protocol: ...
+    @property
+    def fit(self) -> FitDefaults | None: ...
+    @property
+    def params(self) -> Values: ...
+    @property
+    def dynamic_gates(self) -> tuple[str, ...]: ...
+    @property
+    def hidden(self) -> tuple[str, ...]: ...
     def parameter(self, name: str) -> Parameter: ...
     def with_role(self, *roles: str) -> tuple[str, ...]: ...
 

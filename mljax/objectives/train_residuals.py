@@ -34,6 +34,7 @@ class RunGoal(NamedTuple):
     # These are of the recorded sweep that it is like.
     spikes: Array  # their times
     onset: Array  # their mean threshold
+    area: Array  # their mean area above it, which also shows a plateau that is too low for the width
     firing: Firing
 
 
@@ -61,11 +62,14 @@ def _of_voltage(path: Path, goal: RunGoal, tuning: Tuning, half: int) -> list[Ar
     shape = [
         (model.peak - cell.peak) / tuning.peak_mV,
         jnp.log(model.width / cell.width) / tuning.width,
+        jnp.log(path.blocks.area[-1] / path.total / goal.area) / tuning.width,
         (path.blocks.onsets[-1] / path.total - goal.onset) / tuning.threshold_mV,
     ]
     return [
         goal.is_recorded * level / tuning.level_mV,
-        jnp.where((path.total >= 1) & (cell.width > 0), jnp.stack(shape) * jnp.sqrt(goal.share), 0),
+        jnp.where(
+            (path.total >= 1) & (cell.width * goal.area > 0), jnp.stack(shape) * jnp.sqrt(goal.share), 0
+        ),
     ]
 
 

@@ -26,7 +26,6 @@ from mljax.recordings.trace import Trace
 # Up to four sweeps share one compile, if they last up to 2.5 s and have up to 85 spikes each.
 _SWEEPS_AT_ONCE = 4
 
-
 _UPSTROKE_IN_WIDTHS = 0.4  # before the peak
 _AFTER_STEP_MS = 2.0
 
@@ -43,7 +42,7 @@ def _recorded_run(
     """A spike counts from its upstroke. Without a step, the whole sweep stands for it."""
     spikes = trace.time[find_spikes(trace).peaks] - trace.start - _UPSTROKE_IN_WIDTHS * cell.width
     current, count = protocols.binned_current(trace, BIN_MS), len(spikes)
-    duration = BIN_MS * len(current)
+    duration, cut_off = BIN_MS * len(current), cell.threshold + ABOVE_THRESHOLD_MV
     values = {
         "current": current,
         "first_voltage": trace.voltage[0],
@@ -57,6 +56,7 @@ def _recorded_run(
         "level": _level(trace, round(bins * BIN_MS / BLOCK_MS), cell),
         "spikes": spikes,
         "onset": spike_onsets(trace)[0].sum() / max(count, 1),
+        "area": np.maximum(trace.voltage - cut_off, 0) @ averages.durations(trace) / max(count, 1),
         "firing": firing,
     }
     return RunGoal._make(values[name] for name in RunGoal._fields)
@@ -74,7 +74,7 @@ def _further_run(one: fi_prior.Expected, steps: StepSeries, like: RunGoal) -> Ru
         must_last=one.must_last,
         total=one.spikes,
         tolerance=one.tolerance,
-        share=0,
+        share=tuned().likeness * one.must_last,
     )
     if one.is_rebound:
         return _changed(run, step=np.array([steps.stop, like.duration]))

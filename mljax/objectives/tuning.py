@@ -27,17 +27,16 @@ class Tuning(NamedTuple):
     peak_mV: float = 2.0  # the voltage's term discounts a spike, so its shape is compared here
     width: float = 0.08  # in the logarithm
     threshold_mV: float = 2.0  # without it, the model's spikes begin several mV too high
-    timing: float = 0.5  # in spikes, of a spike train under a fluctuating current
+    timing: float = 0.25  # in spikes, of a spike train under a fluctuating current
 
     # The priors on what the fitted sweeps do not show.
     saturation: float = 0.5  # the share of the shortest interval that no more current would remove
     saturation_sd: float = 0.25  # wide enough for a straight f-I curve
-    nearness: float = (
-        0.3  # of the way from a silent step up to the curve's foot: cells fire a little below it
-    )
+    nearness: float = 0.3  # of the way from a silent step to the curve's foot, since cells fire below that
     curve_doubt: float = 0.4  # of the curve's own sd. With more, the model's straighter f-I curve wins
     furthest: float = 2.1  # the multiple of the strongest step up to which a cell keeps firing
     stability: float = 1.5  # the tolerance of a stable plateau there. A tighter one spoils the spike times
+    likeness: float = 0.25  # what the spikes' shape there counts for. Without it they shrink into a block
     silence: float = 0.1  # the tolerance of a silence at the end of such a step, as a share of the step
 
     # The search. It is random, so that two find a better answer than one of twice the length.

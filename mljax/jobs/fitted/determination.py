@@ -37,7 +37,8 @@ def _trade_offs(draws: dict[str, np.ndarray]) -> list[str]:
     for (first, x), (second, y) in combinations(draws.items(), 2):
         if abs(correlation := np.corrcoef(np.log([x, y]))[0, 1]) > _CORRELATED:
             traded.append(f"{first} {'with' if correlation > 0 else 'against'} {second}")
-        if not {first, second} & {*narrow} and _is_narrow(x + y):
+        # A sum of unrelated parts is narrower than they are too, but that is no finding.
+        if not {first, second} & {*narrow} and _is_narrow(x + y) and not _is_narrow(x + np.roll(y, 2)):
             sums.append(f"{first} + {second}")
     return [
         f"Within this model, the data determine these conductances to a factor of {_NARROW:g}: "
@@ -61,7 +62,7 @@ def determination(fit: Fit) -> list[str]:
     return [
         "A channel stands for all real ones that act like it, so its size is no pharmacological finding.",
         *(_trade_offs(draws) if draws else []),
-        f"These rest mainly on their priors or bounds: {', '.join(loose) or 'none'}.",
+        *[f"These rest mainly on their priors or bounds: {', '.join(loose)}."] * bool(loose),
     ]
 
 

@@ -44,7 +44,11 @@ def fit_method(fit: Fit) -> str:
 
 def estimate_rows(fit: Fit) -> Table:
     maximum, matched = fit.maximum_likelihood, fit.log_likelihood_given_up is not None
-    first = ["matched" if matched else "corrected", "max. lik."] if maximum else ["estimate"]
+    first = (
+        ["matched" if matched else "corrected", wording(fit.settings).first_stage]
+        if maximum
+        else ["estimate"]
+    )
     rows, params = [], fit.params.to_dict()
     for name in [*fit.free, *(name for name in params if name not in fit.free)]:
         values = [number(params[name]), *([number(maximum["params"][name])] if maximum else [])]
@@ -66,7 +70,7 @@ def estimate_rows(fit: Fit) -> Table:
 def firing_rows(fit: Fit) -> Table:
     sides = {"recording": fit.firing["recording"], "model": fit.firing["model"]}
     if fit.maximum_likelihood:
-        sides["max. lik."] = fit.maximum_likelihood["firing"]
+        sides[wording(fit.settings).first_stage] = fit.maximum_likelihood["firing"]
     rows = [[side, *(number(values[key], 3) for key in FEATURES)] for side, values in sides.items()]
     return Table(["", *FEATURES.values()], rows)
 

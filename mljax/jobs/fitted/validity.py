@@ -23,7 +23,7 @@ NO_GAIN = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, match_args=False)
 class Fitted(Protocol):
     """What these checks read of a `Fit`, whose `simulate` is one of their users."""
 

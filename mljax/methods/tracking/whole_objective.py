@@ -42,6 +42,7 @@ def _quadratic(local: Local, steps: np.ndarray, spaces: Space, absent: np.ndarra
 
 def _covariance(curvature: np.ndarray, slopes: np.ndarray, absent: np.ndarray) -> np.ndarray:
     """A channel that is left out gets the variance that spans as much of it as the data would allow."""
+    slopes = slopes * ~absent[..., None]  # no probe has moved those, so that theirs are noise
     precision, size = curvature + slopes @ slopes.mT, absent.shape[1]
     allowed = np.log1p(Z_95 * np.sqrt(np.abs(np.linalg.inv(precision).diagonal(0, 1, 2)))) / Z_95
     apart = absent[:, None] | absent[:, :, None]
