@@ -41,22 +41,24 @@ def draw(prediction: mljax.Prediction) -> Figure:
     return figure
 
 
+def sweeps_of(path: Path) -> tuple[list[mljax.Trace], list[mljax.Trace]]:
+    """Those to fit, and the others. The first list is empty where the choice is left to mljax."""
+    if path.suffix != ".npz" or "train_mV" not in (cell := np.load(path)):
+        return [], mljax.read(path, sweep="all")
+    seen, unseen = (
+        [
+            mljax.Trace(voltage, float(cell["dt_ms"]), current, source=path.stem, current_unit="pA")
+            for voltage, current in zip(cell[f"{part}_mV"], cell[f"{part}_pA"], strict=True)
+        ]
+        for part in ("train", "test")
+    )
+    return seen, unseen
+
+
 def fitted(path: Path, model: str, seed: int, window: float = 4.0) -> mljax.Fit:
     """With its prediction of the unseen sweeps."""
-    options = {"model": model, "method": "tracking", "seed": seed}
-    if path.suffix == ".npz" and "train_mV" in (cell := np.load(path)):
-        dt = float(cell["dt_ms"])
-        seen, unseen = (
-            [
-                mljax.Trace(voltage, dt, current, source=path.stem, current_unit="pA")
-                for voltage, current in zip(cell[f"{part}_mV"], cell[f"{part}_pA"], strict=True)
-            ]
-            for part in ("train", "test")
-        )
-        fit = mljax.fit(seen, pool=True, **options)
-    else:
-        unseen = mljax.read(path, sweep="all")
-        fit = mljax.fit(unseen, hold_out=True, **options)
+    options, (seen, unseen) = {"model": model, "method": "tracking", "seed": seed}, sweeps_of(path)
+    fit = mljax.fit(seen, pool=True, **options) if seen else mljax.fit(unseen, hold_out=True, **options)
     return dataclasses.replace(fit, prediction=mljax.predict(fit, unseen, coincidence_ms=window, seed=seed))
 
 

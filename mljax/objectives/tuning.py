@@ -23,7 +23,7 @@ class Tuning(NamedTuple):
     spikes_share: float = 0.015  # and this share of them, as a cell repeats a long train less exactly
     interval: float = 0.25  # in the logarithm of the first intervals, which show a delay or a burst
     roughness: float = 0.1  # of uneven intervals. Without it, doublets are a cheap way to the right count
-    level_mV: float = 3.0  # of the voltage between spikes in each 40 ms, which tracking hides by its nudges
+    level_mV: float = 2.0  # of the voltage between spikes in each 40 ms, which tracking hides by its nudges
     peak_mV: float = 2.0  # the voltage's term discounts a spike, so its shape is compared here
     width: float = 0.08  # in the logarithm
     threshold_mV: float = 2.0  # without it, the model's spikes begin several mV too high
