@@ -16,7 +16,7 @@ _NO_TOLERANCE = 1e9
 
 # The value at which a constant does nothing. Any other is multiplied by a factor.
 DROPPED = {
-    **dict.fromkeys(("transient_share", "least_support", "spikes_share", "probe_share"), 0.0),
+    **dict.fromkeys(("transient_share", "least_support", "spikes_share"), 0.0),
     **dict.fromkeys(("likeness", "steadiness", "memory"), 0.0),
     **dict.fromkeys(("nearness", "curve_doubt"), 1.0),
     **dict.fromkeys(("interval", "roughness", "level_mV", "peak_mV", "width"), _NO_TOLERANCE),

@@ -31,7 +31,9 @@ def posteriors(voltages: list[np.ndarray], **options: int) -> list[mljax.Posteri
         name: mljax.Prior(mean, sd, log=bool(log))
         for name, mean, sd, log in zip(FREE, USUAL, SD, LOGGED, strict=True)
     }
-    settings = {"params": mljax.PAPER, "innovations": "gaussian", "thin": 1, "u0": 0.2}
+    # The usual bounds come from the trace, and would cut these priors.
+    bounds = {"V_K": (-200, 0), "V_Ca": (0, 250)}
+    settings = {"params": mljax.PAPER, "innovations": "gaussian", "thin": 1, "u0": 0.2, "bounds": bounds}
     with warnings.catch_warnings(action="ignore"):  # silent traces are meant to be among them
         return mljax.posterior(mljax.fit(voltages, dt=DT, free=FREE, priors=priors, **settings), **options)
 
@@ -89,7 +91,7 @@ def calibration(run: Run) -> None:
         ranks = np.array(
             [np.mean(x.draws[name] < truth[name]) for x, truth in zip(drawn, truths, strict=True)]
         )
-        counts = axis.hist(ranks, BINS, (0, 1), color=BLUE)[0]
+        counts = axis.hist(ranks, BINS, range=(0, 1), color=BLUE)[0]
         axis.axhspan(*stats.binom.interval(0.99, len(ranks), 1 / BINS), color="#eeeeee", zorder=0)
         axis.set_title(name, fontsize="medium")
         chance.append(f"{stats.chisquare(counts).pvalue:.2f}")

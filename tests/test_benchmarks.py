@@ -70,7 +70,7 @@ def test_answers_that_disagree_fail_the_benchmark(tmp_path, value, agree):
 
 
 def test_the_jobs_need_none_of_the_file_libraries():
-    absent = "h5py igor2 neo neuroml orjson platformdirs pyabf pynwb python_calamine tomli_w"
+    absent = "arviz blackjax h5py igor2 neo neuroml orjson platformdirs pyabf pynwb python_calamine tomli_w"
     script = (
         f"import sys; sys.modules.update(dict.fromkeys({absent.split()}))\n"
         "import mljax; mljax.configure()\n"

@@ -16,7 +16,7 @@ from mljax.cli.saved_fits import SavedFit, chosen, saved_fits
 def posterior(
     given: arg.Arguments,
     result: SavedFit,
-    draws: Annotated[int, Option(help="From all chains together.")] = 2000,
+    draws: Annotated[int, Option(help="From all chains together.")] = 4000,
     chains: Annotated[int, Option(help="They run side by side.")] = 16,
     warm_up: Annotated[int, Option(help="Iterations in which the chains tune themselves.")] = 150,
     particles: Annotated[int, Option(help="Of the filter that corrects the draws; 0 for none.")] = 32,

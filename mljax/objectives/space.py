@@ -110,7 +110,7 @@ class Space(eqx.Module):
         longest = jnp.array([trust * role.trust for role in self.roles], position.dtype)
         return jnp.maximum(self.lower - position, -longest), jnp.minimum(self.upper - position, longest)
 
-    def _conductance_ratio(self, start: Array, end: Array) -> Array:
+    def conductance_ratio(self, start: Array, end: Array) -> Array:
         """end / start of its free conductance for each reversal potential; 1 for other coordinates."""
         partners = [self.held.neuron.conductance_of(name) for name in self.free]
         paired = np.array([name in self.free and not self.by_factors for name in partners])
@@ -123,11 +123,11 @@ class Space(eqx.Module):
 
         One Gauss-Newton step is then the exact solution of the paper's regression.
         """
-        return self.clip(position + step / self._conductance_ratio(position, self.clip(position + step)))
+        return self.clip(position + step / self.conductance_ratio(position, self.clip(position + step)))
 
     def chord(self, start: Array, end: Array) -> Array:
         """The step for which `move` leads from `start` to `end`."""
-        return (end - start) * self._conductance_ratio(start, end)
+        return (end - start) * self.conductance_ratio(start, end)
 
 
 def make_space(

@@ -42,7 +42,6 @@ class Tuning(NamedTuple):
     # The search. It is random, so that two find a better answer than one of twice the length.
     rounds: float = 28  # later ones gain less than two seeds differ by
     probe_length: float = 2.5  # in sd of the posterior: long enough to see past a single spike more or less
-    probe_share: float = 0.2  # of the firing's cost, by which one probe may change it
     steadiness: float = 0.4  # the price of firing differently in each run, beside that of the mean's error
     memory: float = 0.5  # the weight that probes keep from one round to the next
 

@@ -23,7 +23,7 @@ from mljax.numerics.recursions import each
 from mljax.objectives.space import Space
 
 _ACCEPTANCE = 0.85
-_MOST_LEAPS, _LONGEST_TRAJECTORY = 64, 3.0  # the second in sd of the posterior
+_MOST_LEAPS, _LONGEST_TRAJECTORY = 64, 6.0  # the second in sd of the posterior
 _RENEWAL = 0.05  # the weight of the latest positions in the mass matrix
 _FEWEST_ITERATIONS = 100  # of a chain, for its diagnostics
 
@@ -133,9 +133,12 @@ def draw(
     root = jnp.linalg.cholesky(with_least_floor(scaled)) / scale[:, None]
     softness = jnp.minimum(1 / scale, space.upper - space.lower) / 4
 
-    def position_and_stretch(point: Array) -> tuple[Array, Array]:
-        inside = partial(_within_bounds, space=space, softness=softness)
-        return jax.jvp(inside, (top + dot(root, point),), (jnp.ones_like(top),))
+    def position_and_volume(point: Array) -> tuple[Array, Array]:
+        """Also the logarithm of the map's Jacobian. It is straight in g and g * V, as the ridges are."""
+        inside, step = partial(_within_bounds, space=space, softness=softness), dot(root, point)
+        ratio = space.conductance_ratio(inside(top), inside(top + step))
+        position, stretch = jax.jvp(inside, (top + step / ratio,), (1 / ratio,))
+        return position, jnp.log(jnp.abs(stretch)).sum()
 
     def gaussian(position: Array) -> Array:
         cell = space.cell(position)
@@ -147,8 +150,8 @@ def draw(
 
     @jax.jit  # so that it is traced once
     def log_density(point: Array) -> Array:
-        position, stretch = position_and_stretch(point)
-        return gaussian(position) + _log_prior(position, space) + jnp.log(stretch).sum()
+        position, volume = position_and_volume(point)
+        return gaussian(position) + _log_prior(position, space) + volume
 
     def advance(chains: Chains, inputs: tuple[Array, Array]) -> tuple[Chains, tuple[Array, Array]]:
         chains = step(log_density, chains, *inputs)
@@ -160,18 +163,18 @@ def draw(
     learning = jnp.maximum(1 - jnp.arange(count, dtype=top.dtype) / sampling.warm_up, 0)
     found = lax.scan(advance, first, (jax.random.split(chain_key, count), learning))[1]
     points, heights = (x[sampling.warm_up :].swapaxes(0, 1) for x in found)
-    positions, stretches = jax.vmap(jax.vmap(position_and_stretch))(points)
+    positions, volumes = jax.vmap(jax.vmap(position_and_volume))(points)
 
     def log_weight(inputs: tuple[Array, ...]) -> Array:
         """The particle filter's likelihood is unbiased, so these weights are right on average."""
-        position, stretch, height, key = inputs
+        position, volume, height, key = inputs
         settings = ParticleSettings("guided", sampling.particles, "systematic", 20)
         exact = particle_log_likelihood(
             space.cell(position), series, key, likelihood=likelihood, settings=settings
         )
-        return exact + _log_prior(position, space) + jnp.log(stretch).sum() - height
+        return exact + _log_prior(position, space) + volume - height
 
-    kept = [x[:, :: sampling.stride].reshape(-1, *x.shape[2:]) for x in (positions, stretches, heights)]
+    kept = [x[:, :: sampling.stride].reshape(-1, *x.shape[2:]) for x in (positions, volumes, heights)]
     keys = jax.random.split(particle_key, len(kept[0]))
     log_weights = each(log_weight, (*kept, keys)) if sampling.particles else jnp.zeros_like(kept[2])
     chosen, efficiency = _resampled(log_weights, sampling.draws, choice_key)

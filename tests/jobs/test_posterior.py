@@ -43,7 +43,7 @@ def test_the_draws_have_the_quantiles_of_a_quadrature():
         for share in (0.05, 0.5, 0.95):
             below = np.mean(found.draws[name] < np.interp(share, totals / totals[-1], grid))
             assert below == pytest.approx(share, abs=4 * (share * (1 - share) / found.ess[name]) ** 0.5)
-        assert found.ess[name] > 400 and found.rhat[name] < 1.05 and found.draws[name].shape == (2000,)
+        assert found.ess[name] > 400 and found.rhat[name] < 1.05 and found.draws[name].shape == (4000,)
 
 
 def test_weights_correct_the_draws_unless_they_are_too_uneven():
@@ -67,8 +67,8 @@ def test_it_is_saved_shown_and_handed_to_arviz(cli, tmp_path):
     loaded = mljax.load(tmp_path / "out")
     assert run.json["draws"]["phi"] == loaded.draws["phi"].tolist() == drawn().draws["phi"].tolist()
     assert run.json["summary"] == drawn().summary and "R-hat" in str(loaded)
-    assert len((tmp_path / "out" / "draws.csv").read_text().splitlines()) == 2001
-    assert loaded.to_arviz().posterior["g_K"].shape == (16, 125) and loaded.to_pandas().shape == (2000, 2)
+    assert len((tmp_path / "out" / "draws.csv").read_text().splitlines()) == 4001
+    assert loaded.to_arviz().posterior["g_K"].shape == (16, 250) and loaded.to_pandas().shape == (4000, 2)
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from mljax.jobs.fitted import alternative_cells, prediction_job
 from mljax.jobs.fitted.determination import steady_currents
 from mljax.jobs.fitted.fit_result import cell_of
 from mljax.methods.base import Observed
-from mljax.methods.tracking import tracking_method
+from mljax.methods.tracking import tracking_method, whole_objective
 from mljax.objectives.firing_term import MEMBERS, Trial, firing_residuals
 from mljax.objectives.voltage_term import MOST_WEIGHT, TrackingFilter, voltage_weight
 from mljax.recordings import protocols
@@ -179,8 +179,27 @@ def test_the_net_current_is_known_better_than_its_parts():
     currents = steady_currents(fitted(), np.array([-72.0]))
     (net, sd), parts = currents.pop("net"), np.array(list(currents.values()))[..., 0]
     assert net == pytest.approx(parts[:, 0].sum(), abs=0.01) and sd < np.hypot.reduce(parts[:, 1]) / 2
-    # The true cell rests near -66 mV, and has about 8 nS there.
-    assert net == pytest.approx(-6 * 8, abs=25)
+    # The true cell's leak and sag. Its other currents are under 1 pA there.
+    truth = 100 * (0.1 * (-72 + 70) + 0.05 * (-72 + 30) / (1 + np.exp((-72 + 80) / 8)))
+    assert net == pytest.approx(truth, abs=3 * sd + 1)
+
+
+def test_the_intervals_hold_the_conductances_of_a_cell_that_the_model_describes():
+    """The quick form of experiments/real_intervals.py. At 95%, three misses in 13 have a chance of 2%."""
+    rng, names = np.random.default_rng(0), [x for x in fitted().free if x.startswith("g_")]
+    truth = {name: fitted().params[name] * rng.lognormal(0, 0.15) for name in names}
+    cell, sweeps = dataclasses.replace(fitted(), params=fitted().params.replace(**truth)), []
+    for k in fitted().sweeps:
+        voltage = cell.simulate(current=step_sweeps()[k].current, dt=0.1, v0=-66.0, seed=k).voltage
+        sweeps.append(dataclasses.replace(step_sweeps()[k], voltage=rng.normal(voltage, 0.1)))
+    low, high = np.transpose([*map(mljax.fit(sweeps, model="adaptive", pool=True).interval.get, names)])
+    assert ((low > [*truth.values()]) | (high < [*truth.values()])).sum() < 3 and np.median(high / low) < 6
+
+
+def test_the_noisy_slopes_of_a_left_out_channel_do_not_narrow_its_interval():
+    curvature, absent = np.diag([4.0, 1e-8])[None], np.array([[False, True]])
+    quiet, noisy = (whole_objective._covariance(curvature, np.array([[[1.0], [x]]]), absent) for x in (0, 9))
+    assert quiet == pytest.approx(noisy) and noisy[0, 0, 0] == pytest.approx(1 / 5) and noisy[0, 1, 1] > 10
 
 
 def test_the_voltage_counts_for_less_where_the_model_misses_it_and_for_more_where_the_current_changes():

@@ -134,7 +134,7 @@ def posterior(fit: Sequence[Fit], **keywords: Unpack[_SamplingKeywords]) -> list
 def posterior(
     fit: Fit | Sequence[Fit],
     *,
-    draws: int = 2000,
+    draws: int = 4000,
     chains: int = 16,
     warm_up: int = 150,
     particles: int = 32,

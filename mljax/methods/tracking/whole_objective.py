@@ -70,7 +70,7 @@ def with_firing(task: Matching, linearise: Linearise, absent: np.ndarray) -> Mat
 
     box = np.where(absent[rows], 0, np.array([spaces.lower, spaces.upper]) - origins)
     problem = ensemble.Problem(Surroundings(task.term, origins, spaces, aims, keys, task.run), smooth, *box)
-    sizes = tuning.probe_length, tuning.probe_share, tuning.steadiness, tuning.memory
+    sizes = tuning.probe_length, tuning.steadiness, tuning.memory
     answer = ensemble.minimise(problem, ensemble.Effort(int(tuning.rounds), *sizes, runs=4), keys)
     best = SEARCHES * np.arange(count) + answer.cost.reshape(count, SEARCHES).argmin(1)
     covariance = _covariance(answer.smooth.curvature[best], answer.slopes[best], absent)
