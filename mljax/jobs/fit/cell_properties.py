@@ -59,6 +59,7 @@ class _Bench(NamedTuple):
     firing: Sequence[float]  # from the weakest
     passive: Sequence[float]  # from the strongest
     is_strongest_linear: bool
+    recorded: Sequence[float]  # all of the recording's
 
     def stimulus(self, amplitudes: np.ndarray) -> Stimulus:
         time = np.arange(0, _LEAD_IN_MS + self.duration + _TAIL_MS, BIN_MS)
@@ -178,19 +179,25 @@ def _bench(fit: Fit, fitted: Sequence[Trace], unseen: Sequence[Trace]) -> _Bench
         upwards if len(upwards) > 1 else [*upwards, strongest],
         [one.amplitude for one in passive] or list(usual),
         bool(passive) and properties.is_strongest_linear(passive),
+        [one.amplitude for one in responses],
     )
 
 
-def _properties(fit: Fit, models: list[Measured], misses: Measured) -> Properties:
-    return {
+def _properties(bench: _Bench, models: list[Measured], misses: Measured) -> Properties:
+    found: Properties = {
         name: {
             "value": models[0].get(name),
             "interval": _interval(name, models, misses.get(name, 0.0)),
-            "recorded": fit.measured.get(name),
+            "recorded": bench.fit.measured.get(name),
         }
         for name in list(PROPERTIES)[:_MODELLED]
-        if fit.whole_cell or not name.endswith(IN_PA)
+        if bench.fit.whole_cell or not name.endswith(IN_PA)
     }
+    # A recording can show a rheobase only as the next of its steps.
+    if "rheobase_pA" in found and (ends := found["rheobase_pA"]["interval"]):
+        least = models[0]["rheobase_pA"]
+        ends[1] = max(ends[1], min((step for step in bench.recorded if step >= least), default=0))
+    return found
 
 
 def with_properties(
@@ -206,6 +213,7 @@ def with_properties(
         fits[k] = replace(fits[k], alternatives=law_of(fits[k]).draws(CELLS - 2, way=NEAR))
     benches = [_bench(fits[k], *cells[k][1:]) for k in able]
     misses = _misses(benches, [cells[k][1] for k in able], memory_mib)
-    for k, models, missed in zip(able, _of_models(benches, memory_mib) if able else [], misses, strict=True):
-        fits[k] = replace(fits[k], properties=_properties(fits[k], models, missed))
+    models = _of_models(benches, memory_mib) if able else []
+    for k, found in zip(able, map(_properties, benches, models, misses), strict=True):
+        fits[k] = replace(fits[k], properties=found)
     return fits

@@ -77,7 +77,11 @@ def why_poor(fit: Fit) -> str | None:
 
 def _error_of(fit: Fit, name: str) -> float:
     one = fit.properties.get(name)
-    return (one["interval"][1] - one["value"]) / Z_90 if one and one["interval"] and one["value"] else np.nan
+    return (
+        (one["interval"][1] - one["interval"][0]) / (2 * Z_90)
+        if one and one["interval"] and one["value"]
+        else np.nan
+    )
 
 
 def _measurements(cohort: Cohort, fits: Sequence[Fit]) -> Measurements:

@@ -49,10 +49,13 @@ def _covariance(curvature: np.ndarray, slopes: np.ndarray, absent: np.ndarray) -
     return np.linalg.inv(np.where(apart, np.eye(size) / allowed[:, None] ** 2, precision))
 
 
-def _without_assumptions(spaces: Space, aims: Goal, slopes: np.ndarray) -> tuple[Space, np.ndarray]:
+def _of_further_runs_scaled(slopes: np.ndarray, aims: Goal, factor: float) -> np.ndarray:
     is_recorded = aims.runs.is_recorded.repeat(slopes.shape[2] // aims.runs.total.shape[1], axis=1)
-    tonic = spaces.tonic and spaces.tonic._replace(unit=spaces.tonic.unit + np.inf)
-    return replace(spaces, tonic=tonic), slopes * is_recorded[:, None]
+    return slopes * np.where(is_recorded, 1, factor)[:, None]
+
+
+def _free_to_block(spaces: Space) -> Space:
+    return replace(spaces, tonic=spaces.tonic and spaces.tonic._replace(unit=spaces.tonic.unit + np.inf))
 
 
 def with_firing(task: Matching, linearise: Linearise, absent: np.ndarray) -> Matched:
@@ -73,9 +76,11 @@ def with_firing(task: Matching, linearise: Linearise, absent: np.ndarray) -> Mat
     sizes = tuning.probe_length, tuning.steadiness, tuning.memory
     answer = ensemble.minimise(problem, ensemble.Effort(int(tuning.rounds), *sizes, runs=4), keys)
     best = SEARCHES * np.arange(count) + answer.cost.reshape(count, SEARCHES).argmin(1)
-    covariance = _covariance(answer.smooth.curvature[best], answer.slopes[best], absent)
-
-    bare, slopes = _without_assumptions(spaces, cast(Goal, aims), answer.slopes)
-    from_data = _covariance(smooth(answer.point, bare).curvature[best], slopes[best], absent)
+    # The search held the model to the f-I prior more tightly than that is believed.
+    believed, bare = (
+        _of_further_runs_scaled(answer.slopes, cast(Goal, aims), x)[best] for x in (tuning.curve_doubt, 0)
+    )
+    covariance = _covariance(answer.smooth.curvature[best], believed, absent)
+    from_data = _covariance(smooth(answer.point, _free_to_block(spaces)).curvature[best], bare, absent)
     found = positions(answer.point)[best]
     return Matched(found, covariance, from_data.diagonal(0, 1, 2) > 2 * covariance.diagonal(0, 1, 2))
