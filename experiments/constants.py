@@ -20,7 +20,7 @@ DROPPED = {
     **dict.fromkeys(("likeness", "steadiness", "memory"), 0.0),
     **dict.fromkeys(("nearness", "curve_doubt"), 1.0),
     **dict.fromkeys(("interval", "roughness", "level_mV", "peak_mV", "width"), _NO_TOLERANCE),
-    **dict.fromkeys(("threshold_mV", "stability", "silence"), _NO_TOLERANCE),
+    **dict.fromkeys(("threshold_mV", "stability", "silence", "most_samples"), _NO_TOLERANCE),
 }
 
 HEADINGS = ["Good", "Count error", "Voltage, mV", "Peak, mV", "Width, %", "Threshold, mV", "Coincidence"]

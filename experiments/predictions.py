@@ -3,7 +3,8 @@
     python experiments/predictions.py cell.abf other.nwb
 
 An .npz file can choose the sweeps itself. It then holds `dt_ms`, and a row for each sweep in `train_mV`,
-`train_pA`, `test_mV` and `test_pA`. Each fit is kept in the output folder, so delete that to measure again.
+`train_pA`, `test_mV` and `test_pA`; repeats may share one current.
+Each fit is kept in the output folder, so delete that to measure again.
 """
 
 import argparse
@@ -48,7 +49,9 @@ def sweeps_of(path: Path) -> tuple[list[mljax.Trace], list[mljax.Trace]]:
     seen, unseen = (
         [
             mljax.Trace(voltage, float(cell["dt_ms"]), current, source=path.stem, current_unit="pA")
-            for voltage, current in zip(cell[f"{part}_mV"], cell[f"{part}_pA"], strict=True)
+            for voltage, current in zip(
+                *np.broadcast_arrays(cell[f"{part}_mV"], cell[f"{part}_pA"]), strict=True
+            )
         ]
         for part in ("train", "test")
     )

@@ -57,9 +57,13 @@ class Hyperbolas(NamedTuple):
 
     @property
     def shapes(self) -> np.ndarray:
-        """(2, candidates): the logarithm of the slope at the foot, and the dead time."""
+        """(2, candidates): the logarithm of the slope at the foot, and the dead time.
+
+        A larger cell needs more of every current, so the slope is for a current of one rheobase.
+        """
         slope = self.top_rate / (1 - self.saturation) / (self.strongest - self.rheobase)
-        return np.array([np.log(slope), self.saturation / self.top_rate])
+        size = np.maximum(self.rheobase, self.strongest / 10)  # a cell may fire by itself
+        return np.array([np.log(slope * size), self.saturation / self.top_rate])
 
 
 def count_tolerance(spikes: np.ndarray) -> np.ndarray:

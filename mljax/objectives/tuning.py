@@ -14,6 +14,7 @@ class Tuning(NamedTuple):
     error_mV: float = 0.3  # about how closely a model of this size can follow a recording
     drift: float = 0.02  # in mV/sqrt(ms): more would let the recording lead the model everywhere
     trust: float = 0.18  # what an independent residual of the usual size counts for, by simulated cells
+    most_samples: float = 8000  # the model's errors repeat, so a longer recording does not count for more
     transient_share: float = 0.25  # of the weight goes to the charging, the best evidence of the capacitance
     transient_ms: float = 15.0  # for about so long after a change of current, as long as a membrane takes
     least_support: float = 5.0  # the log-likelihood that an optional channel must promise

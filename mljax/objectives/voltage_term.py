@@ -89,7 +89,9 @@ class TrackingFilter(Filter):
         return (MOST_WEIGHT if mean is None else mean) * (1 + self.transient_share * (relative - 1))
 
 
-def voltage_weight(cell: Cell, series: Series, trust: Array, *, likelihood: Filter) -> Array:
+def voltage_weight(
+    cell: Cell, series: Series, trust: Array, most_samples: Array, *, likelihood: Filter
+) -> Array:
     """What a sample counts for: the less, the larger the residuals are and the longer they last.
 
     So a cell that the model describes well gets narrow intervals, and any other gets wide ones.
@@ -99,4 +101,5 @@ def voltage_weight(cell: Cell, series: Series, trust: Array, *, likelihood: Filt
     sums = totals - jnp.pad(totals, (_CORRELATED_SAMPLES, 0))[: len(totals)]
     long_run_variance = (sums**2).mean(where=series.linked) / _CORRELATED_SAMPLES
     # Noise would take the power 1. But lasting errors are the model's own, which repeat with every spike.
-    return jnp.fmin(trust / long_run_variance**1.5, MOST_WEIGHT)
+    share = jnp.minimum(most_samples / series.linked.sum(dtype=residuals.dtype), 1)
+    return jnp.fmin(share * trust / long_run_variance**1.5, MOST_WEIGHT)

@@ -205,8 +205,10 @@ def test_the_noisy_slopes_of_a_left_out_channel_do_not_narrow_its_interval():
 def test_the_voltage_counts_for_less_where_the_model_misses_it_and_for_more_where_the_current_changes():
     series, likelihood = join_sweeps(fitted().traces, None), TrackingFilter("midpoint", "student")
     cell, weight = cell_of(fitted()).astype("f"), jax.jit(partial(voltage_weight, likelihood=likelihood))
-    right, wrong = (weight(x, series, 0.18) for x in (cell, cell.replace(I=np.float32(1))))
+    right, wrong = (weight(x, series, 0.18, 1e9) for x in (cell, cell.replace(I=np.float32(1))))
     assert 0 < 10 * wrong < right <= MOST_WEIGHT
+    half = weight(cell.replace(I=np.float32(1)), series, 0.18, float(series.linked.sum()) / 2)
+    assert half == pytest.approx(wrong / 2, rel=1e-4)
     weights, after_jump = likelihood.weights(series, 1.0), np.flatnonzero(np.diff(series.current))[0] + 8
     assert weights[series.linked].mean() == pytest.approx(1, abs=1e-3) and weights[after_jump] > 1
 

@@ -226,11 +226,17 @@ def test_the_counts_of_a_true_hyperbola_are_expected():
 
 
 def test_a_population_shows_where_one_firing_step_begins():
-    """Thirty cells of three counts each, which differ in their rheobase. The new one's is 200 pA."""
-    rheobases = np.random.default_rng(0).uniform(100, 250, 30)
-    curves = [fi_prior.fi_curve(series_of([-100, x + 30, x + 90, x + 200], x)) for x in rheobases]
-    usual, curve = fi_prior.usual_shape(curves, 0.5), fi_prior.fi_curve(series_of([-100.0, 350], 200))
-    assert np.exp(usual.mean[0]) == pytest.approx(0.4, rel=0.15) and not fi_prior.usual_shape(curves[:2], 0.5)
+    """Thirty cells of three counts each, which differ in their size. The new one's rheobase is 200 pA."""
+
+    def curve_of(currents, size):
+        amplitudes, rates = fi_prior.fi_curve(series_of(currents, 150))
+        return [[size * x for x in amplitudes], rates]
+
+    rng = np.random.default_rng(0)
+    curves = [curve_of([-100, *rng.normal([180, 240, 350], 8)], x) for x in rng.uniform(0.6, 1.7, 30)]
+    usual, curve = fi_prior.usual_shape(curves, 0.5), curve_of([-100.0, 260], 200 / 150)
+    assert np.exp(usual.mean[0]) == pytest.approx(0.4 * 150, rel=0.15) and usual.sd[0] < 0.2
+    assert not fi_prior.usual_shape(curves[:2], 0.5)
     alone, informed = (fi_prior.hyperbolas(curve, 0.5, x) for x in (None, usual))
     assert alone.probability @ alone.rheobase < 150
     assert informed.probability @ informed.rheobase == pytest.approx(200, abs=20)

@@ -82,10 +82,10 @@ def _first_part(start: Array, space: Space, *, optional: tuple[str, ...]) -> tup
 
 
 def _next_weight(
-    start: Array, end: Array, space: Space, series: Series, trust: Array, *, likelihood: TrackingFilter
+    start: Array, end: Array, space: Space, series: Series, *trust: Array, likelihood: TrackingFilter
 ) -> Array:
     """Where a channel has just entered, the residuals at the `end` of the last part only show its lack."""
-    weight = voltage_weight(space.cell(end), series, trust, likelihood=likelihood)
+    weight = voltage_weight(space.cell(end), series, *trust, likelihood=likelihood)
     return jnp.where((start == end).all(), weight, _FIRST_WEIGHT)
 
 
@@ -246,7 +246,7 @@ class Tracking(Method):
                 least = dtype(tuning.least_support * _FIRST_WEIGHT / MOST_WEIGHT)
                 starts = run(optional_channels.with_supported, end, space, least, optional=self.optional)
             if part < _PARTS - 1:
-                arrays = starts, end.position, space, series, dtype(tuning.trust)
+                arrays = starts, end.position, space, series, dtype(tuning.trust), dtype(tuning.most_samples)
                 weight = run(_next_weight, *arrays, likelihood=self.filter)
         return self.conclude(end, space, observed, run)
 
