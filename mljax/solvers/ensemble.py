@@ -44,6 +44,7 @@ class Effort(NamedTuple):
     steadiness: float
     memory: float
     runs: int  # of each trial step
+    probe_share: float = 0.0  # of the firing's cost, by which one probe may change it
 
 
 class Problem(NamedTuple):
@@ -61,7 +62,7 @@ class Search(NamedTuple):
     centre: np.ndarray
     smooth: Quadratic
     residual: np.ndarray  # the mean at the centre
-    response: np.ndarray  # how far one probe may move the residuals, squared: as far as their noise does
+    response: np.ndarray  # how far one probe may move the residuals, squared
     slopes: np.ndarray  # (coordinates, residuals)
     # The sums of the regression that gives those.
     probed: np.ndarray
@@ -149,7 +150,8 @@ def step(state: Search, problem: Problem, effort: Effort, seeds: np.ndarray, num
     residual = runs[best].mean(1)
     # The median, since now and then one run goes wholly astray.
     noise = np.median(((runs[best] - residual[:, None]) ** 2).sum(2), axis=1)
-    return state._replace(centre=trials[best], residual=residual, response=noise.clip(1))
+    response = np.maximum(noise, effort.probe_share * (residual**2).sum(1)).clip(1)
+    return state._replace(centre=trials[best], residual=residual, response=response)
 
 
 def _renewed(smooth: Quadratic, problem: Problem, point: np.ndarray) -> Quadratic:

@@ -140,8 +140,10 @@ def test_properties_agree_with_the_true_cell():
     # The fitted steps by themselves say only that it lies below 150 pA.
     assert low < levels[fires.argmax()] < high < low + 150 / 2 and len(found) == 8
     assert fitted().measured == mljax.measure(step_sweeps()) and "resting potential" in str(fitted())
-    for name, one in found.items():
-        assert name == "rheobase_pA" or one["interval"][0] <= one["recorded"] <= one["interval"][1], name
+    # These are 90% intervals, so one of the eight may miss, but not by much.
+    ends = np.array([[*one["interval"], one["recorded"]] for one in found.values()])
+    apart = np.abs(2 * ends[:, 2] - ends[:, :2].sum(1)) / np.ptp(ends[:, :2], axis=1)
+    assert (apart > 1 + 1e-9).sum() <= 1 and apart.max() < 2
 
 
 @pytest.mark.parametrize("drive", [{}, {"I": 12.0}])
@@ -181,7 +183,7 @@ def test_the_net_current_is_known_better_than_its_parts():
     assert net == pytest.approx(parts[:, 0].sum(), abs=0.01) and sd < np.hypot.reduce(parts[:, 1]) / 2
     # The true cell's leak and sag. Its other currents are under 1 pA there.
     truth = 100 * (0.1 * (-72 + 70) + 0.05 * (-72 + 30) / (1 + np.exp((-72 + 80) / 8)))
-    assert net == pytest.approx(truth, abs=3 * sd + 1)
+    assert abs(net - truth) < 3 * sd + 1
 
 
 def test_the_intervals_hold_the_conductances_of_a_cell_that_the_model_describes():
@@ -208,7 +210,7 @@ def test_the_voltage_counts_for_less_where_the_model_misses_it_and_for_more_wher
     right, wrong = (weight(x, series, 0.18, 1e9) for x in (cell, cell.replace(I=np.float32(1))))
     assert 0 < 10 * wrong < right <= MOST_WEIGHT
     half = weight(cell.replace(I=np.float32(1)), series, 0.18, float(series.linked.sum()) / 2)
-    assert half == pytest.approx(wrong / 2, rel=1e-4)
+    assert float(half / wrong) == pytest.approx(0.5, rel=1e-4)
     weights, after_jump = likelihood.weights(series, 1.0), np.flatnonzero(np.diff(series.current))[0] + 8
     assert weights[series.linked].mean() == pytest.approx(1, abs=1e-3) and weights[after_jump] > 1
 

@@ -86,7 +86,7 @@ def test_foreign_cell_gets_robust_errors_and_a_model_that_fires_like_it():
     assert any("robust" in warning for warning in fit.warnings)
     assert any("one sample in 2" in note for note in fit.notes)
     runs = mljax.simulate(fit.params, duration=250, dt=0.05, paths=15, v0=cell.voltage[0], u0=0.01, seed=5)
-    counts = [len(spikes.find_spikes(mljax.Trace(voltage, 0.05)).peaks) for voltage in runs.voltage]
+    counts = (np.diff(np.sign(runs.voltage - fit.firing["threshold_mV"])) > 0).sum(1)
     assert np.median(counts) == pytest.approx(len(spikes.find_spikes(cell).peaks), rel=0.25)
 
 

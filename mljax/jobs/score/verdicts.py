@@ -92,6 +92,10 @@ def with_extrapolations(
     sweeps = [one.copy() for one in prediction.sweeps]
     for one, kind in zip(sweeps, kinds, strict=True):
         one["extrapolation"] = kind
+        if kind and one["predicted_range"][1]:
+            # There the model itself errs, which none of its runs or draws can show.
+            (low, high), reach = one["predicted_range"], round(1 + one["predicted_spikes"] / 10)
+            one["predicted_range"] = [max(low - reach, 0), high + reach]
     count, verdict = sum(kind is not None for kind in kinds), prediction.verdict
     if count:
         verdict += (

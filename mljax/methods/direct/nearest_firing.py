@@ -72,7 +72,7 @@ def _attempt(task: Matching, rows: np.ndarray, number: int) -> tuple[Array, np.n
     problem = ensemble.Problem(
         around, lambda _: price, *np.where(spaces.among(("tail", "measurement_noise")), 0, box)
     )
-    effort = ensemble.Effort(rounds, _PROBE_LENGTH, steadiness=0.3, memory=0.5, runs=8)
+    effort = ensemble.Effort(rounds, _PROBE_LENGTH, steadiness=0.3, memory=0.5, runs=8, probe_share=0.1)
     answer = ensemble.minimise(problem, effort, keys)
     with np.errstate(divide="ignore", invalid="ignore"):  # a run that only compiles passes zeros
         found = spaces.move(origin.position, cast(Array, answer.point))
