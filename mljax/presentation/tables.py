@@ -37,7 +37,10 @@ def remarks(result: object) -> list[str]:
 
 
 def number(value: float | None, digits: int = 4) -> str:
-    return "-" if value is None or not math.isfinite(value) else f"{value:.{digits}g}"
+    """Rounded to so many digits, and without an exponent below a million."""
+    if value is None or not math.isfinite(value):
+        return "-"
+    return f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
 
 
 def span(ends: Iterable[float | None] | None) -> str:

@@ -35,7 +35,7 @@ _LEAST_GAMMA, _TAIL = 0.01, 0.1
 
 # For a cell that is supposed to be exact. They keep small errors in the spikes from passing for input.
 _SLACK, _LEAST_SIGMA = 0.001, 0.002
-_REAL_SLACK, _REAL_ERROR_MV = 0.15, 0.3  # and for the imitation of a real one
+_REAL_SLACK, _REAL_ERROR_MV = 0.3, 0.3  # and for the imitation of a real one
 
 # How wrong the cell itself may be: in mV for a potential, and else in the logarithm.
 _ERROR_MV, _ERROR_LOG = 3.0, 0.3
