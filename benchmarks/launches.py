@@ -63,6 +63,10 @@ JOBS: dict[str, tuple[str, Callable[..., object]]] = {
     "squid": ("`study --model hodgkin-huxley`", partial(gpu_jobs.study, model="hodgkin-huxley")),
     "cells": ("`fit --model adaptive`, 32 cells", partial(gpu_jobs.cells, count=32)),
     "population": ("`population`, 16 of `morris-lecar`", gpu_jobs.population),
+    "posterior": (
+        "`study --method posterior`, 16 replicates",
+        partial(gpu_jobs.study, method="posterior", replicates=16),
+    ),
 }
 
 
