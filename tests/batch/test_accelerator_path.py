@@ -121,7 +121,7 @@ def test_a_matched_study(both):
     moves = usual.estimates - job().estimates
     assert other.status == usual.status and np.abs(moves).max() > 0.1 * usual.se.max()
     assert np.abs(other.estimates - usual.estimates).max() < np.abs(moves).max() / 2
-    assert {count for name, count in both.launches if name == "attempt_match"} == {3}
+    assert max(count for name, count in both.launches if name == "firing_residuals") == 3 * 2  # ensembles
 
 
 @pytest.mark.slow
@@ -134,7 +134,7 @@ def test_recordings_with_their_check_and_match(both):
         assert other_top == pytest.approx(top, abs=0.1 * usual.se["I"])
         assert other.se["I"] == pytest.approx(usual.se["I"], rel=0.01)
         assert other.fires_like_recording and not other.maximum_likelihood["fires_like_recording"]
-    assert {count for name, count in both.launches if name == "attempt_match"} == {2}
+    assert max(count for name, count in both.launches if name == "firing_residuals") == 2 * 2  # ensembles
 
 
 @pytest.mark.slow
@@ -213,9 +213,11 @@ def test_whole_cells_go_side_by_side(both):
             low, high = usual.properties[name]["interval"]
             assert low <= found["value"] <= high, name
     counts = {name: [count for task, count in both.launches if task == name] for name, _ in both.launches}
-    assert counts["_climb"] == [2] and max(counts["attempt_match"]) == 8 and counts["_voltages"] == [4]
-    # The search for the rheobase, then six steps for each cell, and then the ranges of all unseen sweeps.
-    assert counts["_paths"] == [2] * 11 + [12, 4]
+    # Each cell has two searches, and each of those probes with two ensembles.
+    assert {*counts["_climb"]} == {2, 4} and max(counts["firing_residuals"]) == 8
+    assert counts["_voltages"] == [4]
+    # The fitted sweeps, the search for the rheobase, six steps for each cell, and the unseen sweeps.
+    assert counts["_paths"] == [8] + [2] * 11 + [12, 4]
 
 
 @pytest.mark.parametrize("student", [False, True])

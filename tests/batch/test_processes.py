@@ -102,7 +102,7 @@ import functools, sys, time
 import mljax.cli
 mljax.cli.startup.start_jax()
 import jax
-from mljax.results import storage
+from mljax.presentation import tagged_json as storage
 jax.distributed.initialize = functools.partial(jax.distributed.initialize, shutdown_timeout_seconds=3)
 encoded = storage.encoded
 storage.encoded = lambda result: time.sleep(4) or encoded(result)

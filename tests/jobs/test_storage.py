@@ -175,6 +175,12 @@ def test_an_earlier_fit_gets_its_steady_current_from_its_note(tmp_path):
     assert mljax.load(STORED / "result-1.json")[0].steady_current is None
 
 
+def test_version_4_posterior_opens_whole(tmp_path):
+    fit, posterior = mljax.load(stored := STORED / "result-4-posterior.json")
+    assert list(fit.joint_covariance) == list(posterior.draws) and posterior.draws["I"].shape == (16,)
+    assert_saved_whole([fit, posterior], stored, tmp_path)
+
+
 def test_version_4_opens_whole_and_its_checkpoint_shows_its_neuron(tmp_path, monkeypatch):
     population, power, study = mljax.load(STORED / "result-4.json")
     assert "Without the odd cell" in str(population) and power.design["effect_spread"] == {"I": 0.1}
