@@ -46,6 +46,23 @@ def test_the_draws_have_the_quantiles_of_a_quadrature():
         assert found.ess[name] > 400 and found.rhat[name] < 1.05 and found.draws[name].shape == (4000,)
 
 
+@pytest.mark.slow
+def test_the_chains_follow_a_curved_ridge():
+    """The trace fixes g_K * (V - V_K) far better than either. A wrong Jacobian shifts g_K's quantiles."""
+    voltage, bounds = fitted().traces[0].voltage, {"g_K": (0.1, 2.0), "V_K": (-200, -20)}
+    options = {"innovations": "gaussian", "thin": 1, "bounds": bounds, "params": mljax.PAPER}
+    found = mljax.posterior(mljax.fit(voltage, dt=0.1, free=list(bounds), **options), particles=0)
+    g_k, v_k = np.meshgrid(*(np.linspace(*ends, 400) for ends in bounds.values()), indexing="ij")
+    height = jax.jit(jax.vmap(lambda a, b: mljax.log_likelihood({"g_K": a, "V_K": b}, voltage, 0.1)))
+    log = np.asarray(height(g_k.ravel(), v_k.ravel()), float).reshape(g_k.shape)
+    marginal = np.exp(log - log.max()).sum(1)
+    totals = np.append(0, np.cumsum(marginal[1:] + marginal[:-1]))
+    for share in (0.05, 0.5, 0.95):
+        below = np.mean(found.draws["g_K"] < np.interp(share, totals / totals[-1], g_k[:, 0]))
+        assert below == pytest.approx(share, abs=4 * (share * (1 - share) / found.ess["g_K"]) ** 0.5)
+    assert not found.warnings and min(found.ess.values()) > 400
+
+
 def test_weights_correct_the_draws_unless_they_are_too_uneven():
     points, key = np.random.default_rng(0).normal(size=4000).astype("f"), jax.random.key(0)
     chosen, efficiency = sampler._resampled(0.5 * points, 4000, key)

@@ -139,6 +139,7 @@ def test_properties_agree_with_the_true_cell():
     low, high = found["rheobase_pA"]["interval"]
     # The fitted steps by themselves say only that it lies below 150 pA.
     assert low < levels[fires.argmax()] < high < low + 150 / 2 and len(found) == 8
+    assert high >= 50 * np.ceil(found["rheobase_pA"]["value"] / 50) - 1e-3  # the next of the recorded steps
     assert fitted().measured == mljax.measure(step_sweeps()) and "resting potential" in str(fitted())
     # These are 90% intervals, so one of the other seven may miss, but not by much.
     ends = np.array([[*one["interval"], one["recorded"]] for one in list(found.values())[1:]])
