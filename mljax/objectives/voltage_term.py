@@ -100,6 +100,6 @@ def voltage_weight(
     totals = jnp.cumsum(jnp.clip(residuals, -_OUTLIER, _OUTLIER))
     sums = totals - jnp.pad(totals, (_CORRELATED_SAMPLES, 0))[: len(totals)]
     long_run_variance = (sums**2).mean(where=series.linked) / _CORRELATED_SAMPLES
-    # Noise would take the power 1. But lasting errors are the model's own, which repeat with every spike.
     share = jnp.minimum(most_samples / series.linked.sum(dtype=residuals.dtype), 1)
+    # Noise would take the power 1. But lasting errors are the model's own, which repeat with every spike.
     return jnp.fmin(share * trust / long_run_variance**1.5, MOST_WEIGHT)

@@ -28,6 +28,14 @@ def drawn():
     return mljax.posterior(fitted())
 
 
+def assert_has_marginal(found, name, grid, marginal):
+    """Three quantiles, each within four Monte Carlo errors."""
+    totals = np.append(0, np.cumsum(marginal[1:] + marginal[:-1]))
+    for share in (0.05, 0.5, 0.95):
+        below = np.mean(found.draws[name] < np.interp(share, totals / totals[-1], grid))
+        assert below == pytest.approx(share, abs=4 * (share * (1 - share) / found.ess[name]) ** 0.5)
+
+
 def test_the_draws_have_the_quantiles_of_a_quadrature():
     grids = {"g_K": np.linspace(0.05, HIGHEST_G_K, 150), "phi": np.linspace(0.002, 0.14, 150)}
     g_k, phi = np.meshgrid(*grids.values(), indexing="ij")
@@ -38,11 +46,7 @@ def test_the_draws_have_the_quantiles_of_a_quadrature():
     density, found = np.exp(log - log.max()), drawn()
     assert density[-1].max() > 0.05 and not found.warnings and found.efficiency > 0.9
     for axis, (name, grid) in enumerate(grids.items()):
-        marginal = density.sum(1 - axis)
-        totals = np.append(0, np.cumsum(marginal[1:] + marginal[:-1]))
-        for share in (0.05, 0.5, 0.95):
-            below = np.mean(found.draws[name] < np.interp(share, totals / totals[-1], grid))
-            assert below == pytest.approx(share, abs=4 * (share * (1 - share) / found.ess[name]) ** 0.5)
+        assert_has_marginal(found, name, grid, density.sum(1 - axis))
         assert found.ess[name] > 400 and found.rhat[name] < 1.05 and found.draws[name].shape == (4000,)
 
 
@@ -55,11 +59,7 @@ def test_the_chains_follow_a_curved_ridge():
     g_k, v_k = np.meshgrid(*(np.linspace(*ends, 400) for ends in bounds.values()), indexing="ij")
     height = jax.jit(jax.vmap(lambda a, b: mljax.log_likelihood({"g_K": a, "V_K": b}, voltage, 0.1)))
     log = np.asarray(height(g_k.ravel(), v_k.ravel()), float).reshape(g_k.shape)
-    marginal = np.exp(log - log.max()).sum(1)
-    totals = np.append(0, np.cumsum(marginal[1:] + marginal[:-1]))
-    for share in (0.05, 0.5, 0.95):
-        below = np.mean(found.draws["g_K"] < np.interp(share, totals / totals[-1], g_k[:, 0]))
-        assert below == pytest.approx(share, abs=4 * (share * (1 - share) / found.ess["g_K"]) ** 0.5)
+    assert_has_marginal(found, "g_K", g_k[:, 0], np.exp(log - log.max()).sum(1))
     assert not found.warnings and min(found.ess.values()) > 400
 
 

@@ -21,7 +21,9 @@ def test_ensemble_finds_the_minimum_and_the_curvature_of_a_noisy_linear_problem(
     problem = ensemble.Problem(
         simulate, lambda _: price, *np.array([[[-9] * 7 + [0]], [[9] * 6 + [0.25, 0]]])
     )
-    answer = ensemble.minimise(problem, ensemble.Effort(10, 2.5, 0.0, 0.5, 4), np.zeros((1, 2), int))
+    answer = ensemble.minimise(
+        problem, ensemble.Effort(10, 2.5, 0.0, 0.5, 4, probe_share=0.2), np.zeros((1, 2), int)
+    )
     assert answer.point[0, 6:].tolist() == [0.25, 0]
     found, measured, slopes, target = answer.point[0, :6], answer.slopes[0, :6], slopes[:, :6], 0.75 * target
     curvature = slopes.T @ slopes + np.eye(6)

@@ -82,10 +82,17 @@ def _first_part(start: Array, space: Space, *, optional: tuple[str, ...]) -> tup
 
 
 def _next_weight(
-    start: Array, end: Array, space: Space, series: Series, *trust: Array, likelihood: TrackingFilter
+    start: Array,
+    end: Array,
+    space: Space,
+    series: Series,
+    trust: Array,
+    most_samples: Array,
+    *,
+    likelihood: TrackingFilter,
 ) -> Array:
     """Where a channel has just entered, the residuals at the `end` of the last part only show its lack."""
-    weight = voltage_weight(space.cell(end), series, *trust, likelihood=likelihood)
+    weight = voltage_weight(space.cell(end), series, trust, most_samples, likelihood=likelihood)
     return jnp.where((start == end).all(), weight, _FIRST_WEIGHT)
 
 
