@@ -75,6 +75,22 @@ def population(data: Data, progress: Progress | None = None, *, count: int = 16)
     )
 
 
+def channel(_: Data, progress: Progress | None = None, **options: Any) -> mljax.Study:
+    """A study of hERG in voltage clamp."""
+    sys.path.append(str(Path(__file__).parents[1] / "experiments"))
+    import herg
+
+    design = mljax.Design(herg.CELL_5, dt=herg.DT, command=herg.command(), noise_pA=25)
+    model = mljax.Neuron.from_dict(herg.MODEL)
+    return mljax.study(design, model=model, subtracted=True, progress=progress, **options)
+
+
+def clamped_cell(_: Data, progress: Progress | None = None, **options: Any) -> mljax.Study:
+    """A study of a passive membrane behind its access resistance."""
+    command = np.repeat([-70.0, -80, -70], 2000)
+    return mljax.study(mljax.Design(dt=0.05, command=command, access_MOhm=10), progress=progress, **options)
+
+
 def likelihood_answers(data: Data, models: tuple[str, ...] = ("morris-lecar", "hodgkin-huxley")) -> Answers:
     traces, found = {"morris-lecar": (data["group"][0], DT), "hodgkin-huxley": (data["squid"], 0.05)}, {}
     for model in models:

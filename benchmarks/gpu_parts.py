@@ -30,6 +30,9 @@ _STUDIES = [
 _CELLS = [
     Job(f"`fit --model adaptive`, {n} cell{'s' * (n > 1)}", "cells", {"count": n}) for n in (1, 32, 256)
 ]
+_CLAMP = [
+    Job(f"A clamped hERG channel, {n:,} replicates", "channel", {"replicates": n}) for n in (100, 10_000)
+]
 
 
 def _on_the_cpu(jobs: list[Job]) -> list[Job]:
@@ -81,6 +84,7 @@ PARTS = {
     "answers": _beside_the_cpu(_ANSWERS),
     "studies": _STUDIES,
     "cells": _CELLS,
+    "clamp": _beside_the_cpu(_CLAMP),
     "choices": _choices(100, _SEQUENTIAL | _UNROLLING | _COMMAND_BUFFERS) + _choices(1600, _PARALLEL),
     "more-choices": _choices(100_000, _CHUNKS) + _choices(100, _UNROLLING | _COMMAND_BUFFERS, **SQUID),
     "cpu": _on_the_cpu(_STUDIES + _CELLS),

@@ -43,7 +43,7 @@ def _costs(record: Record | None) -> list[Any]:
 
 def _speed_rows(records: list[Record]) -> list[list[Any]]:
     rows = []
-    for title, both in _by_title(records, "studies", "cells", "cpu").items():
+    for title, both in _by_title(records, "studies", "cells", "clamp", "cpu").items():
         times = [both.get(device, {}).get("seconds") for device in (GPU, CPU)]
         rows.append(
             [title, *_costs(both.get(GPU)), *_costs(both.get(CPU)), times[1] / times[0] if all(times) else ""]

@@ -63,6 +63,8 @@ JOBS: dict[str, tuple[str, Callable[..., object]]] = {
     "squid": ("`study --model hodgkin-huxley`", partial(gpu_jobs.study, model="hodgkin-huxley")),
     "cells": ("`fit --model adaptive`, 32 cells", partial(gpu_jobs.cells, count=32)),
     "population": ("`population`, 16 of `morris-lecar`", gpu_jobs.population),
+    "channel": ("`study --subtracted`, of hERG", gpu_jobs.channel),
+    "clamp": ("`study --access 10`, of `passive`", gpu_jobs.clamped_cell),
     "posterior": (
         "`study --method posterior`, 16 replicates",
         partial(gpu_jobs.study, method="posterior", replicates=16),

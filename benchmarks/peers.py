@@ -25,6 +25,7 @@ _CLOSE, _ROUNDS = ("mljax", "Numba", "Numba, by hand", "cuthbert"), 3
 _JAX = f"jax{'[cuda13]' if jax.default_backend() == 'gpu' else ''}=={jax.__version__}"
 ENVIRONMENTS = {
     "jax-peers": [_JAX, "pypomp==1.1.0", "cuthbert==0.1.1", "numba", "dynamax==1.0.3"],
+    "channel-peers": ["pints==0.6.1", "myokit==1.41.0"],
     "cell-peers": [_JAX, "jaxley==0.14.0", "bluepyopt==1.14.26", "neuron==9.0.2"],
     "particles": ["particles==0.4"],
 }

@@ -3,16 +3,20 @@
 from typing import Literal
 
 Preset = Literal["paper"]
-Method = Literal["saem", "direct", "tracking"]
-StudyMethod = Literal["saem", "direct", "tracking", "complete", "posterior"]
+Method = Literal["saem", "direct", "tracking", "clamp"]
+StudyMethod = Literal["saem", "direct", "tracking", "complete", "posterior", "clamp"]
 Scheme = Literal["midpoint", "trapezoid", "euler"]
 Innovations = Literal["gaussian", "student"]
 Proposal = Literal["guided", "transition", "conditional"]
 Resampler = Literal["systematic", "stratified", "residual", "multinomial"]
 PhiStep = Literal["noncentred", "printed"]
 InputKind = Literal["conductances", "current"]
-JointMethod = Literal["direct", "tracking"]
+JointMethod = Literal["direct", "tracking", "clamp"]
+Clamp = Literal["current", "voltage", "both"]
 Treated = Literal["animals", "cells", "paired"]
+
+# What is fitted in each clamp unless a model is named.
+USUAL_MODEL = {"voltage": "passive", "both": "adaptive"}
 
 # The priors of the method tracking on what the fitted sweeps do not show.
 ASSUMPTIONS = ("fi-curve", "no-block")

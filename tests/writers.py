@@ -164,8 +164,12 @@ def _tree(sizes, root):
 
 
 def write_heka(path, sweeps, step_s, segments, holding=0.0, relative=True, block=0, mode=4, numbers=None):
-    """One series of voltages in mV. `segments` are (seconds, nA, nA more in each sweep)."""
+    """One series of voltages in mV. `segments` are (seconds, nA, nA more in each sweep).
+
+    In `mode` 3, which is a whole-cell voltage clamp, the sweeps are in units of 10 pA and the segments in V.
+    """
     data, nodes = b"", []
+    label, scale, unit, imposed = (b"I-mon", 1e-13, b"A", b"V") if mode == 3 else (b"V-mon", 1e-5, b"V", b"A")
     for voltage, number in zip(sweeps, numbers or range(1, len(sweeps) + 1), strict=True):
         counts, at = np.round(voltage * 100).astype("<i2").tobytes(), 256 + len(data)
         data += (
@@ -173,8 +177,8 @@ def write_heka(path, sweeps, step_s, segments, holding=0.0, relative=True, block
             if block
             else counts
         )
-        fields = (4, "32s", b"V-mon"), (40, "i", at), (44, "i", len(voltage)), (64, "h", 1), (68, "b", mode)
-        scales = (72, "d", 1e-5), (96, "8s", b"V"), (104, "d", step_s), (216, "i", 1)
+        fields = (4, "32s", label), (40, "i", at), (44, "i", len(voltage)), (64, "h", 1), (68, "b", mode)
+        scales = (72, "d", scale), (96, "8s", unit), (104, "d", step_s), (216, "i", 1)
         trace = _record(300, *fields, *scales, (292, "i", block), (296, "i", 2 * block))
         nodes.append((_record(48, (40, "i", 1), (44, "i", number)), [(trace,)]))
     pulses = _tree([8, 8, 40, 48, 300], (bytes(8), [(bytes(8), [(_record(40, (4, "32s", b"IV")), nodes)])]))
@@ -182,7 +186,7 @@ def write_heka(path, sweeps, step_s, segments, holding=0.0, relative=True, block
         (_record(80, (5, "b", 1), (8, "d", level), (28, "d", more), (36, "d", seconds)),)
         for seconds, level, more in segments
     ]
-    output = _record(80, (40, "8s", b"A"), (48, "d", holding), (76, "h", 1 + 2 * relative))
+    output = _record(80, (40, "8s", imposed), (48, "d", holding), (76, "h", 1 + 2 * relative))
     stimuli = _tree([8, 148, 80, 80], (bytes(8), [(_record(148, (144, "i", number)), [(output, parts)])]))
     items = (256, len(data), b".dat"), (256 + len(data), len(pulses), b".pul")
     items += ((256 + len(data) + len(pulses), len(stimuli), b".pgf"),)

@@ -33,7 +33,7 @@ def roomy(series: Series) -> Series:
     extra = min(length for length in _ROOMY_LENGTHS if length >= samples) - samples
     widths = [(0, 0)] * (series.dt.ndim - 1) + [(0, extra)]
     columns = [np.pad(values, widths, "edge") for values in series[:3]]
-    return Series._make([*columns, np.pad(series.linked, widths), series.u0])
+    return Series._make([*columns, np.pad(series.linked, widths), series.u0, None])
 
 
 def join_sweeps(traces: Sequence[Trace], u0: FirstGates, length: int | None = None) -> Series:
@@ -52,7 +52,7 @@ def join_sweeps(traces: Sequence[Trace], u0: FirstGates, length: int | None = No
     extra, dtype = (0, (length or padded_length(len(voltage))) - len(voltage)), working_dtype()
     columns = [np.pad(values, extra, "edge").astype(dtype) for values in (voltage, dt, current)]
     return Series._make(
-        [*columns, np.pad(linked, extra), np.asarray(UNKNOWN_GATE if u0 is None else u0, dtype)]
+        [*columns, np.pad(linked, extra), np.asarray(UNKNOWN_GATE if u0 is None else u0, dtype), None]
     )
 
 
@@ -66,7 +66,7 @@ def excerpt(series: Series, spike_samples: np.ndarray, blocks: int) -> Series:
     index = (firsts[:, None] + np.arange(BLOCK)).ravel()
     linked = series.linked[index] & (np.arange(len(index)) % BLOCK > 0)
     return Series._make(
-        [*(values[index] for values in series[:3]), linked, np.full_like(series.u0, UNKNOWN_GATE)]
+        [*(values[index] for values in series[:3]), linked, np.full_like(series.u0, UNKNOWN_GATE), None]
     )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, cast
 
+from mljax.choices import USUAL_MODEL
 from mljax.errors import InputError, OptionError
 
 if TYPE_CHECKING:
@@ -91,7 +92,7 @@ def read_params(path: Path | None, neuron: "Neuron") -> dict[str, float]:
         values = json.loads(read_settings(path), object_pairs_hook=_without_repeats)
         if not isinstance(values, dict):
             raise ValueError("it is not an object")
-        return given_values(values, neuron, noiseless=True, electrode=True)
+        return given_values(values, neuron, noiseless=True, rig=True)
     except (InputError, OptionError) as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
@@ -109,7 +110,10 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
 def reading_options(arguments: Arguments) -> "ReadOptions":
     from mljax.recordings.read_options import ReadOptions
 
-    return ReadOptions(**{name: arguments[name] for name in ReadOptions.__annotations__})
+    of_clamp = () if "clamp" in arguments else ("clamp", "holding")  # `inputs` has a holding current
+    return ReadOptions(
+        **{name: arguments[name] for name in ReadOptions.__annotations__ if name not in of_clamp}
+    )
 
 
 def estimator_options(arguments: Arguments, neuron: "Neuron") -> "Options":
@@ -136,12 +140,15 @@ def fit_request(arguments: Arguments) -> "FitRequest":
     if saved and not isinstance(population, mljax.Population):
         raise InputError(f"{saved} holds no population. Give what `mljax population --out` saved.")
     model = arguments["model"] or (population.model if population else None)
+    model = model or USUAL_MODEL.get(arguments["clamp"])
+    if arguments["subtracted"] and not (arguments["model"] or population):
+        raise OptionError("A subtracted current needs its channel as the --model.")
     neuron = mljax.neuron(model, temperature=arguments["temperature"])
     start = read_params(arguments["start"], neuron) if arguments["start"] else None
     group = parse_settings(arguments.get("group"), "--group", "type=D2")
     held, options = read_params(arguments["params"], neuron), estimator_options(arguments, neuron)
     thin, match_firing, seed = (arguments[name] for name in ("thin", "match_firing", "seed"))
-    return make_request(held, start, thin, match_firing, seed, options, population, group)
+    return make_request(held, start, thin, match_firing, seed, options, population, group, arguments["clamp"])
 
 
 def neuron_in(arguments: Arguments) -> "Neuron":

@@ -25,6 +25,8 @@ _FULL_TABLES = 4
     *shared.ESTIMATING,
     shared.SWEEPS,
     *shared.READING,
+    shared.CLAMP,
+    shared.SUBTRACTED,
     shared.OF_RECORDINGS,
     shared.PAPER,
     shared.SAEM,
@@ -56,11 +58,16 @@ def fit(
     With --method tracking, the default for adaptive, each file is one cell. It fits a few sweeps, or
     those of --sweep, and says how well it predicts the others.
 
+    With --clamp voltage it fits each file's recorded current in the same way, by default with a passive
+    membrane. With --clamp both, all files are one cell, and its two modes are fitted together.
+
     \b
     Examples:
       mljax fit cell.abf --model adaptive --out report
       mljax fit cell.abf --sweep 9 --window 150:645
       mljax fit folder/ --model adaptive --out report
+      mljax fit herg.abf --clamp voltage --subtracted --model herg.toml
+      mljax fit steps.abf clamp.abf --clamp both --out report
     """
     sweeps, span = arg.parse_sweeps(given["sweep"]), arg.parse_window(given["window"])
     with long_job(given, "Fits", _FILES) as job:
@@ -76,7 +83,7 @@ def fit(
             require_profiles(request.method.settings(request.given))
         inputs = Collector(request, arg.reading_options(given))
         if request.method.holds_out_by_default:
-            inputs.collect_cells(files, sweeps, span, pool)
+            inputs.collect_cells(files, sweeps, span, pool or given["clamp"] == "both")
         else:
             span = span if given["window"] or pool or given["preset"] or given["u0"] else "auto"
             inputs.collect(files, sweeps or ("all" if pool else None), span, pool)

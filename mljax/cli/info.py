@@ -17,13 +17,19 @@ from mljax.presentation.tables import Table, number
 
 if TYPE_CHECKING:
     from mljax.recordings.read_options import ReadOptions
-    from mljax.recordings.reading import Description, Window
+    from mljax.recordings.reading import Description, SweepSummary, Window
     from mljax.recordings.trace import Trace
 
 _PICTURES = (".png", ".pdf", ".svg")
+_MEMBRANE_TEST = {
+    "access_MOhm": "access resistance (MOhm)",
+    "membrane_MOhm": "membrane resistance (MOhm)",
+    "capacitance_pF": "capacitance (pF)",
+    "holding_pA": "holding current (pA)",
+}
 
 
-@shared.command(*shared.OUTPUT, shared.SWEEPS, *shared.READING)
+@shared.command(*shared.OUTPUT, shared.SWEEPS, *shared.READING, shared.CLAMP)
 def info(
     given: arg.Arguments,
     file: Path,
@@ -70,9 +76,14 @@ def info(
         output.remark(f"Drew {picture}.")
 
 
-def _show(found: "Description", properties: dict[str, float] | None) -> None:
+def _last_columns(sweep: "SweepSummary") -> list[str]:
+    if "min_pA" in sweep:
+        return ["-", f"{number(sweep['min_pA'])} to {number(sweep['max_pA'])} pA"]
+    return [str(sweep["spikes"]), "yes" if sweep["has_current"] else "no"]
 
-    marks = {found["voltage_channel"]: "membrane potential"}
+
+def _show(found: "Description", properties: dict[str, float] | None) -> None:
+    marks = {found["voltage_channel"]: "membrane potential", found.get("current_channel"): "recorded current"}
     channels = [[str(k), c["name"], c["unit"], marks.get(k, "")] for k, c in enumerate(found["channels"])]
     output.show(Table(["channel", "name", "unit", ""], channels, (1, 2, 3)))
     measures: Final = ("dt_ms", "min_mV", "max_mV", "mean_mV")
@@ -82,12 +93,14 @@ def _show(found: "Description", properties: dict[str, float] | None) -> None:
             s["name"],
             str(s["samples"]),
             *(number(s[key]) for key in measures),
-            str(s["spikes"]),
-            "yes" if s["has_current"] else "no",
+            *_last_columns(s),
         ]
         for s in found["sweeps"]
     ]
     output.show(Table(["sweep", "name", "samples", *measures, "spikes", "current"], rows, (1,)))
+    if test := found.get("membrane_test"):
+        rows = [[words, number(test[name], 3)] for name, words in _MEMBRANE_TEST.items()]
+        output.show(Table([f"from the jump of {test['pulse_mV']:g} mV", ""], rows))
     if properties is not None:
         rows = [[PROPERTIES[name], number(value, 3)] for name, value in properties.items()]
         output.show(Table(["property", "recording"], rows))

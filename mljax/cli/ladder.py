@@ -1,4 +1,4 @@
-"""The currents of `mljax simulate --steps`."""
+"""The steps of `mljax simulate --steps`."""
 
 import numpy as np
 
@@ -38,11 +38,17 @@ def _timing(
 
 
 def step_currents(
-    steps: str, step_times: str | None, sweeps: int | None, duration: float | None, usual: float, dt: float
+    steps: str,
+    step_times: str | None,
+    sweeps: int | None,
+    duration: float | None,
+    usual: float,
+    dt: float,
+    holding: float = 0.0,
 ) -> list[np.ndarray]:
-    """One for each sweep, in pA. `usual` is the model's own duration."""
+    """One for each sweep, in the unit of the steps. `usual` is the model's own duration."""
     levels, (times, duration) = _levels(steps, sweeps), _timing(step_times, duration, usual)
     samples = intervals_of(duration, dt) + 1
     limits.require_within(len(levels) * samples, limits.RETURNED_VALUES, "samples", "Simulate fewer")
     require_simulable(len(levels) * samples, substeps_for(dt))
-    return [step_current(dt * np.arange(samples), level, times) for level in levels]
+    return [holding + step_current(dt * np.arange(samples), level - holding, times) for level in levels]

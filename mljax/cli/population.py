@@ -20,7 +20,14 @@ _FILES = ("effects.csv", "fits.csv", "report.html")
 Columns = list[str] | None
 
 
-@shared.command(*shared.LONG_JOB, *shared.ESTIMATING, *shared.READING, shared.OF_RECORDINGS)
+@shared.command(
+    *shared.LONG_JOB,
+    *shared.ESTIMATING,
+    *shared.READING,
+    shared.CLAMP,
+    shared.SUBTRACTED,
+    shared.OF_RECORDINGS,
+)
 def population(
     given: arg.Arguments,
     table: Annotated[Path, Argument(help="CSV or Excel, with a row for each recording.")],

@@ -37,7 +37,7 @@ def _read(
         yield traces
 
 
-@shared.command(*shared.OUTPUT, shared.WHICH_FIT, shared.SWEEPS, *shared.READING, shared.SEED)
+@shared.command(*shared.OUTPUT, shared.WHICH_FIT, shared.SWEEPS, *shared.READING, shared.CLAMP, shared.SEED)
 def predict(
     given: arg.Arguments,
     result: SavedFit,

@@ -24,6 +24,14 @@ def _outline(time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.repeat(time[starts], 2), np.stack(extremes, axis=1).ravel()
 
 
+def _draw_clamped(trace: Trace, above: Axes, below: Axes) -> None:
+    above.plot(*_outline(trace.time, trace.recorded_current), color=RECORDED, linewidth=0.6)
+    below.plot(*_outline(trace.time, trace.voltage), color=MODEL, linewidth=0.8)
+    above.set_title(f"sweep {trace.sweep}: voltage clamp", loc="left", fontsize="medium")
+    above.set_ylabel("pA")
+    below.set_ylabel("mV")
+
+
 def _draw(trace: Trace, above: Axes, below: Axes) -> None:
     peaks, time = find_spikes(trace).peaks, trace.time
     above.plot(*_outline(time, trace.voltage), color=RECORDED, linewidth=0.6)
@@ -49,19 +57,19 @@ def draw_reading(traces: Sequence[Trace]) -> Figure:
     rows = -(-len(places) // columns)
     figure = Figure(figsize=(13, 0.8 + (3.2 if columns == 1 else 2.1) * rows), layout="constrained")
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
-    first: list[Axes | None] = [None, None]
+    firsts: dict[str, list[Axes | None]] = {"current": [None, None], "voltage": [None, None]}
     for k, place in enumerate(places):
         row, column, trace = 2 * (k // columns), k % columns, traces[place]
+        first = firsts[trace.clamp]
         above = figure.add_subplot(grid[row, column], sharey=None if railed(trace) else first[0])
         below = figure.add_subplot(grid[row + 1, column], sharex=above, sharey=first[1])
-        first = [first[0] or (None if railed(trace) else above), first[1] or below]
+        first[:] = [first[0] or (None if railed(trace) else above), first[1] or below]
         above.tick_params(labelbottom=False)
-        _draw(trace, above, below)
+        (_draw if trace.clamp == "current" else _draw_clamped)(trace, above, below)
     for axis in figure.axes:
         axis.spines[["top", "right"]].set_visible(False)
     shown = f", {len(places)} of {len(traces)} sweeps" * (len(places) < len(traces))
     figure.suptitle(f"{traces[0].source}{shown}", parse_math=False)
-    figure.supxlabel(
-        "time (ms). Triangles mark the spikes, and shading the automatic window.", fontsize="medium"
-    )
+    key = ". Triangles mark the spikes, and shading the automatic window." * (traces[0].clamp == "current")
+    figure.supxlabel(f"time (ms){key}", fontsize="medium")
     return figure

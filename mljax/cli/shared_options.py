@@ -57,7 +57,7 @@ NEURON = _group(
     option(
         "model",
         str,
-        "morris-lecar, hodgkin-huxley, adaptive, or a TOML or NeuroML file. [default: morris-lecar]",
+        "morris-lecar, hodgkin-huxley, adaptive, passive, or a TOML or NeuroML file. [default: morris-lecar]",
         "NAME|FILE",
     ),
 )
@@ -96,6 +96,40 @@ CURRENT = _group(
     option("current_file", Path, "Take the injected current from this file.", "FILE"),
     option("current_channel", int, "Channel of the injected current. [default: found]", "N"),
     option("current_unit", str, "Unit of the current (A, nA, pA), where the file lacks it.", "UNIT"),
+)
+_CLAMP = "Voltage clamp"
+CLAMP = _group(
+    _CLAMP,
+    option("clamp", choices.Clamp, "The mode to read. With voltage, --steps are in mV. [default: current]"),
+    option("holding", float, "The potential before the first step, where the file lacks it.", "MV"),
+)
+COMMAND = _group(
+    _CLAMP,
+    option(
+        "command",
+        Path,
+        "Clamp the voltage to this file's command: a recording, or columns of ms and mV.",
+        "FILE",
+    ),
+    option("access", float, "The access resistance. [default: a fit's own, or an ideal clamp]", "MOHM"),
+)
+AMPLIFIER = _group(
+    _CLAMP,
+    option("holding", float, "Clamp the voltage here, and take --steps as levels in mV.", "MV"),
+    option("compensation", float, "The share of the access resistance that is compensated.", default=0.0),
+    option("pipette", float, "The pipette's capacitance that is not cancelled.", "PF"),
+    option("filter", float, "The cut-off of the amplifier's Bessel filter.", "KHZ"),
+    option(
+        "result", Path, "Clamp the cell that `mljax fit --out` saved here, in place of a model.", "RESULT"
+    ),
+    *WHICH_FIT.options,
+)
+CURRENT_NOISE = _group(
+    _CLAMP,
+    option("noise_pa", float, "Standard deviation of the noise on the clamp's current.", "PA"),
+)
+SUBTRACTED = _group(
+    _CLAMP, option("subtracted", bool, "The current is the channels' alone, without leak or capacitance.")
 )
 FIRST_GATES = _group(_PARAMETERS, option("u0", float, "The first value of every gate, if known."))
 RHO = _group(_PARAMETERS, option("rho", float, "Loading of each noise on the other coordinate.", default=0.0))

@@ -14,13 +14,22 @@ from mljax.cli import arguments as arg
 from mljax.cli import output
 from mljax.cli import shared_options as shared
 from mljax.cli.long_job import long_job
+from mljax.errors import OptionError
 
 if TYPE_CHECKING:
     from mljax import Study
 
 
 @shared.command(
-    *shared.LONG_JOB, *shared.ESTIMATING, shared.HELD, shared.PAPER, shared.SAEM, shared.PARTICLES
+    *shared.LONG_JOB,
+    *shared.ESTIMATING,
+    shared.HELD,
+    shared.PAPER,
+    shared.SAEM,
+    shared.PARTICLES,
+    shared.COMMAND,
+    shared.CURRENT_NOISE,
+    shared.SUBTRACTED,
 )
 def study(
     given: arg.Arguments,
@@ -41,6 +50,7 @@ def study(
         bool, Option("--match-firing", help="Move each estimate to a model that fires alike.")
     ] = False,
     iterates: Annotated[bool, Option("--iterates", help="Keep SAEM's iterates in result.json.")] = False,
+    noise_ms: Annotated[float, Option(help="With --command: the time constant of the noise.")] = 0.0,
 ) -> None:
     """Simulate and fit many traces; by default, the paper's study.
 
@@ -58,11 +68,14 @@ def study(
         import mljax
         from mljax.jobs.study.study_result import studies_csv
 
-        neuron = arg.neuron_in(given)
+        clamp = _clamp(given)
+        neuron = arg.neuron_in(
+            {**given, "model": given["model"] or (choices.USUAL_MODEL["voltage"] if clamp else None)}
+        )
         durations, steps = durations or [neuron.protocol.duration], steps or [neuron.protocol.dt]
         truths = [arg.read_params(path, neuron) for path in params] if params else [{}]
         studies = mljax.study(
-            [mljax.Design(*values) for values in product(truths, durations, steps)],
+            [mljax.Design(*values, **clamp) for values in product(truths, durations, steps)],
             replicates=replicates,
             held=arg.read_params(given["held"], neuron),
             iterates=iterates,
@@ -82,6 +95,23 @@ def study(
             job.folder.save(studies if len(studies) > 1 else studies[0], studies_csv(studies), *drawn)
     finally:
         _print(studies, given["json"])
+
+
+def _clamp(given: arg.Arguments) -> arg.Arguments:
+    """The fields of a `Design` in voltage clamp."""
+    from mljax.recordings.reading import read_commands
+
+    fields = {"noise_pA": given["noise_pa"], "noise_ms": given["noise_ms"], "access_MOhm": given["access"]}
+    fields = {name: value for name, value in fields.items() if value}
+    if given["command"] is None:
+        if fields:
+            raise OptionError(
+                "--noise-pa, --noise-ms and --access are a voltage clamp's. Give its --command."
+            )
+        return {}
+    if given["duration"] or given["dt"]:
+        raise OptionError("The command sets the duration and the time step. Leave out --duration and --dt.")
+    return fields | {"command": read_commands(given["command"], None)}
 
 
 def _print(studies: list["Study"], json: bool) -> None:

@@ -121,10 +121,10 @@ class Filter(ABC):
         """Scan `run` along the series. Its outputs gain a first axis, and are zero where all is padding."""
 
         def run_columns(state: Carry, columns: tuple) -> tuple[Carry, Found]:
-            voltage, dt, current, linked, *rest = columns
-            return run(state, Stretch(Series(voltage, dt, current, linked, series.u0), *rest))
+            voltage, dt, current, linked, clamp, *rest = columns
+            return run(state, Stretch(Series(voltage, dt, current, linked, series.u0, clamp), *rest))
 
-        columns = (*series[:4], recursions.previous(series.voltage), weights)
+        columns = (*series[:4], series.clamp, recursions.previous(series.voltage), weights)
         return recursions.scan_stretches(run_columns, state, columns, series.linked)[1]
 
     def log_likelihoods(self, cell: Cell, series: Series) -> Array:

@@ -1,7 +1,7 @@
 """The title and the caption of each figure in a report."""
 
 # These come before the tables.
-OPENING = ("unseen", "fitted", "rates", "shape", "channels")
+OPENING = ("unseen", "fitted", "rates", "shape", "clamp_unseen", "clamp_fitted", "kinetics", "channels")
 
 
 _INTERVALS = "With 95% intervals. A point is filled if its adjusted p is below 0.05."
@@ -24,6 +24,21 @@ CAPTIONS = {
         "In one run of the model, under the fitted sweep with most spikes. Each stands for whatever real "
         "currents it can imitate.",
     ),
+    "clamp_unseen": (
+        "Clamp sweeps that the fit never saw",
+        "The model was given only the command. The 5 ms after each jump are not shown.",
+    ),
+    "clamp_fitted": ("The fitted clamp sweeps", "The model was tuned to these, so this is no test."),
+    "kinetics": (
+        "Each gate's kinetics",
+        "With 95% bands, which take the model's form as true. A narrow band does not show that it is.",
+    ),
+    "iv_curves": (
+        "I-V curves",
+        "Of the model under an ideal clamp, in steps of 500 ms from the holding potential, or else from "
+        "-70 mV. Beyond the voltages at which the recording dwelt, they are extrapolations.",
+    ),
+    "clamp_steps": ("Each channel's current in voltage clamp", "The same steps, from -120 to 40 mV by 20."),
     "trade_offs": (
         "Which conductances trade off",
         "The posterior's correlations. Red pairs can rise together, and blue ones can replace each other.",

@@ -29,5 +29,9 @@ def spell(label: str, fields: Mapping[str, object]) -> str:
 def of_method(method: Method) -> str:
     settings: Mapping[str, object] = method.settings({})
     likelihood = {name: settings[name] for name in ("scheme", "innovations", "substeps", "tracking")}
-    first = {"method": "direct" if settings["tracking"] else method.name, "likelihood": likelihood}
+    first: dict[str, object] = {
+        "method": "direct" if settings["tracking"] else method.name,
+        "likelihood": likelihood,
+    }
+    first |= {"subtracted": True} if settings.get("subtracted") else {}
     return spell("Settings", first | {name: settings[name] for name in ("search", "saem", "climb_first")})

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mljax.errors import InputError, OptionError
 from mljax.recordings import units
-from mljax.recordings.trace import Trace, require_usable
+from mljax.recordings.trace import Trace, require_current_clamp, require_usable
 
 if TYPE_CHECKING:
     from neo import AnalogSignal
@@ -48,8 +48,9 @@ def to_trace(data: Data, dt: ArrayLike | None, current: ArrayLike | None) -> Tra
 
 
 def as_trace(data: Data, dt: ArrayLike | None, current: ArrayLike | None) -> Trace:
-    """As `to_trace`, and fit for use."""
-    require_usable(trace := to_trace(data, dt, current))
+    """As `to_trace`, in current clamp, and fit for use."""
+    require_current_clamp(trace := to_trace(data, dt, current))
+    require_usable(trace)
     return trace
 
 
@@ -59,6 +60,14 @@ def is_collection(data: object) -> bool:
     return getattr(data, "ndim", 1) == 2 and not hasattr(data, "sampling_period")
 
 
+def mode_of(data: object) -> str:
+    """The clamp of the traces in any nested lists: "current", "voltage" or "both"."""
+    if isinstance(data, list | tuple) and is_collection(data):
+        modes = set(map(mode_of, data))
+        return modes.pop() if len(modes) == 1 else "both"
+    return data.clamp if isinstance(data, Trace) else "current"
+
+
 def as_traces(
     data: Data, dt: ArrayLike | None, current: ArrayLike | None, leave_out: Fault = lambda _: None
 ) -> tuple[list[Trace], list[str]]:
@@ -66,7 +75,8 @@ def as_traces(
     if isinstance(data, list | tuple) and not data:
         raise InputError("The list of traces is empty. Give at least one.")
     if not is_collection(data):
-        return [as_trace(data, dt, current)], []
+        require_usable(trace := to_trace(data, dt, current))
+        return [trace], []
     data = cast(Sequence[Trace], data)
     currents = cast(Sequence[ArrayLike], current if is_collection(current) else [current] * len(data))
     if len(currents) != len(data):

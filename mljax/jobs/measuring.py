@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from mljax.errors import InputError, OptionError
 from mljax.features.names import PROPERTIES
 from mljax.features.recorded_properties import of_recording
-from mljax.recordings.trace import Trace, require_usable
+from mljax.recordings.trace import Trace, require_current_clamp, require_usable
 
 
 def measure(sweeps: Trace | Sequence[Trace]) -> dict[str, float]:
@@ -21,6 +21,7 @@ def measure(sweeps: Trace | Sequence[Trace]) -> dict[str, float]:
     if not traces or not all(isinstance(trace, Trace) for trace in traces):
         raise OptionError('measure takes the traces of one cell, as from read(path, sweep="all").')
     for trace in traces:
+        require_current_clamp(trace)
         try:
             require_usable(trace)
             usable.append(trace)

@@ -20,8 +20,10 @@ class Options(TypedDict, total=False):
 
     Attributes:
         model: The neuron, as for `neuron`.
-        method: "direct", "saem" or "tracking". A study can also observe the gate, with "complete", or take
-            the median and the quantiles of the posterior, with "posterior".
+        method: "direct", "saem" or "tracking"; or "clamp", which a voltage clamp chooses by itself. A study
+            can also observe the gate, with "complete", or take the posterior's quantiles, with "posterior".
+        subtracted: A voltage clamp's current is that of the channels alone: it has no leak and no
+            capacitance, and the clamp is ideal. The 5 ms after each jump are left out.
         preset: "paper" takes the settings of Ditlevsen & Samson (2014).
         free: The names of the parameters to estimate.
         bounds: The lowest and highest value of any free parameter. None leaves one end at its default.
@@ -69,6 +71,7 @@ class Options(TypedDict, total=False):
     gains: Schedule | None
     substeps: int | None
     assume: Sequence[str] | None
+    subtracted: bool | None
 
 
 def _priors(priors: object) -> dict[str, Prior]:
@@ -87,6 +90,8 @@ def stated(options: Options) -> Chosen:
     given = cast(
         Chosen, {checks.known_name(k, names, "option"): v for k, v in options.items() if v is not None}
     )
+    if not given.get("subtracted"):
+        given.pop("subtracted", None)
     if "preset" in given:
         checks.choice(given["preset"], choices.Preset, "preset")
     # The default neuron goes unnamed, so that its checkpoints keep their names.
@@ -108,6 +113,19 @@ def stated(options: Options) -> Chosen:
             given["bootstrap"], "The number of bootstrap resamples", MIN_RESAMPLES, limits.RESAMPLES
         )
     return given
+
+
+def for_mode(options: Options, clamp: str | None) -> Options:
+    """A voltage clamp has its own method, and both modes need tracking. Each has its usual neuron."""
+    if clamp in (None, "current"):
+        return options
+    method, model = "clamp" if clamp == "voltage" else "tracking", choices.USUAL_MODEL[clamp]
+    if options.get("method") not in (None, method):
+        what = "A voltage clamp is" if clamp == "voltage" else "Both modes together are"
+        raise OptionError(f"{what} fitted by the method {method}. Leave out --method.")
+    if options.get("subtracted") and (clamp == "both" or options.get("model") is None):
+        raise OptionError("A subtracted current is fitted by itself, and needs the channel as its --model.")
+    return cast(Options, {**options, "method": method, "model": options.get("model") or model})
 
 
 def refuse_match_with_bootstrap(match_firing: bool, given: Chosen) -> None:

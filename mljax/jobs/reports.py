@@ -11,15 +11,17 @@ from mljax.jobs import captions
 from mljax.jobs.fitted import fit_tables, prediction_job
 from mljax.jobs.fitted.evidence import evidence_of
 from mljax.jobs.fitted.fit_fields import InputFault
-from mljax.jobs.fitted.fit_result import Fit
+from mljax.jobs.fitted.fit_result import Fit, cell_of
 from mljax.jobs.fitted.profiles import Profile
 from mljax.jobs.inputs import input_result
 from mljax.jobs.inputs.input_result import Inputs
 from mljax.jobs.population import population_tables, population_words
 from mljax.jobs.population.population_result import Population
 from mljax.jobs.posterior.posterior_result import Posterior
+from mljax.jobs.score import clamp_scores
 from mljax.jobs.score.prediction import Prediction, prediction_rows
 from mljax.jobs.study.study_result import Study
+from mljax.methods.catalogue import has_likelihood
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,17 +36,24 @@ _POOR_CELLS = 6
 
 def _fit_figures(fit: Fit, *, full: bool) -> "dict[str, Figure]":
     """Unless `full`, only the first. A real cell has its channels shown, and any other its hidden states."""
-    evidence = None if "landmarks" in fit.settings else evidence_of(fit, with_gate=full)
-    from mljax.jobs.fitted import cell_figures, fit_figures
-    from mljax.jobs.score import prediction_figures
+    cell_of(fit)  # which refuses a failed fit
+    evidence = evidence_of(fit, with_gate=full) if has_likelihood(fit.settings) else None
+    from mljax.jobs.fitted import cell_figures, clamp_figures, fit_figures
+    from mljax.jobs.score import clamp_traces, prediction_figures
 
     drawn = prediction_figures.draw(fit.prediction) if fit.prediction else {}
     if evidence:
-        return drawn | fit_figures.draw(evidence)
-    if not drawn:
-        own = prediction_job.predict(prediction_job.plan_for_fitted(fit))
-        drawn = {name.replace("unseen", "fitted"): one for name, one in prediction_figures.draw(own).items()}
-    return drawn | cell_figures.draw(fit) if full else dict([next(iter(drawn.items()))])
+        return drawn | fit_figures.draw(evidence) | (clamp_figures.draw(fit) if full else {})
+    if "unseen" not in drawn and fit_tables.runs_free(fit):
+        own = prediction_figures.draw(prediction_job.predict(prediction_job.plan_for_fitted(fit)))
+        drawn = {name.replace("unseen", "fitted"): one for name, one in own.items()} | drawn
+    if fit.clamp_views:
+        drawn["clamp_fitted"] = clamp_traces.draw_currents(
+            fit.clamp_views, with_charging="access_MOhm" in fit.auxiliary
+        )
+    if not full:
+        return dict(list(drawn.items())[:1])
+    return drawn | (cell_figures.draw(fit) if fit_tables.runs_free(fit) else {}) | clamp_figures.draw(fit)
 
 
 def figures(
@@ -97,6 +106,7 @@ def _page(template: str, sections: Sequence["Section"], **known: object) -> str:
     from mljax.presentation import page
 
     known |= {"captions": captions, "tables": fit_tables, "prediction_rows": prediction_rows}
+    known |= {"clamp_rows": clamp_scores.clamp_rows, "clamp_words": clamp_scores.in_words}
     return page.render(f"jobs/{template}.html", sections, **known)
 
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from mljax import checks, limits
 from mljax.batch.runs import Run
-from mljax.errors import OptionError
+from mljax.errors import InputError, OptionError
 from mljax.filters.interface import Filter
 from mljax.methods.catalogue import Settings
 from mljax.model import library
@@ -25,7 +25,7 @@ from mljax.objectives.chosen import Chosen, neuron_of
 from mljax.objectives.fi_prior import FiCurve
 from mljax.objectives.firing_term import FiringTerm, Target
 from mljax.objectives.space import Space
-from mljax.recordings.trace import Trace
+from mljax.recordings.trace import Trace, label
 from mljax.solvers.optimiser import Climb
 from mljax.solvers.optimum import Optimum
 
@@ -63,6 +63,7 @@ class JointPlan(NamedTuple):
     # Is the joint fit the last word on each cell? If not, it only learns their common prior, within these
     # shares of the neuron's own. It is then not told the groups, which are compared on the cells' posteriors.
     spread_shares: tuple[float, float] | None = None
+    is_likelihood: bool = True  # can its height compare two models?
 
 
 class Asked(NamedTuple):
@@ -108,6 +109,7 @@ class Matched(NamedTuple):
     position: Array
     covariance: np.ndarray | None = None  # of its posterior. Without one, the errors remain the optimum's
     on_assumptions: np.ndarray | None = None  # a mask: half of the precision comes from the named priors
+    without_clamp: np.ndarray | None = None  # the covariance, had the voltage clamp not been recorded
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,7 @@ class Prepared:
     steady_current: float | None
     notes: list[str]
     landmarks: dict[str, float] = field(default_factory=dict)
+    rig: dict[str, float] = field(default_factory=dict)  # what it has settled itself, unless that is free
 
 
 def _log_likelihoods(cell: Cell, series: Series, *, likelihood: Filter) -> Array:
@@ -158,6 +161,7 @@ class Method(ABC):
     holds_out_by_default: ClassVar[bool] = False  # then a file is one cell, of which a few sweeps are fitted
     cannot_estimate: ClassVar[tuple[str, ...]] = ()  # names, or the roles of a synapse's sd
     searches: ClassVar[int] = 1  # that a match makes side by side
+    modes: ClassVar[tuple[str, ...]] = ("current",)  # the clamps that it takes. A cell must have the first
     observes_gate: ClassVar[bool] = False
     joint_plan: ClassVar[JointPlan] = JointPlan(rounds=80, steps=3, first_steps=30)
 
@@ -210,6 +214,16 @@ class Method(ABC):
     @abstractmethod
     def from_options(cls, asked: Asked) -> Self:
         """It refuses the options that it has no use for."""
+
+    def require_modes(self, sweeps: Sequence[Trace]) -> None:
+        """Of one cell."""
+        odd = [trace for trace in sweeps if trace.clamp not in self.modes]
+        if odd or all(trace.clamp != self.modes[0] for trace in sweeps):
+            trace = (odd or sweeps)[0]
+            raise InputError(
+                f"{label(trace)} is in {trace.clamp} clamp, but the method {self.name} needs {self.modes[0]} "
+                "clamp. Check --clamp, --model and --method. Only tracking fits both modes together."
+            )
 
     @abstractmethod
     def prepare_alike(self, cells: Sequence[Sequence[Trace]], request: FitRequest) -> list[Prepared]:

@@ -17,6 +17,7 @@ class Settings(TypedDict):
     substeps: NotRequired[int | None]
     tracking: NotRequired[bool | None]
     assume: NotRequired[list[str]]
+    subtracted: NotRequired[bool]
     method: str
     search: dict[str, int]
     saem: dict[str, object] | None
@@ -40,17 +41,21 @@ class Wording(NamedTuple):
 
 
 _LIKELIHOOD = ", {scheme} scheme, {noise} innovations"
-_UNTESTED = "like the recording. No sweep was held out, so its predictions are untested."
+UNTESTED = "No sweep was held out, so its predictions are untested."
 _WORDINGS = {
     "saem": Wording(f"SAEM{_LIKELIHOOD}"),
     "direct": Wording(f"direct maximisation of the Gaussian filter's likelihood{_LIKELIHOOD}"),
     "complete": Wording(f"V and U observed{_LIKELIHOOD}"),
     "posterior": Wording(f"the posterior's median{_LIKELIHOOD}"),
+    "clamp": Wording(
+        "least squares on the clamp's current",
+        " The standard errors allow for correlated residuals.",
+    ),
     "tracking": Wording(
         "the tracking filter under priors",
         "",
-        (f"The model fires {_UNTESTED}", "fair"),
-        f"The model does not fire {_UNTESTED}",
+        (f"The model fires like the recording. {UNTESTED}", "fair"),
+        f"The model does not fire like the recording. {UNTESTED}",
         "Effects on parameters hold only within this model. Its channels stand for the cell's, so a "
         "conductance that differs is a lead for an experiment, and no pharmacological finding.",
         "voltage alone",
@@ -72,13 +77,20 @@ def describe(settings: Settings) -> str:
 
 def options_of(settings: Settings) -> dict[str, object]:
     """Those under which another fit's parameters mean the same."""
+    if settings["method"] == "clamp":
+        return {"method": "clamp", "subtracted": settings["subtracted"]}
     names = () if settings.get("tracking") else ("scheme", "innovations", "measurement_noise")
     return {name: settings.get(name) for name in (*names, "method")}
 
 
+def has_likelihood(settings: Settings) -> bool:
+    """The other methods weigh their residuals, and give their posterior as a normal law."""
+    return not (settings.get("tracking") or settings["method"] == "clamp")
+
+
 def require_profiles(settings: Settings) -> None:
-    if settings.get("tracking"):
+    if not has_likelihood(settings):
+        what = "The tracking filter" if settings.get("tracking") else "A fit in voltage clamp"
         raise OptionError(
-            "The tracking filter has no true likelihood to profile. "
-            "`on_prior` lists what the data leave open."
+            f"{what} has no true likelihood to profile. `on_prior` lists what the data leave open."
         )

@@ -2,6 +2,7 @@
 
 from mljax import checks, choices
 from mljax.methods.base import Method
+from mljax.methods.clamp.clamp_method import Clamp
 from mljax.methods.complete import Complete
 from mljax.methods.direct.direct_method import Direct
 from mljax.methods.saem.saem_method import Saem
@@ -9,7 +10,7 @@ from mljax.methods.sampled import PosteriorMedian
 from mljax.methods.tracking.tracking_method import Tracking
 from mljax.objectives.chosen import Chosen, neuron_of
 
-_KINDS: tuple[type[Method], ...] = (Direct, Saem, Tracking, Complete, PosteriorMedian)
+_KINDS: tuple[type[Method], ...] = (Direct, Saem, Tracking, Complete, PosteriorMedian, Clamp)
 
 
 def method_for(given: Chosen, *, recorded: bool) -> type[Method]:

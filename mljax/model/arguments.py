@@ -14,7 +14,7 @@ from mljax.model.cell import Cell
 from mljax.model.kinetics import can_start_at
 from mljax.model.library.morris_lecar import Parameters
 from mljax.model.neuron import Neuron
-from mljax.model.roles import HEAVIEST_TAIL, LIGHTEST_TAIL, NOISES, ROLES
+from mljax.model.roles import DRIFTS, HEAVIEST_TAIL, LIGHTEST_TAIL, NOISES, RIG_OF_CLAMP, ROLES
 from mljax.model.series import UNKNOWN_GATE, FirstGates
 from mljax.model.values import Values
 
@@ -43,22 +43,20 @@ def noise_level(value: object) -> float:
     return level
 
 
-def named_values(params: Params, neuron: Neuron, *, electrode: bool = False) -> dict[str, float]:
+def named_values(params: Params, neuron: Neuron, *, rig: bool = False) -> dict[str, float]:
     """Only the names are checked, so the values may be traced."""
     if params is not None and not isinstance(params, Parameters | Values | Mapping):
         raise OptionError("Parameters are given as mljax.Parameters, or as a mapping from names to numbers.")
-    others = ["gain", "measurement_noise", "tail"] + ["electrode"] * electrode
+    others = ["gain", "measurement_noise", "tail"] + ["electrode", *RIG_OF_CLAMP, *DRIFTS] * rig
     names, values = (*neuron.parameters, *others), {} if params is None else dict(params)
     return {known_name(name, names, "parameter"): cast(float, value) for name, value in values.items()}
 
 
 def given_values(
-    params: Params, neuron: Neuron, *, noiseless: bool = False, electrode: bool = False
+    params: Params, neuron: Neuron, *, noiseless: bool = False, rig: bool = False
 ) -> dict[str, float]:
     """The values that `params` names, checked. Only a simulation can do without voltage noise."""
-    values = {
-        name: finite(value, name) for name, value in named_values(params, neuron, electrode=electrode).items()
-    }
+    values = {name: finite(value, name) for name, value in named_values(params, neuron, rig=rig).items()}
     for name, value in values.items():
         if neuron.role(name) == "sigma":
             if not 0 <= value <= 1:
@@ -74,6 +72,8 @@ def given_values(
                 )
         elif name == "measurement_noise":
             noise_level(value)
+        elif name == "access_MOhm" and value == 0:
+            continue  # an ideal clamp
         elif ROLES[neuron.role(name)].logged and not (
             noiseless and neuron.role(name) in NOISES and value == 0
         ):

@@ -21,8 +21,9 @@ from mljax.model.values import Value, Values
 class Cell(eqx.Module):
     """The neuron's `params`, with the values that tie it to a recording.
 
-    `gain`, `electrode` and `measurement_noise` make up the `rig`. `tail` is the reciprocal of the
-    innovations' degrees of freedom, used only with Student-t innovations. `slack` is the tracking filter's.
+    `tail` is the reciprocal of the innovations' degrees of freedom, used only with Student-t innovations.
+    `slack` is the tracking filter's. The three drifts are what has changed in voltage clamp, since the cell
+    was in current clamp. All others make up the `rig`.
     """
 
     params: Parameters | Values
@@ -31,11 +32,18 @@ class Cell(eqx.Module):
     measurement_noise: Value | None = None
     electrode: Value | None = None
     slack: Value | None = None
+    access_MOhm: Value | None = None
+    pipette_pF: Value | None = None
+    filter_kHz: Value | None = None
+    drift_mV: Value | None = None  # of the command
+    drift_nS: Value | None = None  # of the leak's conductance
+    drift_pA: Value | None = None  # of the leak's current, at its reversal potential
     neuron: Neuron = eqx.field(static=True, default=library.DEFAULT)
 
     @property
     def rig(self) -> Rig:
-        return Rig(self.gain, self.electrode, self.measurement_noise)
+        of_clamp = self.access_MOhm, self.pipette_pF, self.filter_kHz
+        return Rig(self.gain, self.electrode, self.measurement_noise, *of_clamp)
 
     def __getitem__(self, name: str) -> Array:
         """Outside `jit` it may be a float, which serves the same formulas."""
@@ -56,5 +64,6 @@ class Cell(eqx.Module):
 
 
 def make_cell(neuron: Neuron, values: Mapping[str, Value]) -> Cell:
-    """Parameters that are not named keep the neuron's usual values."""
-    return Cell(library.usual_params(neuron), neuron.gain or 1.0, neuron=neuron).replace(**values)
+    """Parameters that are not named keep the neuron's usual values. An access resistance of 0 is none."""
+    cell = Cell(library.usual_params(neuron), neuron.gain or 1.0, neuron=neuron).replace(**values)
+    return cell.replace(access_MOhm=None) if values.get("access_MOhm") == 0 else cell

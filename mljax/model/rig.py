@@ -11,11 +11,22 @@ Signal = TypeVar("Signal", Array, np.ndarray)
 
 
 class Rig(NamedTuple):
-    """It imposes a current through an electrode, and records the voltage at that electrode's top."""
+    """In current clamp it imposes a current through an electrode, and records the voltage at its top.
+
+    In voltage clamp it imposes that voltage, and records the current. None stands for an ideal part.
+    """
 
     gain: Value  # turns the recording's unit of current into uA/cm2
     electrode: Value | None  # the resistance that the bridge has not balanced, in mV for that unit
     noise: Value | None  # the amplifier's sd in mV, or None if it records exactly
+    access: Value | None = None  # in MOhm: the resistance that the voltage clamp has not compensated
+    pipette: Value | None = None  # in pF: the pipette's capacitance, less what the amplifier cancels
+    bandwidth: Value | None = None  # of the amplifier's filter, in kHz
+
+    def through_access(self, drop: Array | float) -> Array:
+        """In pA, where the pipette is so many mV above the membrane."""
+        assert self.access is not None
+        return cast(Array, 1000 * drop / self.access)
 
     def injected(self, current: Array) -> Array:
         """In uA/cm2."""

@@ -33,6 +33,12 @@ ROLES = {
     "tail": Role("1/degrees of freedom", False, 0.1),
     "electrode": Role("mV per unit of current", False, math.inf),
     "slack": Role("sqrt(ms)", True, 0.5),
+    "access_MOhm": Role("MOhm", True, 0.3),
+    "pipette_pF": Role("pF", False, math.inf),
+    "filter_kHz": Role("kHz", True, 0.3),
+    "drift_mV": Role("mV", False, 5.0),
+    "drift_nS": Role("nS", False, math.inf),
+    "drift_pA": Role("pA", False, math.inf),
 }
 ROLES_BY_FACTORS = ROLES | {
     "conductance": Role("mS/cm2", True, 0.3),
@@ -50,8 +56,11 @@ ROLE_OF_FIELD |= dict.fromkeys(("rest", "outside", "first"), "concentration")
 # Every neuron has these, with these values unless it gives its own.
 COMMON = {"I": 0.0, "C": 1.0, "gamma": 1.0, "sigma": 0.03}
 
+RIG_OF_CLAMP = ("access_MOhm", "pipette_pF", "filter_kHz")
+DRIFTS = ("drift_mV", "drift_nS", "drift_pA")
+
 # They tie a neuron to a recording, and are estimated beside its parameters when the fit calls for them.
-AUXILIARY = ("gain", "measurement_noise", "tail", "electrode", "slack")
+AUXILIARY = ("gain", "measurement_noise", "tail", "electrode", "slack", *RIG_OF_CLAMP, *DRIFTS)
 
 FLUCTUATIONS = ("conductance_sd", "current_sd")  # of synapses
 NOISES = ("gamma", "sigma", *FLUCTUATIONS)

@@ -7,6 +7,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 
+class ClampColumns(NamedTuple):
+    """Of a series in voltage clamp, whose `voltage` is the command and whose `current` is recorded."""
+
+    jump: Array  # of the command at each sample. Otherwise it moves in a straight line from the one before
+    counted_ms: Array  # the time that each sample stands for, or 0 if it is left out
+
+
 class Series(NamedTuple):
     """Samples of one or more sweeps, end to end. Arrays have shape (samples,).
 
@@ -19,6 +26,7 @@ class Series(NamedTuple):
     current: Array  # injected since the sample before
     linked: Array
     u0: Array  # the gates at the start of each sweep, one value for all or one each; negative if unknown
+    clamp: ClampColumns | None = None
 
     def first_gates(self, count: int) -> list[Array]:
         return [self.u0[k] if jnp.ndim(self.u0) else self.u0 for k in range(count)]

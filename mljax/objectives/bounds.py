@@ -11,7 +11,7 @@ from mljax.model.cell import Cell
 from mljax.model.neuron import Neuron
 from mljax.model.parts import Prior
 from mljax.model.ranges import Limits
-from mljax.model.roles import HEAVIEST_TAIL, LIGHTEST_TAIL, ROLES
+from mljax.model.roles import DRIFTS, HEAVIEST_TAIL, LIGHTEST_TAIL, RIG_OF_CLAMP, ROLES
 from mljax.model.validation import check_prior
 from mljax.objectives.chosen import Chosen, neuron_of
 from mljax.objectives.space import Space, make_space
@@ -34,7 +34,12 @@ def with_measurement_noise(cell: Cell, given: Chosen) -> Cell:
 
 
 def _require_free(name: str, what: str, neuron: Neuron, free: tuple[str, ...]) -> None:
-    if known_name(name, (*neuron.parameters, "gain", "measurement_noise"), "parameter") not in free:
+    if (
+        known_name(
+            name, (*neuron.parameters, "gain", "measurement_noise", *RIG_OF_CLAMP, *DRIFTS), "parameter"
+        )
+        not in free
+    ):
         raise OptionError(
             f"{name} has {what} but is not free. Free it with --free, or drop its {what.split()[-1]}."
         )

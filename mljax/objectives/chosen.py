@@ -41,6 +41,7 @@ class Chosen(SaemOptions, total=False):
     assume: tuple[str, ...]
     starts: int
     bootstrap: int
+    subtracted: bool
 
 
 def neuron_of(given: Chosen) -> Neuron:

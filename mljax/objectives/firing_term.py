@@ -11,7 +11,7 @@ from jax import Array
 
 from mljax.batch.mapping import take
 from mljax.batch.runs import Run
-from mljax.features.measurement import Check, RecordedFiring, Seen
+from mljax.features.measurement import Check, Detector, Firing, RecordedFiring, Seen
 from mljax.objectives.space import Space
 
 Aim = TypeVar("Aim")  # what a term knows of the recording
@@ -48,6 +48,25 @@ class Target(NamedTuple):
     recorded: RecordedFiring
     term: FiringTerm
     aim: tuple
+
+
+@dataclass(frozen=True)
+class NoFiring(FiringTerm[Firing]):
+    """Under a voltage clamp nothing fires, so every model agrees with the recording."""
+
+    def working_bytes(self, aim: Firing) -> int:
+        return 0
+
+    def residuals(self, trial: Trial, space: Space, aim: Firing) -> tuple[Array, Seen]:
+        return trial.positions[:, :0], Seen(aim, aim)
+
+    def check(self, positions: Array, spaces: Space, aims: Firing, keys: np.ndarray, run: Run) -> Check:
+        return Check(Seen(aims, Firing(*(x[:, 0] for x in aims))), np.zeros(len(positions)))
+
+
+def no_firing(sweeps: int) -> Target:
+    each = Firing._make(np.zeros((len(Firing._fields), sweeps), np.float32))
+    return Target(RecordedFiring(Detector._make([0.0, 0.0]), each, take(each, 0)), NoFiring(), each)
 
 
 def squash(residual: Array) -> Array:

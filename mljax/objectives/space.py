@@ -14,6 +14,7 @@ from mljax.model.cell import Cell
 from mljax.model.parts import Prior
 from mljax.model.ranges import Limits
 from mljax.model.roles import ROLES, ROLES_BY_FACTORS, Role
+from mljax.model.series import Series
 from mljax.numerics import lanes
 from mljax.numerics.arrays import namespace
 from mljax.objectives.block_prior import TonicFiring
@@ -31,7 +32,9 @@ class Space(eqx.Module):
     # With dozens of parameters far from any regression's start, steps by a factor are the safer ones.
     by_factors: bool = eqx.field(static=True, default=False)
     tonic: TonicFiring | None = None
-    weight: Array | None = None  # of a sample in the voltage's term, where the filter weighs them
+    # Of a sample, where the filter weighs them. With `clamped` sweeps, theirs follows on a last axis.
+    weight: Array | None = None
+    clamped: Series | None = None  # the same cell in voltage clamp, whose term is added to the filter's
 
     def among(self, names: tuple[str, ...]) -> np.ndarray:
         """A mask of the coordinates that are in `names`."""

@@ -68,7 +68,7 @@ class TrackingFilter(Filter):
         series = stretch.series
 
         def advance(state: State, columns: tuple[Array, ...]) -> tuple[State, Pair]:
-            sample = Series._make([*columns, series.u0])
+            sample = Series._make([*columns, series.u0, None])
             return either(
                 sample.linked, partial(self._step, cell), partial(self._restart, cell), state, sample
             )

@@ -13,7 +13,7 @@ from mljax.recordings.raw import RawChannel, RawFile, Signal
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import MIN_SAMPLES, RANGE_MV, Trace
 
-_MEMBRANE_NAME = re.compile(r"(?i)(?<![a-z])(v|vm|vmem|em|mv)(?![a-z])|^vm|memb|volt|potential|soma")
+MEMBRANE_NAME = re.compile(r"(?i)(?<![a-z])(v|vm|vmem|em|mv)(?![a-z])|^vm|memb|volt|potential|soma")
 COMMAND_NAME = re.compile(r"(?i)cmd|command|stim|ttl|trig|sync|piez|laser|light|holding|temp(?!o|s)")
 # Spike2 puts a channel's number before its name.
 _CURRENT_NAME = re.compile(r"(?i)^(\d+\s+)?(i(?![a-z])|i(inj|stim|cmd|app|ext|m$))|curr|inject")
@@ -36,6 +36,10 @@ class Choice(NamedTuple):
 
 class NoVoltageError(InputError):
     """The file is sound, but holds no membrane potential."""
+
+
+class ClampedError(NoVoltageError):
+    """It is in voltage clamp."""
 
 
 def _evenly(sweep: Signal) -> np.ndarray:
@@ -76,13 +80,16 @@ def millivolt_factor(channel: RawChannel, unit: str | None) -> float | None:
     return None
 
 
-def _traces(channel: RawChannel, factor: float) -> Iterator[Trace]:
+def rough_step(sweep: Signal) -> float:
     """For a first look, before the step is settled."""
-    for sweep in channel.sweeps:
-        yield Trace(sweep.values * factor, 0.1 if sweep.dt is None else np.median(sweep.dt))
+    return 0.1 if sweep.dt is None else float(np.median(sweep.dt))
 
 
-def _fires(channel: RawChannel, factor: float) -> bool:
+def _traces(channel: RawChannel, factor: float) -> Iterator[Trace]:
+    return (Trace(sweep.values * factor, rough_step(sweep)) for sweep in channel.sweeps)
+
+
+def fires(channel: RawChannel, factor: float) -> bool:
     return any(len(find_spikes(trace).peaks) for trace in _traces(channel, factor))
 
 
@@ -90,7 +97,7 @@ def _is_stimulated(channel: RawChannel) -> bool:
     return any(np.ptp(s.command) > 0 for s in channel.sweeps if s.command is not None and len(s.command))
 
 
-def _charges_under_steps(current: RawChannel, voltage: RawChannel, factor: float) -> bool:
+def charges_under_steps(current: RawChannel, voltage: RawChannel, factor: float) -> bool:
     """An injected current steps cleanly, and the voltage takes its time. Under a clamp it is the reverse."""
     seen, picoamperes = False, units.to_picoamperes(current.unit) or 1
     for sweep, trace in zip(current.sweeps, _traces(voltage, factor), strict=False):
@@ -135,7 +142,19 @@ def _jumps(channel: RawChannel, factor: float) -> bool:
     levels = np.median(values[: len(values) // 5 * 5].reshape(-1, 5), axis=1)
     if len(levels) < 10 or np.ptp(levels) < 10:
         return False
-    return bool(np.abs(levels[2:] - levels[:-2]).max() > 0.8 * np.ptp(levels)) and not _fires(channel, factor)
+    return bool(np.abs(levels[2:] - levels[:-2]).max() > 0.8 * np.ptp(levels)) and not fires(channel, factor)
+
+
+def _is_imposed(channel: RawChannel, factor: float) -> bool:
+    """Does a sweep cover most of its range within half a ms, which no membrane's charging does?"""
+
+    def leaps(trace: Trace) -> bool:
+        voltage, lag = trace.voltage, max(1, round(0.5 / trace.dt))
+        if len(voltage) <= lag or not np.ptp(voltage) >= 4:
+            return False
+        return bool(np.abs(voltage[lag:] - voltage[:-lag]).max() > 0.9 * np.ptp(voltage))
+
+    return any(map(leaps, _traces(channel, factor)))
 
 
 def describe_channels(raw: RawFile) -> str:
@@ -149,6 +168,7 @@ def describe_channels(raw: RawFile) -> str:
 
 
 def _refusal(raw: RawFile, clamped: bool) -> InputError:
+    raw = raw if raw.channels else raw.in_voltage_clamp()
     signals = [channel for channel in raw.channels if channel.is_signal]
     samples = [_sample(channel) for channel in signals]
     only_currents = bool(signals) and all(map(is_current, signals))
@@ -158,9 +178,10 @@ def _refusal(raw: RawFile, clamped: bool) -> InputError:
         )
         remedy = "Correct the scaling in the acquisition software, or give --unit if only the label is wrong"
     elif clamped or only_currents or (raw.clamp == "voltage" and any(map(is_current, signals))):
-        cause = "it is a voltage-clamp recording"
-        remedy = (
-            "mljax needs current clamp; if a channel does hold the free potential, name it with --channel"
+        return ClampedError(
+            f"no membrane potential: it is a voltage-clamp recording (channels: {describe_channels(raw)}). "
+            "To fit it, add --clamp voltage, or --clamp both beside a current clamp. If a channel does hold "
+            "the free potential, name it with --channel."
         )
     elif not signals:
         cause, remedy = "the file holds only times or labels", "Export the voltage column too"
@@ -211,10 +232,11 @@ def _is_clamped(raw: RawFile, index: int, factor: float) -> bool:
         return False
     current_first, channel = currents[0] < index, raw.channels[index]
     labelled = raw.clamp == "voltage"
-    if not ((labelled and current_first) or ((labelled or current_first) and _is_staircase(channel, factor))):
+    is_hinted = labelled or current_first or _is_imposed(channel, factor)
+    if not ((labelled and current_first) or (is_hinted and _is_staircase(channel, factor))):
         return False
     # Outputs often keep their voltage-clamp labels after the amplifier has been switched.
-    return not (_fires(channel, factor) or _charges_under_steps(raw.channels[currents[0]], channel, factor))
+    return not (fires(channel, factor) or charges_under_steps(raw.channels[currents[0]], channel, factor))
 
 
 def _answers(raw: RawFile, index: int, factor: float) -> list[float]:
@@ -267,7 +289,7 @@ def _liveliest(raw: RawFile, tied: list[int], factors: dict[int, float]) -> tupl
     def merit(k: int) -> tuple[bool, ...]:
         channel = raw.channels[k]
         driven = follows[k] or _fires_on_command(channel, factors[k])
-        return driven, _fires(channel, factors[k]), _is_stimulated(channel)
+        return driven, fires(channel, factors[k]), _is_stimulated(channel)
 
     merits = {k: merit(k) for k in tied}
     best = max(tied, key=merits.__getitem__)
@@ -293,6 +315,12 @@ def _doubts(channel: RawChannel, factor: float) -> list[str]:
     return [f"{channel.name!r} {reason}. It may not be a membrane potential (--channel)."]
 
 
+def command_channel(raw: RawFile) -> int | None:
+    """A voltage that is named as a command, which `find_voltage` would pass over."""
+    named = (k for k, c in enumerate(raw.channels) if COMMAND_NAME.search(c.name) and not is_current(c))
+    return next((k for k in named if millivolt_factor(raw.channels[k], None)), None)
+
+
 def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
     if unit is not None and units.to_millivolts(unit) is None:
         raise OptionError(f"{unit!r} is not a unit of voltage. Use V, mV or uV.")
@@ -305,6 +333,10 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
     factors = {k: factor for k, c in signals.items() if (factor := millivolt_factor(c, unit))}
     commands = [k for k in factors if COMMAND_NAME.search(signals[k].name)]
     free = [k for k in factors if not _is_clamped(raw, k, factors[k])]
+    if len(free) < len(
+        factors
+    ):  # beside a clamp's steps, a flat voltage is the step to the holding potential
+        free = [k for k in free if np.ptp(_sample(signals[k])) * factors[k] > 1]
     free = [
         k
         for k in free
@@ -316,11 +348,11 @@ def find_voltage(raw: RawFile, channel: int | None, unit: str | None) -> Choice:
     def evidence(k: int) -> tuple[bool, ...]:
         values = _sample(signals[k]) * factors[k]
         lively = len(np.unique(values)) > min(8, len(values) // 4)
-        stated = bool(signals[k].unit or _MEMBRANE_NAME.search(signals[k].name))
+        stated = bool(signals[k].unit or MEMBRANE_NAME.search(signals[k].name))
         lively = lively and not _OTHER_SIGNAL_NAME.search(signals[k].name)
         if raw.columns_are_sweeps:
             return lively, stated
-        return lively, bool(np.median(values) < -10), bool(_MEMBRANE_NAME.search(signals[k].name)), stated
+        return lively, bool(np.median(values) < -10), bool(MEMBRANE_NAME.search(signals[k].name)), stated
 
     best = max(map(evidence, free))
     tied = [k for k in free if evidence(k) == best]

@@ -47,7 +47,7 @@ def _joined(recordings: Sequence[Recording], notes: Sequence[str]) -> Recording:
     note = f"Took {len(recordings)} files as the sweeps of one cell, in the order of `mljax info`."
     traces = [trace for one in recordings for trace in one.sweeps]
     sweeps = [noted(replace(trace, source=folder, sweep=k), note, *notes) for k, trace in enumerate(traces)]
-    return Recording(recordings[0].channels, recordings[0].voltage_channel, headings, sweeps)
+    return Recording(recordings[0].channels, recordings[0].recorded_channel, headings, sweeps)
 
 
 class Source(NamedTuple):

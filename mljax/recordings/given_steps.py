@@ -61,6 +61,11 @@ def _levels(asked: Levels, series: Sequence[SweepSeries], names: Sequence[str]) 
     return levels
 
 
+def levels_for(asked: Levels, traces: Sequence[Trace], names: Sequence[str]) -> list[float]:
+    """One for each sweep."""
+    return _levels(asked, find_series(names, traces), names).tolist()
+
+
 def _timing(traces: Sequence[Trace], levels: np.ndarray) -> Times:
     """Without the sweeps that were stopped early, or are railed."""
     end = np.max([trace.time[-1] for trace in traces if len(trace.voltage)], initial=0)

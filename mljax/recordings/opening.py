@@ -11,16 +11,17 @@ import numpy as np
 from mljax import limits
 from mljax.errors import InputError, listed
 from mljax.recordings import channels, current_channels, currents, given_steps, quality, timing, units
+from mljax.recordings.clamp.clamped_sweeps import clamped_trace, find_clamped, with_command
 from mljax.recordings.formats import read_raw
 from mljax.recordings.raw import RawChannel, RawFile, Signal
 from mljax.recordings.read_options import FilePath, ReadOptions
-from mljax.recordings.trace import Trace, current_at, noted
+from mljax.recordings.trace import Trace, by_mode, current_at, noted
 
 
 @dataclass(frozen=True)
 class Recording:
     channels: list[tuple[str, str]]  # name and unit
-    voltage_channel: int
+    recorded_channel: int  # of the voltage; or in voltage clamp, of the current
     headings: list[str]  # what the file calls each sweep
     sweeps: list[Trace]
     columns_are_sweeps: bool = False
@@ -69,9 +70,10 @@ def _step(signal: Signal, samples: int, raw: RawFile, dt: float | None) -> tuple
     return own, [f"The samples are unequally spaced, from {np.min(own):g} to {np.max(own):g} ms apart."]
 
 
-def _trace(signal: Signal, factor: float, raw: RawFile, dt: float | None) -> Trace:
+def _trace(signal: Signal, factor: float, raw: RawFile, dt: float | None, *, is_padded: bool = True) -> Trace:
+    """Zeros at its end are dropped only if it `is_padded` with them. A current can rightly be 0."""
     voltage = np.asarray(signal.values, float) * factor
-    samples = _recorded_length(voltage)
+    samples = _recorded_length(voltage if is_padded else 1 + 0 * voltage)
     step, notes = _step(signal, samples, raw, dt)
     if samples < len(voltage):
         notes.append(f"Left out {len(voltage) - samples} sample(s) of NaN or zeros at the end of the sweep.")
@@ -200,53 +202,84 @@ def _even_step(signal: Signal) -> float | None:
     return float(np.median(signal.dt))
 
 
-def open_file(path: FilePath, options: ReadOptions) -> Recording:
-    """With the current that the file holds, or that another file does. Steps are added by `with_steps`."""
+def _in_current_clamp(raw: RawFile, options: ReadOptions) -> Recording:
+    """With the current that the file holds, or that another file does."""
     dt, threshold = options.dt, options.spike_threshold
+    source = _named_current(raw, options.current_file, options.current_channel)
+    if source is not None and options.current_file is None and options.current_channel != options.channel:
+        source.is_signal = False  # so that it is not taken for the voltage
+    choice = channels.find_voltage(raw, options.channel, options.unit)
+    _count_time_from(raw, choice.channels[0])
+    if dt is not None:
+        monitors = [
+            *current_channels.find_monitors(raw, choice),
+            *current_channels.recorded_currents(raw, choice),
+        ]
+        _follow_override(raw.channels[choice.channels[0]], [source, *monitors], dt)
+    notes = [note for note in dict.fromkeys(raw.notes + choice.notes) if dt is None or "--dt" not in note]
+    if threshold is not None:
+        notes.append(f"A spike is any excursion above {threshold:g} mV (--spike-threshold).")
+    groups = [_sweeps(raw, *one, options) for one in zip(choice.channels, choice.factors, strict=True)]
+    if source is None:
+        traces = _with_own_current(raw, choice, groups, options)
+    else:
+        traces = _with_named_current(source, [trace for group in groups for trace in group])
+    traces = [_in_picoamperes(trace, options.current_unit) for trace in traces]
+    traces = [_evenly(trace, dt) if dt and np.ndim(trace.dt) else trace for trace in traces]
+    names = [signal.name for index in choice.channels for signal in raw.channels[index].sweeps]
+    traces = [noted(trace, *quality.remarks(replace(trace, sweep=k))) for k, trace in enumerate(traces)]
+    return _recording(raw, choice.channels[0], names, traces, notes)
+
+
+def _in_voltage_clamp(raw: RawFile, options: ReadOptions) -> Recording:
+    found, notes = find_clamped(raw, options), raw.notes
+    traces = [clamped_trace(x, _trace(x, 1.0, raw, options.dt, is_padded=False)) for x in found.sweeps]
+    traces = [replace(trace, channel=found.channel) for trace in traces]
+    notes = [note for note in dict.fromkeys(notes + found.notes) if options.dt is None or "--dt" not in note]
+    return _recording(raw, found.channel, [sweep.name for sweep in found.sweeps], traces, notes)
+
+
+def _in_both_modes(raw: RawFile, options: ReadOptions) -> Recording:
+    """Whichever the file has. The sweeps in current clamp come first."""
+    try:
+        free = _in_current_clamp(raw, options)
+    except channels.ClampedError:
+        return _in_voltage_clamp(raw.in_voltage_clamp(), options)
+    if not raw.clamped:
+        return free
+    clamped = _in_voltage_clamp(raw.in_voltage_clamp(), options)
+    sweeps = [replace(x, notes=tuple(note for note in x.notes if "--clamp" not in note)) for x in free.sweeps]
+    return replace(free, headings=free.headings + clamped.headings, sweeps=sweeps + clamped.sweeps)
+
+
+def open_file(path: FilePath, options: ReadOptions) -> Recording:
+    """The steps that the user gives are added by `with_steps`."""
     with naming(path):
         raw = read_raw(Path(path))
-        source = _named_current(raw, options.current_file, options.current_channel)
-        if source is not None and options.current_file is None and options.current_channel != options.channel:
-            source.is_signal = False  # so that it is not taken for the voltage
-        choice = channels.find_voltage(raw, options.channel, options.unit)
-        _count_time_from(raw, choice.channels[0])
-        if dt is not None:
-            monitors = [
-                *current_channels.find_monitors(raw, choice),
-                *current_channels.recorded_currents(raw, choice),
-            ]
-            _follow_override(raw.channels[choice.channels[0]], [source, *monitors], dt)
-        notes = [note for note in dict.fromkeys(raw.notes + choice.notes) if dt is None or "--dt" not in note]
-        if threshold is not None:
-            notes.append(f"A spike is any excursion above {threshold:g} mV (--spike-threshold).")
-        groups = [_sweeps(raw, *one, options) for one in zip(choice.channels, choice.factors, strict=True)]
-        if source is None:
-            traces = _with_own_current(raw, choice, groups, options)
+        if options.clamp == "voltage":
+            found = _in_voltage_clamp(raw.in_voltage_clamp(), options)
         else:
-            traces = _with_named_current(source, [trace for group in groups for trace in group])
-        traces = [_in_picoamperes(trace, options.current_unit) for trace in traces]
-        traces = [_evenly(trace, dt) if dt and np.ndim(trace.dt) else trace for trace in traces]
-        found = _recording(Path(path), raw, choice, traces, notes)
-        return replace(found, sweeps=[_corrected(trace, options) for trace in found.sweeps])
+            found = (_in_both_modes if options.clamp == "both" else _in_current_clamp)(raw, options)
+    with open(path, "rb") as file:
+        checksum = hashlib.file_digest(file, "sha256").hexdigest()
+    sweeps = [
+        replace(x, source=str(Path(path)), sweep=k, checksum=checksum) for k, x in enumerate(found.sweeps)
+    ]
+    return replace(found, sweeps=[_corrected(trace, options) for trace in sweeps])
 
 
 def with_steps(recording: Recording, options: ReadOptions) -> Recording:
+    (free, clamped), names = by_mode(recording.sweeps), recording.headings
     with naming(recording.sweeps[0].source):
-        sweeps = given_steps.with_steps(recording.sweeps, recording.headings, options.levels, options.times)
-    return replace(recording, sweeps=sweeps)
+        if free:
+            free = given_steps.with_steps(free, names[: len(free)], options.levels, options.times)
+        if clamped:
+            clamped = with_command(clamped, names[len(free) :], options)
+    return replace(recording, sweeps=free + clamped)
 
 
 def _recording(
-    path: Path, raw: RawFile, choice: channels.Choice, traces: list[Trace], notes: list[str]
+    raw: RawFile, channel: int, names: list[str], traces: list[Trace], notes: list[str]
 ) -> Recording:
-    with path.open("rb") as file:
-        checksum = hashlib.file_digest(file, "sha256").hexdigest()
-    sweeps = [
-        replace(trace, source=str(path), sweep=k, checksum=checksum, notes=(*notes, *trace.notes))
-        for k, trace in enumerate(traces)
-    ]
-    names = [signal.name for index in choice.channels for signal in raw.channels[index].sweeps]
-    sweeps = [noted(trace, *quality.remarks(trace)) for trace in sweeps]
-    return Recording(
-        [(c.name, c.unit) for c in raw.channels], choice.channels[0], names, sweeps, raw.columns_are_sweeps
-    )
+    sweeps = [replace(trace, notes=(*notes, *trace.notes)) for trace in traces]
+    return Recording([(c.name, c.unit) for c in raw.channels], channel, names, sweeps, raw.columns_are_sweeps)

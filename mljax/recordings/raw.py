@@ -19,6 +19,7 @@ class Signal:
     dt: Step | None  # None if the file does not say
     command: np.ndarray | None = None  # pA
     start: float = 0.0  # ms, on a clock that the file's channels share
+    potential: np.ndarray | None = None  # mV: the command, if this is the current of a voltage clamp
 
 
 @dataclass
@@ -52,3 +53,7 @@ class RawFile:
     has_unequal_stamps: bool = False  # far from even, and in an unknown unit
     missing_step: str = "the file does not hold its sampling step. Give it in ms with --dt."
     notes: list[str] = field(default_factory=list)
+    clamped: list[RawChannel] = field(default_factory=list)  # where the format tells each sweep's mode
+
+    def in_voltage_clamp(self) -> "RawFile":
+        return RawFile(self.clamped, "voltage", channels_are_simultaneous=False) if self.clamped else self

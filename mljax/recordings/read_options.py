@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mljax import limits
+from mljax import checks, choices, limits
 from mljax.errors import OptionError
 from mljax.recordings import units
 from mljax.recordings.step_options import Levels, Steps, StepTimes, parse_levels, parse_times
+from mljax.recordings.trace import RANGE_MV
 
 FilePath = str | os.PathLike[str]
 
@@ -27,8 +28,24 @@ class ReadOptions:
     step_times: StepTimes | None = None
     spike_threshold: float | None = None
     junction_potential: float | None = None
+    clamp: choices.Clamp | None = None
+    holding: float | None = None
+
+    def _check_clamp(self) -> None:
+        checks.choice(self.clamp or "current", choices.Clamp, "clamp")
+        if self.holding is not None and self.clamp in (None, "current"):
+            raise OptionError("--holding is a voltage clamp's potential. Add --clamp voltage.")
+        if self.holding is not None and not RANGE_MV[0] <= self.holding <= RANGE_MV[1]:
+            raise OptionError(f"--holding is a potential in mV, such as -70, not {self.holding:g}.")
+        if self.clamp == "voltage" and self.current_file is not None:
+            raise OptionError("In voltage clamp the recording is the current. Leave out --current-file.")
+        if self.clamp == "both" and (self.steps is not None or self.step_times is not None):
+            raise OptionError(
+                "With --clamp both, --steps could be in pA or in mV. In Python, read each file with its own."
+            )
 
     def __post_init__(self) -> None:
+        self._check_clamp()
         if self.dt is not None:
             if not (np.isfinite(self.dt) and self.dt > 0):
                 raise OptionError(f"The time step (--dt) must be a positive number of ms, not {self.dt:g}.")
@@ -45,7 +62,7 @@ class ReadOptions:
         if self.current_unit is not None and not units.to_picoamperes(self.current_unit):
             raise OptionError(f"{self.current_unit!r} is not a unit of current. Use A, uA, nA or pA.")
         named_source = self.current_file is not None or self.current_channel is not None
-        if any([self.levels, self.times]) and named_source:
+        if any([self.levels, self.times]) and named_source and self.clamp != "voltage":
             raise OptionError(
                 "--steps and --step-times replace --current-file and --current-channel. Give one kind."
             )

@@ -2,18 +2,23 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal, TypedDict, Unpack, overload
+from pathlib import Path
+from typing import Literal, NotRequired, TypedDict, Unpack, overload
 
 import numpy as np
 
+from mljax import choices
 from mljax.errors import InputError, OptionError
 from mljax.recordings import averages, selection
+from mljax.recordings.channels import command_channel
+from mljax.recordings.clamp.membrane_test import membrane_test
 from mljax.recordings.folders import open_recording
-from mljax.recordings.opening import Recording
+from mljax.recordings.formats import read_raw
+from mljax.recordings.opening import Recording, naming
 from mljax.recordings.read_options import FilePath, ReadOptions
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.step_options import Steps, StepTimes
-from mljax.recordings.trace import Trace, noted, railed, typical_step
+from mljax.recordings.trace import Trace, by_mode, noted, railed, typical_step
 
 Window = tuple[float | None, float | None] | Literal["auto"] | None
 Sweeps = int | Sequence[int] | Literal["all"] | None
@@ -24,6 +29,10 @@ def pick_sweeps(recording: Recording, sweep: Sweeps) -> list[Trace]:
     if sweep is None:
         if len(sweeps) == 1:
             return sweeps
+        if sweeps[0].clamp == "voltage":
+            best = int(np.argmax([trace.recorded_current.std() for trace in sweeps]))
+            note = f"Chose sweep {best} of {len(sweeps)}, whose current varies most (--sweep)."
+            return [noted(sweeps[best], note)]
         counts = [-1 if railed(trace) else len(find_spikes(trace).peaks) for trace in sweeps]
         best = int(np.argmax(counts))
         reason = f"which has most spikes ({counts[best]})" if counts[best] > 0 else "since none has a spike"
@@ -46,7 +55,7 @@ def apply_window(trace: Trace, window: Window) -> Trace:
     if window is None:
         return trace
     if window == "auto":
-        return selection.spiking_window(trace)
+        return selection.spiking_window(trace) if trace.clamp == "current" else trace
     if isinstance(window, str) or len(window) != 2:
         raise OptionError(f"A window is (start, stop) in ms, 'auto' or None, not {window!r}.")
     return selection.crop(trace, *window)
@@ -64,6 +73,8 @@ class _How(TypedDict, total=False):
     step_times: StepTimes | None
     spike_threshold: float | None
     junction_potential: float | None
+    clamp: choices.Clamp | None
+    holding: float | None
 
 
 @overload
@@ -85,6 +96,8 @@ def read(
     step_times: StepTimes | None = None,
     spike_threshold: float | None = None,
     junction_potential: float | None = None,
+    clamp: choices.Clamp | None = None,
+    holding: float | None = None,
 ) -> Trace | list[Trace]:
     """Read the membrane potential, with the injected current where the file has it.
 
@@ -107,6 +120,9 @@ def read(
             by their shape.
         junction_potential: The liquid junction potential in mV, which is subtracted from the voltage. With
             14, a recorded -60 mV becomes -74. A `spike_threshold` is a level of the corrected voltage.
+        clamp: "voltage" reads the command and the recorded current of a voltage clamp. `channel` is then
+            that of the current, and `steps` are levels in mV. "both" reads whichever modes the file has.
+        holding: The voltage clamp's potential before its first step, in mV, where the file lacks it.
     """
     options = ReadOptions(
         channel=channel,
@@ -119,10 +135,22 @@ def read(
         step_times=step_times,
         spike_threshold=spike_threshold,
         junction_potential=junction_potential,
+        clamp=clamp,
+        holding=holding,
     )
     recording = open_recording(path, options)
     traces = [apply_window(trace, window) for trace in pick_sweeps(recording, sweep)]
     return traces[0] if sweep is None or isinstance(sweep, int | np.integer) else traces
+
+
+def read_commands(path: FilePath, dt: float | None) -> list[Trace]:
+    """Those of a voltage clamp; or any file's voltages, as for an action-potential clamp."""
+    try:
+        return read(path, sweep="all", dt=dt, clamp="voltage")
+    except InputError:
+        with naming(path):
+            named = command_channel(read_raw(Path(path)))
+        return read(path, sweep="all", dt=dt, channel=named)
 
 
 class SweepSummary(TypedDict):
@@ -137,13 +165,18 @@ class SweepSummary(TypedDict):
     dt_ms: float
     has_current: bool
     railed: bool
+    clamp: str
+    min_pA: NotRequired[float]  # of a voltage clamp's current
+    max_pA: NotRequired[float]
 
 
 class Description(TypedDict):
     channels: list[dict[str, str]]
-    voltage_channel: int
+    voltage_channel: int | None
     dt_ms: float
     sweeps: list[SweepSummary]
+    current_channel: NotRequired[int]  # these two in voltage clamp
+    membrane_test: NotRequired[dict[str, float] | None]
 
 
 def _summary(name: str, trace: Trace) -> SweepSummary:
@@ -152,19 +185,23 @@ def _summary(name: str, trace: Trace) -> SweepSummary:
     average = partial(np.average, weights=averages.durations(trace)[known])
     # Rounded, so that the same trace saved in volts gives the same description.
     low, high, mean = (round(float(f(finite)), 6) if len(finite) else None for f in (np.min, np.max, average))
-    return {
+    found: SweepSummary = {
         "index": trace.sweep,
         "name": name,
         "samples": len(trace.voltage),
         "min_mV": low,
         "max_mV": high,
         "mean_mV": mean,
-        "spikes": len(find_spikes(trace).peaks),
+        "spikes": len(find_spikes(trace).peaks) if trace.clamp == "current" else 0,
         "missing": len(trace.voltage) - len(finite),
         "dt_ms": float(f"{typical_step(trace):.10g}"),
         "has_current": trace.current is not None,
         "railed": railed(trace) is not None,
+        "clamp": trace.clamp,
     }
+    if trace.clamp == "voltage" and len(current := trace.recorded_current):
+        found["min_pA"], found["max_pA"] = (float(f"{x:.6g}") for x in (current.min(), current.max()))
+    return found
 
 
 def describe(recording: Recording, sweep: Sweeps, window: Window) -> tuple[Description, list[str]]:
@@ -177,9 +214,19 @@ def describe(recording: Recording, sweep: Sweeps, window: Window) -> tuple[Descr
     notes += [
         f"Sweep {s['index']} holds {s['missing']} NaN or missing value(s)." for s in sweeps if s["missing"]
     ]
-    return {
+    is_clamped, clamped = recording.sweeps[0].clamp == "voltage", by_mode(traces)[1]
+    found: Description = {
         "channels": [{"name": name, "unit": unit} for name, unit in recording.channels],
-        "voltage_channel": recording.voltage_channel,
+        "voltage_channel": None if is_clamped else recording.recorded_channel,
         "dt_ms": sweeps[0]["dt_ms"],
         "sweeps": sweeps,
-    }, notes
+    }
+    if is_clamped:
+        found["current_channel"] = recording.recorded_channel
+    if clamped:
+        test = membrane_test(clamped)
+        found["membrane_test"] = test and {name: float(f"{x:.4g}") for name, x in test._asdict().items()}
+        notes += ["No jump of the command shows the membrane's charging, so there is no membrane test."] * (
+            not test
+        )
+    return found, notes

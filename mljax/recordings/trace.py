@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -28,12 +29,13 @@ def _numbers(values: object, what: str) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """One stretch of membrane potential.
+    """One stretch of membrane potential, or one sweep in voltage clamp.
 
     Attributes:
-        voltage: In mV, with shape (samples,).
+        voltage: In mV, with shape (samples,). In voltage clamp it is the command.
         dt: The time step in ms. Unequal steps have the shape (samples - 1,).
         current: The injected current, with shape (samples,). Each value flows until the next sample.
+            In voltage clamp it is the recorded current, and positive outwards.
         start: The time of the first sample, in ms into the sweep.
         source: The file that it came from.
         sweep: Its number in that file.
@@ -43,6 +45,7 @@ class Trace:
         current_unit: "pA" if the current is known to be in pA.
         spike_threshold: A level in mV above which every excursion is a spike, whatever its shape.
         junction_potential: What has been subtracted from the recorded voltage, in mV.
+        clamp: "current" or "voltage": which of the two the rig imposed.
     """
 
     voltage: np.ndarray
@@ -58,6 +61,7 @@ class Trace:
     current_unit: Literal["pA"] | None = None
     spike_threshold: float | None = None
     junction_potential: float = 0.0
+    clamp: Literal["current", "voltage"] = "current"
 
     def __post_init__(self) -> None:
         voltage, dt = _numbers(self.voltage, "voltage"), _numbers(self.dt, "time step")
@@ -80,6 +84,12 @@ class Trace:
             if level.ndim or not np.isfinite(level):
                 raise InputError(f"The spike threshold must be one finite number of mV, not {level}.")
             object.__setattr__(self, "spike_threshold", float(level))
+        if self.clamp not in ("current", "voltage"):
+            raise InputError(f"clamp is 'current' or 'voltage', not {self.clamp!r}.")
+        if self.clamp == "voltage" and self.current is None:
+            raise InputError(
+                "A sweep in voltage clamp needs its recorded current: Trace(command, dt, recorded)."
+            )
         if self.current is not None:
             current = _numbers(self.current, "current")
             if current.shape != voltage.shape or not np.isfinite(current).all():
@@ -95,12 +105,36 @@ class Trace:
             return self.start + np.concatenate([[0], np.cumsum(self.dt)])
         return self.start + self.dt * np.arange(len(self.voltage))
 
+    @property
+    def recorded_current(self) -> np.ndarray:
+        """Of a sweep in voltage clamp, which always has one."""
+        assert self.current is not None
+        return self.current
+
     def __repr__(self) -> str:
-        return f"Trace({label(self)!r}, {len(self.voltage)} samples, dt={typical_step(self):g} ms)"
+        mode = ", voltage clamp" * (self.clamp == "voltage")
+        return f"Trace({label(self)!r}, {len(self.voltage)} samples, dt={typical_step(self):g} ms{mode})"
+
+
+def by_mode(traces: Sequence[Trace]) -> tuple[list[Trace], list[Trace]]:
+    """Those in current clamp, and those in voltage clamp."""
+    return [x for x in traces if x.clamp == "current"], [x for x in traces if x.clamp == "voltage"]
+
+
+def require_current_clamp(trace: Trace) -> None:
+    if trace.clamp == "voltage":
+        raise InputError(
+            f"{label(trace)}: this needs the free membrane potential, but the sweep is in voltage clamp. "
+            "Only `fit`, `predict`, `population` and a simulation's `command` take such sweeps."
+        )
 
 
 def label(trace: Trace) -> str:
     return trace.source if trace.sweep is None else f"{trace.source}, sweep {trace.sweep}"
+
+
+def recorded_signal(trace: Trace) -> np.ndarray:
+    return trace.voltage if trace.clamp == "current" else trace.recorded_current
 
 
 def typical_step(trace: Trace) -> float:
@@ -133,7 +167,7 @@ def subsample(trace: Trace, first: int, stop: int, stride: int = 1) -> Trace:
 def railed(trace: Trace) -> str | None:
     """In words, if the amplifier left the range of any cell, or stuck at the end of its own."""
     voltage = trace.voltage[np.isfinite(trace.voltage)]
-    if not len(voltage):
+    if not len(voltage) or trace.clamp == "voltage":
         return None
     extreme = voltage[np.abs(voltage).argmax()]
     beyond = np.mean((voltage < RANGE_MV[0]) | (voltage > RANGE_MV[1])) > 0.005
@@ -141,6 +175,24 @@ def railed(trace: Trace) -> str | None:
     # A simulated cell can rest as still as a rail, but only at a negative voltage.
     stuck = stuck and (extreme > 0 or extreme < 2 * -_RAIL_MV)
     return f"railed, at {extreme:.0f} mV" if beyond or stuck else None
+
+
+def _require_usable_clamp(trace: Trace) -> None:
+    command, name = trace.voltage, label(trace)
+    if not np.isfinite(command).all():
+        raise InputError(
+            f"{name}: the command is unknown from {trace.time[np.isfinite(command).argmin()]:g} ms on. "
+            "Choose a --window before that, or give the --steps."
+        )
+    if trace.current_unit != "pA":
+        raise InputError(
+            f"{name}: voltage clamp needs the current in pA. Convert it, and set current_unit='pA'."
+        )
+    if not RANGE_MV[0] <= command.min() <= command.max() <= RANGE_MV[1] or 0 < np.abs(command).max() < 0.25:
+        raise InputError(
+            f"{name}: values from {command.min():g} to {command.max():g} are no command in mV. Convert them, "
+            "and check the order in Trace(command, dt, recorded)."
+        )
 
 
 def require_usable(trace: Trace) -> None:
@@ -158,6 +210,8 @@ def require_usable(trace: Trace) -> None:
             f"{name}: a time step of {typical_step(trace):g} ms is outside the limits, "
             f"{STEP_MS[0]:g} to {STEP_MS[1]:g} ms. Check its unit, or give it with --dt."
         )
+    if trace.clamp == "voltage":
+        return _require_usable_clamp(trace)
     bad = np.flatnonzero(~np.isfinite(voltage))
     if len(bad):
         raise InputError(
@@ -179,7 +233,8 @@ def require_usable(trace: Trace) -> None:
 
 def is_dead(trace: Trace) -> bool:
     """A railed or constant sweep holds nothing to fit."""
-    return bool(railed(trace)) or (len(trace.voltage) > 0 and trace.voltage.min() == trace.voltage.max())
+    is_flat = len(trace.voltage) > 0 and trace.voltage.min() == trace.voltage.max()
+    return bool(railed(trace)) or (is_flat and trace.clamp == "current")
 
 
 def fault_of(trace: Trace) -> str | None:
@@ -193,7 +248,7 @@ def fault_of(trace: Trace) -> str | None:
 
 def checksum(trace: Trace) -> str:
     """Of the file, or of the samples if they came from no file."""
-    return trace.checksum or hashlib.sha256(trace.voltage.tobytes()).hexdigest()
+    return trace.checksum or hashlib.sha256(recorded_signal(trace).tobytes()).hexdigest()
 
 
 def with_checksum(trace: Trace) -> Trace:

@@ -50,6 +50,12 @@ def step_in_heading(heading: str) -> float | None:
     return float(match[1].replace(",", ".")) * (1000 if match[2] in "nN" else 1)
 
 
+def level_in_heading(heading: str) -> float | None:
+    """The command in `-110 mV` or `I at +20mV (pA)`, but not the 1 of `Trace1_mV`."""
+    match = re.search(r"(?i)(?<![a-z0-9#.])([+-]?\d+(?:\.\d+)?) ?mV(?![a-z])", heading.replace("\u2212", "-"))
+    return float(match[1]) if match else None
+
+
 def split_heading(heading: str) -> tuple[str, str]:
     """The name and unit in `Vm (mV)`, `t [s]`, `V_mV`, `time/ms` or a bare `mV`."""
     heading = heading.translate(_WIDE_BRACKETS).strip()

@@ -76,7 +76,7 @@ def measurement_variance(cell: Cell) -> Array | float:
 
 def intervals(cell: Cell, series: Series) -> Interval:
     def one(*columns: Array) -> Interval:
-        sample = Series._make([*columns, series.u0])
+        sample = Series._make([*columns, series.u0, None])
         restart = (sample.voltage, *simulator.starting_hidden(cell, sample))
         return Interval(sample.voltage, sample.dt, cell.rig.injected(sample.current), sample.linked, restart)
 

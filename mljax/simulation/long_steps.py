@@ -23,7 +23,7 @@ def _drift(cell: Cell, voltage: Array, frozen: State, injected: Array) -> tuple[
     return drift, conductance / cell["C"]
 
 
-def _relax(gap: Array, exponent: Array) -> tuple[Array, Array]:
+def relax(gap: Array, exponent: Array) -> tuple[Array, Array]:
     """How far a state moves: on average over the step, and by its end. `gap` is its first slope times dt."""
     series = 6 + exponent * (3 + exponent)
     share = gap / (6 + exponent * series)
@@ -45,7 +45,7 @@ def long_step(
         slope = rate * (steady - x)
         if kicks and name in kicks:
             slope += kicks[name] * jnp.sqrt(at_least(2 * rate * steady * (1 - steady) * x * (1 - x), 0))
-        mean, end = _relax(dt * slope, dt * rate)
+        mean, end = relax(dt * slope, dt * rate)
         middle.append(kept(x + mean))
         moved.append(at_least(x + end, 0) if name in cell.neuron.pools else x + end)
     drift, rate = _drift(cell, voltage, tuple(middle), injected)

@@ -13,8 +13,9 @@ from mljax.filters.interface import Filter, State, Stretch
 from mljax.model.series import Series
 from mljax.numerics.linalg import dot, gram, newton_step, stacked
 from mljax.numerics.recursions import each
+from mljax.objectives.current_term import ClampFilter
 from mljax.objectives.space import Space
-from mljax.solvers.uncertainty import covariance, determined
+from mljax.solvers.uncertainty import box_precision, covariance, determined
 
 # Stop once a step promises less log-likelihood than this: about 0.03 standard errors.
 _TOLERANCE = 5e-4
@@ -78,9 +79,8 @@ def _information(space: Space, tail: Array | None, counted: Array, run: tuple, s
     return information + joint + joint.T + counted.sum() * expected.tail * jnp.diag(is_tail)
 
 
-@jax.jit(static_argnames="likelihood")
-def local_likelihood(
-    position: Array, space: Space, series: Series, likelihood: Filter
+def _local_term(
+    position: Array, space: Space, series: Series, likelihood: Filter, weight: Array | None
 ) -> tuple[Local, BySample]:
     cell, size = space.cell(position), len(position)
     values, directions = space.directions(position)
@@ -105,9 +105,29 @@ def local_likelihood(
 
     state, count = likelihood.blank_state(cell, position.dtype), len(directions[space.free[0]])
     first = state, jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), state)
-    weights = likelihood.weights(series, space.weight)
+    weights = likelihood.weights(series, weight)
     terms, gradients, informations, samples = likelihood.over_stretches(run_stretch, first, series, weights)
-    local = Local(terms.ravel()[: len(series.dt)], gradients.sum(0), informations.sum(0))
+    return Local(terms.ravel()[: len(series.dt)], gradients.sum(0), informations.sum(0)), samples
+
+
+def _plus(local: Local, height: Array, gradient: Array, information: Array) -> Local:
+    """The first sample has no term of its own, so another term's height takes its place."""
+    return Local(
+        local.log_likelihoods.at[0].add(height), local.gradient + gradient, local.information + information
+    )
+
+
+@jax.jit(static_argnames="likelihood")
+def local_likelihood(
+    position: Array, space: Space, series: Series, likelihood: Filter
+) -> tuple[Local, BySample]:
+    if space.clamped is None:
+        local, samples = _local_term(position, space, series, likelihood, space.weight)
+    else:
+        assert space.weight is not None
+        local, samples = _local_term(position, space, series, likelihood, space.weight[0])
+        heights, *slopes = _local_term(position, space, space.clamped, ClampFilter(), space.weight[1])[0]
+        local = _plus(local, heights.sum(), *slopes)
     return _local_with_prior(local, position, space), samples
 
 
@@ -123,9 +143,7 @@ def _local_with_prior(local: Local, position: Array, space: Space) -> Local:
         here, slopes = found[0], (found[1:] - found[:1]) / steps[:, None]
         height, gradient = height - dot(here, here) / 2, gradient - dot(slopes, here)
         information += gram(slopes)
-    return Local(
-        local.log_likelihoods.at[0].add(height), local.gradient + gradient, local.information + information
-    )
+    return _plus(local, height, gradient, information)
 
 
 class _Ascent(NamedTuple):
@@ -143,8 +161,9 @@ def _damped_step(local: Local, position: Array, space: Space, damping: Array) ->
     if not space.by_factors:
         return newton_step(local.information, local.gradient, *limits, damping)
     # Among dozens of parameters, those that the data pin down one by one can still slide far together.
-    # Damping by the information's diagonal would stop that, so the priors give the scale.
-    prior = jnp.diag(_DAMPING_OF_PRIORS * damping * space.prior(position)[2])
+    # Damping by the information's diagonal would stop that, so the priors give the scale, or else the bounds.
+    precision, box = space.prior(position)[2], jnp.where(space.upper > space.lower, box_precision(space), 0)
+    prior = jnp.diag(_DAMPING_OF_PRIORS * damping * jnp.where(precision > 0, precision, box))
     return newton_step(local.information + prior, local.gradient, *limits, 10 * _MIN_DAMPING)
 
 

@@ -18,7 +18,7 @@ MAX_REVERSAL_SE_MV = 50.0
 _ROUNDING = 5e-7
 
 
-def _box_precision(space: Space) -> Array:
+def box_precision(space: Space) -> Array:
     return 12 / (space.upper - space.lower) ** 2
 
 
@@ -28,13 +28,13 @@ def robust_covariance(
     """The sandwich, plus the spread that only bounds and priors limit, of which the scores show nothing."""
     bread = covariance(information, space)
     return sandwich(bread, scores, linked) + dot(
-        bread * (_box_precision(space) + space.prior(position)[2])[None], bread
+        bread * (box_precision(space) + space.prior(position)[2])[None], bread
     )
 
 
 def covariance(information: Array, space: Space) -> Array:
     """The inverse information. No variance exceeds that of a uniform law between the bounds."""
-    floor = _box_precision(space) + _ROUNDING * jnp.diagonal(information)
+    floor = box_precision(space) + _ROUNDING * jnp.diagonal(information)
     return inverse(information + jnp.diag(floor))
 
 

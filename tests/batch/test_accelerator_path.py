@@ -6,6 +6,7 @@ Both make the same random draws. The tolerances are for rounding, and what it do
 import dataclasses
 from functools import partial
 
+import clamps
 import jax
 import numpy as np
 import pytest
@@ -235,3 +236,18 @@ def test_the_filter_in_parallel_is_the_sequential_one_even_for_a_wrong_model(bot
     )
     np.testing.assert_allclose(other, usual, atol=0.01, rtol=1e-5)
     np.testing.assert_allclose(other_slopes, slopes, atol=0.05, rtol=2e-3)
+
+
+@pytest.mark.parametrize("small_batch", [256, pytest.param(0, marks=pytest.mark.slow)])
+def test_a_clamped_channel(both, small_batch):
+    design = mljax.Design(clamps.TRUTH, dt=0.1, command=clamps.steps()[::2], noise_ms=2)
+    job = partial(mljax.study, design, replicates=3, model=clamps.channel(), subtracted=True, starts=2)
+    assert_same_study(*both(job, small_batch=small_batch))
+
+
+@pytest.mark.slow
+def test_a_clamped_cell_with_its_rig(both):
+    usual, other = both(partial(mljax.fit, clamps.circuit_sweeps(), pool=True))
+    for name, one in usual.auxiliary.items():
+        assert other.auxiliary[name]["value"] == pytest.approx(one["value"], abs=0.2 * one["se"])
+        assert other.auxiliary[name]["se"] == pytest.approx(one["se"], rel=0.1)

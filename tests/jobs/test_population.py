@@ -309,7 +309,7 @@ def test_a_joint_climb_exports_for_cuda(leaky, monkeypatch, request):
     [
         ({"table": {"type": ["wt"] * 3}}, "24 values"),
         ({"vary": "g_X"}, "free parameter to vary"),
-        ({"method": "saem"}, "direct or tracking"),
+        ({"method": "saem"}, "direct, tracking or clamp"),
         ({"table": TABLE | {"animal": TABLE["type"]}, "by": "type", "within": "animal"}, "only one animal"),
     ],
 )

@@ -95,7 +95,7 @@ def test_it_is_saved_shown_and_handed_to_arviz(cli, tmp_path):
         ({}, {"chains": 1}, "number of chains"),
         ({}, {"draws": 10**7}, "number of draws"),
         ({"status": "failed"}, {}, "this fit failed"),
-        ({"settings": {"landmarks": {}}, "joint_covariance": {}}, {}, "Fit it again"),
+        ({"settings": {"tracking": True}, "joint_covariance": {}}, {}, "Fit it again"),
     ],
 )
 def test_what_it_refuses(changes, options, words):

@@ -258,7 +258,7 @@ def test_command_line_fits_a_folder_resumes_predicts_and_exports(cli, tmp_path, 
         page.index(words)
         for words in ("predicts the 8 unseen", "never saw", "against current", "shape", "pharmacological")
     ]
-    assert order == sorted(order) and "<b>" not in page and page.count("data:image/png") == 6
+    assert order == sorted(order) and "<b>" not in page and page.count("data:image/png") == 8
     row = next(csv.DictReader((tmp_path / "out" / "fits.csv").read_text().splitlines()))
     assert (
         float(row["rheobase_pA_low"]) < float(row["rheobase_pA"]) == fit["properties"]["rheobase_pA"]["value"]

@@ -127,9 +127,10 @@ def test_what_cannot_be_read_is_refused_by_name(tmp_path, old, new, words):
 def test_other_kinds_of_file_are_refused(tmp_path):
     write_cell(tmp_path)
     (tmp_path / "point.nml").write_text('<neuroml><izhikevichCell id="a"/></neuroml>')
+    (tmp_path / "empty.nml").write_text("<neuroml/>")
     (tmp_path / "old.xml").write_text("<channelml/>")
     (tmp_path / "large.nml").write_text("<neuroml>" + " " * 2**24 + "</neuroml>")
-    cases = {"channels/Na.channel.nml": "as a channel's `file`", "point.nml": "izhikevichCell 'a'"}
+    cases = {"empty.nml": "no cell and no ion channel", "point.nml": "izhikevichCell 'a'"}
     cases |= {"old.xml": "not NeuroML 2", "large.nml": "16,777,216 bytes"}
     if hasattr(os, "mkfifo"):
         os.mkfifo(tmp_path / "pipe.nml")

@@ -52,7 +52,7 @@ def smooth_sums(cell: Cell, series: Series, weights: Array, *, likelihood: Gener
     step = partial(update, cell, likelihood.scheme, likelihood.substeps, likelihood.tail(cell), restart)
 
     def intervals(block: tuple[Array, ...]) -> forecast.Interval:
-        return forecast.intervals(cell, Series._make([*block, series.u0]))
+        return forecast.intervals(cell, Series._make([*block, series.u0, None]))
 
     def forwards(first: Pair, block: tuple[Array, ...]) -> tuple[Pair, Pair]:
         return lax.scan(lambda state, x: (step(state, x).state, None), first, intervals(block))[0], first

@@ -79,7 +79,7 @@ def _step_slopes(model: DrivenModel, names: list[str], columns: tuple) -> tuple[
     A step's outcome is the next hidden states, the residual, and the rest of the log-likelihood. This gives
     the residuals, the share of gamma in their noise, and the outcome's slopes in the state and the `names`.
     """
-    series, (voltage, *hidden), shocks = Series._make([*columns[0], model.series.u0]), *columns[1:]
+    series, (voltage, *hidden), shocks = Series._make([*columns[0], model.series.u0, None]), *columns[1:]
 
     def outcome(at: list[Array]) -> tuple[Array, Array]:
         cell = model.cell.replace(**dict(zip(names, at[len(hidden) :], strict=True)))

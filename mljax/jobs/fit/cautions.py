@@ -23,6 +23,21 @@ def _does_not_fire(fit: Fit, misses: list[str]) -> str:
     return f"The model does not fire like the recording: it misses the {', '.join(misses)}. {remedy}."
 
 
+def undetermined(fit: Fit, remedy: str) -> Iterator[str]:
+    if fit.on_bound:
+        yield (
+            f"On a bound: {', '.join(fit.on_bound)}. The bound sets such a value, not the data, and its "
+            "standard error does not have the usual meaning. Change bounds with --bound NAME=LOW:HIGH."
+        )
+    if fit.on_prior:
+        yield f"Set mainly by the prior, not by the data: {', '.join(fit.on_prior)}."
+    values, conductances = fit.params.to_dict(), fit.model.with_role("conductance")
+    positive = [name for name in fit.free if name in conductances or ROLES[fit.model.role(name)].logged]
+    positive = [name for name in positive if name not in (*fit.on_bound, *fit.on_prior * bool(fit.clamp))]
+    if vague := [name for name in positive if fit.se[name] > abs(values[name])]:
+        yield f"Barely determined by this trace: {', '.join(vague)}. {remedy}, or hold them."
+
+
 def cautions(fit: Fit, misses: list[str], *, uncorrected: bool) -> Iterator[str]:
     """`misses` are the features of firing that the fit gets wrong."""
     if not fit.residual_tests:  # the rest is about a likelihood's estimates
@@ -43,18 +58,8 @@ def cautions(fit: Fit, misses: list[str], *, uncorrected: bool) -> Iterator[str]
             f"The residuals reject the model (autocorrelation {tests['autocorrelation']:.2f}, excess "
             f"kurtosis {tests['excess_kurtosis']:.1f}), so the standard errors are robust (sandwich) ones."
         )
-    if fit.on_bound:
-        yield (
-            f"On a bound: {', '.join(fit.on_bound)}. The bound sets such a value, not the data, and its "
-            "standard error does not have the usual meaning. Change bounds with --bound NAME=LOW:HIGH."
-        )
-    if fit.on_prior:
-        yield f"Set mainly by the prior, not by the data: {', '.join(fit.on_prior)}."
+    yield from undetermined(fit, "Use more spikes")
     conductances = fit.model.with_role("conductance")
-    positive = [name for name in fit.free if name in conductances or ROLES[fit.model.role(name)].logged]
-    positive = [name for name in positive if name not in fit.on_bound]
-    if vague := [name for name in positive if fit.se[name] > abs(values[name])]:
-        yield f"Barely determined by this trace: {', '.join(vague)}. Use more spikes, or hold them."
     if negative := [name for name in conductances if values[name] < 0]:
         yield f"Negative conductance: {', '.join(negative)}. Fit without --preset paper to bound it."
     if uncorrected:

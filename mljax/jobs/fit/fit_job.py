@@ -23,7 +23,7 @@ from mljax.jobs.fit import cell_properties
 from mljax.jobs.fit.outcomes import make_fit
 from mljax.jobs.fit.problems import FitProblem, by_shape
 from mljax.jobs.fit.solving import Runs, solve
-from mljax.jobs.fitted import prediction_job
+from mljax.jobs.fitted import clamping, prediction_job
 from mljax.jobs.fitted.fit_result import Fit
 from mljax.jobs.score.prediction import Prediction
 from mljax.methods.base import FitRequest
@@ -31,6 +31,7 @@ from mljax.model.library import BUILT_IN
 from mljax.objectives import tuning
 from mljax.objectives.chosen import neuron_of
 from mljax.presentation import tagged_json
+from mljax.recordings.trace import Trace
 
 _log = logging.getLogger("mljax")
 
@@ -88,12 +89,19 @@ def _with_predictions(fits: list[Fit], problems: Sequence[FitProblem], memory_mi
                 found[k] = error
     found |= zip(plans, prediction_job.predict_all(list(plans.values()), memory_mib), strict=True)
 
-    def completed(fit: Fit, outcome: Prediction | Exception | None) -> Fit:
+    def completed(fit: Fit, outcome: Prediction | Exception | None, clamped: Sequence[Trace]) -> Fit:
+        if clamped and fit.status != "failed" and not isinstance(outcome, Exception):
+            try:
+                outcome = clamping.with_clamp_prediction(fit, outcome, clamped)
+            except InputError as error:
+                fit = dataclasses.replace(
+                    fit, warnings=[*fit.warnings, f"No clamp sweep was predicted. {error}"]
+                )
         if isinstance(outcome, Exception):  # the fit itself is sound, and must not be lost
             return dataclasses.replace(fit, warnings=[*fit.warnings, f"Nothing was predicted. {outcome}"])
         return dataclasses.replace(fit, prediction=outcome) if outcome else fit
 
-    return [completed(fit, found.get(k)) for k, fit in enumerate(fits)]
+    return [completed(fit, found.get(k), problems[k].clamped_unseen) for k, fit in enumerate(fits)]
 
 
 def _fit_chunk(
@@ -144,7 +152,11 @@ def name_of_fit(problem: FitProblem, request: FitRequest) -> str:
     asked = spell("Request", {name: value for name, value in vars(request).items() if name != "method"})
     if neuron in BUILT_IN.values():
         asked = asked.replace(f", 'fit': {neuron.to_dict().get('fit')}", "")
-    origins = [(trace.source, trace.sweep, trace.start, trace.checksum) for trace in one.traces]
-    unseen = [(trace.voltage, trace.current, trace.dt) for trace in problem.unseen]
+    origins = [
+        (trace.source, trace.sweep, trace.start, trace.checksum) for trace in (*one.traces, *problem.clamped)
+    ]
+    unseen = [
+        (trace.voltage, trace.current, trace.dt) for trace in (*problem.unseen, *problem.clamped_unseen)
+    ]
     description = f"{asked} {of_method(one.method)} {origins} {problem.notes}"
     return f"{fingerprint(description, (one.series, one.free.space, unseen, problem.position))}.json"

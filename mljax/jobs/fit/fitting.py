@@ -16,8 +16,8 @@ from mljax.errors import OptionError
 from mljax.jobs.fit.fit_job import fit_problems
 from mljax.jobs.fit.problems import CellSweeps, held_out, prepare
 from mljax.jobs.fitted.fit_result import Fit
-from mljax.jobs.given_traces import Data, as_traces, is_collection
-from mljax.jobs.options import Options, PriorOfCells, refuse_match_with_bootstrap, stated
+from mljax.jobs.given_traces import Data, as_traces, is_collection, mode_of
+from mljax.jobs.options import Options, PriorOfCells, for_mode, refuse_match_with_bootstrap, stated
 from mljax.methods.base import Asked, FitRequest
 from mljax.methods.registry import method_for
 from mljax.model import arguments
@@ -36,6 +36,7 @@ def make_request(
     chosen: Options,
     population: PriorOfCells | None = None,
     group: Mapping[str, object] | None = None,
+    clamp: str | None = None,
 ) -> FitRequest:
     curves = None
     if isinstance(population, PriorOfCells):
@@ -44,9 +45,9 @@ def make_request(
         raise OptionError("The population must be the result of `population`. Open a saved one with `load`.")
     elif group:
         raise OptionError("A group belongs to a population. Give that too, with --population.")
-    given = stated(chosen)
+    given = stated(for_mode(chosen, clamp))
     neuron, kind = neuron_of(given), method_for(given, recorded=True)
-    held = arguments.given_values(params, neuron, electrode=True)
+    held = arguments.given_values(params, neuron, rig=True)
     if "measurement_noise" in held:
         given.setdefault("measurement_noise", held.pop("measurement_noise"))
     if thin is not None:
@@ -137,6 +138,8 @@ def fit(
 ) -> Fit | list[Fit]:
     """Estimate a neuron's parameters from its membrane potential, and check the fitted model against it.
 
+    Traces in voltage clamp are fitted by their currents, alone or pooled with the same cell's current clamp.
+
     Args:
         data: A `Trace`, a neo `AnalogSignal`, or an array in mV of shape (samples,). A list of these, or an
             array of shape (traces, samples), gives a list of fits.
@@ -158,7 +161,13 @@ def fit(
         progress: Called after each chunk with the number of fits done and their total.
         **options: The neuron, the method and its settings, as `Options` lists them.
     """
-    request = make_request(params, start, thin, match_firing, seed, options, population, group)
+    clamp = mode_of(data)
+    if clamp == "both" and not (pool or hold_out):
+        raise OptionError(
+            "The traces are in both modes. Fit them as one cell, with pool or hold_out; or each mode "
+            "in a call of its own."
+        )
+    request = make_request(params, start, thin, match_firing, seed, options, population, group, clamp)
     checks.memory_budget(memory_mib)
     if hold_out or pool:
         traces, faults = usable_sweeps(data, dt, current, hold_out)

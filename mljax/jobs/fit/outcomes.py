@@ -10,6 +10,7 @@ from mljax.batch.mapping import take
 from mljax.features.measurement import Firing, RecordedFiring, Seen, mismatch
 from mljax.jobs import messages
 from mljax.jobs.fit import cautions
+from mljax.jobs.fit.clamp_outcomes import with_clamp_record
 from mljax.jobs.fit.problems import FitProblem
 from mljax.jobs.fit.solving import FitOutcome
 from mljax.jobs.fitted.fit_fields import Auxiliary, FiringCheck, FiringFeatures, Maximum, PriorRecord
@@ -34,6 +35,10 @@ _FEATURE_WORDS = ("spike count", "peak", "width", "median voltage")
 
 def _named(space: Space, values: Array | np.ndarray) -> dict[str, float]:
     return dict(zip(space.free, np.asarray(values).tolist(), strict=True))
+
+
+def _of_neuron(space: Space) -> list[str]:
+    return [name for name in space.free if name not in AUXILIARY]
 
 
 def _features(firing: Firing) -> FiringFeatures:
@@ -125,7 +130,9 @@ def _reported(space: Space, top: _Uncertainty, moved: Matched) -> _Uncertainty:
 
 
 def _auxiliary(prepared: Prepared, request: FitRequest, found: _Uncertainty) -> dict[str, Auxiliary]:
-    unused = ("gain",) if prepared.traces[0].current is None else ()
+    unused = ["gain"] * (prepared.traces[0].current is None) + ["access_MOhm"] * (
+        prepared.held.access_MOhm is None
+    )
     noise = request.given.get("measurement_noise")
     known = {"measurement_noise": noise} if noise and noise != "fit" else {}
     return {
@@ -134,7 +141,7 @@ def _auxiliary(prepared: Prepared, request: FitRequest, found: _Uncertainty) -> 
             "se": found.se.get(name, 0.0),
             "interval": found.interval.get(name, [value] * 2),
         }
-        for name, value in (request.held | known | found.values).items()
+        for name, value in (request.held | prepared.rig | known | found.values).items()
         if name in AUXILIARY and name not in unused
     }
 
@@ -149,7 +156,7 @@ def _maximum(prepared: Prepared, outcome: FitOutcome, request: FitRequest, top: 
     model = outcome.check.median
     return {
         "params": _params(prepared, top.values, model).to_dict(),
-        "se": {name: top.se[name] for name in request.free},
+        "se": {name: top.se[name] for name in _of_neuron(prepared.free.space)},
         "auxiliary": {name: x["value"] for name, x in _auxiliary(prepared, request, top).items()},
         "log_likelihood": float(outcome.optimum.log_likelihood),
         "fires_like_recording": not _misses(model, prepared.target.recorded),
@@ -212,17 +219,21 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         )
     at_bound = space.on_bound(point.position if moved.covariance is None else moved.position)
     fit = Fit(
-        source=" + ".join(dict.fromkeys(trace.source for trace in traces)),
+        source=" + ".join(dict.fromkeys(trace.source for trace in (*traces, *problem.clamped))),
         sweeps=[trace.sweep for trace in traces],
         windows_ms=[[round(trace.start, 6), round(float(trace.time[-1]), 6)] for trace in traces],
         status=name,
         message=message,
         params=_params(prepared, found.values, model),
-        free=list(request.free),
-        se={name: found.se[name] for name in request.free},
-        interval={name: found.interval[name] for name in request.free},
+        free=_of_neuron(space),
+        se={name: found.se[name] for name in _of_neuron(space)},
+        interval={name: found.interval[name] for name in _of_neuron(space)},
         covariance=found.covariance[np.ix_(own, own)],
-        se_method="sandwich" if tests.get("rejected") else "louis" if point.from_louis else "information",
+        se_method="sandwich"
+        if tests.get("rejected") or not problem.recorded
+        else "louis"
+        if point.from_louis
+        else "information",
         bounds={name: list(ends) for name, ends in bounds.items()},
         on_bound=[
             name for name, hit in _named(space, at_bound).items() if hit and name not in ("tail", *absent)
@@ -238,8 +249,8 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         notes=notes + [cautions.left_out(absent)] * bool(absent),
         settings=settings | {"landmarks": prepared.landmarks} if prepared.landmarks else settings,
         seed=request.seed,
-        checksums=list(map(checksum, problem.recorded)),
-        recorded_dt=typical_step(problem.recorded[0]),
+        checksums=list(map(checksum, problem.recorded or problem.clamped)),
+        recorded_dt=typical_step([*problem.recorded, *problem.clamped][0]),
         steady_current=prepared.steady_current,
         versions=library_versions(),
         local_maxima=outcome.searched.heights.tolist() if outcome.searched else [],
@@ -252,4 +263,4 @@ def make_fit(problem: FitProblem, outcome: FitOutcome, request: FitRequest) -> F
         ],
         joint_covariance=dict(zip(space.free, found.covariance, strict=True)),
     )
-    return _with_warnings(fit, space, outcome, misses)
+    return with_clamp_record(_with_warnings(fit, space, outcome, misses), problem.clamped, moved, space)

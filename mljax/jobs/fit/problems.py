@@ -12,24 +12,27 @@ import numpy as np
 from mljax.errors import InputError
 from mljax.methods.base import FitRequest, Prepared
 from mljax.recordings import protocols
+from mljax.recordings.clamp.commands import hold_out_commands
 from mljax.recordings.current_units import compare_units
-from mljax.recordings.trace import Trace, noted, require_usable, with_checksum
+from mljax.recordings.trace import Trace, by_mode, noted, require_usable, with_checksum
 
 
 @dataclass(frozen=True)
 class FitProblem:
-    recorded: Sequence[Trace]  # as they were given
+    recorded: Sequence[Trace]  # in current clamp, as they were given
     prepared: Prepared
     notes: list[str]
     warnings: list[str]
     unseen: Sequence[Trace]  # to predict afterwards
     position: np.ndarray | None = None  # the estimate, if the fit of a population has found it already
+    clamped: Sequence[Trace] = ()  # as `recorded` and `unseen`, but in voltage clamp
+    clamped_unseen: Sequence[Trace] = ()
 
     @property
     def shape(self) -> tuple:
         """Problems of one shape share a compile and a batch."""
         one = self.prepared
-        sizes = tuple(x.shape for x in jax.tree.leaves((one.series, one.target.aim)))
+        sizes = tuple(x.shape for x in jax.tree.leaves((one.series, one.target.aim, one.free.space.clamped)))
         return sizes, one.free.space.free, one.method, one.target.term
 
     @property
@@ -47,8 +50,15 @@ class CellSweeps(NamedTuple):
 
 def held_out(sweeps: Sequence[Trace]) -> CellSweeps:
     """Fit a few of one cell's usable sweeps, and keep the others to predict."""
-    fitted, unseen, note = protocols.hold_out(list(map(with_checksum, sweeps)))
-    return CellSweeps([noted(trace, note) for trace in fitted], unseen)
+    fitted, unseen = list[Trace](), list[Trace]()
+    for own, split in zip(
+        by_mode(list(map(with_checksum, sweeps))), (protocols.hold_out, hold_out_commands), strict=True
+    ):
+        if own:
+            found = split(own)
+            fitted += [noted(trace, found.note) for trace in found.fitted]
+            unseen += found.unseen
+    return CellSweeps(fitted, unseen)
 
 
 def named_sweeps(traces: Sequence[Trace], wanted: Sequence[int | None]) -> CellSweeps:
@@ -61,10 +71,14 @@ def named_sweeps(traces: Sequence[Trace], wanted: Sequence[int | None]) -> CellS
 
 
 def _problem(request: FitRequest, sweeps: CellSweeps, prepared: Prepared, warnings: list[str]) -> FitProblem:
-    notes = [*dict.fromkeys(note for trace in prepared.traces for note in trace.notes), *prepared.notes]
+    (recorded, clamped), (unseen, clamped_unseen) = map(by_mode, sweeps)
+    notes = [
+        *dict.fromkeys(note for trace in (*prepared.traces, *clamped) for note in trace.notes),
+        *prepared.notes,
+    ]
     if ignored := [name for name in request.free if name in request.held]:
         notes.append(f"{', '.join(ignored)}: free, so the given value is not used (--free).")
-    problem = FitProblem(sweeps.fitted, prepared, notes, warnings, sweeps.unseen)
+    problem = FitProblem(recorded, prepared, notes, warnings, unseen, None, clamped, clamped_unseen)
     prepared.method.require_affordable(prepared.free.space, *problem.sizes)
     return problem
 
@@ -73,7 +87,9 @@ def prepare_alike(cells: Sequence[CellSweeps], request: FitRequest) -> list[FitP
     """A problem for each cell of a population."""
     for trace in [trace for fitted, unseen in cells for trace in (*fitted, *unseen)]:
         require_usable(trace)
-    warnings = [compare_units([*fitted, *unseen]) for fitted, unseen in cells]
+    warnings = [compare_units(by_mode([*fitted, *unseen])[0]) for fitted, unseen in cells]
+    for cell in cells:
+        request.method.require_modes(cell.fitted)
     each = request.method.prepare_alike([cell.fitted for cell in cells], request)
     return list(map(partial(_problem, request), cells, each, warnings))
 

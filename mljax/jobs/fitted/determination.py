@@ -17,6 +17,7 @@ from mljax.solvers.normal_law import spread
 
 _NARROW = 2.0  # the ratio of an interval's ends, below which a conductance counts as determined
 _CORRELATED = 0.5
+_NARROWED = 0.7
 _LEFT_OUT = 1e-5  # of the largest conductance
 
 
@@ -49,6 +50,19 @@ def _trade_offs(draws: dict[str, np.ndarray]) -> list[str]:
     ]
 
 
+def _from_the_clamp(fit: Fit) -> list[str]:
+    if not (fit.clamp and (shares := fit.clamp["narrowing"])):
+        return []
+    names = sorted((name for name, share in shares.items() if share < _NARROWED), key=shares.__getitem__)
+    each = [f"{'the capacitance' if name == 'gain' else name} ({shares[name]:.0%})" for name in names]
+    if not each:
+        return ["The voltage clamp determined nothing that the current clamp had left open."]
+    return [
+        f"The voltage clamp narrowed these intervals, to this share of their width without it: "
+        f"{', '.join(each)}."
+    ]
+
+
 def determination(fit: Fit) -> list[str]:
     """In sentences, for a fit whose priors came from the recording's landmarks."""
     if "landmarks" not in fit.settings:
@@ -62,6 +76,7 @@ def determination(fit: Fit) -> list[str]:
     return [
         "A channel stands for all real ones that act like it, so its size is no pharmacological finding.",
         *(_trade_offs(draws) if draws else []),
+        *_from_the_clamp(fit),
         *[f"These rest mainly on their priors or bounds: {', '.join(loose)}."] * bool(loose),
     ]
 

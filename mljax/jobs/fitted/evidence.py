@@ -14,7 +14,7 @@ from mljax.batch.padding import join_sweeps, roomy, working_dtype
 from mljax.filters.interface import Likelihood
 from mljax.filters.swarm import THOROUGH
 from mljax.jobs.filter.hidden_states import Wanted, filter_cell
-from mljax.jobs.fitted.fit_result import Fit, cell_of, likelihood_of
+from mljax.jobs.fitted.fit_result import Fit, likelihood_of, membrane_of
 from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.numerics import noise
@@ -50,7 +50,7 @@ def _simulations(cell: Cell, series: Series, seed: Array, *, likelihood: Likelih
 
 def evidence_of(fit: Fit, *, with_gate: bool) -> Evidence:
     """For the pooled sweep with most spikes, up to a length that a page can show."""
-    cell = cell_of(fit)
+    cell = membrane_of(fit)
     trace = max(fit.traces, key=lambda one: len(find_spikes(one).peaks))
     peaks = find_spikes(trace).peaks
     first = (

@@ -2,6 +2,8 @@
 
 from typing import NotRequired, TypedDict
 
+from mljax.jobs.score.clamp_scores import ClampScores
+
 
 class FiringFeatures(TypedDict):
     spikes: float
@@ -50,7 +52,17 @@ class WholeCell(TypedDict):
     soma_capacitance_pF: float
     conductances_nS: dict[str, float]
     electrode_MOhm: float | None
+    # From a voltage clamp: the slope resistance at its holding potential, without and with the access.
+    membrane_MOhm: NotRequired[float]
+    access_MOhm: NotRequired[float]
+    total_MOhm: NotRequired[float]
     interval: NotRequired[dict[str, list[float]]]  # of 95%, by those names or a conductance's
+
+
+class ClampRecord(TypedDict):
+    holding_mV: float
+    fitted: ClampScores
+    narrowing: dict[str, float]  # each standard error, as a share of that from the current clamp alone
 
 
 class CellProperty(TypedDict):

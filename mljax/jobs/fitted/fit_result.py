@@ -16,8 +16,17 @@ from mljax.features.names import PROPERTIES
 from mljax.filters.choice import choose_filter
 from mljax.filters.interface import Likelihood
 from mljax.jobs.fitted import validity
-from mljax.jobs.fitted.fit_fields import Auxiliary, CellProperty, FiringCheck, Maximum, PriorRecord, WholeCell
+from mljax.jobs.fitted.fit_fields import (
+    Auxiliary,
+    CellProperty,
+    ClampRecord,
+    FiringCheck,
+    Maximum,
+    PriorRecord,
+    WholeCell,
+)
 from mljax.jobs.fitted.whole_cell import whole_cell
+from mljax.jobs.score.clamp_scores import ClampView
 from mljax.jobs.score.prediction import Prediction
 from mljax.jobs.simulate.sample_paths import Simulation
 from mljax.methods.catalogue import Settings
@@ -33,7 +42,7 @@ from mljax.objectives.space import Space, make_space
 from mljax.presentation import frames
 from mljax.presentation.tagged_json import stored
 from mljax.recordings.trace import Trace
-from mljax.simulation import sampling, simulator
+from mljax.simulation import clamp_sampling, sampling, simulator
 from mljax.solvers.normal_law import NormalLaw
 from mljax.solvers.residuals import ResidualTests
 
@@ -68,9 +77,11 @@ class Fit(frames.Result):
         bounds: The lowest and highest value that each estimate was allowed.
         on_bound: The estimates that sit on a bound.
         auxiliary: The `value`, `se` and `interval` of `gain`, `measurement_noise`, `tail`, `electrode` and
-            `slack`, where they are used.
+            `slack`, where they are used. A voltage clamp adds `access_MOhm`, `pipette_pF` and `filter_kHz`;
+            and beside a current clamp, `drift_mV`, `drift_nS` and `drift_pA`.
         log_likelihood: By the method's filter. After SAEM, that is the guided particle filter.
         fires_like_recording: Whether simulations have the recording's spike count, peak, width and median.
+            In voltage clamp alone nothing fires, and this is True.
         firing: Those features of the `recording` and the `model`, and under `sweeps` those of each sweep.
         residual_tests: Whether the residuals are independent and follow the fitted law.
         maximum_likelihood: The estimate before the match or the bootstrap, if there was one.
@@ -97,6 +108,9 @@ class Fit(frames.Result):
             `interval`, and the `recorded` value.
         measured: All that the sweeps show without a model, as `measure` gives it. Only `tracking` fills it.
         joint_covariance: As `covariance`, but with the estimated `auxiliary` values too: a row for each name.
+        clamp: For sweeps in voltage clamp: `holding_mV`, and the scores of the `fitted` ones. Beside a
+            current clamp, `narrowing` has each standard error as a share of what it would be without them.
+        clamp_views: Those sweeps and the model's currents, as their figure shows them.
     """
 
     source: str
@@ -138,8 +152,10 @@ class Fit(frames.Result):
     properties: dict[str, CellProperty] = field(default_factory=dict)
     measured: dict[str, float] = field(default_factory=dict)
     joint_covariance: dict[str, np.ndarray] = field(default_factory=dict)
+    clamp: ClampRecord | None = None
+    clamp_views: list[ClampView] = field(default_factory=list)
 
-    _not_in_json = ("traces", "alternatives", "joint_covariance")
+    _not_in_json = ("traces", "alternatives", "joint_covariance", "clamp_views")
     _also_in_json = ("whole_cell",)
 
     @property
@@ -147,7 +163,9 @@ class Fit(frames.Result):
         """Capacitance in pF and conductances in nS, with their `interval`s, if the current was in pA."""
         gain = self.auxiliary["gain"]["value"] if "gain" in self.auxiliary else 0.0
         known = self.status != "failed" and gain > 0 and all(t.current_unit == "pA" for t in self.traces)
-        return whole_cell(cell_of(self), drawn_cells(self)) if known else None
+        if not known or (self.settings["method"] == "clamp" and "access_MOhm" not in self.auxiliary):
+            return None  # an ideal clamp shows no capacitance
+        return whole_cell(cell_of(self), drawn_cells(self), self.clamp["holding_mV"] if self.clamp else None)
 
     def simulate(
         self,
@@ -159,8 +177,15 @@ class Fit(frames.Result):
         duration: float | None = None,
         noise: bool = True,
         seed: int = 0,
+        command: ArrayLike | Trace | None = None,
+        access_MOhm: float | None = None,
+        compensation: float = 0.0,
+        pipette_pF: float | None = None,
+        filter_kHz: float | None = None,
     ) -> Simulation:
         """Run the fitted cell. Its voltage is as the rig would record it.
+
+        With a `command` it is in voltage clamp, without noise, from its steady state at the first command.
 
         Args:
             current: A `Trace`, or an array of shape (samples,) in the recording's unit of current. A `Trace`
@@ -172,7 +197,27 @@ class Fit(frames.Result):
             duration: In ms, where there is no `current` to set it.
             noise: False leaves out the noise of the voltage, the gates, the synapses and the amplifier.
             seed: Of the random numbers.
+            command: A `Trace`, or an array of shape (samples,) in mV with its `dt`. The result's `current`
+                is then in pA, and positive outwards.
+            access_MOhm: The access resistance, or 0 for an ideal clamp. This and the last two default to
+                what the fit estimated, and else to none.
+            compensation: The share of that resistance that the amplifier compensates, from 0 to 1.
+            pipette_pF: The pipette's capacitance that the amplifier does not cancel.
+            filter_kHz: The cut-off of the amplifier's Bessel filter of four poles, or 0 for none.
         """
+        rig = access_MOhm, compensation, pipette_pF, filter_kHz
+        clamp_sampling.refuse_other_mode(command, rig, current=current, v0=v0, paths=paths, duration=duration)
+        if command is not None:
+            for warning in validity.status_warnings(self):
+                warnings.warn(warning, stacklevel=2)
+            cell, trace = (
+                clamp_sampling.with_rig(clamped_cell(self), *rig),
+                clamp_sampling.commanded(command, dt),
+            )
+            return Simulation.of_clamp(
+                clamp_sampling.run_command(cell, trace, subtracted=is_subtracted(self))
+            )
+        require_whole_cell(self)
         values = cell_of(self).params.to_dict() | {name: x["value"] for name, x in self.auxiliary.items()}
         values |= {} if noise else dict.fromkeys((*self.model.with_role(*NOISES), "measurement_noise"), 0.0)
         model = self.model if noise else _without_fixed_fluctuations(self.model)
@@ -205,7 +250,7 @@ class Fit(frames.Result):
     def to_dict(self) -> Data:
         """As `mljax fit --json` prints it: without the samples, `alternatives` and `joint_covariance`."""
         return super().to_dict() | {
-            "units": {n: self.model.unit(n) for n in (*self.model.parameters, *self.auxiliary)}
+            "units": {n: unit_of_estimate(self, n) for n in (*self.model.parameters, *self.auxiliary)}
         }
 
     def columns(self) -> frames.Columns:
@@ -222,7 +267,7 @@ class Fit(frames.Result):
             "low": low,
             "high": high,
             "free": [name in se for name in values],
-            "unit": list(map(self.model.unit, values)),
+            "unit": [unit_of_estimate(self, name) for name in values],
         }
 
     def to_pandas(self) -> "DataFrame":
@@ -244,15 +289,43 @@ def cell_of(fit: Fit) -> Cell:
     )
 
 
+def is_subtracted(fit: Fit) -> bool:
+    return bool(fit.settings.get("subtracted"))
+
+
+def unit_of_estimate(fit: Fit, name: str) -> str:
+    """A channel by itself has a gain of 1, at which a conductance is that of the whole cell."""
+    unit = fit.model.unit(name)
+    return "nS" if unit == "mS/cm2" and is_subtracted(fit) and fit.auxiliary["gain"]["value"] == 1 else unit
+
+
+def require_whole_cell(fit: Fit) -> None:
+    if fit.settings["method"] == "clamp" and not fit.whole_cell:
+        raise InputError(
+            f"{fit.source}: this fit saw no capacitance, so it can only be clamped. Give it a command, or "
+            "sweeps in voltage clamp."
+        )
+
+
+def clamped_cell(fit: Fit) -> Cell:
+    cell = cell_of(fit)
+    if "gain" not in fit.auxiliary or any(trace.current_unit != "pA" for trace in fit.traces):
+        raise InputError(
+            f"{fit.source}: this fit does not know the cell's size, so it has no current in pA. Fit sweeps "
+            "with different currents whose unit is known (--current-unit)."
+        )
+    return cell
+
+
 def law_of(fit: Fit) -> NormalLaw:
     values = {name: value_of(fit, name) for name in fit.joint_covariance}
     return NormalLaw(fit.model, values, fit.joint_covariance, fit.bounds)
 
 
-def drawn_cells(fit: Fit) -> Cell | None:
+def drawn_cells(fit: Fit, count: int = _DRAWS) -> Cell | None:
     """From the posterior as a normal law. A fit of an earlier release has not kept that."""
     return (
-        cell_of(fit).replace(**cast(dict[str, Array], law_of(fit).draws(_DRAWS)))
+        cell_of(fit).replace(**cast(dict[str, Array], law_of(fit).draws(count)))
         if fit.joint_covariance
         else None
     )
@@ -273,6 +346,11 @@ def value_of(fit: Fit, name: str) -> float:
     return fit.auxiliary[name]["value"] if name in fit.auxiliary else float(fit.params[name])
 
 
+def membrane_of(fit: Fit) -> Cell:
+    """The cell that goes with a likelihood fit's `traces`, which no longer hold the electrode's voltage."""
+    return cell_of(fit).replace(electrode=None)
+
+
 def likelihood_of(fit: Fit) -> Likelihood:
     settings = fit.settings
     return choose_filter(
@@ -283,7 +361,7 @@ def likelihood_of(fit: Fit) -> Likelihood:
 def problem_of(fit: Fit) -> tuple[Space, Array]:
     """The free parameters of a likelihood fit, and their position at its maximum."""
     estimated = (*fit.free, *(name for name, entry in fit.auxiliary.items() if entry["se"]))
-    cell, free = cell_of(fit), tuple(fit.joint_covariance) or estimated
+    cell, free = membrane_of(fit), tuple(fit.joint_covariance) or estimated
     if fit.maximum_likelihood:
         cell = cell.replace(**fit.maximum_likelihood["params"], **fit.maximum_likelihood["auxiliary"])
     bounds = {name: (low, high) for name, (low, high) in fit.bounds.items()}

@@ -16,7 +16,10 @@ def fit_row(fit: Fit) -> dict[str, object]:
         **{key: getattr(fit, key) for key in ("status", "message", "fires_like_recording", "log_likelihood")},
     }
     if prediction := fit.prediction:
-        row |= {"prediction": prediction.grade} | {f"unseen_{k}": x for k, x in prediction.summary.items()}
+        row |= {"prediction": prediction.grade}
+        row |= {f"unseen_{k}": x for k, x in prediction.summary.items()} if prediction.sweeps else {}
+        row |= {"unseen_clamp_error": prediction.clamp["error"]} if prediction.clamp else {}
+    row |= {"fitted_clamp_error": fit.clamp["fitted"]["error"]} if fit.clamp else {}
     for name, one in fit.properties.items():
         low, high = one["interval"] or (None, None)
         row |= {
@@ -40,6 +43,7 @@ def fit_row(fit: Fit) -> dict[str, object]:
                 ends.get(name, (None, None)),
             )
             row |= {key: value, f"{key}_low": low, f"{key}_high": high}
+        row |= {key: x for key, x in cell.items() if key in ("membrane_MOhm", "total_MOhm")}
     row |= {name: entry["value"] for name, entry in fit.auxiliary.items()}
     if maximum := fit.maximum_likelihood:
         row |= {f"{name}_ml": maximum["params"][name] for name in fit.free}

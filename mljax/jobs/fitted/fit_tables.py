@@ -1,13 +1,14 @@
 """A fit as rows and sentences, for the terminal and the report."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, cast
 
 from mljax.features.names import PROPERTIES
 from mljax.jobs.fitted.determination import determination
-from mljax.jobs.fitted.fit_result import Fit
+from mljax.jobs.fitted.fit_result import Fit, unit_of_estimate
+from mljax.jobs.score.clamp_scores import clamp_rows, in_words
 from mljax.jobs.score.prediction import Prediction, scores_shown
-from mljax.methods.catalogue import describe, wording
+from mljax.methods.catalogue import UNTESTED, describe, wording
 from mljax.presentation.tables import Summary, Table, Title, Verdict, number, percent, span, summary
 
 MOST_ESTIMATES = 24  # more are left to the report
@@ -16,6 +17,11 @@ _SE_METHODS = {
     "louis": "Louis' identity",
     "information": "the Gaussian filter's information",
     "sandwich": "a robust sandwich",
+}
+_RESISTANCES = {
+    "membrane_MOhm": "membrane resistance, at the holding potential",
+    "access_MOhm": "access resistance",
+    "total_MOhm": "resistance in all",
 }
 Feature = Literal["spikes", "peak_mV", "width_ms", "median_mV"]
 FEATURES: dict[Feature, str] = {
@@ -33,6 +39,11 @@ def fit_title(fit: Fit) -> str:
     return f"{fit.source}{which}" + (
         f", {start:g} to {stop:g} ms" if len(fit.windows_ms) == 1 else ", pooled"
     )
+
+
+def runs_free(fit: Fit) -> bool:
+    """Was any of its sweeps in current clamp?"""
+    return fit.traces[0].clamp == "current"
 
 
 def fit_method(fit: Fit) -> str:
@@ -58,12 +69,12 @@ def estimate_rows(fit: Fit) -> Table:
             rest[1] += " (prior)" * (name in fit.on_prior)
         else:
             rest = ["held", ""]
-        rows.append([name, *values, *rest, fit.model.unit(name)])
+        rows.append([name, *values, *rest, unit_of_estimate(fit, name)])
     for name, entry in fit.auxiliary.items():
         if name != "tail":
             values = [number(entry["value"]), *([number(maximum["auxiliary"][name])] if maximum else [])]
             rest = [number(entry["se"], 2), span(entry.get("interval"))] if entry["se"] else ["held", ""]
-            rows.append([name, *values, *rest, fit.model.unit(name)])
+            rows.append([name, *values, *rest, unit_of_estimate(fit, name)])
     return Table(["", *first, "se", "95% interval", "unit"], rows, (0, len(first) + 3))
 
 
@@ -99,9 +110,13 @@ def headline(fit: Fit) -> Verdict:
     """What a reader must know first."""
     if fit.status != "ok":
         firing = f"The model {'fires' if fit.fires_like_recording else 'does not fire'} like the recording."
-        return Verdict(f"Do not use these estimates: their status is {fit.status}. {firing}", "poor")
+        words = f"Do not use these estimates: their status is {fit.status}."
+        return Verdict(f"{words} {firing}" if runs_free(fit) else words, "poor")
     if prediction := fit.prediction:
         return Verdict(prediction.verdict, prediction.grade.replace("untested", "fair"))
+    if fit.clamp and not runs_free(fit):
+        words = f"{in_words(fit.clamp['fitted'], 'fitted')} {UNTESTED}"
+        return Verdict(words, fit.clamp["fitted"]["grade"].replace("good", "fair"))
     own = wording(fit.settings)
     return Verdict(*own.fires) if fit.fires_like_recording else Verdict(own.does_not_fire, "poor")
 
@@ -126,6 +141,8 @@ def whole_cell_rows(fit: Fit) -> Table | None:
         return None
     entries = [("capacitance", "capacitance_pF", cell["capacitance_pF"], "pF")]
     entries += [(f"{name} conductance", name, g, "nS") for name, g in cell["conductances_nS"].items()]
+    known = cast(dict[str, float], cell)
+    entries += [(words, key, known[key], "MOhm") for key, words in _RESISTANCES.items() if key in known]
     if cell["electrode_MOhm"] is not None:
         entries.append(("unbalanced electrode", "electrode_MOhm", cell["electrode_MOhm"], "MOhm"))
     rows = [
@@ -140,31 +157,46 @@ def overview_rows(fits: Sequence[Fit]) -> Table:
     names = fits[0].free[:3] if fits and not predicted else []
 
     def scores(prediction: Prediction | None) -> list[str]:
+        if prediction and prediction.clamp and not prediction.sweeps:
+            return [prediction.grade, percent(prediction.clamp["error"])]
         return [prediction.grade, percent(prediction.summary["count_error"])] if prediction else ["-", "-"]
+
+    def alike(fit: Fit) -> str:
+        if fit.clamp and not runs_free(fit):
+            return fit.clamp["fitted"]["grade"]
+        return "yes" if fit.fires_like_recording else "no"
 
     rows = [
         [
             fit_title(fit),
             fit.status,
-            "yes" if fit.fires_like_recording else "no",
+            alike(fit),
             *(number(fit.params.to_dict().get(n), 3) for n in names),
             *scores(fit.prediction) * predicted,
         ]
         for fit in fits
     ]
-    return Table(["trace", "status", "fires alike", *names, *["prediction", "count error"] * predicted], rows)
+    check, error = ("fires alike", "count error") if all(map(runs_free, fits)) else ("fit", "error")
+    return Table(["trace", "status", check, *names, *["prediction", error] * predicted], rows)
 
 
 @summary.register
 def _shown(fit: Fit) -> Summary:
     sweeps = sweep_rows(fit)
+    firing: Summary = [
+        "Each fitted sweep, as recording / model:" if sweeps else "The firing:",
+        sweeps or firing_rows(fit),
+    ]
+    clamped: Summary = (
+        ["Each fitted sweep in voltage clamp:", clamp_rows(fit.clamp["fitted"])] if fit.clamp else []
+    )
     return [
         Title(f"{fit_title(fit)}: {fit.status}"),
         fit_method(fit),
         *(scores_shown(fit.prediction) if fit.prediction else [headline(fit)]),
         estimate_rows(fit)._replace(is_long=len(fit.free) > MOST_ESTIMATES),
-        "Each fitted sweep, as recording / model:" if sweeps else "The firing:",
-        sweeps or firing_rows(fit),
+        *(firing if runs_free(fit) else []),
+        *clamped,
         property_rows(fit),
         whole_cell_rows(fit),
         *determination(fit),

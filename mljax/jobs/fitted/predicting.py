@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mljax import checks, limits
 from mljax.errors import OptionError
 from mljax.files import write_atomically
-from mljax.jobs.fitted import fit_tables, prediction_job, validity
+from mljax.jobs.fitted import clamping, fit_tables, prediction_job, validity
 from mljax.jobs.fitted.fit_result import Fit, cell_of
 from mljax.jobs.given_traces import Data, as_traces
 from mljax.jobs.score import scoring
@@ -20,7 +20,7 @@ from mljax.model.library import BUILT_IN
 from mljax.model.neuron import Neuron
 from mljax.model.parts import Protocol
 from mljax.model.roles import USUAL_GAIN
-from mljax.recordings.trace import fault_of
+from mljax.recordings.trace import by_mode, fault_of
 from mljax.version import __version__
 
 
@@ -43,7 +43,7 @@ def predict(
     coincidence_ms: float = scoring.COINCIDENCE_MS,
     seed: int = 0,
 ) -> Prediction:
-    """Run a fitted cell under the currents of other sweeps, and score it against them.
+    """Run a fitted cell under the currents or the commands of other sweeps, and score it against them.
 
     Whatever the fit saw of the sweeps is left out, with a note, and an unusable sweep with a warning.
 
@@ -57,14 +57,18 @@ def predict(
         seed: Of the random numbers.
     """
     fit, (usable, faults) = one_fit(fit), as_traces(traces, dt, current, fault_of)
-    plan = prediction_job.plan(
-        fit,
-        usable,
-        paths=checks.whole_number(paths, "The number of paths", 2, limits.PREDICTED_PATHS),
-        window=checks.positive(coincidence_ms, "coincidence_ms"),
-        seed=checks.seed(seed),
+    free, clamped = by_mode(usable)
+    settings = (
+        checks.whole_number(paths, "The number of paths", 2, limits.PREDICTED_PATHS),
+        checks.positive(coincidence_ms, "coincidence_ms"),
+        checks.seed(seed),
     )
-    found = prediction_job.predict(plan)
+    found = None
+    if free:
+        plan = prediction_job.plan(fit, free, paths=settings[0], window=settings[1], seed=settings[2])
+        found = prediction_job.predict(plan)
+    if clamped or not found:
+        found = clamping.with_clamp_prediction(fit, found, clamped)
     found = replace(found, warnings=[*found.warnings, *faults])
     for warning in found.warnings:
         warnings.warn(warning, stacklevel=2)
@@ -98,7 +102,11 @@ def export(fit: Fit | model_files.Model, path: str | os.PathLike[str], *, overwr
         cell, trace = cell_of(fit), fit.traces[0]
         gain = fit.auxiliary["gain"]["value"] if "gain" in fit.auxiliary else 0.0
         threshold, doubts = fit.firing["threshold_mV"], _export_warnings(fit)
-        start = Protocol(first_voltage=cell.rig.membrane(trace.voltage, trace.current)[0])
+        start = Protocol(
+            first_voltage=trace.voltage[0]
+            if trace.clamp == "voltage"
+            else cell.rig.membrane(trace.voltage, trace.current)[0]
+        )
         origin = f"fitted to {fit_tables.fit_title(fit)}"
     if synapses := ", ".join(cell.neuron.synapses):
         doubts.append(f"The synapses ({synapses}) are written as their steady means, without fluctuations.")

@@ -16,7 +16,7 @@ from mljax.batch.mapping import Task
 from mljax.errors import InputError, listed
 from mljax.jobs.fitted import fit_tables, validity
 from mljax.jobs.fitted.alternative_cells import cells_of, count_range, run_cells, sweep_stimulus
-from mljax.jobs.fitted.fit_result import Fit, cell_of, substeps_of
+from mljax.jobs.fitted.fit_result import Fit, cell_of, require_whole_cell, substeps_of
 from mljax.jobs.score.prediction import Prediction, SweepScore
 from mljax.jobs.score.scoring import COINCIDENCE_MS, PATHS, score_voltages
 from mljax.jobs.score.verdicts import with_extrapolations
@@ -147,6 +147,7 @@ def _unseen_from(fit: Fit, trace: Trace) -> float | None:
     found = (
         part.time[-1] if (digest, part.sweep, part.channel) == identity else end_within(part, trace)
         for digest, part in zip(fit.checksums, fit.traces, strict=True)
+        if part.clamp == "current"
     )
     end = max(filter(None, found), default=-np.inf)
     if end < trace.start:
@@ -164,6 +165,7 @@ def plan(
     fit: Fit, traces: Sequence[Trace], *, paths: int = PATHS, window: float = COINCIDENCE_MS, seed: int = 0
 ) -> PredictionPlan:
     """What the fit saw is left out. So is the same stretch of any repeat of a sweep that it saw in part."""
+    require_whole_cell(fit)
     validity.check_steps(fit, traces)
     warnings = validity.status_warnings(fit) + validity.check_currents(fit, traces)
     validity.check_junction_potential(fit, traces)

@@ -12,7 +12,7 @@ from mljax.model.neuron import Neuron
 from mljax.recordings import averages, selection
 from mljax.recordings.current_units import compare_units
 from mljax.recordings.spikes import find_spikes
-from mljax.recordings.trace import Trace, label, typical_step
+from mljax.recordings.trace import Trace, label, require_current_clamp, typical_step
 
 _SAME_LEVEL = 0.05
 _ALWAYS_FINE_ENOUGH_MS = 1.0
@@ -96,6 +96,7 @@ def check_steps(fit: Fitted, traces: Sequence[Trace]) -> None:
 def check_simulation(fit: Fitted, current: object, dt: object) -> list[str]:
     """For the arguments of `Fit.simulate`. Returns its warnings."""
     if isinstance(current, Trace):
+        require_current_clamp(current)
         if dt is not None:
             raise OptionError("This trace carries its own time step. Leave out dt.")
         return status_warnings(fit) + check_currents(fit, [current])

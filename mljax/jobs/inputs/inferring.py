@@ -13,7 +13,7 @@ from mljax import checks, choices, limits
 from mljax.checks import Names, names_in
 from mljax.errors import InputError, OptionError
 from mljax.jobs.fitted import validity
-from mljax.jobs.fitted.fit_result import Fit, cell_of
+from mljax.jobs.fitted.fit_result import Fit, cell_of, require_whole_cell
 from mljax.jobs.fitted.predicting import one_fit
 from mljax.jobs.given_traces import Data, as_trace, is_collection
 from mljax.jobs.inputs import input_model
@@ -97,7 +97,8 @@ def _unit_doubts(trace: Trace, cell: Cell) -> list[str]:
 
 
 def _of_fit(fit: Fit, trace: Trace, params: arguments.Params) -> _Known:
-    values, doubts = arguments.given_values(params, fit.model, electrode=True), validity.status_warnings(fit)
+    require_whole_cell(fit)
+    values, doubts = arguments.given_values(params, fit.model, rig=True), validity.status_warnings(fit)
     cell, in_pa = cell_of(fit).replace(**values), fit.whole_cell is not None
     validity.check_steps(fit, [trace])
     if "gain" not in (*fit.auxiliary, *values):
@@ -112,7 +113,7 @@ def _of_fit(fit: Fit, trace: Trace, params: arguments.Params) -> _Known:
 
 def _of_model(model: model_files.Model, trace: Trace, params: arguments.Params) -> _Known:
     neuron = model_files.neuron(model)
-    values = arguments.given_values(params, neuron, noiseless=True, electrode=True)
+    values = arguments.given_values(params, neuron, noiseless=True, rig=True)
     in_pa = neuron.gain is not None or "gain" in values
     if trace.current_unit and not in_pa and trace.current is not None and trace.current.any():
         raise InputError(_NO_GAIN.format(f"{label(trace)}: the injected or holding current"))

@@ -16,6 +16,7 @@ from mljax.jobs.population.population_job import Cohort, Jointly
 from mljax.jobs.population.statistics import findings
 from mljax.jobs.population.statistics.findings import Finding
 from mljax.jobs.population.statistics.odd_cells import odd_rows
+from mljax.model.roles import DRIFTS
 
 _SIGNED = (
     "sag_ratio",
@@ -70,6 +71,8 @@ def why_poor(fit: Fit) -> str | None:
         return fit.status
     if fit.prediction and fit.prediction.grade != "untested":
         return None if fit.prediction.grade == "good" else f"{fit.prediction.grade} prediction"
+    if fit.clamp and fit.clamp["fitted"]["grade"] == "poor":
+        return "does not follow the clamp's currents"
     # A short trace often has another count than its own true model, so a good likelihood excuses that.
     excused = fit.residual_tests.get("rejected") is False
     return None if fit.fires_like_recording or excused else "does not fire like the recording"
@@ -86,7 +89,10 @@ def _error_of(fit: Fit, name: str) -> float:
 
 def _measurements(cohort: Cohort, fits: Sequence[Fit]) -> Measurements:
     pairs = zip(fits, cohort.problems, strict=True)
-    recorded = [fit.measured or of_recording([*one.recorded, *one.unseen]) for fit, one in pairs]
+    recorded = [
+        fit.measured or (of_recording([*one.recorded, *one.unseen]) if one.recorded else {})
+        for fit, one in pairs
+    ]
     return Measurements(
         {name: np.array([value_of(fit, name) for fit in fits]) for name in PROPERTIES},
         {name: np.array([one.get(name, np.nan) for one in recorded]) for name in PROPERTIES},
@@ -127,7 +133,7 @@ def _of_parameters(
         ).T
         cells = findings.Posteriors(np.where(kept, value.T, np.nan).T, *rest)
     found = findings.of_parameters(model, jointly.state, design, cells)
-    return {name: one for name, one in found.items() if name not in ("tail", "slack", "electrode")}
+    return {name: one for name, one in found.items() if name not in ("tail", "slack", "electrode", *DRIFTS)}
 
 
 def _odd(jointly: Jointly, whole: Findings, measurements: Measurements) -> dict[int, list[str]]:

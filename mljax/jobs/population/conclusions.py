@@ -161,7 +161,7 @@ def _shared_remarks(remarks: Sequence[Sequence[str]]) -> list[str]:
 
 
 def _criteria(jointly: Jointly, grouping: Grouping) -> tuple[float | None, float | None, float | None]:
-    if not jointly.model.is_final:
+    if not (jointly.model.is_final and jointly.model.plan.is_likelihood):
         return None, None, None
     height, count = findings.log_likelihood(jointly.model, jointly.state)
     return (

@@ -17,7 +17,7 @@ from mljax.checks import Names, names_in
 from mljax.errors import InputError, OptionError
 from mljax.jobs.fit.fitting import make_request, usable_sweeps
 from mljax.jobs.fit.problems import CellSweeps, held_out, prepare_alike
-from mljax.jobs.given_traces import Data, is_collection
+from mljax.jobs.given_traces import Data, is_collection, mode_of
 from mljax.jobs.options import Options
 from mljax.jobs.population.comparing_groups import compare
 from mljax.jobs.population.conclusions import make_population
@@ -31,6 +31,7 @@ from mljax.methods.base import FitRequest, Method
 from mljax.model import arguments
 from mljax.objectives.chosen import Chosen
 from mljax.recordings.current_units import compare_units
+from mljax.recordings.trace import recorded_signal
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -39,8 +40,8 @@ if TYPE_CHECKING:
 def require_joinable(method: Method, given: Chosen) -> None:
     if method.name not in get_args(choices.JointMethod) or "preset" in given or given.get("bootstrap"):
         raise OptionError(
-            "A population is fitted by the method direct or tracking, without a preset or a bootstrap. "
-            "Leave out --method, --preset and --bootstrap."
+            "A population is fitted by the method direct, tracking or clamp, without a preset or a "
+            "bootstrap. Leave out --method, --preset and --bootstrap."
         )
 
 
@@ -71,8 +72,8 @@ def copies(names: Sequence[str], cells: Sequence[CellSweeps]) -> list[str]:
     owners, warnings = dict[bytes, int](), dict[int, str]()
     for k, cell in enumerate(cells):
         for trace in (*cell.fitted, *cell.unseen):
-            first = owners.setdefault(hashlib.sha256(trace.voltage.tobytes()).digest(), k)
-            if first != k and np.ptp(trace.voltage) > 0:
+            first = owners.setdefault(hashlib.sha256(recorded_signal(trace).tobytes()).digest(), k)
+            if first != k and np.ptp(recorded_signal(trace)) > 0:
                 warnings[k] = (
                     f"{names[k]} has the very same sweep as {names[first]}, so one recording counts twice. "
                     "Check whether a file is a copy."
@@ -95,7 +96,8 @@ def fit_cells(
     spaces = [problem.prepared.free.space for problem in problems]
     if odd := [name for name, space in zip(names, spaces, strict=True) if space.free != spaces[0].free]:
         raise InputError(
-            f"Only one of {names[0]} and {odd[0]} has a changing current. Give it for all or none."
+            f"Only one of {names[0]} and {odd[0]} has a changing current, or a voltage clamp beside it. Give "
+            "that for all or none."
         )
     units = {trace.current_unit for cell in cells for trace in cell.fitted if trace.current is not None}
     if len(units) > 1:
@@ -162,7 +164,7 @@ def population(
             jointly, and so counts twice.
         **options: The neuron, the method and its settings, as `Options` lists them.
     """
-    request = make_request(params, start, thin, match_firing, seed, options)
+    request = make_request(params, start, thin, match_firing, seed, options, clamp=mode_of(cells))
     require_joinable(request.method, request.given)
     checks.memory_budget(memory_mib)
     if not is_collection(cells) or len(cells) < 2:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from mljax.features.names import PROPERTIES
 from mljax.jobs.fitted.fit_result import Fit, value_of
+from mljax.jobs.fitted.fit_tables import runs_free
 from mljax.jobs.population.design.coded_design import numbered
 from mljax.jobs.population.design.covariates import label_of_value
 from mljax.jobs.population.design.nesting import CELL
@@ -152,7 +153,9 @@ def _cells(population: Population, names: Sequence[str]) -> Figure:
 
 def _curve(fit: Fit) -> _Curve | None:
     """From the unseen sweeps if there are any, and else from the fitted ones."""
-    if fit.prediction and fit.prediction.sweeps[0]["current"] is not None:
+    if not runs_free(fit):
+        return None
+    if fit.prediction and fit.prediction.sweeps and fit.prediction.sweeps[0]["current"] is not None:
         currents, (recorded, *runs) = rate_curves(fit.prediction)
         return _Curve(currents, np.array([recorded, np.median(runs, 0)]))
     if not (steps := find_step_series(fit.traces)) or "sweeps" not in fit.firing:
@@ -233,6 +236,6 @@ def draw(population: Population) -> dict[str, Figure]:
         drawn["cells"] = _cells(population, names)
     if any(curves := list(map(_curve, population.cells))):
         drawn["group_rates"] = _rates(population, curves)
-    else:
+    elif runs_free(population.cells[0]):
         drawn["counts"] = _counts(population)
     return drawn | ({"shrinkage": _shrinkage(population)} if population.shrinkage else {})

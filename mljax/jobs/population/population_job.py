@@ -160,7 +160,9 @@ class Cohort:
         """The rows in the mask `kept`, whose `design` it is. Unless they are `checked`, there are no fits."""
         rows, count = np.flatnonzero(kept), len(self.problems)
         problems, method = [self.problems[k] for k in rows.tolist()], self.problems[0].prepared.method
-        spaces = stack([replace(one.prepared.free.space, tonic=None, weight=None) for one in problems])
+        spaces = stack(
+            [replace(one.prepared.free.space, tonic=None, weight=None, clamped=None) for one in problems]
+        )
         model = make_joint_model(spaces, design, self.vary, take(self.alone, rows), method.joint_plan)
         state = self._state(rows, model)
         placed = _as_jointly_fitted(problems, model, state) if checked else []
@@ -170,7 +172,9 @@ class Cohort:
         )
 
     def fi_curves(self) -> list[FiCurve | None]:
-        series = (find_step_series([*one.recorded, *one.unseen]) for one in self.problems)
+        series = (
+            find_step_series([*one.recorded, *one.unseen]) if one.recorded else None for one in self.problems
+        )
         return [fi_curve(steps) if steps else None for steps in series]
 
 

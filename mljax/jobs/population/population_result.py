@@ -133,7 +133,7 @@ class Population(frames.Result, PriorOfCells):
             raise OptionError(
                 f"The population was fitted with another model, {self.model.name}. Leave out --model."
             )
-        held, laws = arguments.given_values(params, self.model, electrode=True), self.prior(group)
+        held, laws = arguments.given_values(params, self.model, rig=True), self.prior(group)
         merged = cast(
             Options, options_of(self.settings) | {name: x for name, x in options.items() if x is not None}
         )

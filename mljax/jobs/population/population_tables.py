@@ -4,14 +4,15 @@ from collections.abc import Mapping
 from itertools import chain
 
 from mljax.features.names import PROPERTIES
+from mljax.jobs.fitted.fit_result import Fit
 from mljax.jobs.fitted.fit_rows import fit_row
-from mljax.jobs.fitted.fit_tables import MOST_ESTIMATES
+from mljax.jobs.fitted.fit_tables import MOST_ESTIMATES, runs_free
 from mljax.jobs.population.population_fields import Effect
 from mljax.jobs.population.population_result import Population
 from mljax.jobs.population.population_words import LEVEL, conclusions, unit_of
 from mljax.methods.catalogue import describe
 from mljax.presentation.spreadsheets import rows_of, to_csv
-from mljax.presentation.tables import Summary, Table, Title, number, span, summary
+from mljax.presentation.tables import Summary, Table, Title, number, percent, span, summary
 
 
 def title(population: Population) -> list[str]:
@@ -98,6 +99,12 @@ def law_rows(population: Population, most: int | None = None) -> Table:
     )
 
 
+def _how_fitted(fit: Fit) -> str:
+    if not runs_free(fit):
+        return percent(fit.clamp["fitted"]["error"] if fit.clamp else None)
+    return number(fit.firing["recording"]["spikes"]) + " / " + number(fit.firing["model"]["spikes"], 3)
+
+
 def cell_rows(population: Population) -> Table:
     reasons, columns = (
         {one["row"]: one["reason"] for one in population.poor},
@@ -107,13 +114,18 @@ def cell_rows(population: Population) -> Table:
         [
             name,
             *(f"{x:g}" if isinstance(x := population.table[column][k], float) else x for column in columns),
-            number(fit.firing["recording"]["spikes"]) + " / " + number(fit.firing["model"]["spikes"], 3),
+            _how_fitted(fit),
             reasons.get(k) or (fit.prediction.grade if fit.prediction else "good"),
             "odd" * any(one["row"] == k for one in population.odd),
         ]
         for k, (name, fit) in enumerate(zip(population.names, population.cells, strict=True))
     ]
-    return Table(["cell", *columns, "fitted spikes, recording / model", "fit", ""], rows)
+    how = (
+        "fitted spikes, recording / model"
+        if runs_free(population.cells[0])
+        else "error of the fitted current"
+    )
+    return Table(["cell", *columns, how, "fit", ""], rows)
 
 
 @summary.register

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from mljax.errors import listed
 from mljax.features.names import PROPERTIES
+from mljax.jobs.fitted.fit_result import unit_of_estimate
 from mljax.jobs.population.population_fields import Effect, Reanalysis
 from mljax.jobs.population.population_result import Population
 from mljax.methods.catalogue import wording
@@ -23,7 +24,7 @@ LEVEL = 0.05
 
 def unit_of(population: Population, name: str) -> str:
     """A property has its unit in its name."""
-    return "" if name in PROPERTIES else population.model.unit(name)
+    return "" if name in PROPERTIES else unit_of_estimate(population.cells[0], name)
 
 
 def _change(population: Population, name: str, value: float) -> str:

@@ -17,6 +17,7 @@ from mljax.jobs.fitted import validity
 from mljax.jobs.fitted.fit_result import Fit, cell_of, law_of, likelihood_of, problem_of
 from mljax.jobs.fitted.fit_tables import fit_title
 from mljax.jobs.posterior.posterior_result import Posterior
+from mljax.methods.catalogue import has_likelihood
 from mljax.methods.sampled import chain_bytes
 from mljax.objectives.space import Space
 from mljax.provenance import library_versions
@@ -143,7 +144,8 @@ def posterior(
 ) -> Posterior | list[Posterior]:
     """Draw from the posterior of a fit's parameters, under the priors and bounds that it was made with.
 
-    A likelihood fit is sampled by many chains side by side. A fit by "tracking" has a normal law already.
+    A likelihood fit is sampled by many chains side by side. A fit by "tracking", or in voltage clamp, has a
+    normal law already.
 
     Args:
         fit: A `Fit`. A list of them is sampled in batches over all devices, and gives a list.
@@ -175,7 +177,7 @@ def posterior(
     seed, found = checks.seed(seed), dict[int, Posterior]()
     for k, one in enumerate(fits):
         cell_of(one)  # which refuses a failed fit
-        if "landmarks" in one.settings:
+        if not has_likelihood(one.settings):
             found[k] = _of_normal_law(one, draws, seed)
     keys = np.random.SeedSequence(seed).generate_state(2 * len(fits)).reshape(-1, 2)
     waiting = {k: _call(one, sampling, keys[k]) for k, one in enumerate(fits) if k not in found}

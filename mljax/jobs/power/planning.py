@@ -116,7 +116,9 @@ def _simulated(
     table = {"treated": treated.tolist(), ANIMAL: units[ANIMAL].tolist(), CELL: units[CELL].tolist()}
     grouping = make_grouping(table, ["treated"], [ANIMAL], {}, list(map(str, units[RECORDING])))
 
-    ((protocol, truth, held, told),) = arms_of([experiment.design], given, wrong)
+    if experiment.design.command is not None or given.get("method") == "clamp":
+        raise OptionError("An experiment's power is simulated in current clamp only. Leave out the command.")
+    ((protocol, truth, held, told, *_),) = arms_of([experiment.design], given, wrong)
     limits.require_within(
         len(treated) * samples_of(protocol),
         limits.EXPERIMENT_SAMPLES,

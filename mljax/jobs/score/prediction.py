@@ -1,10 +1,11 @@
 """How well a fit predicts sweeps that it never saw."""
 
-from dataclasses import dataclass, field
-from typing import NotRequired, TypedDict
+from dataclasses import dataclass, field, replace
+from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
+from mljax.jobs.score.clamp_scores import ClampScores, ClampView, clamp_rows, in_words
 from mljax.presentation import frames
 from mljax.presentation.plain import plain
 from mljax.presentation.tables import Summary, Table, Title, Verdict, number, percent, summary
@@ -71,6 +72,9 @@ class Prediction(frames.Result):
         shapes: The recorded and the predicted spike, for their figure.
         fit: The title of the fit that made the prediction.
         warnings: Reasons to doubt it.
+        clamp: The `grade`, the `error` as a share of the current, and the `sweeps` in voltage clamp, if there
+            were any. With only those, `grade` is theirs, and `sweeps` is empty.
+        clamp_views: Those sweeps, as their figure shows them.
     """
 
     grade: str
@@ -82,18 +86,51 @@ class Prediction(frames.Result):
     shapes: dict[str, np.ndarray]
     fit: str | None = None
     warnings: list[str] = field(default_factory=list)
+    clamp: ClampScores | None = None
+    clamp_views: list[ClampView] = field(default_factory=list)
 
-    _not_in_json = ("views", "shapes")
+    _not_in_json = ("views", "shapes", "clamp_views")
+
+    @property
+    def sources(self) -> list[str]:
+        """The files that were predicted."""
+        clamped = [one["source"] for one in self.clamp["sweeps"]] if self.clamp else []
+        return list(dict.fromkeys([one["source"] for one in self.sweeps] + clamped))
 
     def columns(self) -> frames.Columns:
-        rows = plain({"rows": self.sweeps})["rows"]
+        rows = plain({"rows": [*self.sweeps, *(self.clamp["sweeps"] if self.clamp else ())]})["rows"]
         for row in rows:
-            ends = row.pop("window_ms") + row.pop("predicted_range")
+            ends = row.pop("window_ms") + row.pop("predicted_range", [])
             row.update(
-                zip(("start_ms", "stop_ms", "predicted_fewest", "predicted_most"), ends, strict=True),
+                zip(("start_ms", "stop_ms", "predicted_fewest", "predicted_most"), ends, strict=False),
                 fit=self.fit,
             )
-        return {name: [row[name] for row in rows] for name in rows[0]}
+        return {name: [row.get(name) for row in rows] for name in rows[0] | rows[-1]}
+
+
+_NO_SCORES = cast(
+    Scores,
+    dict.fromkeys(Scores.__annotations__) | dict.fromkeys(("sweeps", "sweeps_firing", "sweeps_right"), 0),
+)
+
+
+def with_clamp_scores(
+    prediction: Prediction | None, scores: ClampScores, views: list[ClampView]
+) -> Prediction:
+    words = in_words(scores, "unseen")
+    if prediction:
+        return replace(prediction, verdict=f"{prediction.verdict} {words}", clamp=scores, clamp_views=views)
+    return Prediction(
+        grade=scores["grade"],
+        verdict=words,
+        summary=_NO_SCORES.copy(),
+        sweeps=[],
+        notes=[],
+        views=[],
+        shapes={},
+        clamp=scores,
+        clamp_views=views,
+    )
 
 
 def prediction_rows(prediction: Prediction) -> Table:
@@ -121,7 +158,11 @@ def scores_shown(prediction: Prediction) -> Summary:
         Verdict(prediction.verdict, prediction.grade),
         [f"Note: {note}" for note in prediction.notes],
     )
-    return [verdict, "Each unseen sweep, as recording / model:", prediction_rows(prediction), *notes]
+    free: Summary = ["Each unseen sweep, as recording / model:", prediction_rows(prediction)]
+    clamped: Summary = (
+        ["Each unseen sweep in voltage clamp:", clamp_rows(prediction.clamp)] if prediction.clamp else []
+    )
+    return [verdict, *(free if prediction.sweeps else []), *clamped, *notes]
 
 
 @summary.register

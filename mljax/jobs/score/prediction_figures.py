@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mljax.jobs.score.clamp_traces import draw_currents
 from mljax.jobs.score.prediction import Prediction, View
 from mljax.jobs.score.views import CURRENT_STEP_MS
 from mljax.presentation.canvas import RECORDED, SECOND, panels
@@ -108,7 +109,11 @@ def _shape(shapes: dict[str, np.ndarray]) -> Figure:
 
 
 def draw(prediction: Prediction) -> dict[str, Figure]:
-    drawn = {"unseen": _sweeps(prediction)}
-    if prediction.sweeps[0]["current"] is not None:
+    drawn = {"unseen": _sweeps(prediction)} if prediction.sweeps else {}
+    if prediction.sweeps and prediction.sweeps[0]["current"] is not None:
         drawn["rates"] = _rates(prediction)
-    return drawn | ({"shape": _shape(prediction.shapes)} if prediction.shapes else {})
+    if prediction.shapes:
+        drawn["shape"] = _shape(prediction.shapes)
+    if prediction.clamp_views:
+        drawn["clamp_unseen"] = draw_currents(prediction.clamp_views, with_charging=False)
+    return drawn

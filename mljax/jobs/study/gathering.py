@@ -1,6 +1,8 @@
 """From the rows of one design to a `Study`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from mljax import provenance
 from mljax.jobs import messages
 from mljax.jobs.fitted.fit_fields import PriorRecord
+from mljax.jobs.study.clamp_designs import Commanded
 from mljax.jobs.study.replicate import StudyPlan
 from mljax.jobs.study.study_fields import DesignRecord, OtherCode
 from mljax.jobs.study.study_job import Rows
@@ -32,6 +35,8 @@ class Arm(NamedTuple):
     truth: dict[str, float]
     held: Cell
     given: Chosen  # with this design's measurement noise
+    clamp: Commanded | None = None
+    rig: Mapping[str, float] = MappingProxyType({})  # that clamp's noise and access resistance
 
 
 def known_gate(protocol: Protocol, given: Chosen, neuron: Neuron) -> FirstGates:
@@ -71,7 +76,8 @@ def _design(arm: Arm) -> DesignRecord:
     timing = {"duration_ms": protocol.duration, "dt_ms": protocol.dt, "first_voltage": protocol.first_voltage}
     noises = {name: arm.truth[name] for name in ("measurement_noise", "tail") if name in arm.truth}
     return cast(
-        DesignRecord, {k: float(x) for k, x in timing.items()} | {"first_gate": protocol.first_gate} | noises
+        DesignRecord,
+        {k: float(x) for k, x in timing.items()} | {"first_gate": protocol.first_gate} | noises | {**arm.rig},
     )
 
 
@@ -111,7 +117,7 @@ def make_study(
         auxiliary={
             name: {"value": rows.values[:, k], "se": rows.se[:, k], "interval": rows.interval[:, k]}
             for name, k in columns.items()
-            if name in ("measurement_noise", "tail")  # the others have no true value
+            if name in ("measurement_noise", "tail", "access_MOhm")  # the others have no true value
         },
         priors=cast(dict[str, PriorRecord], as_data(priors)),
         on_prior=[name for name, found in typical.items() if priors[name].dominates(*found)],

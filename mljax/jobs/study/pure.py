@@ -14,9 +14,10 @@ from mljax.batch.padding import working_dtype
 from mljax.errors import InputError, OptionError
 from mljax.filters.choice import choose_filter, choose_particles
 from mljax.filters.interface import Found, particle_log_likelihood
-from mljax.jobs.options import Options, stated
+from mljax.jobs.options import Options
 from mljax.jobs.study import designs
 from mljax.jobs.study import replicate as core
+from mljax.jobs.study.gathering import Arm
 from mljax.model import arguments
 from mljax.model.cell import make_cell
 from mljax.model.formats import model_files
@@ -210,7 +211,7 @@ def estimate(
         gate: The gate at each sample, if it was observed too. This chooses the complete-data estimator.
         **options: The neuron, the method and its settings, as `Options` lists them.
     """
-    given = stated(options)
+    given = designs.options_for([designs.Design()], options)
     if gate is not None:
         given.setdefault("method", "complete")
     neuron, series = neuron_of(given), _series(voltage, dt, given.get("u0"))
@@ -239,16 +240,22 @@ def replicate(
         design: What to simulate. Its `params` may be traced.
         **options: The neuron, the method and its settings, as `Options` lists them.
     """
-    design, given = design or designs.Design(), stated(options)
+    design = design or designs.Design()
+    given = designs.options_for([design], options)
     neuron = neuron_of(given)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(design.params))
     values = (arguments.named_values if traced else arguments.given_values)(design.params, neuron)
-    values, given = designs.with_noise(values, given)
-    protocol, truth = designs.protocol_of(design, neuron), make_cell(neuron, values)
-    arguments.require_single_values(truth)
-    free = designs.free_names(given, {})
-    plan = designs.plan_study(given, free, truth, designs.samples_of(protocol), protocol.dt)
-    plan = designs.with_simulator(plan, neuron, protocol.dt)
-    space = plan.method.for_simulated(truth, free, given, ()).space
+    if design.command is None:
+        values, given = designs.with_noise(values, given)
+        arm = Arm(designs.protocol_of(design, neuron), values, make_cell(neuron, values), given)
+    else:
+        arm = designs.clamped_arm(design, given, values, {})
+    arguments.require_single_values(arm.held)
+    free, dt = designs.free_names(given, {}), arm.protocol.dt
+    plan = designs.with_simulator(
+        designs.plan_study(given, free, arm.held, designs.samples_in(arm), dt), neuron, dt
+    )
+    space = plan.method.for_simulated(arm.held, free, given, ()).space
     plan.method.require_affordable(space, plan.samples, plan.samples)
-    return _public(_replicate(designs.make_scenario(protocol, values, space, given), key, plan=plan), space)
+    scenario = designs.make_scenario(arm.protocol, arm.truth, space, given, arm.clamp)
+    return _public(_replicate(scenario, key, plan=plan), space)

@@ -9,6 +9,7 @@ from jax import Array
 
 from mljax.batch.runs import Run, call
 from mljax.jobs import stages
+from mljax.jobs.study.clamp_designs import Commanded, recorded_under
 from mljax.methods.base import Method, Observed
 from mljax.model.cell import Cell
 from mljax.model.series import Series, single_sweep
@@ -42,6 +43,7 @@ class Scenario(NamedTuple):
     first_gate: Array
     known_gate: Array  # negative if the estimator is not told
     tail: Array | None  # of the simulated noise, if it is Student-t
+    clamp: Commanded | None = None  # in voltage clamp, it replaces the timing and the first state
 
 
 @dataclass(frozen=True)
@@ -63,10 +65,13 @@ class Simulator(NamedTuple):
     substeps: int
     random_start: bool
     with_gate: bool
+    subtracted: bool
 
     @classmethod
     def of(cls, plan: StudyPlan) -> "Simulator":
-        return cls(plan.samples, plan.substeps, plan.method.starts_afar, plan.method.observes_gate)
+        method = plan.method
+        subtracted = bool(method.settings({}).get("subtracted"))
+        return cls(plan.samples, plan.substeps, method.starts_afar, method.observes_gate, subtracted)
 
 
 def _papers_start(truth: Cell, space: Space, key: Array) -> Array:
@@ -83,6 +88,10 @@ def observe(series: Series, key: Array, start: Array | None = None, gate: Array 
 
 def simulate(scenario: Scenario, key: Array, simulator: Simulator) -> Observed:
     (path_key, start_key, fit_key), samples = jax.random.split(key, 3), simulator.samples
+    if scenario.clamp is not None:
+        return observe(
+            recorded_under(scenario.truth, scenario.clamp, path_key, subtracted=simulator.subtracted), fit_key
+        )
     blank = single_sweep(jnp.full(samples, scenario.first_voltage), scenario.dt, u0=scenario.first_gate)
     blank = blank._replace(linked=blank.linked & (jnp.arange(samples) <= scenario.intervals))
     voltage, *hidden = simulate_like(

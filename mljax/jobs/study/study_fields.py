@@ -18,6 +18,9 @@ class DesignRecord(TypedDict):
     first_gate: float | dict[str, float] | None
     measurement_noise: NotRequired[float]
     tail: NotRequired[float]
+    noise_pA: NotRequired[float]  # these three in voltage clamp
+    noise_ms: NotRequired[float]
+    access_MOhm: NotRequired[float]
 
 
 class OtherCode(TypedDict):

@@ -75,7 +75,7 @@ def _matched(
     memory_mib: float | None,
 ) -> Replicate:
     series, found, targets = observed.series, jax.tree.map(np.array, found), []
-    for voltage, dt, _, linked, u0 in zip(*series, strict=True):
+    for voltage, dt, _, linked, u0 in zip(*series[:5], strict=True):
         trace = Trace(np.nan_to_num(voltage[: linked.sum() + 1]), float(dt[0]), source="A replicate")
         targets.append(plan.method.firing_target([trace], [trace], u0.tolist()))
     alike, spaces = defaultdict(list), replace(spaces, weight=optima.weight)

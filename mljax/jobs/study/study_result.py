@@ -45,7 +45,7 @@ class Study(frames.Result):
         other_code: The `versions` and the ranges of `replicates` that came from other code's checkpoints.
         warnings: Reasons to doubt the study.
         model: The neuron.
-        auxiliary: The `value`, `se` and `interval` arrays of a fitted measurement noise or tail.
+        auxiliary: The `value`, `se` and `interval` arrays of a fitted measurement noise, tail or access.
         priors: The priors that were used.
         on_prior: The estimates that typically owe more than half of their precision to a prior.
     """
@@ -80,6 +80,7 @@ class Study(frames.Result):
         noises = {
             "measurement_noise": self.design.get("measurement_noise", 0.0),
             "tail": self.design.get("tail", 0.0),
+            "access_MOhm": self.design.get("access_MOhm", 0.0),
         }
         return (self.truth.to_dict() | noises)[name]
 
@@ -199,6 +200,7 @@ def _shown(study: Study) -> Summary:
         ", bias-corrected" * bool(study.settings["bootstrap"]),
     )
     noise = f", with {sd:g} mV of measurement noise" if (sd := design.get("measurement_noise")) else ""
+    noise += f", in voltage clamp with {sd:g} pA of noise" if (sd := design.get("noise_pA")) else ""
     flagged = found["replicates"] - found["ok"]
     return [
         Title(

@@ -10,14 +10,15 @@ from typing import Unpack, overload
 from mljax import checks, limits
 from mljax.batch import mapping
 from mljax.errors import OptionError
-from mljax.jobs.options import Options, refuse_match_with_bootstrap, stated
+from mljax.jobs.options import Options, refuse_match_with_bootstrap
 from mljax.jobs.study.designs import (
     Design,
     arms_of,
     free_names,
     make_scenario,
+    options_for,
     plan_study,
-    samples_of,
+    samples_in,
     with_simulator,
 )
 from mljax.jobs.study.gathering import Arm, make_study
@@ -30,7 +31,7 @@ from mljax.objectives.chosen import neuron_of
 
 def _plan(arms: list[Arm], free: tuple[str, ...]) -> StudyPlan:
     """One batch takes the longest design's samples, and the most demanding one's substeps."""
-    samples, dt = max(samples_of(arm.protocol) for arm in arms), max(arm.protocol.dt for arm in arms)
+    samples, dt = max(map(samples_in, arms)), max(arm.protocol.dt for arm in arms)
     plans = [plan_study(arm.given, free, arm.held, samples, arm.protocol.dt) for arm in arms]
     return with_simulator(
         max(plans, key=lambda plan: plan.method.filter.substeps or 0), arms[0].held.neuron, dt
@@ -98,8 +99,10 @@ def study(
     checks.whole_number(replicates, "The number of replicates", 1, limits.REPLICATES)
     limits.require_within(len(designs), limits.DESIGNS, "designs", "Split the grid")
     checks.memory_budget(memory_mib)
-    given = stated(options)
+    given = options_for(designs, options)
     refuse_match_with_bootstrap(match_firing, given)
+    if match_firing and designs[0].command is not None:
+        raise OptionError("Nothing fires in voltage clamp. Leave out --match-firing.")
     wrong = arguments.given_values(held, neuron_of(given))
     arms = arms_of(designs, given, wrong)
     free = free_names(arms[0].given, wrong)
@@ -107,7 +110,8 @@ def study(
     _require_storable(len(designs) * replicates, plan, len(free))
     parameters = [plan.method.for_simulated(arm.held, free, arm.given, wrong) for arm in arms]
     scenarios = [
-        make_scenario(a.protocol, a.truth, x.space, a.given) for a, x in zip(arms, parameters, strict=True)
+        make_scenario(a.protocol, a.truth, x.space, a.given, a.clamp)
+        for a, x in zip(arms, parameters, strict=True)
     ]
     plan.method.require_affordable(scenarios[0].space, plan.samples, plan.samples)
     folder = Path(checkpoint) if checkpoint else None

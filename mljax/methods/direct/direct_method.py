@@ -44,8 +44,9 @@ from mljax.objectives.feature_term import Features, Recorded
 from mljax.objectives.firing_term import Target
 from mljax.objectives.space import Space
 from mljax.recordings import averages, selection
+from mljax.recordings.electrode import RINGING_MS, at_the_membrane, measure_electrode
 from mljax.recordings.spikes import find_spikes
-from mljax.recordings.trace import Trace, require_usable, typical_step
+from mljax.recordings.trace import Trace, noted, require_usable, typical_step, with_checksum
 from mljax.simulation.substeps import simulator_substeps
 from mljax.solvers.optimiser import Climb
 from mljax.solvers.optimum import Optimum, conclude
@@ -53,6 +54,7 @@ from mljax.solvers.optimum import Optimum, conclude
 SCALAR_SEARCH_STEPS, GENERAL_SEARCH_STEPS = 25, 60
 FINISHING_STEPS = 200
 _SEARCH_BLOCKS = 4
+_FAR_QUIETER, _SD_PER_DEVIATION = 3.0, 1.4826
 _SUBSTEPS_PER_SPIKE = 30  # across its width at half height
 
 
@@ -110,6 +112,35 @@ def _thinned(recorded: Sequence[Trace], request: FitRequest) -> tuple[list[Trace
     return list(map(selection.thin, recorded, strides)), peaks
 
 
+def _electrode(traces: Sequence[Trace], request: FitRequest) -> float | None:
+    """It is measured first and then held: a likelihood would take it from the few samples that ring."""
+    if "electrode" in request.held or "preset" in request.given:
+        return request.held.get("electrode")
+    return measure_electrode(traces)
+
+
+def _without_electrode(traces: Sequence[Trace], electrode: float | None) -> list[Trace]:
+    if electrode is None:
+        return list(traces)
+    size = f"{1000 * electrode:.3g} MOhm" if traces[0].current_unit else f"{electrode:.3g} mV for each unit"
+    note = (
+        f"Subtracted the voltage across an unbalanced electrode of {size}, and bridged the {RINGING_MS:g} ms "
+        "of ringing after each edge of the current."
+    )
+    return [noted(at_the_membrane(with_checksum(trace), electrode), note) for trace in traces]
+
+
+def _is_far_quieter(traces: Sequence[Trace], held: Cell, request: FitRequest) -> bool:
+    """Than the model's own gamma, which nobody has asked to hold.
+
+    A likelihood would explain the missing noise by a membrane that is too leaky.
+    """
+    if "gamma" in (*request.free, *request.held) or request.given.keys() & {"free", "preset"}:
+        return False
+    bends = [np.diff(trace.voltage, 2) / np.sqrt(2 * typical_step(trace)) for trace in traces]
+    return bool(_SD_PER_DEVIATION * np.median(np.abs(np.concatenate(bends))) < held["gamma"] / _FAR_QUIETER)
+
+
 def _excerpt(series: Series, traces: Sequence[Trace], peaks: Sequence[np.ndarray]) -> Series:
     offsets = np.cumsum([0] + [len(trace.voltage) for trace in traces[:-1]])
     return padding.excerpt(series, np.concatenate(list(map(np.add, peaks, offsets))), _SEARCH_BLOCKS)
@@ -138,6 +169,10 @@ class Direct(Method):
             raise OptionError(
                 f"{', '.join(unused)}: only SAEM uses this. Add --method saem, or leave it out."
             )
+        if "subtracted" in given:
+            raise OptionError(
+                "subtracted: that is for a voltage clamp. Add --clamp voltage, or leave it out."
+            )
         if "assume" in given:
             raise OptionError(
                 "assume: only the method tracking has such priors. Choose it, or leave this out."
@@ -154,10 +189,6 @@ class Direct(Method):
         student = self.filter.innovations == "student"
         if "tail" in stated and not student:
             raise OptionError("Only Student-t innovations have a tail to hold. Choose them, or leave it out.")
-        if "electrode" in stated:
-            raise OptionError(
-                "Only the method tracking allows for an electrode. Choose it, or leave this out."
-            )
         free += ("measurement_noise",) * (given.get("measurement_noise") == "fit")
         free += ("tail",) * (student and "tail" not in stated)
         return bounded(with_measurement_noise(held, given), free, given, bounds, {})
@@ -181,8 +212,11 @@ class Direct(Method):
 
     def prepare_alike(self, cells: Sequence[Sequence[Trace]], request: FitRequest) -> list[Prepared]:
         """All get one time step, one filter and the same bounds, whether they fire or not."""
+        electrodes = [_electrode(cell, request) for cell in cells]
+        cells = list(map(_without_electrode, cells, electrodes))
         given, u0, recorded = request.given, request.given.get("u0"), list(chain.from_iterable(cells))
         held, (traces, peaks) = make_cell(neuron_of(given), request.held), _thinned(recorded, request)
+        held = held.replace(electrode=None)
         parts = list(starmap(slice, pairwise(accumulate(map(len, cells), initial=0))))
         for part in parts:
             selection.within_limit(traces[part])
@@ -194,18 +228,23 @@ class Direct(Method):
         likelihood = self._filter(
             given, held, max(map(averages.step_by_time, traces)), recorded=True, longest=longest
         )
-        free, notes = self._for_recorded(traces, held, request), [note] if note else []
+        notes = [note] if note else []
+        if _is_far_quieter(traces, held, request):
+            request = replace(request, free=held.neuron.in_order((*request.free, "gamma")))
+            notes.append("The recording has far less noise than the model's gamma, so that is estimated too.")
+        free = self._for_recorded(traces, held, request)
 
-        def prepared(part: slice) -> Prepared:
+        def prepared(part: slice, electrode: float | None) -> Prepared:
             series = padding.join_sweeps(traces[part], u0)
             excerpt = _excerpt(series, traces[part], peaks[part])
             # The firing of an excerpt is not the recording's.
             search = replace(self.search, prefer_firing=self.search.prefer_firing and excerpt is series)
             method = replace(self, filter=likelihood, search=search)
             target = method.firing_target(recorded[part], traces[part], u0)
-            return Prepared(method, traces[part], series, excerpt, free, held, target, steady, notes)
+            rig = {} if electrode is None else {"electrode": electrode}
+            return Prepared(method, traces[part], series, excerpt, free, held, target, steady, notes, rig=rig)
 
-        return list(map(prepared, parts))
+        return list(map(prepared, parts, electrodes))
 
     def firing_target(self, recorded: Sequence[Trace], fitted: Sequence[Trace], u0: FirstGates) -> Target:
         measured = of_recording(recorded)

@@ -26,7 +26,7 @@ def highest_climb(
     space: Space,
     series: Series,
     steps: Array,
-    spikes: Array,
+    spikes: Array | None,
     *,
     likelihood: Filter,
     by_sample: bool,

@@ -27,7 +27,7 @@ _GUESSES = {"gain": 0.0, "gamma": 0.0, "sigma": np.log(0.2), "tail": 0.25, "meas
 _LEAST_SHARE = 0.05
 
 
-def _even_points(count: int, dimensions: int) -> np.ndarray:
+def even_points(count: int, dimensions: int) -> np.ndarray:
     """Points that fill the unit cube evenly: the additive recurrence of the generalised golden ratio."""
     ratio = 2.0
     for _ in range(50):
@@ -44,7 +44,7 @@ def _candidates(space: Space, series: Series, count: int) -> Array:
     own = ranges_of(space.held.neuron)
     ranges, guesses = own.search_ranges(extent), own.guesses(extent) | _GUESSES
     drawn = [name for name in ranges if name in space.free]
-    points = _even_points(count, max(len(drawn), 1)).astype(dt.dtype)
+    points = even_points(count, max(len(drawn), 1)).astype(dt.dtype)
     for name, column in zip(drawn, points.T, strict=False):
         low, high = map(jnp.asarray, ranges[name])
         guesses[name] = low + column * (high - low)

@@ -25,6 +25,7 @@ from mljax.methods.base import (
     SearchSettings,
 )
 from mljax.methods.catalogue import Settings
+from mljax.methods.clamp.second_mode import clamp_guesses, with_clamp
 from mljax.methods.tracking import guesses, optional_channels
 from mljax.methods.tracking.whole_objective import SEARCHES, with_firing
 from mljax.model.cell import Cell, make_cell
@@ -35,6 +36,7 @@ from mljax.numerics.linalg import with_least_floor
 from mljax.objectives.block_prior import tonic_firing
 from mljax.objectives.bounds import FreeParameters
 from mljax.objectives.chosen import Chosen, neuron_of
+from mljax.objectives.current_term import ClampFilter, current_weight, first_weight
 from mljax.objectives.fi_prior import UsualShape, fi_curve, usual_shape
 from mljax.objectives.firing_term import Target
 from mljax.objectives.resting_noise import recorded_wander
@@ -45,7 +47,7 @@ from mljax.objectives.voltage_term import MOST_WEIGHT, TrackingFilter, voltage_w
 from mljax.recordings import protocols, selection, uneven_sampling
 from mljax.recordings.landmarks import find_landmarks
 from mljax.recordings.step_series import find_step_series
-from mljax.recordings.trace import Trace, with_checksum
+from mljax.recordings.trace import Trace, by_mode, with_checksum
 from mljax.simulation.substeps import filter_substeps
 from mljax.solvers import status
 from mljax.solvers.optimiser import Climb, Local, climb
@@ -77,8 +79,10 @@ def _held_position(space: Space) -> Array:
 
 
 def _first_part(start: Array, space: Space, *, optional: tuple[str, ...]) -> tuple[Array, Array]:
-    """Where it starts, and the voltage's weight in it."""
-    return jnp.where(space.among(optional), space.lower, start), jnp.full((), _FIRST_WEIGHT, start.dtype)
+    """Where it starts, and the weights in it."""
+    weight = jnp.full((), _FIRST_WEIGHT, start.dtype)
+    weights = weight if space.clamped is None else jnp.stack([weight, first_weight(space.clamped)])
+    return jnp.where(space.among(optional), space.lower, start), weights
 
 
 def _next_weight(
@@ -93,7 +97,10 @@ def _next_weight(
 ) -> Array:
     """Where a channel has just entered, the residuals at the `end` of the last part only show its lack."""
     weight = voltage_weight(space.cell(end), series, trust, most_samples, likelihood=likelihood)
-    return jnp.where((start == end).all(), weight, _FIRST_WEIGHT)
+    weight = jnp.where((start == end).all(), weight, _FIRST_WEIGHT)
+    if space.clamped is None:
+        return weight
+    return jnp.stack([weight, current_weight(space.cell(end), space.clamped, likelihood=ClampFilter())])
 
 
 def _climb(
@@ -135,6 +142,7 @@ class Tracking(Method):
     matches_by_default = holds_out_by_default = True
     searches = SEARCHES
     cannot_estimate = NOISES
+    modes = ("current", "voltage")
     joint_plan = JointPlan(rounds=4, steps=8, first_steps=8, spread_shares=(0.25, 1.5))
 
     @classmethod
@@ -162,7 +170,8 @@ class Tracking(Method):
         cell = held.replace(**usual, measurement_noise=None, electrode=0.0, slack=guesses.SLACK)
         return guesses.around(cell, (*free, "slack"), self.defaults(given).parameters, given)
 
-    def _prepare(self, recorded: Sequence[Trace], request: FitRequest, shape: UsualShape | None) -> Prepared:
+    def _prepare(self, both: Sequence[Trace], request: FitRequest, shape: UsualShape | None) -> Prepared:
+        recorded, clamped = by_mode(both)
         _refuse(["thin"] * (request.thin is not None) + ["tail"] * ("tail" in request.held))
         require_matchable(recorded)
         sweeps, steady, note = selection.with_varying_current_only(list(map(with_checksum, recorded)), ())
@@ -174,8 +183,11 @@ class Tracking(Method):
             )
         has_input = sweeps[0].current is not None
         rig = [name for name in ("gain", "electrode") * has_input if name not in request.held]
-        free, usual = (*request.free, *rig, "slack"), make_cell(neuron, request.held)
-        found = guesses.guesses_for(self.defaults(request.given), cell, usual, free, fluctuating=timed)
+        of_clamp = clamp_guesses(sweeps, clamped, cell, request.held)
+        free, usual = (*request.free, *rig, "slack", *of_clamp), make_cell(neuron, request.held)
+        found = (
+            guesses.guesses_for(self.defaults(request.given), cell, usual, free, fluctuating=timed) | of_clamp
+        )
         values = {"electrode": 0.0, "slack": guesses.SLACK} | guesses.starts_from(
             found, cell, usual, recorded[0].source
         )
@@ -194,13 +206,14 @@ class Tracking(Method):
             parameters = parameters._replace(
                 space=replace(parameters.space, tonic=tonic_firing(sweeps, cell))
             )
-        return Prepared(
+        prepared = Prepared(
             method, traces, series, series, parameters, held, target, steady, notes, cell._asdict()
         )
+        return with_clamp(prepared, clamped)
 
     def prepare_alike(self, cells: Sequence[Sequence[Trace]], request: FitRequest) -> list[Prepared]:
         """They share the shape of their f-I curves, as far as the fitted sweeps show it."""
-        series = [steps for steps in map(find_step_series, cells) if steps]
+        series = [steps for cell in cells if (steps := find_step_series(by_mode(cell)[0]))]
         curves = list(map(fi_curve, series)) if len(cells) > 1 else request.curves
         shape = usual_shape(curves, series[0].seconds) if curves and series else None
         return [self._prepare(recorded, request, shape) for recorded in cells]

@@ -83,4 +83,8 @@ def with_firing(task: Matching, linearise: Linearise, absent: np.ndarray) -> Mat
     covariance = _covariance(answer.smooth.curvature[best], believed, absent)
     from_data = _covariance(smooth(answer.point, _free_to_block(spaces)).curvature[best], bare, absent)
     found = positions(answer.point)[best]
-    return Matched(found, covariance, from_data.diagonal(0, 1, 2) > 2 * covariance.diagonal(0, 1, 2))
+    matched = Matched(found, covariance, from_data.diagonal(0, 1, 2) > 2 * covariance.diagonal(0, 1, 2))
+    if spaces.clamped is None:
+        return matched
+    alone = smooth(answer.point, replace(spaces, weight=spaces.weight * np.array([1, 0], origins.dtype)))
+    return matched._replace(without_clamp=_covariance(alone.curvature[best], believed, absent))

@@ -3,28 +3,12 @@
 from dataclasses import replace
 from pathlib import Path
 
-from mljax.errors import listed
-from mljax.model.formats.nml import conventions
-from mljax.model.formats.nml.channel_reader import read_channel
-from mljax.model.formats.nml.components import OF_ANY_CELL, within
 from mljax.model.formats.nml.documents import Document
 from mljax.model.formats.nml.fit_table import fit_table
 from mljax.model.formats.nml.imported import Imported
-from mljax.model.formats.nml.scaled import Scaled
+from mljax.model.formats.nml.lone_channel import channel_keys, choose_channel
 from mljax.model.formats.plain_data import Data, refuse, table
 from mljax.model.neuron import Neuron
-
-
-def _from_file(path: Path, wanted: str | None, name: str, pool: str | None, into: Imported) -> Data:
-    """As `read_channel`. What the file calls caConc is the concentration in `pool`."""
-    document = Document(path)
-    channels = [one for one in document.elements if one.tag.startswith("ionChannel")]
-    found = [one for one in channels if wanted in (None, one["id"], conventions.channel_name(one["id"]))]
-    if len(found) != 1:
-        ids = listed([one["id"] for one in channels], 12) or "none"
-        document.root.refuse(f"Choose one of its ion channels with the key `id`. It has: {ids}.")
-    offered = {"vShift": Scaled(0.0)} | ({"caConc": Scaled(pool)} if pool else {})
-    return read_channel(found[0], document, within(offered, OF_ANY_CELL.get), name, into)
 
 
 def _with_named_strength(name: str, channel: Data, into: Imported) -> Data:
@@ -40,7 +24,9 @@ def _borrowed(name: str, channel: Data, folder: Path, pools: list[str], into: Im
             refuse(f"channels.{name}.{key}", f"Give text in quotes, not {channel[key]!r}.")
     for key in channel.keys() & {"gates", "factor"}:
         refuse(f"channels.{name}.{key}", "The channel's file gives this. Remove it.")
-    keys = _from_file(folder / channel["file"], channel.get("id"), name, next(iter(pools), None), into)
+    document = Document(folder / channel["file"])
+    element = choose_channel(document, channel.get("id"), "with the key `id`")
+    keys = channel_keys(element, document, name, next(iter(pools), None), into)
     own = {key: value for key, value in channel.items() if key not in ("file", "id")}
     return _with_named_strength(name, own, into) | keys
 

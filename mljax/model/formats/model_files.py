@@ -87,8 +87,8 @@ def neuron(model: Model = None, *, temperature: float | None = None) -> Neuron:
     """Load a neuron. No code in its file is run.
 
     Args:
-        model: "morris-lecar" (the default), "hodgkin-huxley", "adaptive", a `Neuron`, or the path of a TOML
-            file or of a NeuroML 2 cell. "cells.nml#fast" chooses one of several cells by its id.
+        model: "morris-lecar" (the default), "hodgkin-huxley", "adaptive", "passive", a `Neuron`, or the
+            path of a TOML file or of a NeuroML 2 cell or channel. "cells.nml#fast" chooses one by its id.
         temperature: In degrees Celsius, in place of the model's own.
     """
     given = {} if temperature is None else {"temperature": celsius(temperature, "temperature")}

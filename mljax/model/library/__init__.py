@@ -16,7 +16,7 @@ def text_of(name: str) -> str:
 
 BUILT_IN = {
     name: Neuron.from_dict(tomllib.loads(text_of(name)))
-    for name in ("morris-lecar", "hodgkin-huxley", "adaptive")
+    for name in ("morris-lecar", "hodgkin-huxley", "adaptive", "passive")
 }
 MORRIS_LECAR = DEFAULT = BUILT_IN["morris-lecar"]
 

@@ -94,6 +94,20 @@ def _wire(channels: list[RawChannel], dacs: list[abf_protocol.Dac], outputs: dic
         channel.no_command = own if isinstance(own, str) else None
 
 
+def _wire_clamps(abf: "ABF", channels: list[RawChannel], dacs: list[abf_protocol.Dac], path: Path) -> None:
+    """Likewise, the first input of current goes with the first output in volts."""
+    currents = [channel for channel in channels if units.to_picoamperes(channel.unit)]
+    for channel, dac in zip(currents, (dac for dac in dacs if units.to_millivolts(dac.unit)), strict=False):
+        try:
+            sweeps = abf_protocol.sent(abf, dac, [len(x.values) for x in channel.sweeps], path.parent)
+        except InputError as error:
+            channel.no_command = str(error)
+            continue
+        # An output that only holds may be idle, while another program gives the command.
+        for signal, sent in zip(channel.sweeps, sweeps * (dac.source > 0), strict=False):
+            signal.potential = sent * (units.to_millivolts(dac.unit) or 1)
+
+
 def read_abf(path: Path) -> RawFile:
     import pyabf
 
@@ -128,4 +142,5 @@ def read_abf(path: Path) -> RawFile:
         and units.to_millivolts(dacs[0].unit)
         and not any(units.to_picoamperes(d.unit) for d in dacs[: len(channels)])
     )
+    _wire_clamps(abf, channels, dacs, path)
     return RawFile(channels, "voltage" if clamped else None, notes=notes)

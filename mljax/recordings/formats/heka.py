@@ -118,12 +118,13 @@ def _in_sweep(segment: _Fields, what: str, sweep: int, sweeps: int) -> float:
 
 
 def _command(stimulus: _Node, trace: _Fields, sweep: int) -> np.ndarray | None:
-    """In pA; the protocol counts in nA."""
+    """In pA or in mV; the protocol counts in nA or in V."""
     if not 0 < trace["output"] <= len(stimulus.children):
         return None
     plan, node = stimulus.read(_STIMULUS), stimulus.children[trace["output"] - 1]
     output, segments = node.read(_OUTPUT), [one.read(_SEGMENT) for one in node.children]
-    if output["unit"] != "A" or output["flags"] & (_SCALED | _FROM_FILE) != _SCALED or plan["delay"]:
+    unit = "A" if trace["mode"] == _CURRENT_CLAMP else "V"
+    if output["unit"] != unit or output["flags"] & (_SCALED | _FROM_FILE) != _SCALED or plan["delay"]:
         return None
     parts, before = [], output["holding"]
     for segment in segments[max(plan["first_segment"], 0) :]:
@@ -151,33 +152,47 @@ def _sweeps(root: _Node) -> Iterator[tuple[str, int, _Node]]:
                 yield f"{g}.{s}.{number + 1} {series.read({'label': (4, '32s')})['label']}", number, sweep
 
 
+def _signal(content: bytes, name: str, trace: _Fields) -> Signal:
+    return Signal(name, _samples(content, trace), timing.in_milliseconds(trace["step"], 1e3))
+
+
 def read_heka(path: Path) -> RawFile:
-    """A channel for each label of a voltage in current clamp. Its sweeps run through all series."""
+    """A channel for each label of a recorded signal, in each mode. Its sweeps run through all series."""
     content = path.read_bytes()
     parts, wide = _parts(content, path)
     stimuli = _tree(parts[".pgf"]).children if parts.get(".pgf") else []
-    channels: dict[str, RawChannel] = {}
-    clamped = 0
+    channels, clamped, left_out = dict[str, RawChannel](), dict[str, RawChannel](), 0
     for name, number, sweep in _sweeps(_tree(parts[".pul"])):
         traces = [one.read(_WIDE_TRACE if wide else _TRACE) for one in sweep.children]
-        traces = [one for one in traces if one["mode"] == _CURRENT_CLAMP and not one["kind"] & _IS_LEAK]
-        voltages, monitors = ([one for one in traces if one["unit"] == unit] for unit in "VA")
-        stimulus, clamped = sweep.read({"stimulus": (40, "i")})["stimulus"], clamped + (not voltages)
+        traces = [one for one in traces if not one["kind"] & _IS_LEAK]
+        free = [one for one in traces if one["mode"] == _CURRENT_CLAMP]
+        voltages, monitors = ([one for one in free if one["unit"] == unit] for unit in "VA")
+        stimulus, left_out = sweep.read({"stimulus": (40, "i")})["stimulus"], left_out + (not voltages)
+        plan = stimuli[stimulus - 1] if 0 < stimulus <= len(stimuli) else None
         for k, trace in enumerate(voltages):
-            dt = timing.in_milliseconds(trace["step"], 1e3)
-            command = _command(stimuli[stimulus - 1], trace, number) if 0 < stimulus <= len(stimuli) else None
             channel = channels.setdefault(
                 trace["label"], RawChannel(trace["label"], "V", [], monitor=RawChannel("I-mon", "A", []))
             )
-            channel.sweeps.append(Signal(name, _samples(content, trace), dt, command))
-            measured = _samples(content, monitors[k]) if len(monitors) == len(voltages) else np.zeros(0)
-            step = timing.in_milliseconds(monitors[k]["step"], 1e3) if len(measured) else dt
+            channel.sweeps.append(voltage := _signal(content, name, trace))
+            voltage.command = _command(plan, trace, number) if plan else None
             assert channel.monitor
-            channel.monitor.sweeps.append(Signal(name, measured, step))
-    if not channels:
-        raise InputError("no membrane potential: it is a voltage-clamp recording. mljax needs current clamp.")
+            is_paired = len(monitors) == len(voltages) and monitors[k]["samples"]
+            monitor = (
+                _signal(content, name, monitors[k]) if is_paired else Signal(name, np.zeros(0), voltage.dt)
+            )
+            channel.monitor.sweeps.append(monitor)
+        for trace in (one for one in traces if one["mode"] != _CURRENT_CLAMP and one["unit"] == "A"):
+            channel = clamped.setdefault(trace["label"], RawChannel(trace["label"], "A", []))
+            channel.sweeps.append(current := _signal(content, name, trace))
+            current.potential = _command(plan, trace, number) if plan else None
     for channel in channels.values():
         if channel.monitor and not any(len(signal.values) for signal in channel.monitor.sweeps):
             channel.monitor = None
-    notes = [f"Left out {clamped} sweep(s) that are not in current clamp."] * bool(clamped)
-    return RawFile(list(channels.values()), "current", channels_are_simultaneous=False, notes=notes)
+    notes = [f"Left out {left_out} sweep(s) that are not in current clamp (--clamp)."] * bool(left_out)
+    return RawFile(
+        list(channels.values()),
+        "current",
+        channels_are_simultaneous=False,
+        notes=notes,
+        clamped=list(clamped.values()),
+    )

@@ -44,6 +44,16 @@ def _electrode(series: "TimeSeries") -> str:
     return getattr(getattr(series, "electrode", None), "name", "")
 
 
+def _is_clamped(response: "TimeSeries") -> bool:
+    return type(response).__name__ == "VoltageClampSeries"
+
+
+def _drives(stimulus: "TimeSeries", response: "TimeSeries") -> bool:
+    """Has it the unit that this clamp imposes?"""
+    convert = units.to_millivolts if _is_clamped(response) else units.to_picoamperes
+    return bool(convert(getattr(stimulus, "unit", "")))
+
+
 def _stimuli(file: "NWBFile", responses: list["TimeSeries"]) -> dict[str, "TimeSeries"]:
     """Each response's stimulus: by the sweep number, else the name's numbers."""
 
@@ -54,11 +64,9 @@ def _stimuli(file: "NWBFile", responses: list["TimeSeries"]) -> dict[str, "TimeS
     def by_name(series: "TimeSeries") -> tuple:
         return _electrode(series), *re.findall(r"[0-9]+", series.name)
 
-    stimuli = [
-        series for series in file.stimulus.values() if units.to_picoamperes(getattr(series, "unit", ""))
-    ]
     pairs: dict[str, TimeSeries] = {}
     for response in responses:
+        stimuli = [series for series in file.stimulus.values() if _drives(series, response)]
         for key in (by_sweep, by_name):
             found = [
                 series for series in stimuli if key(response) is not None and key(series) == key(response)
@@ -83,14 +91,15 @@ def _tabled(file: "NWBFile") -> dict[str, list[tuple[_Part, _Part | None]]]:
             for one in row
         )
         if response:
-            is_current = stimulus and units.to_picoamperes(stimulus.series.unit)
-            found[response.series.name].append((response, stimulus if is_current else None))
+            drives = stimulus and _drives(stimulus.series, response.series)
+            found[response.series.name].append((response, stimulus if drives else None))
     return found
 
 
 def _stimulus_at(times: np.ndarray, stimulus: _Part) -> np.ndarray:
-    """In pA, at `times` in seconds. NaN where it is unknown."""
-    own, values = stimulus.times(), stimulus.values() * (units.to_picoamperes(stimulus.series.unit) or 1.0)
+    """In pA or in mV, at `times` in seconds. NaN where it is unknown."""
+    factor = units.to_picoamperes(stimulus.series.unit) or units.to_millivolts(stimulus.series.unit) or 1.0
+    own, values = stimulus.times(), stimulus.values() * factor
     if not (len(own) and len(times)):
         return np.full(len(times), np.nan)
     slack = 1e-3 * (times[-1] - times[0]) / len(times)
@@ -139,11 +148,17 @@ def read_nwb(path: Path) -> RawFile:
             channel.command_may_be_measured = True
             paired = _Part(stimuli[series.name], slice(None)) if series.name in stimuli else None
             for part, stimulus in tabled.get(series.name) or [(_Part(series, slice(None)), None)]:
-                command = _command(part, stimulus or paired, notes)
-                channel.sweeps.append(Signal(series.name, part.values(), part.step(), command))
+                channel.sweeps.append(signal := Signal(series.name, part.values(), part.step()))
+                if not _is_clamped(series):
+                    signal.command = _command(part, stimulus or paired, notes)
+                elif own := stimulus or paired:
+                    signal.potential = _stimulus_at(part.times(), own)
         if not isinstance(responses[0], PatchClampSeries):
             return RawFile(list(channels.values()))
         clamp: Literal["current", "voltage"] = (
             "current" if isinstance(responses[0], CurrentClampSeries) else "voltage"
         )
-        return RawFile(list(channels.values()), clamp, channels_are_simultaneous=False, notes=notes)
+        clamped = [channel for channel in channels.values() if units.to_picoamperes(channel.unit)]
+        return RawFile(
+            list(channels.values()), clamp, channels_are_simultaneous=False, notes=notes, clamped=clamped
+        )

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from mljax import checks
 from mljax.errors import OptionError
 from mljax.model.neuron import Neuron
+from mljax.model.roles import DRIFTS, RIG_OF_CLAMP
 
 # These belong to a recording and its rig. They always vary, and their effects are of no interest.
-OF_THE_RIG = ("measurement_noise", "electrode", "slack")
+OF_THE_RIG = ("measurement_noise", "electrode", "slack", *RIG_OF_CLAMP, *DRIFTS)
 
 
 def varying(neuron: Neuron, free: Sequence[str], asked: Sequence[str] | None) -> list[str]:

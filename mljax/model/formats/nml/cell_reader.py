@@ -6,10 +6,10 @@ from typing import NamedTuple
 from mljax import limits
 from mljax.errors import listed
 from mljax.model.formats.nml import conventions
-from mljax.model.formats.nml.channel_reader import CHANNEL_TYPES
 from mljax.model.formats.nml.compartment import Compartment, compartment_of
 from mljax.model.formats.nml.documents import Document, Element
 from mljax.model.formats.nml.fit_table import fit_table
+from mljax.model.formats.nml.lone_channel import read_lone_channel
 from mljax.model.formats.nml.membrane import CURRENTS, Membrane
 from mljax.model.formats.nml.pool_reader import ion_of
 from mljax.model.formats.nml.quantities import degrees_celsius, quantity, rounded
@@ -36,11 +36,7 @@ def _the_cell(document: Document, wanted: str | None) -> Element:
         return chosen[0]
     for other in (one for one in document.elements if "cell" in one.type.lower()):
         other.refuse("mljax reads only a cell or a pointCellCondBased with ion channels, which this is not.")
-    is_channel = any(one.tag in CHANNEL_TYPES for one in document.elements)
-    document.root.refuse(
-        "The file holds no cell. "
-        + ("Name it as a channel's `file` in a model file." if is_channel else "Check it.")
-    )
+    document.root.refuse("The file holds no cell and no ion channel. Check it.")
 
 
 def _part(cell: Element, tag: str, document: Document) -> Element:
@@ -149,8 +145,11 @@ def _of_segment(cell: Element, document: Document) -> _Body:
 
 
 def read_cell(path: Path, wanted: str | None) -> Data:
-    """`wanted` is the cell's id, where the file has several."""
+    """`wanted` is the cell's id, where the file has several. A file without a cell can give a channel."""
     document = Document(path)
+    has_cell = any("cell" in one.type.lower() for one in document.elements)
+    if not has_cell and any(one.tag.startswith("ionChannel") for one in document.elements):
+        return read_lone_channel(document, wanted)
     cell = _the_cell(document, wanted)
     if cell.type != cell.tag:
         cell.refuse(f"Its type, {cell.type}, is no cell that mljax can read.")

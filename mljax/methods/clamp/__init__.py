@@ -1,0 +1,1 @@
+"""Least squares on a voltage clamp's current."""

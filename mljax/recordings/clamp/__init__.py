@@ -1,0 +1,1 @@
+"""Sweeps in voltage clamp: reading them, their commands, and what a test pulse shows."""
