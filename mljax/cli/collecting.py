@@ -81,5 +81,7 @@ class Collector:
         """Each file is a cell, or with `pool` all are one. The sweeps that are not fitted are predicted."""
         files = (list(filter(self._is_usable, self.read(one, "all", window))) for one in self.sources(paths))
         for traces in filter(None, [[trace for one in files for trace in one]] if pool else files):
+            if self.options.clamp == "both" and all(trace.clamp == "current" for trace in traces):
+                output.remark("Warning: --clamp both found no sweep in voltage clamp.")
             if problem := self._attempt(traces[0].source, None, self._cell, traces, sweeps):
                 self.problems.append(problem)

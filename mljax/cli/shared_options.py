@@ -129,7 +129,9 @@ CURRENT_NOISE = _group(
     option("noise_pa", float, "Standard deviation of the noise on the clamp's current.", "PA"),
 )
 SUBTRACTED = _group(
-    _CLAMP, option("subtracted", bool, "The current is the channels' alone, without leak or capacitance.")
+    _CLAMP,
+    option("subtracted", bool, "The current is the channels' alone, without leak or capacitance."),
+    option("settling", float, "The time to leave out after each jump of the command. [default: 5]", "MS"),
 )
 FIRST_GATES = _group(_PARAMETERS, option("u0", float, "The first value of every gate, if known."))
 RHO = _group(_PARAMETERS, option("rho", float, "Loading of each noise on the other coordinate.", default=0.0))

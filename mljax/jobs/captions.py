@@ -26,7 +26,7 @@ CAPTIONS = {
     ),
     "clamp_unseen": (
         "Clamp sweeps that the fit never saw",
-        "The model was given only the command. The 5 ms after each jump are not shown.",
+        "The model was given only the command. The charging after each jump is not shown.",
     ),
     "clamp_fitted": ("The fitted clamp sweeps", "The model was tuned to these, so this is no test."),
     "kinetics": (

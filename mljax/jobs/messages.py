@@ -12,7 +12,7 @@ _EXPLANATIONS = {
     status.SINGULAR: (
         "unidentified",
         "The information matrix is singular or nearly so: the trace does not determine every free parameter. "
-        "Use more spikes, or hold some parameters.",
+        "Use more spikes or a wider range of commands, or hold some parameters.",
     ),
     status.NOT_CONVERGED: (
         "not_converged",

@@ -23,7 +23,9 @@ class Options(TypedDict, total=False):
         method: "direct", "saem" or "tracking"; or "clamp", which a voltage clamp chooses by itself. A study
             can also observe the gate, with "complete", or take the posterior's quantiles, with "posterior".
         subtracted: A voltage clamp's current is that of the channels alone: it has no leak and no
-            capacitance, and the clamp is ideal. The 5 ms after each jump are left out.
+            capacitance, and the clamp is ideal.
+        settling: The ms after each jump of the command that a score leaves out, and a fit under an ideal
+            clamp too. The default of 5 is too long for a sodium current.
         preset: "paper" takes the settings of Ditlevsen & Samson (2014).
         free: The names of the parameters to estimate.
         bounds: The lowest and highest value of any free parameter. None leaves one end at its default.
@@ -72,6 +74,7 @@ class Options(TypedDict, total=False):
     substeps: int | None
     assume: Sequence[str] | None
     subtracted: bool | None
+    settling: float | None
 
 
 def _priors(priors: object) -> dict[str, Prior]:
@@ -101,6 +104,8 @@ def stated(options: Options) -> Chosen:
         given["u0"] = arguments.first_gates(options["u0"], neuron)
     if not (isinstance(noise := given.get("measurement_noise", "fit"), str) and noise == "fit"):
         given["measurement_noise"] = arguments.noise_level(noise)
+    if "settling" in given and not 0 <= checks.finite(given["settling"], "settling") <= limits.SETTLING_MS:
+        raise OptionError(f"settling is a time from 0 to {limits.SETTLING_MS} ms, not {given['settling']:g}.")
     if "assume" in given:
         asked = [name for name in checks.names_in(given["assume"]) if name != "none"]
         given["assume"] = tuple(
@@ -118,6 +123,10 @@ def stated(options: Options) -> Chosen:
 def for_mode(options: Options, clamp: str | None) -> Options:
     """A voltage clamp has its own method, and both modes need tracking. Each has its usual neuron."""
     if clamp in (None, "current"):
+        if options.get("method") != "clamp" and (
+            options.get("subtracted") or options.get("settling") is not None
+        ):
+            raise OptionError("--subtracted and --settling are for a voltage clamp. Add --clamp voltage.")
         return options
     method, model = "clamp" if clamp == "voltage" else "tracking", choices.USUAL_MODEL[clamp]
     if options.get("method") not in (None, method):

@@ -300,7 +300,7 @@ class Method(ABC):
         return False
 
     def settings(self, given: Chosen) -> Settings:
-        return {
+        found: Settings = {
             "preset": given.get("preset"),
             "u0": given.get("u0"),
             "bootstrap": given.get("bootstrap", 0),
@@ -314,6 +314,9 @@ class Method(ABC):
             "saem": None,
             "climb_first": not self.starts_afar,
         }
+        if "settling" in given:
+            found["settling"] = given["settling"]
+        return found
 
     def working_bytes(self, space: Space, samples: int, searched: int) -> int:
         """From XLA's memory analysis: the derivatives of about 14 arrays dominate."""

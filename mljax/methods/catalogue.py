@@ -18,6 +18,7 @@ class Settings(TypedDict):
     tracking: NotRequired[bool | None]
     assume: NotRequired[list[str]]
     subtracted: NotRequired[bool]
+    settling: NotRequired[float]
     method: str
     search: dict[str, int]
     saem: dict[str, object] | None
@@ -78,7 +79,7 @@ def describe(settings: Settings) -> str:
 def options_of(settings: Settings) -> dict[str, object]:
     """Those under which another fit's parameters mean the same."""
     if settings["method"] == "clamp":
-        return {"method": "clamp", "subtracted": settings["subtracted"]}
+        return {"method": "clamp", "subtracted": settings["subtracted"], "settling": settings.get("settling")}
     names = () if settings.get("tracking") else ("scheme", "innovations", "measurement_noise")
     return {name: settings.get(name) for name in (*names, "method")}
 

@@ -49,9 +49,13 @@ def kinetics(cell: Cell, voltage: Array, hidden: Hidden = ()) -> list[tuple[Arra
     """Each hidden state's steady value, and the rate of its approach. Only coupled ones need `hidden`."""
     neuron, value = cell.neuron, _lookup(cell, hidden)
     found = [_gate_kinetics(cell, name, voltage, value) for name in neuron.dynamic_gates]
-    found += [(voltage, jnp.ones_like(voltage) / value(load.tau)) for load in neuron.loads.values()]
+    found += [
+        (voltage, namespace(voltage).ones_like(voltage) / value(load.tau)) for load in neuron.loads.values()
+    ]
     for synapse in neuron.synapses.values():
-        found.append((value(synapse.mean) + 0 * voltage, jnp.ones_like(voltage) / value(synapse.tau)))
+        found.append(
+            (value(synapse.mean) + 0 * voltage, namespace(voltage).ones_like(voltage) / value(synapse.tau))
+        )
     outward = currents(cell, voltage, hidden) if neuron.pools else {}
     for name, pool in neuron.pools.items():
         feeding = (outward[key] for key, channel in neuron.channels.items() if channel.ion == name)

@@ -7,6 +7,7 @@ from mljax.model import library
 from mljax.model.neuron import Neuron
 from mljax.model.parts import Prior
 from mljax.model.series import FirstGates
+from mljax.recordings.clamp.commands import SETTLING_MS
 
 Schedule = Callable[[int], SupportsFloat]
 
@@ -42,7 +43,13 @@ class Chosen(SaemOptions, total=False):
     starts: int
     bootstrap: int
     subtracted: bool
+    settling: float
 
 
 def neuron_of(given: Chosen) -> Neuron:
     return given.get("model", library.DEFAULT)
+
+
+def left_out_ms(given: Chosen, *, is_ideal: bool) -> float:
+    """Of a voltage clamp's fit, after each jump. With an access resistance, the charging is fitted too."""
+    return given.get("settling", SETTLING_MS) if is_ideal else 0.0

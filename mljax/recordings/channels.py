@@ -157,6 +157,13 @@ def _is_imposed(channel: RawChannel, factor: float) -> bool:
     return any(map(leaps, _traces(channel, factor)))
 
 
+def _steps_exactly(channel: RawChannel, factor: float) -> bool:
+    """From one perfectly still level straight to another, as only a command does, whatever else it holds."""
+    changes = np.abs(np.diff(channel.sweeps[0].values * factor))
+    around = np.convolve(changes > 0, np.ones(41), "same") if len(changes) > 41 else changes * 0
+    return bool(((changes > 20) & (around == 1)).any())
+
+
 def describe_channels(raw: RawFile) -> str:
     def one(index: int, channel: RawChannel) -> str:
         values = _sample(channel)
@@ -231,6 +238,8 @@ def _is_clamped(raw: RawFile, index: int, factor: float) -> bool:
     if raw.clamp == "current" or not currents or not raw.channels_are_simultaneous:
         return False
     current_first, channel = currents[0] < index, raw.channels[index]
+    if _steps_exactly(channel, factor):
+        return not charges_under_steps(raw.channels[currents[0]], channel, factor)
     labelled = raw.clamp == "voltage"
     is_hinted = labelled or current_first or _is_imposed(channel, factor)
     if not ((labelled and current_first) or (is_hinted and _is_staircase(channel, factor))):

@@ -139,6 +139,16 @@ def test_a_cell_without_transients_is_refused_unless_its_clamp_is_called_ideal()
         fit.simulate(duration=10)
 
 
+def test_a_fast_current_needs_a_shorter_settling_time():
+    fast = TRUTH | {"a_tau": 0.5, "b_tau": 1.5}
+    start = {"a_tau": 1.0, "b_tau": 3.0}
+    sweeps = channel_sweeps(fast, noise=2.0)
+    model = replace(channel(), parameters=channel().parameters | start)
+    fit = fit_channel(sweeps, pool=True, model=model, settling=0.2)
+    np.testing.assert_allclose([fit.params[name] for name in start], [0.5, 1.5], rtol=0.03)
+    assert any("0.2 ms after each jump" in note for note in fit.notes) and fit.clamp["fitted"]["error"] < 0.1
+
+
 def test_a_model_that_cannot_follow_the_current_says_so():
     fit = fit_channel([replace(x, current=-x.current) for x in channel_sweeps()[::2]], pool=True)
     assert fit.clamp["fitted"]["grade"] == "poor" and any("does not follow" in x for x in fit.warnings)

@@ -82,6 +82,14 @@ def test_each_file_gives_its_command_and_current_and_is_refused_without_the_opti
         mljax.read(path)
 
 
+def test_a_command_of_steps_and_waves_is_not_taken_for_a_free_membrane(tmp_path):
+    command = np.where(TIME < 20, -80, np.where(TIME < 40, 40, -30 + 60 * np.sin(TIME / 3)))
+    path = text(tmp_path, "time (ms),voltage (mV),current (pA)", TIME, command, circuit_current(command))
+    np.testing.assert_allclose(mljax.read(path, clamp="voltage").voltage, command, atol=1e-4)
+    with pytest.raises(mljax.InputError, match="--clamp voltage"):
+        mljax.read(path)
+
+
 def test_steps_can_be_given_where_the_file_lacks_them(tmp_path):
     path = text(tmp_path, "time (ms),a (nA),b (nA),c (nA)", TIME, *CURRENTS / 1000)
     assert_is_the_recording(mljax.read(path, sweep="all", clamp="voltage", **GIVEN))
@@ -167,7 +175,7 @@ def test_bins_keep_the_charge_and_never_span_a_jump(seed):
     command = np.repeat(random.uniform(-120, 40, 8).round(-1), random.integers(5, 900, 8))
     command[-300:] += 20 * np.sin(np.arange(len(command[-300:])) / 30)
     trace = clamped(command, random.normal(0, 50, len(command)))
-    bins = commands.binned(trace, settled=False)
+    bins = commands.binned(trace, 0.0)
     assert bins.counted_ms @ bins.current == pytest.approx(0.1 * trace.current.sum())
     assert max(map(np.ptp, np.split(command, bins.starts[1:]))) < 2.1 and len(bins.time) < len(command) / 2
     np.testing.assert_allclose(bins.jump[bins.jump != 0], np.diff(command)[np.abs(np.diff(command)) > 5])

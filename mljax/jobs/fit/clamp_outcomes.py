@@ -10,7 +10,7 @@ from mljax.errors import InputError
 from mljax.jobs.fit import cautions
 from mljax.jobs.fitted.clamping import scored
 from mljax.jobs.fitted.fit_fields import ClampRecord
-from mljax.jobs.fitted.fit_result import Fit, cell_of, is_subtracted
+from mljax.jobs.fitted.fit_result import Fit, cell_of
 from mljax.methods.base import Matched
 from mljax.model.roles import AUXILIARY
 from mljax.objectives.space import Space
@@ -33,7 +33,8 @@ def _warnings(fit: Fit, record: ClampRecord, currents: Sequence[Array | np.ndarr
     if record["fitted"]["grade"] == "poor":
         yield (
             "The model does not follow the clamp's currents, so its estimates say little about the cell. "
-            "Look at the report's traces, and try another --model or more --starts."
+            "Look at the report's traces, and try another --model or more --starts. A fast current "
+            "needs a shorter --settling."
         )
     access = fit.auxiliary["access_MOhm"]["value"] if "access_MOhm" in fit.auxiliary else 0.0
     if (drop := access * max(np.abs(x).max(initial=0) for x in currents) / 1000) > _NOTICEABLE_DROP_MV:
@@ -49,7 +50,7 @@ def with_clamp_record(fit: Fit, traces: Sequence[Trace], matched: Matched, space
     if not traces or fit.status == "failed":
         return fit
     try:
-        scores, views = scored(cell_of(fit), traces, subtracted=is_subtracted(fit))
+        scores, views = scored(fit, cell_of(fit), traces)
     except InputError as error:
         return replace(fit, warnings=[*fit.warnings, str(error)])
     record: ClampRecord = {

@@ -83,7 +83,7 @@ def _family(fit: Fit) -> list[ClampRun]:
         commanded(holding + step_current(time, x - holding, _STEP_MS), _DT_MS) for x in _LEVELS_MV
     ]
     cell = cell_of(fit).replace(**dict.fromkeys((*RIG_OF_CLAMP, *DRIFTS)))
-    return run_bins(cell, [binned(trace, settled=False) for trace in steps], subtracted=is_subtracted(fit))
+    return run_bins(cell, [binned(trace, 0.0) for trace in steps], subtracted=is_subtracted(fit))
 
 
 def _step_figures(fit: Fit) -> dict[str, Figure]:

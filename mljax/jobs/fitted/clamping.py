@@ -11,15 +11,16 @@ from mljax.jobs.fitted.fit_result import Fit, clamped_cell, is_subtracted
 from mljax.jobs.score.clamp_scores import ClampScores, ClampView, score_currents
 from mljax.jobs.score.prediction import Prediction, with_clamp_scores
 from mljax.model.cell import Cell
-from mljax.recordings.clamp.commands import binned
+from mljax.recordings.clamp.commands import SETTLING_MS, binned
 from mljax.recordings.clamp.membrane_test import membrane_test
 from mljax.recordings.trace import Trace, checksum, label
 from mljax.simulation.clamp_sampling import run_bins
 
 
-def scored(cell: Cell, traces: Sequence[Trace], *, subtracted: bool) -> tuple[ClampScores, list[ClampView]]:
+def scored(fit: Fit, cell: Cell, traces: Sequence[Trace]) -> tuple[ClampScores, list[ClampView]]:
     """The charging after each jump is shown, but not counted."""
-    sweeps = [binned(trace, settled=True) for trace in traces]
+    subtracted, settling = is_subtracted(fit), fit.settings.get("settling", SETTLING_MS)
+    sweeps = [binned(trace, settling) for trace in traces]
     currents = [run.current for run in run_bins(cell, sweeps, subtracted=subtracted)]
     if not all(np.isfinite(current).all() for current in currents):
         raise InputError(f"{label(traces[0])}: the model's current is not finite under this command.")
@@ -58,6 +59,6 @@ def with_clamp_prediction(fit: Fit, prediction: Prediction | None, traces: Seque
     if not fit.clamp and cell.access_MOhm is None:
         cell, note = _with_measured_access(cell, unseen)
         notes.append(note)
-    found = with_clamp_scores(prediction, *scored(cell, unseen, subtracted=is_subtracted(fit)))
+    found = with_clamp_scores(prediction, *scored(fit, cell, unseen))
     warnings = found.warnings or validity.status_warnings(fit)
     return replace(found, notes=found.notes + notes, fit=fit_tables.fit_title(fit), warnings=warnings)

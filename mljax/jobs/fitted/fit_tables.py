@@ -9,6 +9,7 @@ from mljax.jobs.fitted.fit_result import Fit, unit_of_estimate
 from mljax.jobs.score.clamp_scores import clamp_rows, in_words
 from mljax.jobs.score.prediction import Prediction, scores_shown
 from mljax.methods.catalogue import UNTESTED, describe, wording
+from mljax.model.roles import NOISES
 from mljax.presentation.tables import Summary, Table, Title, Verdict, number, percent, span, summary
 
 MOST_ESTIMATES = 24  # more are left to the report
@@ -61,7 +62,8 @@ def estimate_rows(fit: Fit) -> Table:
         else ["estimate"]
     )
     rows, params = [], fit.params.to_dict()
-    for name in [*fit.free, *(name for name in params if name not in fit.free)]:
+    unused = () if runs_free(fit) else fit.model.with_role(*NOISES)
+    for name in [*fit.free, *(name for name in params if name not in (*fit.free, *unused))]:
         values = [number(params[name]), *([number(maximum["params"][name])] if maximum else [])]
         if name in fit.free:
             interval = span(fit.interval[name])

@@ -79,7 +79,7 @@ def _export_warnings(fit: Fit) -> list[str]:
     found = validity.status_warnings(fit) + validity.steady_warnings(fit)
     if not fit.fires_like_recording:
         found.append("This model does not fire like the recording that it was fitted to.")
-    if "gain" in fit.auxiliary and not fit.whole_cell:
+    if "gain" in fit.auxiliary and any(trace.current_unit is None for trace in fit.traces):
         found.append("The recorded current had no unit, so 1 pA stands for one unit of it (--current-unit).")
     return found
 

@@ -99,6 +99,12 @@ def law_rows(population: Population, most: int | None = None) -> Table:
     )
 
 
+def _grade(fit: Fit) -> str:
+    if fit.prediction:
+        return fit.prediction.grade
+    return fit.clamp["fitted"]["grade"] if fit.clamp else "good"
+
+
 def _how_fitted(fit: Fit) -> str:
     if not runs_free(fit):
         return percent(fit.clamp["fitted"]["error"] if fit.clamp else None)
@@ -115,7 +121,7 @@ def cell_rows(population: Population) -> Table:
             name,
             *(f"{x:g}" if isinstance(x := population.table[column][k], float) else x for column in columns),
             _how_fitted(fit),
-            reasons.get(k) or (fit.prediction.grade if fit.prediction else "good"),
+            reasons.get(k) or _grade(fit),
             "odd" * any(one["row"] == k for one in population.odd),
         ]
         for k, (name, fit) in enumerate(zip(population.names, population.cells, strict=True))

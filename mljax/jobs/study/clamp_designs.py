@@ -48,11 +48,11 @@ def sweeps_of(command: Command, dt: float) -> list[Trace]:
     return sweeps
 
 
-def make_commanded(sweeps: Sequence[Trace], noise: float, lasting: float, *, is_ideal: bool) -> Commanded:
+def make_commanded(sweeps: Sequence[Trace], noise: float, lasting: float, settling: float) -> Commanded:
     """The noise is an Ornstein-Uhlenbeck process whose time constant is `lasting`, or white."""
     if checks.finite(lasting, "noise_ms") < 0:
         raise OptionError(f"noise_ms is a time constant, or 0 for white noise; not {lasting:g}.")
-    each = [binned(trace, settled=is_ideal) for trace in sweeps]
+    each = [binned(trace, settling) for trace in sweeps]
     series, rows = join_clamped(each, padded=False)
     row = [
         own.start + np.searchsorted(bins.starts, np.arange(len(trace.voltage)), "right") - 1

@@ -24,7 +24,7 @@ from mljax.model.neuron import Neuron
 from mljax.model.parts import Protocol
 from mljax.model.roles import USUAL_GAIN
 from mljax.model.series import UNKNOWN_GATE
-from mljax.objectives.chosen import Chosen, neuron_of
+from mljax.objectives.chosen import Chosen, left_out_ms, neuron_of
 from mljax.objectives.space import Space
 from mljax.recordings.trace import MIN_SAMPLES, typical_step
 from mljax.simulation.sampling import intervals_of, require_simulable
@@ -75,11 +75,11 @@ def options_for(designs: Sequence[Design], options: Options) -> Chosen:
     """A command chooses the method."""
     if len(modes := {one.command is not None for one in designs}) > 1:
         raise OptionError("Designs that run as one batch must all have a command, or none. Run two studies.")
-    if modes == {False} and method_for(given := stated(options), recorded=False).modes[0] == "voltage":
+    if modes == {False} and method_for(stated(options), recorded=False).modes[0] == "voltage":
         raise OptionError(
             "A study in voltage clamp needs a command. Give one in its Design, or with --command."
         )
-    return stated(for_mode(options, "voltage")) if modes == {True} else given
+    return stated(for_mode(options, "voltage" if modes == {True} else "current"))
 
 
 def clamped_arm(design: Design, given: Chosen, truth: dict[str, float], wrong: dict[str, float]) -> Arm:
@@ -90,7 +90,9 @@ def clamped_arm(design: Design, given: Chosen, truth: dict[str, float], wrong: d
         raise OptionError("A subtracted current has an ideal clamp. Leave out the access resistance.")
     neuron = neuron_of(given)
     sweeps = sweeps_of(cast(Command, design.command), protocol_of(design, neuron).dt)
-    clamp = make_commanded(sweeps, design.noise_pA, design.noise_ms, is_ideal=not design.access_MOhm)
+    clamp = make_commanded(
+        sweeps, design.noise_pA, design.noise_ms, left_out_ms(given, is_ideal=not design.access_MOhm)
+    )
     duration = sum(float(np.ptp(trace.time)) for trace in sweeps)
     protocol = Protocol(duration, typical_step(sweeps[0]), float(sweeps[0].voltage[0]))
     rig = {"access_MOhm": checks.positive(design.access_MOhm, "access_MOhm")} if design.access_MOhm else {}

@@ -42,7 +42,7 @@ from mljax.model.roles import KINETIC, NOISES, RIG_OF_CLAMP, USUAL_GAIN
 from mljax.model.series import FirstGates, Series
 from mljax.numerics.linalg import with_least_floor
 from mljax.objectives.bounds import FreeParameters
-from mljax.objectives.chosen import Chosen, neuron_of
+from mljax.objectives.chosen import Chosen, left_out_ms, neuron_of
 from mljax.objectives.current_term import ClampFilter, counted_ms, current_weight, first_weight
 from mljax.objectives.firing_term import Target, no_firing
 from mljax.objectives.space import Space
@@ -52,7 +52,7 @@ from mljax.solvers import uncertainty
 from mljax.solvers.optimiser import Climb
 from mljax.solvers.optimum import Optimum, conclude
 
-_OPTIONS = ("model", "method", "free", "bounds", "priors", "starts", "subtracted")
+_OPTIONS = ("model", "method", "free", "bounds", "priors", "starts", "subtracted", "settling")
 _STEPS, _REWEIGHINGS = 100, 2
 _STARTS_OF_CHANNELS, _STARTS_OF_CELLS = 8, 3
 
@@ -111,7 +111,7 @@ class Clamp(Method):
     holds_out_by_default = True
     cannot_estimate = NOISES
     modes = ("voltage",)
-    joint_plan = JointPlan(rounds=40, steps=5, first_steps=30, is_likelihood=False)
+    joint_plan = JointPlan(rounds=80, steps=5, first_steps=30, is_likelihood=False)
 
     @classmethod
     def _usually_free(cls, given: Chosen, *, recorded: bool) -> Sequence[str]:
@@ -185,7 +185,7 @@ class Clamp(Method):
             self._of_channels(request) if self.filter.subtracted else self._of_cell(recorded, request)
         )
         held = make_cell(neuron_of(request.given), values)
-        sweeps, notes = binned_sweeps(recorded, is_ideal=held.access_MOhm is None)
+        sweeps, notes = binned_sweeps(recorded, left_out_ms(request.given, is_ideal=held.access_MOhm is None))
         traces, series = list(map(as_fitted, recorded, sweeps)), join_clamped(sweeps).series
         rig = {name: x for name, x in values.items() if name == "gain"}
         target = no_firing(len(traces))

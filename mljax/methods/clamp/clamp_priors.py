@@ -21,6 +21,9 @@ _USUAL_REACH = 9.0
 
 _USUAL_ACCESS_MOHM, _USUAL_FILTER_KHZ = 10.0, 3.0
 
+# The membrane test is this close, in logs. With more room, a wrong neuron hides behind its access.
+_TESTED_SD = 0.3
+
 # Between the two modes of one cell: of all potentials, and of the leak as a share of the input conductance.
 _DRIFT_MV, _DRIFT_SHARE = 3.0, 0.2
 _LEAK_DRIFT_MV = 10.0  # the holding current may change by as much as would move the cell this far
@@ -60,7 +63,7 @@ def tested(traces: Sequence[Trace], held: Mapping[str, float]) -> MembraneTest |
 def rig_guesses(test: MembraneTest | None, held: Mapping[str, float]) -> dict[str, Guess]:
     """For those that are not `held`."""
     found = {
-        "access_MOhm": Guess(test.access_MOhm if test else _USUAL_ACCESS_MOHM, 1.0),
+        "access_MOhm": Guess(test.access_MOhm, _TESTED_SD) if test else Guess(_USUAL_ACCESS_MOHM, 1.0),
         "pipette_pF": Guess(0.0, 5.0),
         "filter_kHz": Guess(_USUAL_FILTER_KHZ, 1.0),
     }

@@ -9,6 +9,7 @@ from mljax.methods.base import Prepared
 from mljax.methods.clamp import clamp_priors
 from mljax.methods.clamp.clamp_samples import binned_sweeps
 from mljax.model.parts import Guess
+from mljax.objectives.chosen import Chosen, left_out_ms
 from mljax.recordings.landmarks import Landmarks
 from mljax.recordings.trace import Trace
 
@@ -28,9 +29,9 @@ def clamp_guesses(
     return rig | clamp_priors.drift_guesses(cell, held)
 
 
-def with_clamp(prepared: Prepared, clamped: Sequence[Trace]) -> Prepared:
+def with_clamp(prepared: Prepared, clamped: Sequence[Trace], given: Chosen) -> Prepared:
     if not clamped:
         return prepared
-    sweeps, notes = binned_sweeps(clamped, is_ideal=prepared.held.access_MOhm is None)
+    sweeps, notes = binned_sweeps(clamped, left_out_ms(given, is_ideal=prepared.held.access_MOhm is None))
     space = replace(prepared.free.space, clamped=join_clamped(sweeps).series)
     return replace(prepared, free=prepared.free._replace(space=space), notes=prepared.notes + notes)

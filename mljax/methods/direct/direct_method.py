@@ -169,10 +169,6 @@ class Direct(Method):
             raise OptionError(
                 f"{', '.join(unused)}: only SAEM uses this. Add --method saem, or leave it out."
             )
-        if "subtracted" in given:
-            raise OptionError(
-                "subtracted: that is for a voltage clamp. Add --clamp voltage, or leave it out."
-            )
         if "assume" in given:
             raise OptionError(
                 "assume: only the method tracking has such priors. Choose it, or leave this out."

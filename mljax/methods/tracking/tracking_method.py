@@ -53,7 +53,7 @@ from mljax.solvers import status
 from mljax.solvers.optimiser import Climb, Local, climb
 from mljax.solvers.optimum import Optimum, conclude
 
-_OPTIONS = ("model", "method", "free", "bounds", "priors", "substeps", "assume")
+_OPTIONS = ("model", "method", "free", "bounds", "priors", "substeps", "assume", "settling")
 
 # A climb goes in three parts, and the voltage is weighed anew after each. More steps predict no better.
 _STEPS, _PARTS = 50, 3
@@ -209,7 +209,7 @@ class Tracking(Method):
         prepared = Prepared(
             method, traces, series, series, parameters, held, target, steady, notes, cell._asdict()
         )
-        return with_clamp(prepared, clamped)
+        return with_clamp(prepared, clamped, request.given)
 
     def prepare_alike(self, cells: Sequence[Sequence[Trace]], request: FitRequest) -> list[Prepared]:
         """They share the shape of their f-I curves, as far as the fitted sweeps show it."""

@@ -116,7 +116,7 @@ def _with_monitored(raw: RawFile, places: list[int], sweeps: list[Signal], unit:
 def find_clamped(raw: RawFile, options: ReadOptions) -> FoundCurrent:
     """`raw.channels` are those of the voltage clamp."""
     if raw.clamp == "current":
-        raise InputError("it is a current-clamp recording. Leave out --clamp.")
+        raise InputError("it is a current-clamp recording. Leave out --clamp, or give --clamp both.")
     places = _currents(raw, options)
     sweeps = [x for k in places for x in _in_picoamperes(raw.channels[k], options.current_unit)]
     others = sum(map(channels.is_current, raw.channels)) > len(places) and options.channel is None

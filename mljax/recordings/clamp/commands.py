@@ -55,14 +55,14 @@ class Bins(NamedTuple):
     counted_ms: np.ndarray  # its duration, or 0 if it is left out
 
 
-def binned(trace: Trace, *, settled: bool) -> Bins:
-    """Short after a jump and on a steep ramp, and long elsewhere. `settled` leaves out the charging."""
+def binned(trace: Trace, settling: float) -> Bins:
+    """Short after a jump and on a steep ramp, and long elsewhere. `settling` ms after a jump do not count."""
     command, since = trace.voltage, since_jump(trace)
     jumps, dt = (
         jump_sizes(command),
         np.append(np.broadcast_to(trace.dt, len(command) - 1), typical_step(trace)),
     )
-    counts = ~clipped(trace) & (since > SETTLING_MS - 1e-6 if settled else True)
+    counts = ~clipped(trace) & (since > settling - 1e-6)
     shares = np.maximum(
         dt / np.clip(_GROWTH * since, dt, np.maximum(dt, _LONGEST_BIN_MS)),
         np.abs(np.diff(command, prepend=command[:1])) / _WIDEST_BIN_MV,
