@@ -10,6 +10,7 @@ nav:
       - Tutorial: tutorial.md
       - recordings.md
       - prediction.md
+      - clamp.md
       - populations.md
       - inputs.md
       - models.md
