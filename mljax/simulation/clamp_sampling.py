@@ -48,6 +48,8 @@ def with_rig(
     cell: Cell, access: float | None, compensation: float, pipette: float | None, bandwidth: float | None
 ) -> Cell:
     """What is None stays as the cell has it. A resistance or a bandwidth of 0 stands for none."""
+    if bandwidth == 0 and pipette is None:
+        pipette = 0  # without the filter, a fitted pipette cannot show
     given = {"access_MOhm": access, "pipette_pF": pipette, "filter_kHz": bandwidth}
     values = {
         name: checks.finite(cell[name] if x is None else x, name)
@@ -139,7 +141,7 @@ def run_command(cell: Cell, trace: Trace, *, subtracted: bool = False) -> ClampR
             "A channel by itself has no membrane to charge, so its clamp is ideal. Leave out access_MOhm."
         )
     is_stepped = cell.rig.access is not None or cell.neuron.coupled
-    parts = int(np.ceil(np.median(trace.dt) / _LONGEST_STEP_MS - 1e-6)) if is_stepped else 1
+    parts = int(np.ceil(0.9999 * np.median(trace.dt) / _LONGEST_STEP_MS)) if is_stepped else 1
     (found,) = run_bins(cell, [_refined(trace, parts)], subtracted=subtracted)
     if not np.isfinite(found.current).all():
         raise InputError(f"{label(trace)}: the clamped current is not finite. Check the parameters.")

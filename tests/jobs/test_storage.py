@@ -181,6 +181,12 @@ def test_version_4_posterior_opens_whole(tmp_path):
     assert_saved_whole([fit, posterior], stored, tmp_path)
 
 
+def test_version_4_clamp_opens_whole(tmp_path):
+    (fit,) = mljax.load(stored := STORED / "result-4-clamp.json")
+    assert fit.prediction.clamp["error"] < 0.1 and list(mljax.figures(fit))[:1] == ["clamp_unseen"]
+    assert_saved_whole([fit], stored, tmp_path)
+
+
 def test_version_4_opens_whole_and_its_checkpoint_shows_its_neuron(tmp_path, monkeypatch):
     population, power, study = mljax.load(STORED / "result-4.json")
     assert "Without the odd cell" in str(population) and power.design["effect_spread"] == {"I": 0.1}

@@ -126,6 +126,8 @@ def test_a_whole_cell_with_its_rig():
     assert list(mljax.figures(fit)) == ["clamp_unseen", "clamp_fitted"]
     free = fit.simulate(current=np.full(2000, 50.0), dt=0.1, noise=False)
     assert free.voltage[-1] == pytest.approx(-45, abs=0.5)
+    unfiltered = fit.simulate(command=np.repeat([-70.0, -80.0], 100), dt=0.01, filter_kHz=0).current
+    assert unfiltered[0] - unfiltered.min() == pytest.approx(10 / 0.014, rel=0.05)
 
 
 def test_a_cell_without_transients_is_refused_unless_its_clamp_is_called_ideal():

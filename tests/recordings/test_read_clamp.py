@@ -177,7 +177,7 @@ def test_bins_keep_the_charge_and_never_span_a_jump(seed):
     trace = clamped(command, random.normal(0, 50, len(command)))
     bins = commands.binned(trace, 0.0)
     assert bins.counted_ms @ bins.current == pytest.approx(0.1 * trace.current.sum())
-    assert max(map(np.ptp, np.split(command, bins.starts[1:]))) < 2.1 and len(bins.time) < len(command) / 2
+    assert max(map(np.ptp, np.split(command, bins.starts[1:]))) < 1.1 and len(bins.time) < len(command) / 2
     np.testing.assert_allclose(bins.jump[bins.jump != 0], np.diff(command)[np.abs(np.diff(command)) > 5])
 
 

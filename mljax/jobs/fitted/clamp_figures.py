@@ -4,6 +4,7 @@ from typing import cast
 
 import numpy as np
 from jax import Array
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mljax.jobs.fitted.fit_result import Fit, cell_of, drawn_cells, is_subtracted
@@ -42,6 +43,12 @@ def _gate_curves(cell: Cell, voltage: np.ndarray) -> dict[str, tuple[np.ndarray,
     }
 
 
+def _draw_band(axis: Axes, voltage: np.ndarray, curve: np.ndarray, draws: np.ndarray) -> None:
+    low, high = np.quantile(draws, [0.025, 0.975], axis=1)
+    axis.fill_between(voltage, low, high, color=MODEL, alpha=0.25, linewidth=0)
+    axis.plot(voltage, curve, color=MODEL, linewidth=1)
+
+
 def gate_figure(fit: Fit) -> Figure:
     """Over the commands that were fitted. Of many gates, only those that move there are shown."""
     commands = np.concatenate([view["command"] for view in fit.clamp_views])
@@ -53,22 +60,18 @@ def gate_figure(fit: Fit) -> Figure:
     pairs = 1 if len(own) <= _FEW_GATES else 2
     rows = -(-len(own) // pairs)
     figure, axes = panels(rows, 2 * pairs, 0.5 + (2.2 if pairs == 1 else 1.5) * rows, used=2 * len(own))
-    for k, name in enumerate(own):
-        for axis, curve, draws, words in zip(
-            axes[2 * k :], own[name], drawn[name], ("steady state", "time constant (ms)"), strict=False
-        ):
-            axis.set_title(f"{name}: {words}", fontsize="medium", loc="left")
-            if curve is None or draws is None:
-                axis.text(0.5, 0.5, "instant", ha="center", transform=axis.transAxes)
-                axis.set(xticks=[], yticks=[])
-                continue
-            low, high = np.quantile(draws, [0.025, 0.975], axis=1)
-            axis.fill_between(voltage, low, high, color=MODEL, alpha=0.25, linewidth=0)
-            axis.plot(voltage, curve, color=MODEL, linewidth=1)
-            axis.set_ylim(
-                0,
-                1.05 * (max(1, curve.max()) if words == "steady state" else min(high.max(), 3 * curve.max())),
-            )
+    for name, left, right in zip(own, axes[::2], axes[1::2], strict=False):
+        (steady, tau), (steadies, taus) = own[name], drawn[name]
+        left.set_title(f"{name}: steady state", fontsize="medium", loc="left")
+        right.set_title(f"{name}: time constant (ms)", fontsize="medium", loc="left")
+        _draw_band(left, voltage, steady, steadies)
+        left.set_ylim(0, 1.05 * max(1, steady.max()))
+        if tau is None or taus is None:
+            right.text(0.5, 0.5, "instant", ha="center", transform=right.transAxes)
+            right.set(xticks=[], yticks=[])
+        else:
+            _draw_band(right, voltage, tau, taus)
+            right.set_ylim(0, min(right.get_ylim()[1], 3 * tau.max()))
     figure.supxlabel("V (mV)", fontsize="medium")
     return figure
 
@@ -86,32 +89,33 @@ def _family(fit: Fit) -> list[ClampRun]:
     return run_bins(cell, [binned(trace, 0.0) for trace in steps], subtracted=is_subtracted(fit))
 
 
+def _shown_currents(fit: Fit, runs: list[ClampRun], time: np.ndarray) -> dict[str, np.ndarray]:
+    """Each with a row for each step."""
+    names = [name for name in runs[0].currents if name not in fit.model.loads]
+    currents = {name: np.stack([np.interp(time, x.time, x.currents[name]) for x in runs]) for name in names}
+    largest = max(np.abs(x).max() for x in currents.values())
+    shown = {name: x for name, x in currents.items() if np.abs(x).max() > _NEGLIGIBLE * largest}
+    return shown if len(shown) == 1 else {"net": np.sum(list(currents.values()), axis=0)} | shown
+
+
+def _draw_iv_curves(axis: Axes, during: np.ndarray) -> None:
+    axis.axhline(0, color=GUIDE, linewidth=0.5)
+    axis.plot(_LEVELS_MV, [x[np.abs(x).argmax()] for x in during], ".-", color=SECOND, label="peak")
+    axis.plot(_LEVELS_MV, during[:, -1], ".-", color=MODEL, label="at the end of the step")
+
+
 def _step_figures(fit: Fit) -> dict[str, Figure]:
     runs = _family(fit)
-    each = [{name: x for name, x in run.currents.items() if name not in fit.model.loads} for run in runs]
-    largest = {name: max(np.abs(one[name]).max() for one in each) for name in each[0]}
-    names = [name for name, size in largest.items() if size > _NEGLIGIBLE * max(largest.values())]
-    each = [{"net": sum(one.values(), np.zeros(1))} | one for one in each]
-    names = ["net"] * (len(names) > 1) + names
+    time = max((run.time for run in runs), key=len)  # a step to the holding potential has fewer bins
+    shown = _shown_currents(fit, runs, time)
     (traces, above), (curves, below) = (
-        grid_for(len(names)) if len(names) > 2 else panels(1, len(names), 2.8) for _ in range(2)
+        grid_for(len(shown)) if len(shown) > 2 else panels(1, len(shown), 2.8) for _ in range(2)
     )
-    for name, over_time, over_voltage in zip(names, above, below, strict=True):
-        during = [
-            one[name][(run.time >= _STEP_MS[0]) & (run.time < _STEP_MS[1])]
-            for run, one in zip(runs, each, strict=True)
-        ]
-        for run, one in list(zip(runs, each, strict=True))[::2]:
-            over_time.plot(run.time, one[name], color=MODEL, linewidth=0.7)
-        over_voltage.axhline(0, color=GUIDE, linewidth=0.5)
-        over_voltage.plot(
-            _LEVELS_MV, [x[np.abs(x).argmax()] for x in during], ".-", color=SECOND, label="peak"
-        )
-        over_voltage.plot(
-            _LEVELS_MV, [x[-1] for x in during], ".-", color=MODEL, label="at the end of the step"
-        )
-        for axis in (over_time, over_voltage):
-            axis.set_title(name)
+    for (name, currents), over_time, over_voltage in zip(shown.items(), above, below, strict=True):
+        over_time.plot(time, currents[::2].T, color=MODEL, linewidth=0.7)
+        _draw_iv_curves(over_voltage, currents[:, (time >= _STEP_MS[0]) & (time < _STEP_MS[1])])
+        over_time.set_title(name)
+        over_voltage.set_title(name)
     for figure, words in ((traces, "time (ms)"), (curves, "V (mV)")):
         figure.supxlabel(words, fontsize="medium")
         figure.supylabel("outward current (pA)", fontsize="medium")

@@ -22,11 +22,8 @@ def draw_currents(views: Sequence[ClampView], *, with_charging: bool) -> Figure:
         currents, errors, commands = axes[column::columns]
         for view in shown:
             time, counted = view["time"], view["counted"]
-            part = (
-                (time > edges[0] + _CHARGING_MS[0]) & (time < edges[0] + _CHARGING_MS[1])
-                if column
-                else time == time
-            )
+            start, stop = edges[0] + np.array(_CHARGING_MS) if column else (-np.inf, np.inf)
+            part = (time > start) & (time < stop)
             kept = np.where(counted | bool(column), 1, np.nan)[part]
             currents.plot(time[part], kept * view["recorded"][part], color=RECORDED, linewidth=0.7)
             currents.plot(time[part], kept * view["predicted"][part], color=SECOND, linewidth=0.7)

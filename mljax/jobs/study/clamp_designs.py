@@ -33,12 +33,8 @@ class Commanded(NamedTuple):
 
 
 def sweeps_of(command: Command, dt: float) -> list[Trace]:
-    rows = (
-        list(command)
-        if isinstance(command, list | tuple) and command and not np.isscalar(command[0])
-        else [command]
-    )
-    rows = list(cast(np.ndarray, command)) if getattr(command, "ndim", 1) == 2 else rows
+    is_list = isinstance(command, list | tuple) and not all(map(np.isscalar, command))
+    rows = list(cast(list[Trace], command)) if is_list or getattr(command, "ndim", 1) == 2 else [command]
     sweeps = [commanded(cast(Trace, row), None if isinstance(row, Trace) else dt) for row in rows]
     limits.require_within(
         sum(len(x.voltage) for x in sweeps), limits.SAMPLES, "samples", "Shorten the command"

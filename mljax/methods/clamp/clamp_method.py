@@ -66,7 +66,7 @@ def _refuse(unused: Sequence[str]) -> None:
         raise OptionError(f"{', '.join(unused)}: a fit in voltage clamp has no use for this. Leave it out.")
 
 
-def _of_channels(neuron: Neuron) -> set[str]:
+def _channels_parameters(neuron: Neuron) -> set[str]:
     """The parameters that a subtracted current depends on."""
     parts: list[usage.Piece] = [*neuron.channels.values(), *neuron.gates.values(), *neuron.pools.values()]
     return {str(neuron.shift), *(name for part in parts for name in usage.names_used(part))}
@@ -125,7 +125,7 @@ class Clamp(Method):
             names = ranges_of(neuron).recorded_free()
         else:
             names = [name for name in neuron.parameters if name not in (*hold, "C")]
-        able = _of_channels(neuron) if given.get("subtracted") else neuron.parameters
+        able = _channels_parameters(neuron) if given.get("subtracted") else neuron.parameters
         return [name for name in names if name in able and neuron.role(name) not in NOISES]
 
     @classmethod
@@ -133,7 +133,7 @@ class Clamp(Method):
         given, free, cell, _, recorded, _ = asked
         neuron, subtracted = cell.neuron, bool(given.get("subtracted"))
         _refuse([name for name in given if name not in _OPTIONS])
-        if subtracted and (unseen := [name for name in free if name not in _of_channels(neuron)]):
+        if subtracted and (unseen := [name for name in free if name not in _channels_parameters(neuron)]):
             raise OptionError(
                 f"A subtracted current does not show {', '.join(unseen)}. Leave that out of --free."
             )

@@ -15,7 +15,7 @@ _ABRUPT = 5.0  # a smaller jump is so many times the changes beside it
 
 # A bin lasts this share of the time since the last jump, within these limits. Its mean then differs from
 # the value at its centre by about 0.1% of the current.
-_GROWTH, _LONGEST_BIN_MS, _WIDEST_BIN_MV = 0.1, 5.0, 2.0
+_GROWTH, _LONGEST_BIN_MS, _WIDEST_BIN_MV = 0.1, 5.0, 1.0
 
 _FEWEST_CLIPPED = 5
 _SAME_COMMAND_MV = 0.5
