@@ -1,5 +1,7 @@
 from .errors import InputError as InputError
 from .errors import OptionError as OptionError
+from .jobs.compare.comparing import compare as compare
+from .jobs.compare.comparison_result import Comparison as Comparison
 from .jobs.configuring import configure as configure
 from .jobs.filter.filtered import Filtered as Filtered
 from .jobs.filter.filtering import filter as filter
@@ -26,6 +28,8 @@ from .jobs.reports import write_report as write_report
 from .jobs.score.prediction import Prediction as Prediction
 from .jobs.simulate.sample_paths import Simulation as Simulation
 from .jobs.simulate.simulating import simulate as simulate
+from .jobs.stimulus.designing import stimulus as stimulus
+from .jobs.stimulus.stimulus_result import Stimulus as Stimulus
 from .jobs.storage import load as load
 from .jobs.storage import save as save
 from .jobs.study.designs import Design as Design

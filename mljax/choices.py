@@ -20,3 +20,6 @@ USUAL_MODEL = {"voltage": "passive", "both": "adaptive"}
 
 # The priors of the method tracking on what the fitted sweeps do not show.
 ASSUMPTIONS = ("fi-curve", "no-block")
+
+# What a comparison finds where no one kind of current has changed.
+NOTHING, SEVERAL = NO_KINDS = "nothing", "several"

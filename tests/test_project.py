@@ -21,7 +21,20 @@ LAYERS = (
     "numerics recordings model batch simulation filters features objectives solvers methods presentation "
 )
 LAYERS += "jobs cli"
-JOBS = ["simulate", "filter", "score", "fitted", "fit", "study", "inputs", "population", "power", "posterior"]
+JOBS = [
+    "simulate",
+    "filter",
+    "score",
+    "fitted",
+    "fit",
+    "compare",
+    "stimulus",
+    "study",
+    "inputs",
+    "population",
+    "power",
+    "posterior",
+]
 SOURCES = sorted((ROOT / "mljax").rglob("*.py"))
 SHARED = ("checks", "choices", "errors", "files", "limits", "provenance", "version")
 

@@ -19,7 +19,9 @@ class Joined(NamedTuple):
     rows: list[slice]  # of each sweep's own samples
 
 
-def join_clamped(sweeps: Sequence[Bins], *, padded: bool = True) -> Joined:
+def join_clamped(sweeps: Sequence[Bins], *, padded: bool = True, length: int = 0) -> Joined:
+    """If it is `padded`, then to at least that `length`."""
+
     def column(values: Sequence[np.ndarray], lead: float | None) -> np.ndarray:
         """Without a value for the `lead`, a sweep's first one stands there."""
         parts = [np.append(np.full(_LEAD, x[0] if lead is None else lead), x) for x in values]
@@ -31,7 +33,7 @@ def join_clamped(sweeps: Sequence[Bins], *, padded: bool = True) -> Joined:
         column([x.current for x in sweeps], None),
     ]
     ends = np.cumsum([_LEAD + len(x.time) for x in sweeps]).tolist()
-    extra, dtype = (0, padded_length(ends[-1]) - ends[-1] if padded else 0), working_dtype()
+    extra, dtype = (0, padded_length(max(ends[-1], length)) - ends[-1] if padded else 0), working_dtype()
     own = [column([x.jump for x in sweeps], 0), column([x.counted_ms for x in sweeps], 0)]
     series = Series._make(
         [

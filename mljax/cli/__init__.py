@@ -7,7 +7,20 @@ from typing import Annotated
 import typer
 
 # Each adds its command.
-from mljax.cli import filter, fit, info, inputs, model, population, posterior, power, predict, simulate, study  # noqa: F401
+from mljax.cli import (  # noqa: F401
+    compare,
+    filter,
+    fit,
+    info,
+    inputs,
+    model,
+    population,
+    posterior,
+    power,
+    predict,
+    simulate,
+    study,
+)
 from mljax.cli.shared_options import app
 from mljax.errors import InputError, OptionError
 from mljax.version import __version__

@@ -77,4 +77,8 @@ def is_own_table(file: Path) -> bool:
         "experiments.csv",
         "inputs.csv",
         "draws.csv",
+        "candidates.csv",
+        "sensitive.csv",
+        "stimulus.csv",
+        "stimulus.atf",
     ) and any(beside)

@@ -25,13 +25,9 @@ _FILES = ("predictions.csv", "prediction.html")
 def _read(
     paths: list[Path], options: "ReadOptions", sweeps: "Sweeps", window: "Window"
 ) -> Iterator[list["Trace"]]:
-    from mljax.cli.sources import each_once, recordings_in
-    from mljax.recordings.folders import sources
-    from mljax.recordings.reading import apply_window, pick_sweeps
+    from mljax.cli.sources import sweeps_in
 
-    files = each_once((file for path in paths for file in recordings_in(path)), paths, options)
-    for source in sources(files, options):
-        traces = [apply_window(trace, window) for trace in pick_sweeps(source.open(options), sweeps)]
+    for traces in sweeps_in(paths, options, sweeps, window):
         for note in dict.fromkeys(note for trace in traces for note in trace.notes):
             output.remark(f"Note: {note}")
         yield traces

@@ -1,6 +1,6 @@
 """From the files and folders named on the command line to recordings."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from mljax.cli import output
@@ -9,7 +9,9 @@ from mljax.errors import InputError
 from mljax.recordings import folders
 from mljax.recordings.formats import SUFFIXES
 from mljax.recordings.read_options import ReadOptions
+from mljax.recordings.reading import Sweeps, Window, apply_window, pick_sweeps
 from mljax.recordings.tables.cell_table import lists_cells
+from mljax.recordings.trace import Trace
 
 
 def _is_table(file: Path) -> bool:
@@ -44,3 +46,12 @@ def each_once(files: Iterable[Path], named: Iterable[Path], options: ReadOptions
     ):
         unique.pop(current, None)
     return list(unique.values())
+
+
+def sweeps_in(
+    paths: list[Path], options: ReadOptions, sweeps: Sweeps, window: Window
+) -> Iterator[list[Trace]]:
+    """Those of each recording."""
+    files = each_once((file for path in paths for file in recordings_in(path)), paths, options)
+    for source in folders.sources(files, options):
+        yield [apply_window(trace, window) for trace in pick_sweeps(source.open(options), sweeps)]

@@ -100,6 +100,16 @@ CAPTIONS = {
         "short spans.",
     ),
     "input_detail": ("In detail", "Around the highest voltage. The true input is rougher than its estimate."),
+    "sensitive_current": (
+        "The drug-sensitive current",
+        "Before less after, along the voltage of the second recording, with a 95% band. It is positive "
+        "where an outward current was lost, and rests on no one name. In a spike it can leave the picture.",
+    ),
+    "sensitive_iv": (
+        "Its I-V curve",
+        "Its mean over all the time that the second recording spent near each voltage, with a 95% band. A "
+        "slow current has not reached its steady state there.",
+    ),
     "profiles": (
         "Profile likelihoods",
         "They take the model as true. Where it is rejected, the robust standard errors are the safer guide.",

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 from mljax.errors import InputError, OptionError
 from mljax.files import write_atomically
 from mljax.jobs import captions
+from mljax.jobs.compare import comparison_tables
+from mljax.jobs.compare.comparison_result import Comparison
 from mljax.jobs.fitted import fit_tables, prediction_job
 from mljax.jobs.fitted.evidence import evidence_of
 from mljax.jobs.fitted.fit_fields import InputFault
@@ -20,6 +22,7 @@ from mljax.jobs.population.population_result import Population
 from mljax.jobs.posterior.posterior_result import Posterior
 from mljax.jobs.score import clamp_scores
 from mljax.jobs.score.prediction import Prediction, prediction_rows
+from mljax.jobs.stimulus.stimulus_result import Stimulus
 from mljax.jobs.study.study_result import Study
 from mljax.methods.catalogue import has_likelihood
 
@@ -57,19 +60,29 @@ def _fit_figures(fit: Fit, *, full: bool) -> "dict[str, Figure]":
 
 
 def figures(
-    result: Fit | Prediction | Population | Inputs | Study | Posterior | Sequence[Profile],
+    result: Fit
+    | Prediction
+    | Population
+    | Inputs
+    | Study
+    | Posterior
+    | Comparison
+    | Stimulus
+    | Sequence[Profile],
 ) -> "dict[str, Figure]":
     """A result's Matplotlib figures, by name.
 
     Args:
-        result: A `Fit`, `Prediction`, `Population`, `Inputs`, `Study` or `Posterior`; or the list that
-            `profile` returns.
+        result: A `Fit`, `Prediction`, `Population`, `Inputs`, `Study`, `Posterior`, `Comparison` or
+            `Stimulus`; or the list that `profile` returns.
     """
+    from mljax.jobs.compare import comparison_figures
     from mljax.jobs.fitted import fit_figures
     from mljax.jobs.inputs import input_figures
     from mljax.jobs.population import population_figures
     from mljax.jobs.posterior import posterior_figures
     from mljax.jobs.score import prediction_figures
+    from mljax.jobs.stimulus import stimulus_figures
     from mljax.jobs.study import study_figures
 
     match result:
@@ -85,10 +98,15 @@ def figures(
             return {"estimates": study_figures.box_plots(result)}
         case Posterior():
             return {"posterior": posterior_figures.histograms(result)}
+        case Comparison():
+            return comparison_figures.draw(result)
+        case Stimulus():
+            return stimulus_figures.draw(result)
         case [_, *_] if all(isinstance(one, Profile) for one in result):
             return {"profiles": fit_figures.profile_plots(result)}
     raise OptionError(
-        "Figures are drawn for one Fit, Prediction, Population, Inputs, Study or Posterior, or for profiles."
+        "Figures are drawn for one Fit, Prediction, Population, Inputs, Study, Posterior, Comparison or "
+        "Stimulus, or for profiles."
     )
 
 
@@ -106,6 +124,7 @@ def _page(template: str, sections: Sequence["Section"], **known: object) -> str:
     from mljax.presentation import page
 
     known |= {"captions": captions, "tables": fit_tables, "prediction_rows": prediction_rows}
+    known |= {"comparison_tables": comparison_tables}
     known |= {"clamp_rows": clamp_scores.clamp_rows, "clamp_words": clamp_scores.in_words}
     return page.render(f"jobs/{template}.html", sections, **known)
 
@@ -122,7 +141,7 @@ def report_page(
     return _page("fitted/fits", sections, errors=errors)
 
 
-def page_of(*results: Prediction | Population | Inputs) -> str:
+def page_of(*results: Prediction | Population | Inputs | Comparison) -> str:
     """A population's ends with the first figure of some cells that are fitted poorly."""
     _log.info("Drawing the report")
     from mljax.presentation import page
@@ -132,6 +151,8 @@ def page_of(*results: Prediction | Population | Inputs) -> str:
         sections += [_section(first.cells[one["row"]], (), full=False) for one in first.poor[:_POOR_CELLS]]
         known = {"population_tables": population_tables, "population_words": population_words}
         return _page("population/population", sections, **known)
+    if isinstance(first, Comparison):
+        return _page("compare/comparison", sections)
     return _page(
         "inputs/inputs" if isinstance(first, Inputs) else "score/prediction",
         sections,
@@ -140,7 +161,7 @@ def page_of(*results: Prediction | Population | Inputs) -> str:
 
 
 def write_report(
-    fits: Fit | Sequence[Fit] | Prediction | Population | Inputs,
+    fits: Fit | Sequence[Fit] | Prediction | Population | Inputs | Comparison,
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
@@ -148,11 +169,11 @@ def write_report(
     """Write a report as one self-contained HTML page.
 
     Args:
-        fits: A `Fit`, a list of them, a `Prediction`, a `Population` or `Inputs`.
+        fits: A `Fit`, a list of them, a `Prediction`, a `Population`, `Inputs` or a `Comparison`.
         path: The file to write.
         overwrite: Whether to replace a file that exists.
     """
-    if isinstance(fits, Prediction | Population | Inputs):
+    if isinstance(fits, Prediction | Population | Inputs | Comparison):
         text = page_of(fits)
     else:
         text = report_page([fits] if isinstance(fits, Fit) else fits)

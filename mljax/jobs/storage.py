@@ -7,28 +7,32 @@ from typing import Any
 
 from mljax.errors import OptionError
 from mljax.files import write_atomically
+from mljax.jobs.compare.comparison_result import Comparison
 from mljax.jobs.fitted.fit_result import Fit
 from mljax.jobs.inputs.input_result import Inputs
 from mljax.jobs.population.population_result import Population
 from mljax.jobs.posterior.posterior_result import Posterior
 from mljax.jobs.power.power_result import Power
+from mljax.jobs.stimulus.stimulus_result import Stimulus
 from mljax.jobs.study.study_result import Study
 from mljax.presentation.tagged_json import decoded, encoded
 
-Saved = Fit | Study | Population | Power | Inputs | Posterior
+Saved = Fit | Study | Population | Power | Inputs | Posterior | Comparison | Stimulus
 
 
 def save(result: Saved | Sequence[Saved], path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Save results as one JSON file, with the fitted samples, settings, seed and versions.
 
     Args:
-        result: A `Fit`, a `Study`, a `Population`, a `Power`, `Inputs`, a `Posterior`, or a list of them.
+        result: A `Fit`, a `Study`, a `Population`, a `Power`, `Inputs`, a `Posterior`, a `Comparison`, a
+            `Stimulus`, or a list of them.
         path: The file to write.
         overwrite: Whether to replace a file that exists.
     """
     if not all(isinstance(one, Saved) for one in (result if isinstance(result, list | tuple) else [result])):
         raise OptionError(
-            "Only a Fit, a Study, a Population, a Power, Inputs, a Posterior or a list of them can be saved."
+            "Only a Fit, a Study, a Population, a Power, Inputs, a Posterior, a Comparison, a Stimulus or a "
+            "list of them can be saved."
         )
     write_atomically(path, encoded(result), overwrite=overwrite)
 

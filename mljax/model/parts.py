@@ -51,6 +51,7 @@ class Channel:
         permeability: In um/s, in place of both `conductance` and `reversal`. The current then follows the
             Goldman-Hodgkin-Katz equation for its `ion`.
         factor: A formula that multiplies the current. It can use any gate by its name.
+        kind: What a drug would block, such as "sodium". By default `compare` tells it from the behaviour.
     """
 
     conductance: Quantity | None = None
@@ -59,6 +60,7 @@ class Channel:
     ion: str | None = None
     permeability: Quantity | None = None
     factor: Formula | None = None
+    kind: str | None = None
 
     @property
     def follows_pool(self) -> bool:

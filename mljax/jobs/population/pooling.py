@@ -19,6 +19,7 @@ from mljax.jobs.fit.fitting import make_request, usable_sweeps
 from mljax.jobs.fit.problems import CellSweeps, held_out, prepare_alike
 from mljax.jobs.given_traces import Data, is_collection, mode_of
 from mljax.jobs.options import Options
+from mljax.jobs.population.blocks import with_blocks
 from mljax.jobs.population.comparing_groups import compare
 from mljax.jobs.population.conclusions import make_population
 from mljax.jobs.population.design.covariates import Table, label_of_value
@@ -113,7 +114,8 @@ def fit_cells(
         "Let fewer parameters --vary",
     )
     cohort = make_cohort(problems, chosen, request, memory_mib, checkpoint, progress)
-    return make_population(cohort, compare(cohort, grouping.coded), grouping, names)
+    found = make_population(cohort, compare(cohort, grouping.coded), grouping, names)
+    return with_blocks(found, cohort, grouping)
 
 
 def population(

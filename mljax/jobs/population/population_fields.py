@@ -2,6 +2,8 @@
 
 from typing import TypedDict
 
+from mljax.jobs.compare.weighing import Candidate
+
 
 class Effect(TypedDict):
     value: float
@@ -10,6 +12,14 @@ class Effect(TypedDict):
     p: float
     p_adjusted: float
     df: float
+
+
+class Block(TypedDict):
+    changed: str | None
+    verdict: str
+    candidates: dict[str, Candidate]
+    others: dict[str, float]
+    cells: dict[str, str | None]
 
 
 class PoorCell(TypedDict):

@@ -13,7 +13,7 @@ from mljax.errors import InputError, OptionError
 from mljax.jobs.fitted.fit_result import Fit
 from mljax.jobs.options import Informed, Options, PriorOfCells
 from mljax.jobs.population.design.covariates import Covariate, label_of_value
-from mljax.jobs.population.population_fields import Effect, PoorCell, Reanalysis
+from mljax.jobs.population.population_fields import Block, Effect, PoorCell, Reanalysis
 from mljax.methods.catalogue import Settings, options_of
 from mljax.model import arguments
 from mljax.model.formats import model_files
@@ -73,6 +73,10 @@ class Population(frames.Result, PriorOfCells):
         odd: The `row`, `name` and `reason` of each cell that lies far from the others. These still count.
         without: Under "odd", the `typical`, `effects` and `recorded_effects` without those cells, whose
             `rows` and `names` it gives. Under "poor", the same without the poorly fitted ones either.
+        blocks: For each term that "tracking" has fitted within cells: the `changed`, `verdict`, `candidates`
+            and `others` of all cells together, as in a `Comparison`, and under `cells` what each says alone.
+            The `effects` on the channels' conductances then come from this. Their `p` is twice the
+            posterior's smaller tail, which needs no adjusting.
     """
 
     status: str
@@ -110,6 +114,7 @@ class Population(frames.Result, PriorOfCells):
     effect_spreads: dict[str, dict[str, float]] = field(default_factory=dict)
     odd: list[PoorCell] = field(default_factory=list)
     without: dict[str, Reanalysis] = field(default_factory=dict)
+    blocks: dict[str, Block] = field(default_factory=dict)
 
     def prior(self, group: Mapping[str, object] | None = None) -> dict[str, Prior]:
         """The law of a new cell from a new animal, as the `priors` of a fit.

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from itertools import chain
 
 from mljax.features.names import PROPERTIES
+from mljax.jobs.compare.comparison_tables import candidate_rows
 from mljax.jobs.fitted.fit_result import Fit
 from mljax.jobs.fitted.fit_rows import fit_row
 from mljax.jobs.fitted.fit_tables import MOST_ESTIMATES, runs_free
@@ -141,6 +142,8 @@ def _shown(population: Population) -> Summary:
     for words, found in (("Without a model:", population.recorded_effects), ("In the models:", None)):
         if table := effect_rows(population, MOST_ESTIMATES, found=found):
             parts += [f"\n{words}", table]
+    for term, one in population.blocks.items():
+        parts += [f"\nThe current that {term} changed:", candidate_rows(one["candidates"], one["others"], {})]
     return [*parts, law_rows(population, MOST_ESTIMATES)]
 
 

@@ -120,6 +120,10 @@ def _without(population: Population, kind: str, found: Reanalysis, *, with_model
 
 def conclusions(population: Population) -> list[str]:
     sentences = _of_recordings(population, "In the recordings, without a model", population.recorded_effects)
+    sentences += [
+        f"In the joint fits of {len(one['cells'])} cells, {_against(population, term)}: {one['verdict']}"
+        for term, one in population.blocks.items()
+    ]
     are_sound = 2 * len(population.poor) < len(population.cells)
     if are_sound:
         sentences += _of_models(population, "In the models", population.effects, population.recorded_effects)

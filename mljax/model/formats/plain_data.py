@@ -101,6 +101,12 @@ def _title(value: object, place: str) -> str:
     return value
 
 
+def _kind(value: object, place: str) -> str:
+    if (kind := _title(value, place)) in choices.NO_KINDS:
+        refuse(place, f"{kind!r} is what a comparison says when no one kind has changed. Choose another.")
+    return kind
+
+
 def _names(value: object, place: str) -> tuple[str, ...]:
     if not (isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)):
         refuse(place, f'Give a list of names, such as ["g_K", "I"], not {value!r}.')
@@ -213,6 +219,7 @@ _READERS: dict[str, Reader] = {
     "factor": _formula,
     "change": _formula,
     "ion": _title,
+    "kind": _kind,
     "measured_at": celsius,
     "gates": partial(_named, _power),
     "bounds": _bounds,

@@ -1,0 +1,1 @@
+"""Name the current that changed between two recordings of a cell."""

@@ -1,0 +1,116 @@
+"""From a finished comparison to its result."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mljax.choices import NOTHING
+from mljax.jobs.compare.comparison_job import RECORDINGS, Compared
+from mljax.jobs.compare.comparison_result import Amount, Comparison
+from mljax.jobs.compare.joint_fit import Fitted
+from mljax.jobs.compare.sensitive_current import sensitive_current
+from mljax.jobs.compare.spike_changes import FEATURES
+from mljax.jobs.compare.verdicts import verdict_of
+from mljax.jobs.compare.weighing import Weighed, weigh
+from mljax.model.changes import ACCESS, BRIDGE, OFFSET
+from mljax.model.kinds import LEAK
+from mljax.model.neuron import Neuron
+from mljax.objectives.balance.constants import CONSTANTS
+from mljax.provenance import library_versions
+from mljax.recordings.trace import checksum
+from mljax.solvers.uncertainty import Z_95
+
+
+def _amount(value: float, sd: float, scaled: Callable[[np.ndarray], np.ndarray] = np.exp) -> Amount:
+    middle, *interval = scaled(value + Z_95 * sd * np.array([0, -1, 1])).tolist()
+    return Amount(value=middle, interval=interval)
+
+
+def _drift(compared: Compared, best: Fitted) -> dict[str, Amount]:
+    setting, (values, sds) = compared.setting, (x[0] for x in best.coefficients)
+    changes, held, traces = setting.changes, setting.space.held, setting.prepared.traces
+    places = {"offset_mV": (changes.of_rig(OFFSET), np.positive)}
+    if (
+        held.electrode is not None
+        and all(one.current_unit and one.clamp == "current" for one in traces)
+        and "electrode" in setting.space.free
+    ):
+        places["bridge_MOhm"] = changes.of_rig(BRIDGE), lambda x: 1000 * x  # type: ignore[assignment]
+    if held.access_MOhm is not None:
+        places["access_factor"] = changes.of_rig(ACCESS), np.exp  # type: ignore[assignment]
+    if any(one.kind == LEAK for one in compared.curves) and LEAK in dict(changes.channels):
+        places["leak_factor"] = changes.of_channel(LEAK), np.exp  # type: ignore[assignment]
+    return {name: _amount(values[k], sds[k], scaled) for name, (k, scaled) in places.items()}
+
+
+def _spike(compared: Compared) -> dict[str, Amount]:
+    """Only where both recordings have spikes."""
+    (values, errors), cell, found = compared.spikes, compared.setting.cell, {}
+    for name, value, error in zip(FEATURES, values, errors, strict=True) if np.isfinite(errors).all() else ():
+        if name == "peak":
+            found["peak_mV"] = _amount(value, error, lambda x: x * (cell.peak - cell.threshold))
+        else:
+            found[name] = _amount(value, error)
+    return found
+
+
+def _washout(compared: Compared, weighed: Weighed) -> dict[str, Amount]:
+    """The washout's factor is no surer than the first, whose interval allows for the model's own error."""
+    found = {}
+    for one in compared.joint.each if len(compared.recordings) > 2 else ():
+        kind, channels, is_shift, *_ = one.problem.hypothesis
+        if channels and not is_shift and list(channels) == weighed.candidates[kind]["channels"]:
+            (_, value), (_, sd) = (x[:, -1] for x in one.coefficients)
+            found[kind] = _amount(value, np.hypot(sd, value / np.sqrt(2 * CONSTANTS.exactness)))
+    return found
+
+
+def _misfit_mV(compared: Compared) -> float:
+    return 10 * compared.joint.errors.sds["shared calm"]
+
+
+def make_comparison(
+    compared: Compared, model: Neuron, held: dict[str, float], seed: int, warnings: list[str]
+) -> Comparison:
+    recordings, setting, joint = (
+        dict(zip(RECORDINGS, compared.recordings, strict=False)),
+        compared.setting,
+        compared.joint,
+    )
+    weighed, misfit = weigh(compared.curves), _misfit_mV(compared)
+    sensitive, verdict = sensitive_current(setting, joint, compared.evaluate), verdict_of(*weighed[:3])
+    if misfit > CONSTANTS.poor_mV:
+        warnings = [
+            *warnings,
+            f"The model fits this cell poorly: between spikes, its errors would move it by {misfit:.2g} mV. "
+            + (
+                "They could hide a change."
+                if weighed.changed == NOTHING
+                else "Check the answer with --check, or try another --model."
+            ),
+        ]
+    notes = [note for own in recordings.values() for one in own for note in one.notes] + setting.notes
+    return Comparison(
+        sources={
+            name: ", ".join(dict.fromkeys(one.source for one in own)) for name, own in recordings.items()
+        },
+        changed=weighed.changed,
+        verdict=verdict,
+        candidates=weighed.candidates,
+        others=weighed.others,
+        washout=_washout(compared, weighed),
+        drift=_drift(compared, joint.each[int(weighed.masses.sum(1).argmax())]),
+        spike=_spike(compared),
+        sweeps=sensitive.sweeps,
+        iv_curves=sensitive.iv_curves,
+        unit=sensitive.unit,
+        misfit_mV=misfit,
+        before=[one.trace for mode in setting.modes for one in mode.sweeps[0]],
+        model=model,
+        held=held,
+        checksums={name: list(dict.fromkeys(map(checksum, own))) for name, own in recordings.items()},
+        seed=seed,
+        versions=library_versions(),
+        warnings=warnings,
+        notes=list(dict.fromkeys(notes)),
+    )

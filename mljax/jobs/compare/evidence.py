@@ -1,0 +1,98 @@
+"""How well each hypothesis explains one cell, as a curve over the size of its change."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from mljax.choices import NOTHING, SEVERAL
+from mljax.jobs.compare.joint_fit import Fitted, JointFit
+from mljax.jobs.compare.setting import Setting
+from mljax.jobs.compare.spike_changes import SpikeChanges
+from mljax.objectives.balance.constants import CONSTANTS
+
+# The logarithm of a factor, or a shift in tens of mV.
+SIZES = np.linspace(-5, 2.5, 376)
+MV_A_SIZE = 10.0
+
+_MOST_BEYOND = 8.0  # by which a curve may rise above the best evidence, which is an average over its sizes
+_SHAPING_SHARE = 0.3  # of a spike's current
+
+
+class Curve(NamedTuple):
+    kind: str
+    channels: tuple[str, ...]
+    is_shift: bool
+    log_likelihood: np.ndarray  # at the `SIZES`
+
+
+def _spike_shares(setting: Setting, joint: JointFit) -> np.ndarray:
+    """(2, channels): of the inward charge as the spike rises, and of the outward one as it falls.
+
+    Where the neuron has the usual kind for that, only its channels count.
+    """
+    rows, cell, charges = setting.rows, setting.cell, joint.currents * setting.rows.duration[:, None]
+    within = (rows.voltage > cell.threshold + 10) & ~setting.origins.clamped
+    rising = rows.voltage - rows.recent[:, 0] > (cell.peak - cell.threshold) / 5
+    shares = np.array([-charges[within & rising].sum(0), charges[within & ~rising].sum(0)]).clip(0)
+    kinds = {x: one.problem.hypothesis.kind for one in joint.each for x in one.problem.hypothesis.channels}
+    for own, usual in zip(shares, ("sodium", "fast potassium"), strict=True):
+        if usual in kinds.values():
+            own[:] = (own + 1e-9) * [kinds.get(name) == usual for name, _ in setting.changes.channels]
+    return shares / (shares.sum(1, keepdims=True) + 1e-30)
+
+
+def _over_sizes(fitted: Fitted) -> np.ndarray:
+    """The log-likelihood of the currents: the evidence, times the size's posterior over its prior."""
+    hypothesis = fitted.problem.hypothesis
+    if not hypothesis.channels or not np.isfinite(fitted.evidence):
+        return np.full(len(SIZES), fitted.evidence)
+    (value, sd), sizes = (
+        (x[0, -1] for x in fitted.coefficients),
+        SIZES * (MV_A_SIZE if hypothesis.is_shift else 1),
+    )
+    return (
+        fitted.evidence + stats.norm.logpdf(sizes, value, sd) - stats.norm.logpdf(sizes, 0, hypothesis.sd[-1])
+    )
+
+
+def _doubted(shortfall: np.ndarray, gain: float) -> np.ndarray:
+    """No channel is exactly the cell's. So the more there is to explain, the less a shortfall counts.
+
+    `gain` is what the best hypothesis has over no change. The law is Student's, in place of the normal one.
+    """
+    tails = CONSTANTS.tails
+    scale = tails * (1 + gain / CONSTANTS.exactness)
+    return -tails * np.where(
+        shortfall > 0, np.log1p(np.abs(shortfall) / scale), shortfall.clip(-_MOST_BEYOND) / scale
+    )
+
+
+def _of_any_size(spikes: SpikeChanges, sd: np.ndarray) -> float:
+    """Of the shape, where the spike's two currents may have changed with these sds, but with long tails."""
+    levels = stats.t.ppf((np.arange(60) + 0.5) / 60, 4)
+    blocks = np.stack(np.meshgrid(levels, levels), -1).reshape(-1, 2) * sd
+    return float(special.logsumexp(spikes.log_likelihood(blocks)) - np.log(len(blocks)))
+
+
+def curves_of(setting: Setting, joint: JointFit, spikes: SpikeChanges) -> list[Curve]:
+    """From the currents, and from the spike's shape."""
+    evidences = {
+        one.problem.hypothesis.kind: one.evidence for one in joint.each if not one.problem.hypothesis.channels
+    }
+    best, shares = max(one.evidence for one in joint.each), _spike_shares(setting, joint)
+    gain, curves = min(best - evidences[NOTHING], 1e6), []
+    # Where the spikes' currents differ in a way that no channel imitates, they may point to the wrong one.
+    blindness = CONSTANTS.blindness * min(1, joint.errors.sds["own active"] / CONSTANTS.unimitated) ** 4
+    for one in joint.each:
+        kind, channels, is_shift, *_ = hypothesis = one.problem.hypothesis
+        height = _doubted(best - _over_sizes(one), gain)
+        share = shares[:, list(map(setting.changes.of_channel, channels))].sum(1)
+        if hypothesis.is_block and share.max() > _SHAPING_SHARE and np.isfinite(spikes.error).any():
+            height = np.logaddexp(height, np.log(blindness))
+        if hypothesis.is_block:
+            height = height + spikes.log_likelihood(np.outer(SIZES, share))
+        else:
+            height = height + _of_any_size(spikes, np.full(2, 0.5) if kind == SEVERAL else 0.3 * share)
+        curves.append(Curve(kind, channels, is_shift, height))
+    return curves

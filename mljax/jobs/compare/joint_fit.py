@@ -1,0 +1,144 @@
+"""One fit of all recordings, with shared kinetics, under every hypothesis."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mljax.errors import InputError
+from mljax.jobs.compare.climbing import Height, Problem, Shared, climb
+from mljax.jobs.compare.evaluating import Evaluator, Missed
+from mljax.jobs.compare.hypotheses import Hypothesis
+from mljax.jobs.compare.setting import Setting
+from mljax.model.kinds import LEAK
+from mljax.objectives.balance.constants import CONSTANTS
+from mljax.objectives.balance.errors import Errors, parts_of
+
+_log = logging.getLogger("mljax")
+
+_PLAIN_STEPS, _ROUNDS, _ROUND_STEPS, _IMPROVEMENTS = 25, 3, 12, 4
+_OWN_STEPS, _SECOND_STEPS = 6, 4
+_FINE, _ROUGH = 0.03, 0.2  # in log-likelihood
+
+
+class Fitted(NamedTuple):
+    problem: Problem
+    top: Height
+
+    @property
+    def evidence(self) -> float:
+        return self.problem.evidence(self.top)
+
+    @property
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their values and their sds, with a row for each later recording."""
+        sds = np.sqrt(np.linalg.inv(self.top.curvature).diagonal())
+        return self.problem.split(self.top.point)[1], self.problem.split(sds)[1]
+
+
+class JointFit(NamedTuple):
+    each: list[Fitted]  # in the order of the hypotheses
+    errors: Errors
+    currents: np.ndarray  # (rows, channels), outward: those of the first, plain fit
+
+
+def _own_prior(setting: Setting) -> Shared:
+    """The neuron's. The bounds that it does not state itself are wider than in a fit."""
+    space, priors = setting.space, setting.prepared.free.priors
+    mean, lower, upper = (np.array(x, float) for x in (space.position(space.held), space.lower, space.upper))
+    sd = (upper - lower) / 6
+    for k, (name, logged) in enumerate(zip(space.free, space.logged, strict=True)):
+        if prior := priors.get(name):
+            mean[k] = np.log(prior.mean) if logged else prior.mean
+            sd[k] = prior.sd * prior.mean ** (int(prior.log) - int(logged))
+        if prior and not (name in space.held.neuron.parameters and space.held.neuron.parameter(name).bounds):
+            reach = np.array([min(mean[k] - lower[k], 3 * sd[k]), upper[k] - mean[k]])
+            lower[k], upper[k] = mean[k] + CONSTANTS.reach * reach * [-1, 1]
+    return Shared(mean, np.diag(sd**-2.0), sd, lower, upper)
+
+
+def _plain_fit(setting: Setting, several: Hypothesis, evaluate: Evaluator) -> Fitted:
+    """By least squares, in which the model must explain all that it can.
+
+    Its posterior is the prior from then on. Otherwise the errors' law would take over whole currents.
+    """
+    rows, calm = setting.rows, setting.calm
+    variance = (
+        calm**2 * (1 + 3 / rows.duration)
+        + (CONSTANTS.plain_active * rows.activity) ** 2
+        + (0.3 * rows.jump * setting.cell.resistance) ** 2
+    )
+    whitening = np.diag(10 / np.sqrt(variance * len(variance) / CONSTANTS.plain_rows))
+    problem = Problem(several, _own_prior(setting), setting.origins.recording, whitening)
+    (top,) = climb(evaluate, [problem], [problem.mean], _PLAIN_STEPS, 10, _FINE)
+    if not np.isfinite(top.value):
+        raise InputError(
+            f"{setting.prepared.traces[0].source}: the model's currents are not finite along this recording. "
+            "Check its unit, and the model's formulas at its voltages."
+        )
+    return Fitted(problem, top)
+
+
+def _improved(errors: Errors, fitted: Fitted) -> Errors:
+    problem, top = fitted
+    slopes = problem.slopes(top.missed)
+    at_mean = top.missed.current - slopes @ (top.point - problem.mean)
+    for _ in range(_IMPROVEMENTS):
+        errors = errors.improved(at_mean, slopes, problem.precision)
+    return errors
+
+
+def _with_errors(
+    setting: Setting, plain: Fitted, currents: np.ndarray, evaluate: Evaluator
+) -> tuple[Fitted, Errors]:
+    """The fit in which every conductance may change, and the errors that it leaves."""
+    problem, top = plain
+    size, gated = len(problem.shared.mean), [name != LEAK for name, _ in setting.changes.channels]
+    precision = np.linalg.inv(np.linalg.inv(top.curvature)[:size, :size])
+    problem = replace(problem, shared=problem.shared._replace(mean=top.point[:size], precision=precision))
+    active = np.hypot(
+        setting.rows.activity, CONSTANTS.cancelling * np.linalg.norm(currents[:, gated], axis=1)
+    )
+    errors = Errors.first(parts_of(setting.rows, setting.origins, setting.cell, setting.calm, active))
+    for _ in range(1 + _ROUNDS):
+        errors = _improved(errors, Fitted(problem, top))
+        problem = replace(problem, whitening=errors.whitening)
+        (top,) = climb(evaluate, [problem], [top.point], _ROUND_STEPS, 3, _FINE)
+    return Fitted(problem, top), errors
+
+
+def _start_from(other: Fitted, problem: Problem) -> np.ndarray:
+    """The best point under this hypothesis, as far as the slopes at the `other`'s top can tell."""
+    (position, _), changes, missed = (
+        problem.split(other.top.point),
+        other.problem.changes(other.top.point),
+        other.top.missed,
+    )
+    point = np.append(position, np.pad(changes[1:], ((0, 0), (0, 1))))
+    here = problem.height(point, Missed(*missed))
+    damping = np.pad(3 / problem.shared.sd**2, (0, len(point) - len(position)))
+    return point + np.linalg.solve(here.curvature + np.diag(damping), here.gradient)
+
+
+def _from(other: Fitted, problems: Sequence[Problem], steps: int, evaluate: Evaluator) -> list[Fitted]:
+    starts = [_start_from(other, one) for one in problems]
+    return list(map(Fitted, problems, climb(evaluate, problems, starts, steps, 1, _ROUGH)))
+
+
+def fit_jointly(setting: Setting, hypotheses: Sequence[Hypothesis], evaluate: Evaluator) -> JointFit:
+    """Each hypothesis starts from the fit of several changes, and then again from the best of them all."""
+    _log.info("Fitting the recordings jointly")
+    plain = _plain_fit(setting, hypotheses[0], evaluate)
+    currents = -plain.top.missed.of_change[:, : len(setting.changes.channels)]
+    several, errors = _with_errors(setting, plain, currents, evaluate)
+    _log.info("Trying each kind of current")
+    problems = [replace(several.problem, hypothesis=one) for one in hypotheses]
+    first = [several, *_from(several, problems[1:], _OWN_STEPS, evaluate)]
+    second = _from(max(first[1:], key=lambda one: one.evidence), problems, _SECOND_STEPS, evaluate)
+    return JointFit(
+        [max(pair, key=lambda one: one.top.value) for pair in zip(first, second, strict=True)],
+        errors,
+        currents,
+    )

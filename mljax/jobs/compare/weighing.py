@@ -1,0 +1,99 @@
+"""From the hypotheses' curves to each kind's probability and factor, for one cell or for several."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+from scipy import special, stats
+
+from mljax.choices import NO_KINDS, NOTHING, SEVERAL
+from mljax.jobs.compare.evidence import MV_A_SIZE, SIZES, Curve
+from mljax.objectives.balance.constants import CONSTANTS
+
+_SMALL = 0.15  # a smaller change of a conductance, in the logarithm, is ever more likely to be drift
+_SPREADS = 0.2 * stats.halfnorm.ppf((np.arange(8) + 0.5) / 8)  # that a change may have among cells
+
+
+class Shift(TypedDict):
+    mV: float
+    interval: list[float]
+    probability: float
+
+
+class Candidate(TypedDict):
+    factor: float
+    interval: list[float]
+    probability: float
+    channels: list[str]
+    shift: Shift | None
+
+
+class Weighed(NamedTuple):
+    changed: str | None
+    candidates: dict[str, Candidate]  # the likeliest first
+    others: dict[str, float]  # the probabilities of `NO_KINDS`
+    masses: np.ndarray  # (curves, sizes): the whole posterior
+
+
+def _log_prior(curve: Curve, variants: int) -> np.ndarray:
+    if not curve.channels:
+        weight, density = (
+            CONSTANTS.of_nothing if curve.kind == NOTHING else CONSTANTS.of_several,
+            SIZES * 0 + 1,
+        )
+    elif curve.is_shift:
+        weight, density = CONSTANTS.of_shift, stats.norm.pdf(SIZES * MV_A_SIZE, 0, CONSTANTS.shift_mV)
+    else:
+        block, increase = stats.expon.pdf(-SIZES, scale=1.25), stats.expon.pdf(SIZES, scale=0.67)
+        density = (1 - CONSTANTS.increase) * block + CONSTANTS.increase * increase
+        weight, density = 1 / variants, -density * np.expm1(-((SIZES / _SMALL) ** 2))
+    return np.log(weight * density / density.sum() + 1e-300)
+
+
+def quantiles(mass: np.ndarray) -> np.ndarray:
+    """The median of the size, and its 95% interval."""
+    return np.interp([0.5, 0.025, 0.975], (np.cumsum(mass) - mass / 2) / mass.sum(), SIZES)
+
+
+def _candidate(curves: Sequence[Curve], masses: np.ndarray) -> Candidate:
+    """Its factor is that of whichever of its channels changed."""
+    is_shift, shift = np.array([one.is_shift for one in curves]), None
+    factor, *interval = np.exp(quantiles(masses[~is_shift].sum(0))).tolist()
+    if is_shift.any():
+        size, *ends = (MV_A_SIZE * quantiles(masses[is_shift][0])).tolist()
+        shift = Shift(mV=size, interval=ends, probability=float(masses[is_shift].sum()))
+    channels = list(curves[int((masses.sum(1) * ~is_shift).argmax())].channels)
+    return Candidate(
+        factor=factor, interval=interval, probability=float(masses.sum()), channels=channels, shift=shift
+    )
+
+
+def weigh(curves: Sequence[Curve]) -> Weighed:
+    variants = Counter(one.kind for one in curves if not one.is_shift)
+    heights = np.array([one.log_likelihood + _log_prior(one, variants[one.kind]) for one in curves])
+    masses, kinds = special.softmax(heights) + 1e-300, np.array([one.kind for one in curves])
+    found = {
+        kind: _candidate([one for one in curves if one.kind == kind], masses[kinds == kind])
+        for kind in variants
+        if kind not in NO_KINDS
+    }
+    chances = {kind: float(masses[kinds == kind].sum()) for kind in variants}
+    first = max(chances, key=chances.__getitem__)
+    changed = first if chances[first] >= CONSTANTS.sure and first != SEVERAL else None
+    ordered = dict(sorted(found.items(), key=lambda pair: -pair[1]["probability"]))
+    return Weighed(changed, ordered, {kind: chances[kind] for kind in NO_KINDS}, masses)
+
+
+def pooled(cells: Sequence[Sequence[Curve]]) -> list[Curve]:
+    """The same hypothesis holds for all. Each cell's size is normal around the common one."""
+    kernels = special.softmax(-(((SIZES[:, None] - SIZES) / _SPREADS[:, None, None]) ** 2) / 2, axis=2)
+    found = []
+    for same in zip(*cells, strict=True):
+        heights = np.array([one.log_likelihood for one in same])
+        tops = heights.max(1, keepdims=True)
+        together = np.log(kernels @ np.exp(heights - tops).T + 1e-300).sum(2) + tops.sum()
+        found.append(
+            same[0]._replace(log_likelihood=special.logsumexp(together, axis=0) - np.log(len(_SPREADS)))
+        )
+    return found

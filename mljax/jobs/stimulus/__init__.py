@@ -1,0 +1,1 @@
+"""Design the current that would best determine some conductances."""

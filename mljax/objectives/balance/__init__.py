@@ -1,0 +1,1 @@
+"""The term that compares recordings: the balance of currents along the recorded voltage, and its errors."""
