@@ -6,6 +6,7 @@ Each cell of neurons/ is recorded under four steps, before and after a change. I
 import dataclasses
 import warnings
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ import mljax
 from mljax.model import equations
 from mljax.model.cell import make_cell
 from mljax.model.kinds import kinds_of
+
+Change = Callable[[mljax.Neuron], mljax.Neuron]
 
 DT, LEAD_MS, NOISE_MV = 0.1, 1000, 0.1
 TIME = np.arange(8001) * DT
@@ -91,7 +94,9 @@ def current_scores(found: mljax.Comparison, lost: list[np.ndarray]) -> tuple[flo
     return np.average(np.abs(current - truth) < 1.96 * sd, weights=weights), error / size
 
 
-def compared(name: str, change, random: np.random.Generator) -> tuple[mljax.Comparison, list[np.ndarray]]:
+def compared(
+    name: str, change: Change, random: np.random.Generator
+) -> tuple[mljax.Comparison, list[np.ndarray]]:
     """`change` makes the neuron under the drug. Also the current that it has lost in each sweep."""
     first = mljax.neuron(Path(__file__).with_name("neurons") / f"{name}.toml")
     steps, signs = np.outer(CELLS[name][0], (TIME >= 100) & (TIME < 600)), random.choice([-1, 1], 3)
@@ -120,7 +125,7 @@ def judged(found: mljax.Comparison, kind: str | None, factor: float | None) -> C
     )
 
 
-def cases():
+def cases() -> Iterator[tuple[str, str, Change, str | None, float | None]]:
     """Each is its row of the table, its cell, its change, and the true kind and factor."""
     for name, (_, blocks) in CELLS.items():
         kinds = kinds_of(mljax.neuron(Path(__file__).with_name("neurons") / f"{name}.toml"))
@@ -152,8 +157,9 @@ def experiment(run: Run) -> None:
     if scores:
         held, errors = np.transpose(scores)
         run.say(
-            f"In the {len(scores)} blocks of currents that flow between spikes, the band of the drug-sensitive "
-            f"current holds the truth for {held.mean():.0%} of that time. Its median error is {np.median(errors):.0%}."
+            f"In the {len(scores)} blocks of currents that flow between spikes, the band of the "
+            f"drug-sensitive current holds the truth for {held.mean():.0%} of that time. Its median error "
+            f"is {np.median(errors):.0%}."
         )
 
 

@@ -5,8 +5,8 @@
     python experiments/real_blocks.py paired cell.abf other.nwb
 
 `controls` compares each recording's even sweeps with its odd ones. An .npz file then holds `dt_ms`, and a row
-for each sweep in `mV` and `pA`. The other two fit each recording as predictions.py does, and simulate that model
-before and after a block. `paired` pools such cells, with the M current blocked.
+for each sweep in `mV` and `pA`. The other two fit each recording as predictions.py does, and simulate that
+model before and after a block. `paired` pools such cells, with the M current blocked.
 """
 
 import dataclasses

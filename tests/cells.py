@@ -88,9 +88,11 @@ Ca = { conductance = "g_Ca", reversal = "V_Ca", gates = { m = 1 } }
 """
 
 
-def adapting_cell(currents, dt=0.1, noise=1):
+def adapting_cell(
+    currents, dt=0.1, noise=1, seed=0, sodium_factor=1, potassium_factor=1, leak_factor=1, h_factor=1
+):
     """(sweeps, samples) in mV under `currents` in pA: Wang & Buzsaki's cell, with adaptation and sag."""
-    step, rng = 0.025, np.random.default_rng(0)
+    step, rng = 0.025, np.random.default_rng(seed)
     v, h, n, slow, sag = np.outer([-66.0, 0.8, 0.08, 0.0, 0.14], np.ones(len(currents)))
     kept = []
     for current in np.transpose(currents) / 100:
@@ -99,10 +101,10 @@ def adapting_cell(currents, dt=0.1, noise=1):
             opening = 0.1 * (v + 35) / -np.expm1(-(v + 35) / 10)
             m = opening / (opening + 4 * np.exp(-(v + 60) / 18))
             outward = (
-                35 * m**3 * h * (v - 55)
-                + (9 * n**4 + slow) * (v + 90)
-                + 0.1 * (v + 70)
-                + 0.05 * sag * (v + 30)
+                35 * sodium_factor * m**3 * h * (v - 55)
+                + (9 * potassium_factor * n**4 + slow) * (v + 90)
+                + 0.1 * leak_factor * (v + 70)
+                + 0.05 * h_factor * sag * (v + 30)
             )
             h = h + 3 * step * (0.07 * np.exp(-(v + 58) / 20) * (1 - h) - h / (1 + np.exp(-(v + 28) / 10)))
             rising = 0.01 * (v + 34) / -np.expm1(-(v + 34) / 10)

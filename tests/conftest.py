@@ -34,8 +34,8 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(100_000, 20, 100)
 
 SLOWEST = """accelerator_path project general_fits tracking processes filters population general_filters
-estimators heavy_tails clamp_fits study match fit synapses any_neuron cli posterior inputs code_paths calcium
-interruptions published optional_channels prediction_guards model formulas"""
+estimators compare heavy_tails clamp_fits study match fit synapses any_neuron cli posterior inputs code_paths
+calcium interruptions published optional_channels prediction_guards model formulas"""
 
 
 def pytest_collection_modifyitems(items):

@@ -45,7 +45,7 @@ def _drift(compared: Compared, best: Fitted) -> dict[str, Amount]:
 
 def _spike(compared: Compared) -> dict[str, Amount]:
     """Only where both recordings have spikes."""
-    (values, errors), cell, found = compared.spikes, compared.setting.cell, {}
+    (values, errors, _), cell, found = compared.spikes, compared.setting.cell, {}
     for name, value, error in zip(FEATURES, values, errors, strict=True) if np.isfinite(errors).all() else ():
         if name == "peak":
             found["peak_mV"] = _amount(value, error, lambda x: x * (cell.peak - cell.threshold))
@@ -61,7 +61,7 @@ def _washout(compared: Compared, weighed: Weighed) -> dict[str, Amount]:
         kind, channels, is_shift, *_ = one.problem.hypothesis
         if channels and not is_shift and list(channels) == weighed.candidates[kind]["channels"]:
             (_, value), (_, sd) = (x[:, -1] for x in one.coefficients)
-            found[kind] = _amount(value, np.hypot(sd, value / np.sqrt(2 * CONSTANTS.exactness)))
+            found[kind] = _amount(value, np.hypot(sd, value * CONSTANTS.imitation))
     return found
 
 

@@ -16,7 +16,8 @@ SIZES = np.linspace(-5, 2.5, 376)
 MV_A_SIZE = 10.0
 
 _MOST_BEYOND = 8.0  # by which a curve may rise above the best evidence, which is an average over its sizes
-_SHAPING_SHARE = 0.3  # of a spike's current
+_USUAL_KINDS = "sodium", "fast potassium"  # of the upstroke, and of the fall
+_OF_SPIKES = *_USUAL_KINDS, SEVERAL
 
 
 class Curve(NamedTuple):
@@ -36,7 +37,7 @@ def _spike_shares(setting: Setting, joint: JointFit) -> np.ndarray:
     rising = rows.voltage - rows.recent[:, 0] > (cell.peak - cell.threshold) / 5
     shares = np.array([-charges[within & rising].sum(0), charges[within & ~rising].sum(0)]).clip(0)
     kinds = {x: one.problem.hypothesis.kind for one in joint.each for x in one.problem.hypothesis.channels}
-    for own, usual in zip(shares, ("sodium", "fast potassium"), strict=True):
+    for own, usual in zip(shares, _USUAL_KINDS, strict=True):
         if usual in kinds.values():
             own[:] = (own + 1e-9) * [kinds.get(name) == usual for name, _ in setting.changes.channels]
     return shares / (shares.sum(1, keepdims=True) + 1e-30)
@@ -75,24 +76,34 @@ def _of_any_size(spikes: SpikeChanges, sd: np.ndarray) -> float:
     return float(special.logsumexp(spikes.log_likelihood(blocks)) - np.log(len(blocks)))
 
 
+def _if_blind(joint: JointFit, own: Fitted, shape: np.ndarray, gain: float) -> np.ndarray:
+    """The likelihood that the spike's shape gives a block of one of its currents, should the rows mislead.
+
+    They can where the spikes' currents differ in a way that no channel imitates. That is the less likely,
+    the better some other kind explains them.
+    """
+    chance = CONSTANTS.blindness * min(1, joint.errors.sds["own active"] / CONSTANTS.unimitated) ** 4
+    rival = max(one.evidence for one in joint.each if one.problem.hypothesis.kind not in _OF_SPIKES)
+    lead = _doubted(np.maximum(rival - own.evidence, 0), gain) * CONSTANTS.rival_share
+    support = -np.expm1((shape[np.abs(SIZES).argmin()] - shape).clip(max=0))
+    return np.log(chance * support + 1e-300) + lead + shape
+
+
 def curves_of(setting: Setting, joint: JointFit, spikes: SpikeChanges) -> list[Curve]:
     """From the currents, and from the spike's shape."""
-    evidences = {
-        one.problem.hypothesis.kind: one.evidence for one in joint.each if not one.problem.hypothesis.channels
-    }
-    best, shares = max(one.evidence for one in joint.each), _spike_shares(setting, joint)
-    gain, curves = min(best - evidences[NOTHING], 1e6), []
-    # Where the spikes' currents differ in a way that no channel imitates, they may point to the wrong one.
-    blindness = CONSTANTS.blindness * min(1, joint.errors.sds["own active"] / CONSTANTS.unimitated) ** 4
+    (nothing,) = (one.evidence for one in joint.each if one.problem.hypothesis.kind == NOTHING)
+    best, shares, curves = max(one.evidence for one in joint.each), _spike_shares(setting, joint), []
+    gain = min(best - nothing, 1e6)
     for one in joint.each:
         kind, channels, is_shift, *_ = hypothesis = one.problem.hypothesis
         height = _doubted(best - _over_sizes(one), gain)
         share = shares[:, list(map(setting.changes.of_channel, channels))].sum(1)
-        if hypothesis.is_block and share.max() > _SHAPING_SHARE and np.isfinite(spikes.error).any():
-            height = np.logaddexp(height, np.log(blindness))
         if hypothesis.is_block:
-            height = height + spikes.log_likelihood(np.outer(SIZES, share))
+            shape = spikes.log_likelihood(np.outer(SIZES, share))
+            height = np.logaddexp(height + shape, _if_blind(joint, one, shape, gain))
         else:
             height = height + _of_any_size(spikes, np.full(2, 0.5) if kind == SEVERAL else 0.3 * share)
+        if kind == NOTHING and spikes.is_silenced:
+            height = height + np.log(CONSTANTS.silenced_by_drift)
         curves.append(Curve(kind, channels, is_shift, height))
     return curves

@@ -71,14 +71,17 @@ def _plain_fit(setting: Setting, several: Hypothesis, evaluate: Evaluator) -> Fi
         + (0.3 * rows.jump * setting.cell.resistance) ** 2
     )
     whitening = np.diag(10 / np.sqrt(variance * len(variance) / CONSTANTS.plain_rows))
-    problem = Problem(several, _own_prior(setting), setting.origins.recording, whitening)
+    # With narrower sds, a deep block would pass for a slight one of a larger current.
+    sd = several.sd.copy()
+    sd[: len(setting.changes.channels)] = CONSTANTS.plain_block
+    problem = Problem(several._replace(sd=sd), _own_prior(setting), setting.origins.recording, whitening)
     (top,) = climb(evaluate, [problem], [problem.mean], _PLAIN_STEPS, 10, _FINE)
     if not np.isfinite(top.value):
         raise InputError(
             f"{setting.prepared.traces[0].source}: the model's currents are not finite along this recording. "
             "Check its unit, and the model's formulas at its voltages."
         )
-    return Fitted(problem, top)
+    return Fitted(replace(problem, hypothesis=several), top)
 
 
 def _improved(errors: Errors, fitted: Fitted) -> Errors:

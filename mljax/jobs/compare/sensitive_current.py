@@ -11,6 +11,7 @@ from mljax.jobs.compare.evaluating import Evaluator
 from mljax.jobs.compare.joint_fit import JointFit
 from mljax.jobs.compare.setting import Setting, Sweep
 from mljax.model.changes import CURRENT
+from mljax.objectives.balance.constants import CONSTANTS
 
 _BIN_MV = 5.0
 
@@ -80,6 +81,7 @@ def sensitive_current(setting: Setting, joint: JointFit, evaluate: Evaluator) ->
     if in_pa and "gain" in space.free:
         slopes[:, space.free.index("gain")] -= mean * ~clamped
     covariance = (covariance + slopes @ np.linalg.solve(top.curvature, slopes.T)) * np.outer(scale, scale)
+    covariance += np.outer(mean * scale, mean * scale) * CONSTANTS.imitation**2
     mean, sd = mean * scale, np.sqrt(covariance.diagonal().clip(0))
     sweeps = [one for mode in setting.modes for one in mode.sweeps[1]]
     starts = np.cumsum([0, *(len(one.rows.time) for one in sweeps)])

@@ -26,6 +26,7 @@ _DEGREES = 8
 
 _RECOVERY_MS = 20.0
 _WELL_ABOVE_MV = 10.0
+_MANY = 10
 
 
 class SpikeChanges(NamedTuple):
@@ -33,6 +34,7 @@ class SpikeChanges(NamedTuple):
 
     value: np.ndarray
     error: np.ndarray
+    is_silenced: bool = False  # one recording fires well, and the other never does under as much current
 
     def log_likelihood(self, blocks: np.ndarray) -> np.ndarray:
         """`blocks` is (points, 2): the logarithms of the inward and the outward current's factor."""
@@ -58,6 +60,10 @@ def _each_spike(traces: Sequence[Trace], height: float) -> np.ndarray:
     return np.reshape(rows, (-1, 7))
 
 
+def _strongest(traces: Sequence[Trace]) -> float:
+    return max(0.0 if one.current is None else float(one.current.max()) for one in traces)
+
+
 def spike_changes(before: Sequence[Trace], after: Sequence[Trace], cell: Landmarks) -> SpikeChanges:
     """By a regression that allows for a spike's place in its train.
 
@@ -74,11 +80,8 @@ def spike_changes(before: Sequence[Trace], after: Sequence[Trace], cell: Landmar
         slopes = inverse @ design.T @ both[:, :4]
         scatter = ((both[:, :4] - design @ slopes) ** 2).sum(0) + _OTHERWISE_SD**2
         return SpikeChanges(slopes[0], np.sqrt(inverse[0, 0] * scatter / max(len(both) - 4, 1)))
-    if len(first) or len(second):
-        top, peak = (
-            max(one.voltage.max() for one in (after if len(first) else before)),
-            FEATURES.index("peak"),
-        )
-        if top > cell.threshold + _WELL_ABOVE_MV:
-            value[peak], error[peak] = (top - cell.peak) / height * (1 if len(first) else -1), 5 / height
-    return SpikeChanges(value, error)
+    silent, firing = (after, before) if len(first) else (before, after)
+    top, peak = max((one.voltage.max() for one in silent), default=-np.inf), FEATURES.index("peak")
+    if (count := len(first) + len(second)) and top > cell.threshold + _WELL_ABOVE_MV:
+        value[peak], error[peak] = (top - cell.peak) / height * (1 if len(first) else -1), 5 / height
+    return SpikeChanges(value, error, count >= _MANY and _strongest(silent) >= _strongest(firing))

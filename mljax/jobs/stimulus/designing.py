@@ -31,6 +31,12 @@ _LADDER, _KEPT = 8, 8
 _POOR_FACTOR = 2.0  # of an interval
 _RIVAL = 0.1  # the probability from which a kind is worth settling
 
+_BEYOND = "The current goes beyond the fitted ones, where the model may be wrong about what is safe."
+_FUTILE = (
+    "No current within these limits helps much, since these conductances trade off against their gates. "
+    "Allow a wider --current, hold the kinetics that you know, or add a voltage clamp."
+)
+
 
 def _fit_of(result: Fit | Comparison, seed: int, memory_mib: float | None) -> Fit:
     """A comparison's joint fit has never had to fire, so its first recording is fitted as any other."""
@@ -81,6 +87,14 @@ def _targets(result: Fit | Comparison, fit: Fit, asked: Names) -> list[str]:
     else:
         chosen = [name for name in able if not fit.interval[name][1] < _POOR_FACTOR * fit.interval[name][0]]
     return chosen or list(able)
+
+
+def _unknown(result: Fit | Comparison, fit: Fit) -> list[str]:
+    """Two recordings share their kinetics. So only conductances and drift can hide which current changed."""
+    if not isinstance(result, Comparison):
+        return list(fit.joint_covariance)
+    drift = "electrode", fit.model.leak.reversal
+    return [x for x in fit.joint_covariance if fit.model.role(x) == "conductance" or x in drift]
 
 
 def _range(ends: Sequence[float | None] | None, usual: tuple[float, float], what: str) -> tuple[float, float]:
@@ -202,15 +216,16 @@ def stimulus(
     )
     recorded = np.concatenate([one.current for one in fit.traces if one.current is not None])
     currents = _range(current, (float(recorded.min()), float(recorded.max())), "the range of current")
-    names, judge = _targets(result, fit, conductances), make_judge(fit, draws, memory_mib)
+    names, unknown = _targets(result, fit, conductances), _unknown(result, fit)
+    judge = make_judge(fit, unknown, draws, memory_mib)
     size, holding = (
         round((duration - 2 * _QUIET_MS) / waveforms.GRID_MS),
         float(np.clip(recorded[0], *currents)),
     )
     _log.info("Judging the candidates")
-    bench = _Bench(
-        judge, list(map(judge.space.free.index, names)), holding, currents, voltages
-    ).within_safe_steps(size)
+    bench = _Bench(judge, list(map(unknown.index, names)), holding, currents, voltages).within_safe_steps(
+        size
+    )
     steps = waveforms.steps(size, float(np.interp(holding, bench.currents, (0, 1))))
     played = bench.played(np.array([_best_waveform(bench, steps, candidates, rounds, progress), steps]))
     found = _concluded(bench, names, played, currents, (recorded.min(), recorded.max()))
@@ -232,12 +247,15 @@ def _concluded(
         raise InputError(
             "No candidate kept the cell within the safe voltages. Widen --voltage, or narrow --current."
         )
-    now = np.sqrt(np.linalg.inv(judge.precision).diagonal())
+    now = judge.sds()
     errors = {
         name: {"now": float(now[k]), "designed": float(judged.sd[0, k]), "steps": float(judged.sd[1, k])}
         for name, k in zip(names, bench.targets, strict=True)
     }
-    beyond = "The current goes beyond the fitted ones, where the model may be wrong about what is safe."
+    doubts = {
+        _BEYOND: low < recorded[0] - 1e-3 or high > recorded[1] + 1e-3,
+        _FUTILE: all(one["designed"] > 0.85 * one["now"] for one in errors.values()),
+    }
     narrowed = f"Kept within {low:.3g} to {high:.3g} pA, since stronger steps leave the safe voltages."
     return Stimulus(
         source=judge.fit.source,
@@ -249,7 +267,6 @@ def _concluded(
         voltage_range=[float(judged.lowest[0]), float(judged.highest[0])],
         seed=judge.fit.seed,
         versions=library_versions(),
-        warnings=validity.status_warnings(judge.fit)
-        + [beyond] * bool(low < recorded[0] - 1e-3 or high > recorded[1] + 1e-3),
+        warnings=validity.status_warnings(judge.fit) + [words for words, holds in doubts.items() if holds],
         notes=[narrowed] * (not np.allclose(bench.currents, asked)),
     )

@@ -32,7 +32,7 @@ _SUSTAINED_MS = 50.0
 class Judged(NamedTuple):
     """Each has a row for each current."""
 
-    sd: np.ndarray  # (currents, parameters): of the position, once that current's recording is added
+    sd: np.ndarray  # (currents, unknown): in the position, once that current's recording is added
     lowest: np.ndarray  # the voltage, in any draw
     highest: np.ndarray  # its mean over `_SUSTAINED_MS`
     voltage: np.ndarray  # of the first draw
@@ -57,9 +57,15 @@ class Judge:
     space: Space
     likelihood: Filter
     precision: np.ndarray  # what is known already
+    unknown: list[int]  # the coordinates that a new recording must determine together
     draws: np.ndarray  # of the position
     dt: float
     memory_mib: float | None
+
+    def sds(self, gained: np.ndarray | float = 0.0) -> np.ndarray:
+        """Of the `unknown`, once this information is added. It may have further axes in front."""
+        own = (self.precision + gained)[..., self.unknown, :][..., self.unknown]
+        return np.sqrt(np.abs(np.linalg.inv(own).diagonal(0, -2, -1)))
 
     def _runs(self, currents: np.ndarray) -> np.ndarray:
         """(currents, draws, samples). A draw has the same noise under every current."""
@@ -95,15 +101,13 @@ class Judge:
         arrays = positions.astype(series.dt.dtype), self.space_for(len(traces)), series
         gained = np.asarray(run(_information, *arrays, likelihood=self.likelihood), float)
         gained = np.where(np.isfinite(gained).all((1, 2), keepdims=True), gained, 0)
-        variances = np.abs(np.linalg.inv(self.precision + gained).diagonal(0, 1, 2)).reshape(
-            *runs.shape[:2], -1
-        )
+        variances = self.sds(gained).reshape(*runs.shape[:2], -1) ** 2
         span, totals = min(round(_SUSTAINED_MS / self.dt), runs.shape[2] - 1), runs.cumsum(2)
         highest = (totals[..., span:] - totals[..., :-span]).max((1, 2)) / span
         return Judged(np.sqrt(variances.mean(1)), runs.min((1, 2)), highest, runs[:, 0])
 
 
-def make_judge(fit: Fit, draws: int, memory_mib: float | None) -> Judge:
+def make_judge(fit: Fit, unknown: Sequence[str], draws: int, memory_mib: float | None) -> Judge:
     """The information is that of the fit's own objective. A real cell's new sweep counts like its others."""
     cell, names, dtype = cell_of(fit), tuple(fit.joint_covariance), padding.working_dtype()
     space, is_exact = make_space(cell, names, {}, dtype, by_factors=True), has_likelihood(fit.settings)
@@ -114,10 +118,9 @@ def make_judge(fit: Fit, draws: int, memory_mib: float | None) -> Judge:
     precision = np.linalg.inv(covariance + np.diag(1e-6 * covariance.diagonal() + 1e-12))
     values = np.column_stack(list(law_of(fit).draws(draws, fit.seed, 1 if is_exact else NEAR).values()))
     positions = np.asarray(space.position_of(cast(Array, values)))
+    known = precision, list(map(names.index, unknown)), positions
     if is_exact:
-        return Judge(
-            fit, space, likelihood_of(fit), precision, positions, typical_step(fit.traces[0]), memory_mib
-        )
+        return Judge(fit, space, likelihood_of(fit), *known, typical_step(fit.traces[0]), memory_mib)
     likelihood, tuning = TrackingFilter("midpoint", "student", fit.settings["substeps"] or 1), tuned()
     arrays = (
         space.held,
@@ -126,4 +129,4 @@ def make_judge(fit: Fit, draws: int, memory_mib: float | None) -> Judge:
         dtype.type(tuning.most_samples),
     )
     weight = mapping.run_one(_weight, *arrays, likelihood=likelihood)
-    return Judge(fit, replace(space, weight=weight), likelihood, precision, positions, _STEP_MS, memory_mib)
+    return Judge(fit, replace(space, weight=weight), likelihood, *known, _STEP_MS, memory_mib)

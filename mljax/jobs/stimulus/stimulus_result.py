@@ -39,6 +39,7 @@ class Stimulus(frames.Result):
         voltage: One simulation of the cell under it, in mV.
         errors: For each chosen conductance, the standard error of its logarithm: `now`, and as expected once
             the `designed` current has been recorded too, or else `steps` of the same duration and range.
+            After a comparison they take the kinetics as known, since both recordings share those.
         current_range: The lowest and the highest current that it was allowed, in pA.
         voltage_range: The lowest voltage of its simulations, and their highest mean over 50 ms.
         seed: Of the random numbers.

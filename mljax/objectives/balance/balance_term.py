@@ -61,13 +61,13 @@ def _in_turn(cell: Cell, first: State, voltage: Array, series: Series) -> tuple[
 
     def advance(carry: tuple[State, list[Pair]], sample: tuple[Array, ...]) -> tuple[tuple, Array]:
         (hidden, earlier), (voltage, dt, linked) = carry, sample
-        later = equations.kinetics(cell, voltage, hidden)
-        steps = map(partial(_gate_step, dt=dt), earlier, later)
-        fresh = equations.first_states(cell, voltage) if cell.neuron.coupled else [x for x, _ in later]
-        moved = tuple(
-            jnp.where(linked, slope * x + shift, new)
-            for x, new, (slope, shift) in zip(hidden, fresh, steps, strict=True)
-        )
+        moved, is_coupled = hidden, bool(cell.neuron.coupled)
+        for _ in range(1 + is_coupled):  # the second time, with the others' new values
+            later = equations.kinetics(cell, voltage, moved)
+            steps = map(partial(_gate_step, dt=dt), earlier, later)
+            stepped = [slope * x + shift for x, (slope, shift) in zip(hidden, steps, strict=True)]
+            fresh = equations.first_states(cell, voltage) if is_coupled else [x for x, _ in later]
+            moved = tuple(map(partial(jnp.where, linked), stepped, fresh))
         return (moved, later), equations.voltage_drift(cell, voltage, moved)
 
     start = first, equations.kinetics(cell, voltage[0], first)

@@ -21,6 +21,7 @@ class Constants(NamedTuple):
     # The model's errors.
     plain_rows: float = 50_000  # the first fit counts for so many rows, each with an error of 10%
     plain_active: float = 4.0  # what the currents of a spike count for in those errors
+    plain_block: float = 1.0  # the sd of each change in that fit
     reach: float = 1.6  # of the bounds, as a multiple of those of a fit
     calm_mV: float = 10.0  # errors between spikes are alike within so many mV
     active_mV: float = 30.0  # and those that grow with the currents, within so many
@@ -31,14 +32,17 @@ class Constants(NamedTuple):
     # The evidence.
     tails: float = 6.0  # it falls as this power of a hypothesis' shortfall, since no model is exact
     exactness: float = 50.0  # a shortfall counts for less once the change gains more log-likelihood than this
-    blindness: float = 0.2  # the chance that the currents miss a change that the spike's shape shows,
+    blindness: float = 0.5  # the chance that the currents miss a change that the spike's shape shows,
     unimitated: float = 0.025  # once one recording's own errors in a spike are this large
+    rival_share: float = 0.4  # of the evidence for another kind, that then still counts
+    silenced_by_drift: float = 0.02  # its chance, beside that of a block
     of_nothing: float = 6.0  # prior weights, where a kind's block or increase has 1
-    of_shift: float = 0.2
+    of_shift: float = 0.1
     of_several: float = 0.01
-    increase: float = 0.15  # the prior chance that a change is no block
+    increase: float = 0.06  # the prior chance that a change is no block
+    imitation: float = 0.15  # the relative error of the drug-sensitive current, and of a washout's change
     poor_mV: float = 2.0  # the misfit from which a result warns
-    sure: float = 0.8  # the probability that an answer needs
+    sure: float = 0.7  # the probability that an answer needs
 
 
 CONSTANTS = Constants()
