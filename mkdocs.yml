@@ -11,6 +11,7 @@ nav:
       - recordings.md
       - prediction.md
       - clamp.md
+      - compare.md
       - populations.md
       - inputs.md
       - models.md

@@ -66,6 +66,18 @@ def cells(data: Data, progress: Progress | None = None, *, count: int, **options
     return fit_problems(list(map(problem, range(count))), request, None, None, progress)
 
 
+def comparison(data: Data, progress: Progress | None = None) -> mljax.Comparison:
+    """Of one cell's even steps with its odd ones."""
+    sweeps = zip(data["cells"][0], data["currents"], strict=True)
+    traces = [mljax.Trace(voltage, DT, pA, current_unit="pA") for voltage, pA in sweeps]
+    return mljax.compare(traces[::2], traces[1::2], progress=progress)
+
+
+def stimulus(data: Data, progress: Progress | None = None) -> mljax.Stimulus:
+    """For such a cell, with its fit."""
+    return mljax.stimulus(cells(data, count=1)[0], duration=1000, rounds=2, progress=progress)
+
+
 def population(data: Data, progress: Progress | None = None, *, count: int = 16) -> mljax.Population:
     """Of Morris-Lecar cells. Every other one is treated."""
     numbers, held = np.arange(count), {name: mljax.PAPER[name] for name in ("V1", "V2", "V3", "V4", "sigma")}

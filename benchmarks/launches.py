@@ -65,6 +65,8 @@ JOBS: dict[str, tuple[str, Callable[..., object]]] = {
     "population": ("`population`, 16 of `morris-lecar`", gpu_jobs.population),
     "channel": ("`study --subtracted`, of hERG", gpu_jobs.channel),
     "clamp": ("`study --access 10`, of `passive`", gpu_jobs.clamped_cell),
+    "compare": ("`compare`", gpu_jobs.comparison),
+    "stimulus": ("`fit --model adaptive`, and `stimulus` of 1 s in 2 rounds", gpu_jobs.stimulus),
     "posterior": (
         "`study --method posterior`, 16 replicates",
         partial(gpu_jobs.study, method="posterior", replicates=16),

@@ -8,7 +8,16 @@ from functools import cache
 import numpy as np
 import pytest
 from cells import adapting_cell
-from clamps import CHANNEL_FILE, TRUTH, channel, channel_current, channel_sweeps, circuit_sweeps, steps
+from clamps import (
+    CHANNEL_FILE,
+    TRUTH,
+    channel,
+    channel_current,
+    channel_sweeps,
+    circuit_sweeps,
+    clamped,
+    steps,
+)
 from scipy import stats
 
 import mljax
@@ -144,6 +153,24 @@ def test_a_leak_is_told_from_a_new_access_resistance():
         mljax.compare(before, circuit_sweeps(levels, rest=-65, access=14), model="passive").changed
         == "nothing"
     )
+
+
+@pytest.mark.slow
+def test_a_whole_cell_in_voltage_clamp_whose_usual_model_would_escape_it():
+    def sweeps(factor, seed):
+        params = {"gain": 0.01, "I": 0, "g_H": 0.1 * factor, "g_Na": 0, "g_NaP": 0}
+        options, random = (
+            {"model": "adaptive", "dt": 0.1, "access_MOhm": 10, "filter_kHz": 3},
+            np.random.default_rng(seed),
+        )
+        commands = steps([-110.0, -90, -60, -45], -70.0, (50, 450), 600)
+        return [
+            clamped(x, random.normal(mljax.simulate(params, command=x, **options).current, 3))
+            for x in commands
+        ]
+
+    found = mljax.compare(sweeps(1, 0), sweeps(0.4, 1))
+    assert found.changed == "H" and holds(found.candidates["H"], 0.4)
 
 
 def test_the_check_blocks_the_fitted_cell():

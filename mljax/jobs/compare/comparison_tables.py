@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from mljax.choices import NOTHING, SEVERAL
 from mljax.jobs.compare.comparison_result import Amount, Comparison
 from mljax.jobs.compare.weighing import Candidate
-from mljax.presentation.tables import Summary, Table, Title, Verdict, number, percent, summary
+from mljax.presentation.tables import Summary, Table, Title, Verdict, number, percent, span, summary
 
 _WORDS = {
     "upstroke": "the spike's upstroke, as a factor",
@@ -63,7 +63,7 @@ def candidate_rows(
 def other_rows(comparison: Comparison) -> Table:
     found = comparison.spike | comparison.drift
     rows = [
-        [words, number(found[x]["value"], 3), _ends(found[x]["interval"])]
+        [words, number(found[x]["value"], 3), span(found[x]["interval"])]
         for x, words in _WORDS.items()
         if x in found
     ]

@@ -12,7 +12,7 @@ from mljax.jobs.compare.climbing import Height, Problem, Shared, climb
 from mljax.jobs.compare.evaluating import Evaluator, Missed
 from mljax.jobs.compare.hypotheses import Hypothesis
 from mljax.jobs.compare.setting import Setting
-from mljax.model.kinds import LEAK
+from mljax.model.kinds import LEAK, kinds_of
 from mljax.objectives.balance.constants import CONSTANTS
 from mljax.objectives.balance.errors import Errors, parts_of
 
@@ -59,6 +59,16 @@ def _own_prior(setting: Setting) -> Shared:
     return Shared(mean, np.diag(sd**-2.0), sd, lower, upper)
 
 
+def _starts(setting: Setting, problem: Problem) -> list[np.ndarray]:
+    """Behind an access resistance, the usual cell may escape the clamp. One without sodium cannot."""
+    kinds, space = kinds_of(setting.prepared.held.neuron), setting.space
+    sodium = space.among(tuple(size for name, (size,) in setting.changes.channels if kinds[name] == "sodium"))
+    if space.held.access_MOhm is None or not sodium.any():
+        return [problem.mean]
+    quiet = np.where(sodium, problem.shared.lower, problem.shared.mean)
+    return [problem.mean, np.append(quiet, problem.mean[len(quiet) :])]
+
+
 def _plain_fit(setting: Setting, several: Hypothesis, evaluate: Evaluator) -> Fitted:
     """By least squares, in which the model must explain all that it can.
 
@@ -75,7 +85,10 @@ def _plain_fit(setting: Setting, several: Hypothesis, evaluate: Evaluator) -> Fi
     sd = several.sd.copy()
     sd[: len(setting.changes.channels)] = CONSTANTS.plain_block
     problem = Problem(several._replace(sd=sd), _own_prior(setting), setting.origins.recording, whitening)
-    (top,) = climb(evaluate, [problem], [problem.mean], _PLAIN_STEPS, 10, _FINE)
+    starts = _starts(setting, problem)
+    top = max(
+        climb(evaluate, [problem] * len(starts), starts, _PLAIN_STEPS, 10, _FINE), key=lambda one: one.value
+    )
     if not np.isfinite(top.value):
         raise InputError(
             f"{setting.prepared.traces[0].source}: the model's currents are not finite along this recording. "

@@ -78,11 +78,9 @@ def _targets(result: Fit | Comparison, fit: Fit, asked: Names) -> list[str]:
         ]
         chosen = [name for name, kind in able.items() if {name, kind} & {*known}]
     elif isinstance(result, Comparison):
-        rivals = [
-            kind
-            for k, (kind, one) in enumerate(result.candidates.items())
-            if k < 2 or one["probability"] >= _RIVAL
-        ]
+        least = 1 if result.changed in result.candidates else 2
+        kinds_in_turn = enumerate(result.candidates.items())
+        rivals = [kind for k, (kind, one) in kinds_in_turn if k < least or one["probability"] >= _RIVAL]
         chosen = [name for name, kind in able.items() if kind in rivals]
     else:
         chosen = [name for name in able if not fit.interval[name][1] < _POOR_FACTOR * fit.interval[name][0]]

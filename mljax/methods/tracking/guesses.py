@@ -31,7 +31,7 @@ _USUAL_GAMMA = 0.1
 _NEEDS_CURRENT = (
     "the injected current is unknown (--steps, --current-channel, --current-file), or it never changes. "
     "This model learns how a cell answers a current, so it needs steps, a ramp or a fluctuating one. "
-    "`mljax info` shows what was read; the default model needs only spikes."
+    "`mljax info` shows what was read; morris-lecar needs only spikes."
 )
 
 
