@@ -151,8 +151,11 @@ def experiment(run: Run) -> None:
         tallies[row] += judged(found, kind, factor)
         if row in ("slow potassium", "H", "leak", "A", "calcium"):
             scores.append(current_scores(found, lost))
+    rows = sorted(
+        tallies, key=lambda row: row in ("a shift of the gating", "two kinds at once", "only drift")
+    )
     run.table(
-        ["What changed", *COLUMNS], [[row, *(int(x[name]) for name in COLUMNS)] for row, x in tallies.items()]
+        ["What changed", *COLUMNS], [[row, *(int(tallies[row][name]) for name in COLUMNS)] for row in rows]
     )
     if scores:
         held, errors = np.transpose(scores)

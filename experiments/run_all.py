@@ -11,7 +11,7 @@ from common import Run, parse_options
 EXPERIMENTS = (
     *("trajectory", "filter_band", "simulation_study", "intervals", "heavy_tails", "recording"),
     *("particle_error", "step_error", "tuning", "sigma", "phi_step", "proposals", "channels", "tracking"),
-    *("posterior", "populations", "synaptic_input", "clamp"),
+    *("posterior", "populations", "synaptic_input", "clamp", "blocks", "stimuli"),
 )
 DOCS = Path(__file__).parents[1] / "docs"
 

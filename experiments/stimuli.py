@@ -70,7 +70,6 @@ def experiment(run: Run) -> None:
         with warnings.catch_warnings(action="ignore"):
             found = errors(run, name)
         rows.append([name, f"`{CELLS[name][0]}`", *found.values(), found["Designed"] / found["Steps"]])
-        print(rows[-1], flush=True)
     run.table(["Cell", "Conductance", "Designed", "Steps", "Noise", "Designed over steps"], rows)
 
 

@@ -27,14 +27,15 @@ def _recording(path: Path, given: arg.Arguments) -> list["Trace"]:
 
 def _contents(found: "Comparison") -> list[Content]:
     from mljax.jobs import reports
-    from mljax.presentation.spreadsheets import rows_of, table_csv, to_csv
+    from mljax.presentation.spreadsheets import table_csv, to_csv
 
     unit = found.unit.replace("/", "_per_")
-    headings = {"time": "time_ms", "voltage": "V_mV", "current": f"current_{unit}", "sd": f"sd_{unit}"}
+    headings = "time_ms", "V_mV", f"current_{unit}", f"sd_{unit}"
     rows = (
-        {"clamp": one["clamp"], "sweep": k if one["sweep"] is None else one["sweep"]} | row
+        {"clamp": one["clamp"], "sweep": k if one["sweep"] is None else one["sweep"]}
+        | {heading: float(f"{x:.7g}") for heading, x in zip(headings, values, strict=True)}
         for k, one in enumerate(found.sweeps)
-        for row in rows_of({heading: one[name].astype(float).round(4) for name, heading in headings.items()})  # type: ignore[literal-required]
+        for values in zip(one["time"], one["voltage"], one["current"], one["sd"], strict=True)
     )
     return [table_csv(found.columns()), to_csv(rows), reports.page_of(found)]
 

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import tomllib
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -264,6 +265,13 @@ def test_kinds_that_fit_alike_are_not_named():
     assert neither.changed is None and "no single kind" in verdict_of(*neither[:3])
 
 
+def test_a_kind_is_not_named_if_it_may_as_well_have_risen():
+    *others, block, rival = curves(0, -20)
+    either = np.logaddexp(block.log_likelihood, np.interp(-SIZES, SIZES, block.log_likelihood) + 3)
+    found = weighing.weigh([*others, block._replace(log_likelihood=either), rival])
+    assert found.candidates["H"]["probability"] > 0.99 and found.changed is None
+
+
 def test_cells_together_settle_what_one_cannot():
     one, four = (weighing.weigh(weighing.pooled([curves(0, -1, sd=0.3)] * count)) for count in (1, 4))
     assert one.changed is None and four.changed == "H"
@@ -303,6 +311,11 @@ def test_a_paired_population_pools_its_cells(tmp_path):
     assert effects["g_H"]["value"] == pytest.approx(np.log(block["candidates"]["H"]["factor"]), abs=0.03)
     assert effects["g_H"]["value"] < 0 and effects["g_H"]["p_adjusted"] < 0.05
     assert all(effects[f"g_{x}"]["p"] > 0.05 for x in ("Na", "K", "M", "A", "IR", "L"))
+    with mock.patch("mljax.jobs.population.blocks.compare_sweeps", side_effect=AssertionError):
+        resumed = mljax.population(
+            cells, table, by="drug", model="adaptive", hold_out=False, checkpoint=tmp_path
+        )
+    assert resumed.blocks == found.blocks
     mljax.save(found, tmp_path / "result.json")
     mljax.write_report(mljax.load(tmp_path), tmp_path / "report.html")
     assert "The H current fell" in str(found) and "drug=ZD changed" in (tmp_path / "report.html").read_text()

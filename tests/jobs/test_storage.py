@@ -187,6 +187,17 @@ def test_version_4_clamp_opens_whole(tmp_path):
     assert_saved_whole([fit], stored, tmp_path)
 
 
+def test_version_4_comparison_and_stimulus_open_whole(tmp_path):
+    comparison, stimulus = mljax.load(stored := STORED / "result-4-comparison.json")
+    assert comparison.changed == "A" and "fell to 0.4" in str(comparison) and stimulus.time[-1] == 200
+    assert list(mljax.figures(comparison) | mljax.figures(stimulus)) == [
+        "sensitive_current",
+        "sensitive_iv",
+        "stimulus",
+    ]
+    assert_saved_whole([comparison, stimulus], stored, tmp_path)
+
+
 def test_version_4_opens_whole_and_its_checkpoint_shows_its_neuron(tmp_path, monkeypatch):
     population, power, study = mljax.load(STORED / "result-4.json")
     assert "Without the odd cell" in str(population) and power.design["effect_spread"] == {"I": 0.1}

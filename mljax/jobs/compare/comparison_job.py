@@ -35,7 +35,7 @@ def for_real_cell(options: Options, clamp: str) -> Options:
     if options.get("subtracted") and options.get("model") is None:
         raise OptionError("A subtracted current needs its channel as the --model.")
     neuron = model_files.neuron(options.get("model") or "adaptive")
-    return options | {"model": neuron} | ({} if clamp == "voltage" else {"method": "tracking"})  # type: ignore[return-value]
+    return {**options, "model": neuron, "method": None if clamp == "voltage" else "tracking"}
 
 
 def request_for(options: Options, params: arguments.Params, clamp: str) -> FitRequest:

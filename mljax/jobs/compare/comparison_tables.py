@@ -71,7 +71,7 @@ def other_rows(comparison: Comparison) -> Table:
 
 
 def recovery_rows(comparison: Comparison) -> Table | None:
-    rows = [[kind, *(number(x) for x in one.values())] for kind, one in comparison.recovery.items()]  # type: ignore[arg-type]
+    rows = [[kind, *(f"{x:g}" for x in one.values())] for kind, one in comparison.recovery.items()]
     headings = ["blocked in the fitted cell", "factor", "runs", "right", "wrong", "missed", "cannot tell"]
     return Table(headings, rows) if rows else None
 

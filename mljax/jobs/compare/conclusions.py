@@ -27,20 +27,17 @@ def _amount(value: float, sd: float, scaled: Callable[[np.ndarray], np.ndarray] 
 
 
 def _drift(compared: Compared, best: Fitted) -> dict[str, Amount]:
-    setting, (values, sds) = compared.setting, (x[0] for x in best.coefficients)
-    changes, held, traces = setting.changes, setting.space.held, setting.prepared.traces
-    places = {"offset_mV": (changes.of_rig(OFFSET), np.positive)}
-    if (
-        held.electrode is not None
-        and all(one.current_unit and one.clamp == "current" for one in traces)
-        and "electrode" in setting.space.free
-    ):
-        places["bridge_MOhm"] = changes.of_rig(BRIDGE), lambda x: 1000 * x  # type: ignore[assignment]
-    if held.access_MOhm is not None:
-        places["access_factor"] = changes.of_rig(ACCESS), np.exp  # type: ignore[assignment]
-    if any(one.kind == LEAK for one in compared.curves) and LEAK in dict(changes.channels):
-        places["leak_factor"] = changes.of_channel(LEAK), np.exp  # type: ignore[assignment]
-    return {name: _amount(values[k], sds[k], scaled) for name, (k, scaled) in places.items()}
+    (values, *_), (sds, *_) = best.coefficients
+    changes, space = compared.setting.changes, compared.setting.space
+    offset, bridge, access = map(changes.of_rig, (OFFSET, BRIDGE, ACCESS))
+    found = {"offset_mV": _amount(values[offset], sds[offset], np.positive)}
+    if "electrode" in space.free and all(one.current_unit for one in compared.recordings[0]):
+        found["bridge_MOhm"] = _amount(1000 * values[bridge], 1000 * sds[bridge], np.positive)
+    if space.held.access_MOhm is not None:
+        found["access_factor"] = _amount(values[access], sds[access])
+    if any(LEAK in one.channels for one in compared.curves):
+        found["leak_factor"] = _amount(values[leak := changes.of_channel(LEAK)], sds[leak])
+    return found
 
 
 def _spike(compared: Compared) -> dict[str, Amount]:
@@ -65,37 +62,29 @@ def _washout(compared: Compared, weighed: Weighed) -> dict[str, Amount]:
     return found
 
 
-def _misfit_mV(compared: Compared) -> float:
-    return 10 * compared.joint.errors.sds["shared calm"]
+def _about_misfit(misfit: float, changed: str | None) -> list[str]:
+    if misfit <= CONSTANTS.poor_mV:
+        return []
+    words = f"The model fits this cell poorly: between spikes, its errors would move it by {misfit:.2g} mV."
+    return [f"{words} {'They could hide a change.' if changed == NOTHING else 'Try another --model.'}"]
 
 
 def make_comparison(
     compared: Compared, model: Neuron, held: dict[str, float], seed: int, warnings: list[str]
 ) -> Comparison:
-    recordings, setting, joint = (
-        dict(zip(RECORDINGS, compared.recordings, strict=False)),
-        compared.setting,
-        compared.joint,
+    recordings, setting = dict(zip(RECORDINGS, compared.recordings, strict=False)), compared.setting
+    weighed, joint = weigh(compared.curves), compared.joint
+    sensitive, misfit = (
+        sensitive_current(setting, joint, compared.evaluate),
+        10 * joint.errors.sds["shared calm"],
     )
-    weighed, misfit = weigh(compared.curves), _misfit_mV(compared)
-    sensitive, verdict = sensitive_current(setting, joint, compared.evaluate), verdict_of(*weighed[:3])
-    if misfit > CONSTANTS.poor_mV:
-        warnings = [
-            *warnings,
-            f"The model fits this cell poorly: between spikes, its errors would move it by {misfit:.2g} mV. "
-            + (
-                "They could hide a change."
-                if weighed.changed == NOTHING
-                else "Check the answer with --check, or try another --model."
-            ),
-        ]
     notes = [note for own in recordings.values() for one in own for note in one.notes] + setting.notes
     return Comparison(
         sources={
             name: ", ".join(dict.fromkeys(one.source for one in own)) for name, own in recordings.items()
         },
         changed=weighed.changed,
-        verdict=verdict,
+        verdict=verdict_of(*weighed[:3]),
         candidates=weighed.candidates,
         others=weighed.others,
         washout=_washout(compared, weighed),
@@ -111,6 +100,6 @@ def make_comparison(
         checksums={name: list(dict.fromkeys(map(checksum, own))) for name, own in recordings.items()},
         seed=seed,
         versions=library_versions(),
-        warnings=warnings,
+        warnings=warnings + _about_misfit(misfit, weighed.changed),
         notes=list(dict.fromkeys(notes)),
     )

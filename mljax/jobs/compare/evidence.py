@@ -16,6 +16,7 @@ SIZES = np.linspace(-5, 2.5, 376)
 MV_A_SIZE = 10.0
 
 _MOST_BEYOND = 8.0  # by which a curve may rise above the best evidence, which is an average over its sizes
+_HOPELESS = -1e3  # as is a hypothesis whose fit has failed
 _USUAL_KINDS = "sodium", "fast potassium"  # of the upstroke, and of the fall
 _OF_SPIKES = *_USUAL_KINDS, SEVERAL
 
@@ -105,5 +106,5 @@ def curves_of(setting: Setting, joint: JointFit, spikes: SpikeChanges) -> list[C
             height = height + _of_any_size(spikes, np.full(2, 0.5) if kind == SEVERAL else 0.3 * share)
         if kind == NOTHING and spikes.is_silenced:
             height = height + np.log(CONSTANTS.silenced_by_drift)
-        curves.append(Curve(kind, channels, is_shift, height))
+        curves.append(Curve(kind, channels, is_shift, height.clip(_HOPELESS)))
     return curves

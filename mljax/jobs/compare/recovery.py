@@ -91,6 +91,12 @@ def recoveries(
             ] += 1
             if progress:
                 progress(len(found) * runs + run + 1, len(tried) * runs)
-        counts = {name: tally[name] for name in ("right", "wrong", "missed", "undecided")}
-        found[kind] = Recovery(factor=1.0 if kind == NOTHING else factor, runs=runs, **counts)  # type: ignore[typeddict-item]
+        found[kind] = Recovery(
+            factor=1.0 if kind == NOTHING else factor,
+            runs=runs,
+            right=tally["right"],
+            wrong=tally["wrong"],
+            missed=tally["missed"],
+            undecided=tally["undecided"],
+        )
     return found

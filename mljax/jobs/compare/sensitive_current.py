@@ -3,9 +3,10 @@
 It is what all channels' changes add up to, with the part that no channel imitates.
 """
 
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict, cast
 
 import numpy as np
+from jax import Array
 
 from mljax.jobs.compare.evaluating import Evaluator
 from mljax.jobs.compare.joint_fit import JointFit
@@ -75,7 +76,7 @@ def sensitive_current(setting: Setting, joint: JointFit, evaluate: Evaluator) ->
     """Before less after, and outward positive."""
     mean, slopes, covariance = _in_rows(setting, joint, evaluate)
     (problem, top), space, after = joint.each[0], setting.space, setting.origins.recording == 1
-    cell, clamped = space.cell(problem.split(top.point)[0]), setting.origins.clamped[after]  # type: ignore[arg-type]
+    cell, clamped = space.cell(cast(Array, problem.split(top.point)[0])), setting.origins.clamped[after]
     in_pa = all(one.current_unit == "pA" and one.current is not None for one in setting.prepared.traces)
     scale = np.where(clamped, 1, float(cell["C"] / (cell.gain if in_pa else 1)))
     if in_pa and "gain" in space.free:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from mljax.choices import NOTHING, SEVERAL
-from mljax.jobs.compare.weighing import Candidate
+from mljax.jobs.compare.weighing import Candidate, is_shifted
 from mljax.presentation.tables import number
 
 _WORTH_NAMING = 0.1
@@ -11,10 +11,6 @@ _WORTH_NAMING = 0.1
 
 def _ends(interval: list[float], form: str = "") -> str:
     return " to ".join(format(x, form) if form else number(x, 2) for x in interval)
-
-
-def is_shifted(one: Candidate) -> bool:
-    return one["shift"] is not None and 2 * one["shift"]["probability"] > one["probability"]
 
 
 def _named(kind: str, one: Candidate) -> str:

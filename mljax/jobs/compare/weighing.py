@@ -7,7 +7,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 from scipy import special, stats
 
-from mljax.choices import NO_KINDS, NOTHING, SEVERAL
+from mljax.choices import NO_KINDS, NOTHING
 from mljax.jobs.compare.evidence import MV_A_SIZE, SIZES, Curve
 from mljax.objectives.balance.constants import CONSTANTS
 
@@ -69,6 +69,15 @@ def _candidate(curves: Sequence[Curve], masses: np.ndarray) -> Candidate:
     )
 
 
+def is_shifted(one: Candidate) -> bool:
+    return one["shift"] is not None and 2 * one["shift"]["probability"] > one["probability"]
+
+
+def _has_direction(one: Candidate) -> bool:
+    """A kind that may as well have risen as fallen only stands in for some other."""
+    return is_shifted(one) or not one["interval"][0] < 1 < one["interval"][1]
+
+
 def weigh(curves: Sequence[Curve]) -> Weighed:
     variants = Counter(one.kind for one in curves if not one.is_shift)
     heights = np.array([one.log_likelihood + _log_prior(one, variants[one.kind]) for one in curves])
@@ -80,7 +89,8 @@ def weigh(curves: Sequence[Curve]) -> Weighed:
     }
     chances = {kind: float(masses[kinds == kind].sum()) for kind in variants}
     first = max(chances, key=chances.__getitem__)
-    changed = first if chances[first] >= CONSTANTS.sure and first != SEVERAL else None
+    is_clear = first == NOTHING or (first in found and _has_direction(found[first]))
+    changed = first if is_clear and chances[first] >= CONSTANTS.sure else None
     ordered = dict(sorted(found.items(), key=lambda pair: -pair[1]["probability"]))
     return Weighed(changed, ordered, {kind: chances[kind] for kind in NO_KINDS}, masses)
 

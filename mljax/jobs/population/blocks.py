@@ -26,6 +26,7 @@ from mljax.jobs.population.population_result import Population
 from mljax.model.changes import size_field
 from mljax.model.kinds import LEAK
 from mljax.objectives.balance.constants import CONSTANTS
+from mljax.objectives.chosen import neuron_of
 from mljax.recordings.trace import Trace
 from mljax.solvers.uncertainty import Z_95
 
@@ -57,35 +58,24 @@ def _sweeps(cohort: Cohort, rows: Sequence[int]) -> list[Trace]:
     return [x for one in each for x in (*one.recorded, *one.unseen, *one.clamped, *one.clamped_unseen)]
 
 
-def _curves(cohort: Cohort, pair: Pair) -> list[Curve]:
-    def compute(recordings: list[list[Trace]]) -> dict[str, np.ndarray]:
-        given = {
-            name: x
-            for name, x in cohort.request.given.items()
-            if name in ("model", "free", "priors", "bounds", "settling")
-        }
-        request = request_for(
-            cast(Options, {"model": cohort.problems[0].prepared.held.neuron} | given),
-            cohort.request.held,
-            mode_of(recordings[0]),
-        )
-        kinds, channels, shifts, heights = zip(
-            *compare_sweeps(recordings, request, cohort.memory_mib).curves, strict=True
-        )
-        return {
-            "kinds": np.array(kinds),
-            "channels": np.array(list(map(" ".join, channels))),
-            "shifts": np.array(shifts),
-            "heights": np.array(heights),
-        }
+def _compared(cohort: Cohort, pair: Pair) -> dict[str, np.ndarray]:
+    """The curves, as a checkpoint holds them."""
+    recordings, request = [_sweeps(cohort, rows) for rows in pair], cohort.request
+    options = {
+        name: x for name, x in request.given.items() if name in ("free", "priors", "bounds", "settling")
+    }
+    options["model"] = neuron_of(request.given)
+    request = request_for(cast(Options, options), request.held, mode_of(recordings[0]))
+    curves = compare_sweeps(recordings, request, cohort.memory_mib).curves
+    rows = ((one.kind, " ".join(one.channels), one.is_shift, one.log_likelihood) for one in curves)
+    return dict(zip(Curve._fields, map(np.array, zip(*rows, strict=True)), strict=True))
 
+
+def _curves(cohort: Cohort, pair: Pair) -> list[Curve]:
     name = f"compared {[[cohort.names[k] for k in rows] for rows in pair]}"
-    kept = cohort.memory.recall(name, partial(compute, [_sweeps(cohort, rows) for rows in pair]))
-    columns = zip(*(kept[name] for name in ("kinds", "channels", "shifts", "heights")), strict=True)
-    return [
-        Curve(str(kind), tuple(channels.split()), bool(is_shift), height)
-        for kind, channels, is_shift, height in columns
-    ]
+    kept = cohort.memory.recall(name, partial(_compared, cohort, pair))
+    rows = zip(*(kept[field] for field in Curve._fields), strict=True)
+    return [Curve(str(kind), tuple(names.split()), bool(shifts), x) for kind, names, shifts, x in rows]
 
 
 def _effect(channel: str, curves: Sequence[Curve], masses: np.ndarray, cells: int) -> Effect:

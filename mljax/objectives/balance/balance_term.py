@@ -67,7 +67,7 @@ def _in_turn(cell: Cell, first: State, voltage: Array, series: Series) -> tuple[
             steps = map(partial(_gate_step, dt=dt), earlier, later)
             stepped = [slope * x + shift for x, (slope, shift) in zip(hidden, steps, strict=True)]
             fresh = equations.first_states(cell, voltage) if is_coupled else [x for x, _ in later]
-            moved = tuple(map(partial(jnp.where, linked), stepped, fresh))
+            moved = tuple(jnp.where(linked, x, new) for x, new in zip(stepped, fresh, strict=True))
         return (moved, later), equations.voltage_drift(cell, voltage, moved)
 
     start = first, equations.kinetics(cell, voltage[0], first)

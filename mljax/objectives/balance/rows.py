@@ -86,6 +86,42 @@ def _peak_times(trace: Trace) -> np.ndarray:
     return trace.time[peaks] + typical_step(trace) * share.clip(-0.5, 0.5)
 
 
+class _Timing(NamedTuple):
+    """Of each sample, in ms."""
+
+    since: np.ndarray  # the last spike's peak
+    until: np.ndarray  # the next
+    since_jump: np.ndarray
+    jumps: np.ndarray  # how many there have been
+    spikes: np.ndarray  # and how many since the last of those
+
+
+def _timing(time: np.ndarray, peaks: np.ndarray, jumps: np.ndarray) -> _Timing:
+    peaks, jumps = np.r_[-np.inf, peaks, np.inf], np.append(time[0] - 100, jumps)
+    following, step = np.searchsorted(peaks, time), np.searchsorted(jumps, time) - 1
+    spikes = following - np.searchsorted(peaks, jumps[step])
+    return _Timing(time - peaks[following - 1], peaks[following] - time, time - jumps[step], step, spikes)
+
+
+def _place_in_train(timing: _Timing, width: float, longest: float) -> tuple[np.ndarray, ...]:
+    """The time from a sample's own spike or jump, and that as a stage. Also which spikes share its rows."""
+    since, until, since_jump = timing[:3]
+    is_nearer = (until < np.minimum(since, since_jump) / 2) & (until < 6 * width)
+    rises = is_nearer | (until < np.minimum(1.5 * width, since))
+    is_in_train = rises | (since < np.maximum(since_jump, 2 * width))
+    phase = np.where(rises, -until, np.where(is_in_train, since, since_jump))
+    stage = _stage(phase, np.where(is_in_train, _FIRST_WIDTHS * width, _FIRST_MS), longest)
+    # The first spike of a step, the next three, the next twelve, and so on.
+    epoch = np.ceil(np.log((timing.spikes + rises).clip(1)) / np.log(4) - 1e-9)
+    return phase, stage, np.where(is_in_train, epoch, -1)
+
+
+def _activity(timing: _Timing, speed: np.ndarray, cell: Landmarks) -> np.ndarray:
+    """A spike's own speed, and currents that fade with the distance from it."""
+    widths = np.minimum(timing.since, timing.until / 0.7) / cell.width
+    return 0.3 * (cell.peak - cell.threshold) / cell.width / (1 + widths) ** 2 + (widths < 3) * speed
+
+
 def rows_of_sweep(
     recorded: Trace, trace: Trace, cell: Landmarks, jump: float, coarseness: int
 ) -> tuple[np.ndarray, Rows]:
@@ -94,34 +130,18 @@ def rows_of_sweep(
     A change of current by `jump` begins new rows. Where that is infinite, the current fluctuates.
     """
     assert trace.current is not None
-    dt, width = np.append(1, trace.dt), cell.width
+    dt = np.append(1, trace.dt)
     time, voltage = (np.append(x[0], (x[1:] + x[:-1]) / 2) for x in (trace.time, trace.voltage))
     change = np.abs(np.diff(trace.current[:-1], prepend=np.full(2, trace.current[0])))
-    spikes = np.r_[-np.inf, _peak_times(recorded), np.inf]
-    jumps = np.append(time[0] - 100, trace.time[np.flatnonzero(change > jump) - 1] - _EARLY_MS)
-    following, step = np.searchsorted(spikes, time), np.searchsorted(jumps, time) - 1
-    since, until, since_jump = time - spikes[following - 1], spikes[following] - time, time - jumps[step]
-
-    rises = ((until < np.minimum(since, since_jump) / 2) & (until < 6 * width)) | (
-        until < np.minimum(1.5 * width, since)
-    )
-    is_in_train = rises | (since < np.maximum(since_jump, 2 * width))
-    phase, longest = (
-        np.where(rises, -until, np.where(is_in_train, since, since_jump)),
-        _LONGEST_MS * coarseness,
-    )
-    stage = _stage(phase, np.where(is_in_train, _FIRST_WIDTHS * width, _FIRST_MS), longest)
-    # The first spike of a step, the next three, the next twelve, and so on.
-    number = (following - np.searchsorted(spikes, jumps[step]) + rises).clip(1)
-    epoch = np.where(is_in_train, np.ceil(np.log(number) / np.log(4) - 1e-9), -1)
-    if np.isinf(jump):
+    timing = _timing(time, _peak_times(recorded), trace.time[np.flatnonzero(change > jump) - 1] - _EARLY_MS)
+    phase, stage, epoch = _place_in_train(timing, cell.width, _LONGEST_MS * coarseness)
+    step = timing.jumps
+    if np.isinf(jump):  # then the voltage says more than the time since a spike, once that is past
         step, epoch = (_BLOCKS * (time - time[0]) / (np.ptp(time) + 1)).astype(int), phase > _LONGEST_MS / 3
         stage = np.where(epoch, np.floor(voltage / _LEVEL_MV), stage)
-
-    nearness, speed = np.minimum(since, until / 0.7) / width, np.abs(np.diff(trace.voltage, prepend=0)) / dt
-    activity = 0.3 * (cell.peak - cell.threshold) / width / (1 + nearness) ** 2 + (nearness < 3) * speed
+    activity = _activity(timing, np.abs(np.diff(trace.voltage, prepend=0)) / dt, cell)
     columns = time, voltage, activity, np.where(change > jump, change, 0) / dt
-    return _rows((step // coarseness, epoch, stage), dt, np.arange(len(dt)) > 0, width, *columns)
+    return _rows((step // coarseness, epoch, stage), dt, np.arange(len(dt)) > 0, cell.width, *columns)
 
 
 def rows_of_clamp(bins: Bins, coarseness: int) -> tuple[np.ndarray, Rows]:
