@@ -6,28 +6,33 @@ from matplotlib.figure import Figure
 from mljax.jobs.compare.comparison_result import Comparison
 from mljax.jobs.compare.sensitive_current import SensitiveSweep
 from mljax.presentation.canvas import GUIDE, MODEL, RECORDED, SECOND, panels
-from mljax.recordings.trace import Trace
+from mljax.recordings.protocols import drive
+from mljax.recordings.trace import Trace, by_mode
 from mljax.solvers.uncertainty import Z_95
 
 _SWEEPS_SHOWN = 3
 _SPIKE_MV = -35.0
 
 
+def _partner(comparison: Comparison, after: SensitiveSweep) -> Trace | None:
+    """The sweep of the first recording that had the same current, if one did."""
+    before = by_mode(comparison.before)[0] if after["clamp"] == "current" else []
+    alike = (one for one in before if np.isclose(drive(one), after["mean_current"], rtol=0.03, atol=0.1))
+    return next(alike, None)
+
+
 def _shown(comparison: Comparison) -> list[tuple[SensitiveSweep, Trace | None]]:
-    """Some of each clamp, with the sweep that has the same place in the first recording."""
-    found = []
+    """Some of each clamp, from the lowest to the highest."""
+    found, count = [], _SWEEPS_SHOWN + 1 - len(comparison.iv_curves)
     for clamp in comparison.iv_curves:
-        after = [one for one in comparison.sweeps if one["clamp"] == clamp]
-        before = [one for one in comparison.before if one.clamp == clamp]
-        order = np.argsort([one["voltage"].mean() for one in after])
-        for k in order[np.unique(np.linspace(0, len(after) - 1, _SWEEPS_SHOWN).round().astype(int))]:
-            found.append((after[k], before[k] if len(before) == len(after) and clamp == "current" else None))
-    return found
+        after = sorted((x for x in comparison.sweeps if x["clamp"] == clamp), key=lambda x: x["mean_current"])
+        found += [after[k] for k in np.unique(np.linspace(0, len(after) - 1, count).round().astype(int))]
+    return [(one, _partner(comparison, one)) for one in found]
 
 
 def _along_sweeps(comparison: Comparison) -> Figure:
     """The scale suits the time between spikes."""
-    shown, count = _shown(comparison), len(_shown(comparison))
+    count = len(shown := _shown(comparison))
     figure, axes = panels(2, count, 5.0)
     for (after, before), top, bottom in zip(shown, axes[:count], axes[count:], strict=True):
         time, current, reach = after["time"], after["current"], Z_95 * after["sd"]

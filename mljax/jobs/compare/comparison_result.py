@@ -37,7 +37,8 @@ class Comparison(frames.Result):
         spike: The change of the spike's shape, without a model, in the same form. The `upstroke`,
             `downstroke` and `width` are factors, and `peak_mV` is a difference.
         sweeps: For each sweep that was compared of the second recording: its `time` and `voltage`, and the
-            drug-sensitive `current` with its `sd`. That is before less after, and positive outwards.
+            drug-sensitive `current` with its `sd`. That is before less after, and positive outwards. Its
+            `sweep`, `clamp` and `mean_current` say which it is.
         iv_curves: For each clamp, that `current` and its `sd`, averaged over the time near each `voltage`.
         unit: Of that current: "pA", or "uA/cm2" if the injected one is not known in pA.
         misfit_mV: The model's error between spikes, as the voltage by which it would move the cell.

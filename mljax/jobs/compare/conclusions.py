@@ -1,6 +1,6 @@
 """From a finished comparison to its result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from mljax.model.kinds import LEAK
 from mljax.model.neuron import Neuron
 from mljax.objectives.balance.constants import CONSTANTS
 from mljax.provenance import library_versions
-from mljax.recordings.trace import checksum
+from mljax.recordings.trace import Trace, checksum
 from mljax.solvers.uncertainty import Z_95
 
 
@@ -69,6 +69,11 @@ def _about_misfit(misfit: float, changed: str | None) -> list[str]:
     return [f"{words} {'They could hide a change.' if changed == NOTHING else 'Try another --model.'}"]
 
 
+def _files(traces: Sequence[Trace]) -> str:
+    first, *others = dict.fromkeys(one.source for one in traces)
+    return first + f" and {len(others)} more" * bool(others)
+
+
 def make_comparison(
     compared: Compared, model: Neuron, held: dict[str, float], seed: int, warnings: list[str]
 ) -> Comparison:
@@ -80,9 +85,7 @@ def make_comparison(
     )
     notes = [note for own in recordings.values() for one in own for note in one.notes] + setting.notes
     return Comparison(
-        sources={
-            name: ", ".join(dict.fromkeys(one.source for one in own)) for name, own in recordings.items()
-        },
+        sources={name: _files(own) for name, own in recordings.items()},
         changed=weighed.changed,
         verdict=verdict_of(*weighed[:3]),
         candidates=weighed.candidates,

@@ -13,6 +13,7 @@ from mljax.jobs.compare.joint_fit import JointFit
 from mljax.jobs.compare.setting import Setting, Sweep
 from mljax.model.changes import CURRENT
 from mljax.objectives.balance.constants import CONSTANTS
+from mljax.recordings.protocols import drive
 
 _BIN_MV = 5.0
 
@@ -20,6 +21,7 @@ _BIN_MV = 5.0
 class SensitiveSweep(TypedDict):
     sweep: int | None
     clamp: str
+    mean_current: float  # that was injected, or recorded
     time: np.ndarray
     voltage: np.ndarray
     current: np.ndarray
@@ -59,7 +61,13 @@ def _along(sweep: Sweep, mean: np.ndarray, sd: np.ndarray) -> SensitiveSweep:
     columns = trace.time[used], trace.voltage[used], mean[sweep.row[used]], sd[sweep.row[used]]
     time, voltage, current, spread = (x.astype(np.float32) for x in columns)
     return SensitiveSweep(
-        sweep=trace.sweep, clamp=trace.clamp, time=time, voltage=voltage, current=current, sd=spread
+        sweep=trace.sweep,
+        clamp=trace.clamp,
+        mean_current=drive(trace),
+        time=time,
+        voltage=voltage,
+        current=current,
+        sd=spread,
     )
 
 
