@@ -23,9 +23,10 @@ from scipy import stats
 
 import mljax
 from mljax.jobs.compare import weighing
-from mljax.jobs.compare.evidence import SIZES, Curve
+from mljax.jobs.compare.answers import verdict_of
+from mljax.jobs.compare.currents_evidence import SIZES
+from mljax.jobs.compare.curves import Curve
 from mljax.jobs.compare.spike_changes import spike_changes
-from mljax.jobs.compare.verdicts import verdict_of
 from mljax.model.kinds import kinds_of
 from mljax.recordings.landmarks import find_landmarks
 
@@ -252,12 +253,12 @@ def curves(first, second, sd=0.05, nothing=-50.0, several=-50.0):
 
 def test_kinds_that_fit_alike_are_not_named():
     alike, clear, neither = (
-        weighing.weigh(x) for x in (curves(0, -1), curves(0, -3), curves(0, 0, several=9))
+        weighing.weigh(x) for x in (curves(0, -0.5), curves(0, -3), curves(0, 0, several=9))
     )
     assert alike.changed is None and alike.candidates["H"]["probability"] == pytest.approx(
-        1 / (1 + np.exp(-1))
+        1 / (1 + np.exp(-0.5))
     )
-    assert "between the H current (73%) and the leak current (27%)" in verdict_of(*alike[:3])
+    assert "between the H current (62%) and the leak current (38%)" in verdict_of(*alike[:3])
     assert clear.changed == "H"
     np.testing.assert_allclose(
         np.log(clear.candidates["H"]["interval"]), np.log(0.5) + np.array([-0.098, 0.098]), atol=0.01
@@ -273,9 +274,9 @@ def test_a_kind_is_not_named_if_it_may_as_well_have_risen():
 
 
 def test_cells_together_settle_what_one_cannot():
-    one, four = (weighing.weigh(weighing.pooled([curves(0, -1, sd=0.3)] * count)) for count in (1, 4))
+    one, four = (weighing.weigh(weighing.pooled([curves(0, -0.5, sd=0.3)] * count)) for count in (1, 4))
     assert one.changed is None and four.changed == "H"
-    assert four.candidates["H"]["probability"] == pytest.approx(1 / (1 + np.exp(-4)))
+    assert four.candidates["H"]["probability"] == pytest.approx(1 / (1 + np.exp(-2)))
     widths = [np.ptp(np.log(x.candidates["H"]["interval"])) for x in (one, four)]
     assert 0.45 < widths[1] / widths[0] < 0.65
 

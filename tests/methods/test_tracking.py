@@ -28,7 +28,7 @@ from mljax.objectives.voltage_term import MOST_WEIGHT, TrackingFilter, voltage_w
 from mljax.recordings import protocols
 from mljax.solvers.optimiser import Climb, Local
 
-SLOW = ("g_NaP", "g_mAHP", "g_sAHP", "g_M", "g_A", "g_H", "g_far", "hs_up")
+SLOW = ("g_NaP", "g_mAHP", "g_sAHP", "g_M", "g_A", "g_H", "g_LVA", "g_far", "hs_up")
 ABSENT = (1e-7, 1e-6)
 
 
@@ -63,8 +63,11 @@ def lead_error(fit):
 
 
 def predicts(fit):
-    """A cell that fires evenly can get the totals right, but not the adaptation within each step."""
-    return fit.prediction.grade == "good" and lead_error(fit) < 0.07
+    """A cell that fires evenly can get the totals right, but not the adaptation within each step.
+
+    Over seeds, that error is about 0.03 with the slow channels, and 0.07 to 0.1 without them.
+    """
+    return fit.prediction.grade == "good" and lead_error(fit) < 0.05
 
 
 def test_predicts_unseen_steps_but_not_without_its_slow_channels():
@@ -116,7 +119,7 @@ def test_a_silent_sweep_is_drawn_on_a_scale_of_its_own():
 def test_alternatives_that_fire_more_than_expected_lose_no_spike(monkeypatch):
     cells, currents = alternative_cells.cells_of(fitted()), np.full((alternative_cells.CELLS, 2500), 450.0)
     strong, weak = (
-        alternative_cells.Stimulus(fitted(), cells, x, -66.0, 0) for x in (currents, currents / 4)
+        alternative_cells.CellStimulus(fitted(), cells, x, -66.0, 0) for x in (currents, currents / 4)
     )
     roomy, few = alternative_cells.run_cells([strong, weak], None)
     monkeypatch.setattr("mljax.features.quick_paths.room_for", lambda _: 128)

@@ -13,7 +13,7 @@ from mljax.jobs.compare.evaluating import Evaluator
 from mljax.jobs.compare.setting import chosen_sweeps, make_setting
 from mljax.numerics import strategy
 from mljax.objectives.balance.balance_term import MOST_ROWS
-from mljax.objectives.balance.errors import Errors, Part
+from mljax.objectives.balance.model_errors import Errors, Part
 
 TIME = 0.02 * np.arange(5001)
 SQUID = dataclasses.replace(mljax.neuron("hodgkin-huxley"), gain=0.1)
@@ -43,8 +43,18 @@ def sweeps(neuron, **params):
     ]
 
 
-@pytest.mark.parametrize(("neuron", "accelerated"), [(SQUID, False), (SQUID, True), (with_calcium(), False)])
-def test_the_true_change_balances_and_the_slopes_are_its_differences(neuron, accelerated):
+@pytest.mark.parametrize(
+    ("neuron", "accelerated", "thinned"),
+    [(SQUID, False, True), (SQUID, True, True), (with_calcium(), False, False)],
+)
+def test_the_true_change_balances_and_the_slopes_are_its_differences(
+    neuron, accelerated, thinned, monkeypatch
+):
+    """Steps of up to 1 ms between spikes cost ten times the error of the recording's own."""
+    if not thinned:
+        monkeypatch.setattr(
+            "mljax.jobs.compare.setting.sampled", lambda x, *_: dataclasses.replace(x, dt=np.diff(x.time))
+        )
     after = [dataclasses.replace(x, voltage=x.voltage + 2) for x in sweeps(neuron, g_K=0.7 * 36)]
     with strategy.using(accelerated=True) if accelerated else nullcontext():
         setting = make_setting(
@@ -60,7 +70,8 @@ def test_the_true_change_balances_and_the_slopes_are_its_differences(neuron, acc
         )
         right, wrong, up, down = evaluate([position] * 4, [true, 0 * true, true + step, true - step])
     later, scale = setting.origins.recording == 1, 1 + setting.rows.activity
-    assert np.abs(right.current / scale).max() < 0.1 and np.abs(wrong.current / scale)[later].max() > 0.5
+    assert np.abs(right.current / scale).max() < (0.1 if thinned else 0.02)
+    assert np.abs(wrong.current / scale)[later].max() > 0.5
     expected = (right.of_change @ step[1] * later) / scale
     np.testing.assert_allclose(
         (up.current - down.current) / 2 / scale, expected, atol=0.01 * np.abs(expected).max()

@@ -38,7 +38,7 @@ class Height(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class Landscape:
     hypothesis: Hypothesis
     shared: Shared
     recording: np.ndarray  # of each row
@@ -103,8 +103,8 @@ class Problem:
 
 
 @dataclass
-class _Ascent:
-    problem: Problem
+class _Climber:
+    landscape: Landscape
     trial: np.ndarray
     damping: float
     best: Height | None = None
@@ -112,7 +112,7 @@ class _Ascent:
 
     def take(self, missed: Missed) -> None:
         """Of the trial. Keeps the better point, and plans the next trial from it."""
-        here = self.problem.height(self.trial, missed)
+        here = self.landscape.height(self.trial, missed)
         if self.best is None:
             self.best = here
         elif (gain := here.value - self.best.value) > 0:
@@ -120,7 +120,7 @@ class _Ascent:
         else:
             self.damping = 6 * max(self.damping, 0.1)
         if np.isfinite(self.best.value):
-            step = self.problem.step(self.best, self.damping)
+            step = self.landscape.step(self.best, self.damping)
             self.trial = self.best.point + step
             self.promised = step @ (self.best.gradient - self.best.curvature @ step / 2)
 
@@ -132,18 +132,18 @@ class _Ascent:
 @np.errstate(over="ignore", invalid="ignore")  # a trial that overflows is refused
 def climb(
     evaluate: Evaluator,
-    problems: Sequence[Problem],
+    landscapes: Sequence[Landscape],
     starts: Sequence[np.ndarray],
     steps: int,
     damping: float,
     tolerance: float,
 ) -> list[Height]:
     """For at most so many evaluations, or until a step promises less than `tolerance`."""
-    ascents = [_Ascent(one, one.clip(start), damping) for one, start in zip(problems, starts, strict=True)]
+    ascents = [_Climber(one, one.clip(start), damping) for one, start in zip(landscapes, starts, strict=True)]
     for _ in range(steps):
         if going := [one for one in ascents if not one.is_done(tolerance)]:
-            positions = [one.problem.split(one.trial)[0] for one in going]
-            found = evaluate(positions, [one.problem.changes(one.trial) for one in going])
+            positions = [one.landscape.split(one.trial)[0] for one in going]
+            found = evaluate(positions, [one.landscape.changes(one.trial) for one in going])
             for one, missed in zip(going, found, strict=True):
                 one.take(missed)
     return [one.best for one in ascents if one.best]

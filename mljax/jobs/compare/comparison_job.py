@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from mljax.errors import InputError, OptionError
+from mljax.jobs.compare.curves import Curve, curves_of
 from mljax.jobs.compare.evaluating import Evaluator
-from mljax.jobs.compare.evidence import Curve, curves_of
 from mljax.jobs.compare.hypotheses import hypotheses_for
-from mljax.jobs.compare.joint_fit import JointFit, fit_jointly
 from mljax.jobs.compare.setting import Setting, chosen_sweeps, make_setting
+from mljax.jobs.compare.shared_fit import JointFit, fit_jointly
 from mljax.jobs.compare.spike_changes import SpikeChanges, spike_changes
 from mljax.jobs.fit.fitting import make_request
 from mljax.jobs.options import Options
@@ -21,7 +21,7 @@ from mljax.recordings.trace import Trace, by_mode
 RECORDINGS = "before", "after", "washout"
 
 
-class Compared(NamedTuple):
+class ComparedCell(NamedTuple):
     recordings: list[list[Trace]]  # the sweeps that were used
     setting: Setting
     joint: JointFit
@@ -64,7 +64,7 @@ def _require_alike(recordings: Sequence[Sequence[Trace]]) -> None:
 
 def compare_sweeps(
     recordings: Sequence[Sequence[Trace]], request: FitRequest, memory_mib: float | None
-) -> Compared:
+) -> ComparedCell:
     _require_alike(recordings)
     chosen = list(map(chosen_sweeps, recordings))
     setting = make_setting(chosen, request)
@@ -77,4 +77,6 @@ def compare_sweeps(
     joint = fit_jointly(setting, hypotheses_for(setting), evaluate)
     spikes = spike_changes(by_mode(recordings[0])[0], by_mode(recordings[1])[0], setting.cell)
     curves = curves_of(setting, joint, spikes)
-    return Compared(chosen, replace(setting, notes=setting.notes + notes), joint, spikes, curves, evaluate)
+    return ComparedCell(
+        chosen, replace(setting, notes=setting.notes + notes), joint, spikes, curves, evaluate
+    )

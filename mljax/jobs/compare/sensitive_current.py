@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from mljax.jobs.compare.evaluating import Evaluator
-from mljax.jobs.compare.joint_fit import JointFit
 from mljax.jobs.compare.setting import Setting, Sweep
+from mljax.jobs.compare.shared_fit import JointFit
 from mljax.model.changes import CURRENT
 from mljax.objectives.balance.constants import CONSTANTS
 from mljax.recordings.protocols import drive
@@ -44,15 +44,15 @@ def _in_rows(
     setting: Setting, joint: JointFit, evaluate: Evaluator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At the rows of the second recording: its mean, its slopes, and its covariance given the parameters."""
-    (problem, top), changes, recording = joint.each[0], setting.changes, setting.origins.recording
+    (landscape, top), changes, recording = joint.each[0], setting.changes, setting.origins.recording
     of_rig = np.arange(changes.size) > changes.of_rig(CURRENT)
-    (bare,) = evaluate([problem.split(top.point)[0]], [problem.changes(top.point) * of_rig])
-    after, slopes = recording == 1, problem.slopes(top.missed)
+    (bare,) = evaluate([landscape.split(top.point)[0]], [landscape.changes(top.point) * of_rig])
+    after, slopes = recording == 1, landscape.slopes(top.missed)
     own = joint.errors.covariance("shared calm", "shared active", sds_of=("own calm", "own active"))[after]
-    reach = (own * (after * 1 - (recording == 0))) @ problem.whitening.T
-    weights = reach @ problem.whitening
+    reach = (own * (after * 1 - (recording == 0))) @ landscape.whitening.T
+    weights = reach @ landscape.whitening
     mean = (top.missed.current - bare.current)[after] - weights @ top.missed.current
-    of_bare = problem.slopes(bare._replace(of_change=bare.of_change * of_rig))
+    of_bare = landscape.slopes(bare._replace(of_change=bare.of_change * of_rig))
     return mean, (slopes - of_bare)[after] - weights @ slopes, 2 * own[:, after] - reach @ reach.T
 
 
@@ -83,8 +83,8 @@ def _iv_curve(voltage: np.ndarray, duration: np.ndarray, mean: np.ndarray, covar
 def sensitive_current(setting: Setting, joint: JointFit, evaluate: Evaluator) -> Sensitive:
     """Before less after, and outward positive."""
     mean, slopes, covariance = _in_rows(setting, joint, evaluate)
-    (problem, top), space, after = joint.each[0], setting.space, setting.origins.recording == 1
-    cell, clamped = space.cell(cast(Array, problem.split(top.point)[0])), setting.origins.clamped[after]
+    (landscape, top), space, after = joint.each[0], setting.space, setting.origins.recording == 1
+    cell, clamped = space.cell(cast(Array, landscape.split(top.point)[0])), setting.origins.clamped[after]
     in_pa = all(one.current_unit == "pA" and one.current is not None for one in setting.prepared.traces)
     scale = np.where(clamped, 1, float(cell["C"] / (cell.gain if in_pa else 1)))
     if in_pa and "gain" in space.free:

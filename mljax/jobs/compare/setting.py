@@ -21,7 +21,7 @@ from mljax.methods.clamp.clamp_samples import as_fitted, binned_sweeps
 from mljax.model.changes import Changes, changeable
 from mljax.model.series import Series
 from mljax.objectives.balance.balance_term import MOST_ROWS, BalanceFilter, Grouped
-from mljax.objectives.balance.errors import Origins
+from mljax.objectives.balance.model_errors import Origins
 from mljax.objectives.balance.rows import Rows, rows_of_clamp, rows_of_sweep, sampled
 from mljax.objectives.chosen import left_out_ms
 from mljax.objectives.current_term import ClampFilter

@@ -9,7 +9,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special, stats
 
+from mljax.objectives.balance.constants import CONSTANTS
 from mljax.recordings.landmarks import Landmarks
 from mljax.recordings.spikes import find_spikes
 from mljax.recordings.trace import Trace
@@ -18,9 +20,11 @@ from mljax.recordings.trace import Trace
 FEATURES = "upstroke", "downstroke", "peak", "width"
 
 # For each, over the logarithm of the inward and the outward current's factor: its usual slope, and the sd of
-# that slope among the cells of `experiments/blocks.py`. Other changes move it a little, by way of the rate.
-_SLOPES = np.array([[0.65, -0.03], [0.2, 0.3], [0.17, -0.02], [0.0, -0.25]])
-_SLOPES_SD = np.array([[0.28, 0.1], [0.4, 0.12], [0.07, 0.04], [0.35, 0.08]])
+# that slope among the cells that were tried. Other changes move it a little, by way of the rate.
+_SLOPES = np.array([[0.8, 0.0], [0.27, 0.32], [0.22, -0.02], [0.0, -0.25]])
+_SLOPES_SD = np.array([[0.1, 0.1], [0.28, 0.12], [0.05, 0.04], [0.28, 0.08]])
+# Cells differ in the inward current that they have to spare, which multiplies all its slopes alike.
+_SENSITIVITIES = np.exp(0.5 * stats.norm.ppf((np.arange(12) + 0.5) / 12))
 _OTHERWISE_SD = np.array([0.05, 0.035, 0.025, 0.03])
 _DEGREES = 8
 
@@ -34,14 +38,22 @@ class SpikeChanges(NamedTuple):
 
     value: np.ndarray
     error: np.ndarray
-    is_silenced: bool = False  # one recording fires well, and the other never does under as much current
+    lost_spikes: int = 0  # 1 if only the first recording fires, under no more current; -1 for the second
 
-    def log_likelihood(self, blocks: np.ndarray) -> np.ndarray:
-        """`blocks` is (points, 2): the logarithms of the inward and the outward current's factor."""
+    def _of_shape(self, blocks: np.ndarray) -> np.ndarray:
         known = np.isfinite(self.error)
         variance = (self.error**2 + _OTHERWISE_SD**2 + blocks**2 @ _SLOPES_SD.T**2)[:, known]
         squares = (self.value - blocks @ _SLOPES.T)[:, known] ** 2 / variance
         return -(np.log(variance) + (_DEGREES + 1) * np.log1p(squares / _DEGREES)).sum(1) / 2
+
+    def log_likelihood(self, blocks: np.ndarray) -> np.ndarray:
+        """`blocks` is (points, 2): the logarithms of the inward and the outward current's factor."""
+        each = [self._of_shape(blocks * [x, 1]) for x in _SENSITIVITIES]
+        return special.logsumexp(each, axis=0) + self.of_silence(-blocks[:, 0])
+
+    def of_silence(self, sizes: np.ndarray) -> np.ndarray:
+        """Its log-likelihood over that under drift. `sizes` are logarithms, and positive against firing."""
+        return np.log1p(-np.expm1(-(self.lost_spikes * sizes).clip(0)) / CONSTANTS.silenced_by_drift)
 
 
 def _each_spike(traces: Sequence[Trace], height: float) -> np.ndarray:
@@ -82,6 +94,7 @@ def spike_changes(before: Sequence[Trace], after: Sequence[Trace], cell: Landmar
         return SpikeChanges(slopes[0], np.sqrt(inverse[0, 0] * scatter / max(len(both) - 4, 1)))
     silent, firing = (after, before) if len(first) else (before, after)
     top, peak = max((one.voltage.max() for one in silent), default=-np.inf), FEATURES.index("peak")
-    if (count := len(first) + len(second)) and top > cell.threshold + _WELL_ABOVE_MV:
-        value[peak], error[peak] = (top - cell.peak) / height * (1 if len(first) else -1), 5 / height
-    return SpikeChanges(value, error, count >= _MANY and _strongest(silent) >= _strongest(firing))
+    count, sign = len(first) + len(second), 1 if len(first) else -1
+    if count and top > cell.threshold + _WELL_ABOVE_MV:
+        value[peak], error[peak] = sign * (top - cell.peak) / height, 5 / height
+    return SpikeChanges(value, error, sign * (count >= _MANY and _strongest(silent) >= _strongest(firing)))

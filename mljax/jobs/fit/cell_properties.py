@@ -16,8 +16,8 @@ from mljax.features.recorded_properties import IN_PA, of_recording
 from mljax.jobs.fitted.alternative_cells import (
     CELLS,
     Z_90,
+    CellStimulus,
     QuickPath,
-    Stimulus,
     cells_of,
     run_cells,
     sweep_stimulus,
@@ -61,13 +61,13 @@ class _Bench(NamedTuple):
     is_strongest_linear: bool
     recorded: Sequence[float]  # all of the recording's
 
-    def stimulus(self, amplitudes: np.ndarray) -> Stimulus:
+    def stimulus(self, amplitudes: np.ndarray) -> CellStimulus:
         time = np.arange(0, _LEAD_IN_MS + self.duration + _TAIL_MS, BIN_MS)
         currents = self.holding + np.outer(
             amplitudes, (time >= _LEAD_IN_MS) & (time < _LEAD_IN_MS + self.duration)
         )
         most = max(one["recording"]["spikes"] for one in self.fit.firing["sweeps"])
-        return Stimulus(
+        return CellStimulus(
             self.fit, self.cells, currents, self.fit.traces[0].voltage[0], min(most, self.duration / 4)
         )
 

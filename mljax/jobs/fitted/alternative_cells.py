@@ -46,7 +46,7 @@ def cells_of(fit: Fit) -> Cell:
     )
 
 
-class Stimulus(NamedTuple):
+class CellStimulus(NamedTuple):
     """For a fit's `cells`: a row of bins for each, or one row for all."""
 
     fit: Fit
@@ -75,7 +75,7 @@ def _paths(
     return _Simulated(paths.spikes, paths.last_row, paths.totals.time, paths.voltage)
 
 
-def _call(stimulus: Stimulus, room: int) -> calls.Call[_Simulated]:
+def _call(stimulus: CellStimulus, room: int) -> calls.Call[_Simulated]:
     fit, bins, dtype = stimulus.fit, stimulus.bins, padding.working_dtype()
     length, threshold = padding.padded_length(max(bins, _FEWEST_BINS)), fit.firing["threshold_mV"]
     padded = np.pad(np.atleast_2d(stimulus.currents).astype(dtype), ((0, 0), (0, length - bins)), "edge")
@@ -103,7 +103,7 @@ def _quick_paths(found: _Simulated, duration: float) -> list[QuickPath]:
 
 
 def run_cells(
-    stimuli: Sequence[Stimulus], memory_mib: float | None, *, only_spikes: bool = False
+    stimuli: Sequence[CellStimulus], memory_mib: float | None, *, only_spikes: bool = False
 ) -> list[list[QuickPath]]:
     """The path of each cell under each stimulus. All go side by side."""
 
@@ -124,8 +124,8 @@ def run_cells(
     return [paths[k] for k in range(len(stimuli))]
 
 
-def sweep_stimulus(fit: Fit, cells: Cell, trace: Trace, spikes: float, seed: int = 0) -> Stimulus:
-    return Stimulus(fit, cells, protocols.binned_current(trace, BIN_MS), trace.voltage[0], spikes, seed)
+def sweep_stimulus(fit: Fit, cells: Cell, trace: Trace, spikes: float, seed: int = 0) -> CellStimulus:
+    return CellStimulus(fit, cells, protocols.binned_current(trace, BIN_MS), trace.voltage[0], spikes, seed)
 
 
 def count_range(paths: Sequence[QuickPath], trace: Trace, score: SweepScore) -> list[int]:

@@ -107,7 +107,7 @@ def _range(ends: Sequence[float | None] | None, usual: tuple[float, float], what
 
 
 @dataclass(frozen=True)
-class _Bench:
+class _Brief:
     """Plays waveforms to the draws of a cell, and scores them."""
 
     judge: Judge
@@ -134,7 +134,7 @@ class _Bench:
             (excess := self.excess(judged)) > 0, 100 + excess, np.log(judged.sd[:, self.targets]).mean(1)
         )
 
-    def within_safe_steps(self, size: int) -> "_Bench":
+    def within_safe_steps(self, size: int) -> "_Brief":
         """The range of current narrows to the steps that are safe when they last."""
         (low, high), shares = self.currents, np.linspace(1, 0, _LADDER, endpoint=False)
         steps = self.holding + np.outer([low - self.holding, high - self.holding], shares)
@@ -150,13 +150,13 @@ class _Bench:
 
 
 def _best_waveform(
-    bench: _Bench, steps: np.ndarray, candidates: int, rounds: int, progress: Progress | None
+    brief: _Brief, steps: np.ndarray, candidates: int, rounds: int, progress: Progress | None
 ) -> np.ndarray:
-    random = np.random.default_rng(bench.judge.fit.seed)
+    random = np.random.default_rng(brief.judge.fit.seed)
     kept, kept_costs = np.zeros((0, len(steps))), np.zeros(0)
     tried = np.array([steps, *(waveforms.random_waveform(len(steps), random) for _ in range(candidates - 1))])
     for done in range(rounds):
-        costs = np.append(kept_costs, bench.costs(tried))
+        costs = np.append(kept_costs, brief.costs(tried))
         best = np.argsort(costs, kind="stable")[:_KEPT]
         kept, kept_costs = np.vstack([kept, tried])[best], costs[best]
         tried = np.array([waveforms.offspring(kept, random) for _ in range(candidates)])
@@ -221,34 +221,34 @@ def stimulus(
         float(np.clip(recorded[0], *currents)),
     )
     _log.info("Judging the candidates")
-    bench = _Bench(judge, list(map(unknown.index, names)), holding, currents, voltages).within_safe_steps(
+    brief = _Brief(judge, list(map(unknown.index, names)), holding, currents, voltages).within_safe_steps(
         size
     )
-    steps = waveforms.steps(size, float(np.interp(holding, bench.currents, (0, 1))))
-    played = bench.played(np.array([_best_waveform(bench, steps, candidates, rounds, progress), steps]))
-    found = _concluded(bench, names, played, currents, (recorded.min(), recorded.max()))
+    steps = waveforms.steps(size, float(np.interp(holding, brief.currents, (0, 1))))
+    played = brief.played(np.array([_best_waveform(brief, steps, candidates, rounds, progress), steps]))
+    found = _concluded(brief, names, played, currents, (recorded.min(), recorded.max()))
     for warning in found.warnings:
         warnings.warn(warning, stacklevel=2)
     return found
 
 
 def _concluded(
-    bench: _Bench,
+    brief: _Brief,
     names: list[str],
     played: np.ndarray,
     asked: tuple[float, float],
     recorded: tuple[float, float],
 ) -> Stimulus:
     """`played` has the designed current, and then the steps."""
-    judge, judged, (low, high) = bench.judge, bench.judge(played), bench.currents
-    if bench.excess(judged)[0] > 0:
+    judge, judged, (low, high) = brief.judge, brief.judge(played), brief.currents
+    if brief.excess(judged)[0] > 0:
         raise InputError(
             "No candidate kept the cell within the safe voltages. Widen --voltage, or narrow --current."
         )
     now = judge.sds()
     errors = {
         name: {"now": float(now[k]), "designed": float(judged.sd[0, k]), "steps": float(judged.sd[1, k])}
-        for name, k in zip(names, bench.targets, strict=True)
+        for name, k in zip(names, brief.targets, strict=True)
     }
     doubts = {
         _BEYOND: low < recorded[0] - 1e-3 or high > recorded[1] + 1e-3,
@@ -266,5 +266,5 @@ def _concluded(
         seed=judge.fit.seed,
         versions=library_versions(),
         warnings=validity.status_warnings(judge.fit) + [words for words, holds in doubts.items() if holds],
-        notes=[narrowed] * (not np.allclose(bench.currents, asked)),
+        notes=[narrowed] * (not np.allclose(brief.currents, asked)),
     )

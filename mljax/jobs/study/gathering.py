@@ -13,7 +13,7 @@ from mljax.jobs.fitted.fit_fields import PriorRecord
 from mljax.jobs.study.clamp_designs import Commanded
 from mljax.jobs.study.replicate import StudyPlan
 from mljax.jobs.study.study_fields import DesignRecord, OtherCode
-from mljax.jobs.study.study_job import Rows
+from mljax.jobs.study.study_job import StudyRows
 from mljax.jobs.study.study_result import Study
 from mljax.model.arguments import first_gates
 from mljax.model.cell import Cell, make_cell
@@ -82,7 +82,12 @@ def _design(arm: Arm) -> DesignRecord:
 
 
 def make_study(
-    arm: Arm, parameters: FreeParameters, rows: Rows, plan: StudyPlan, seed: int, makers: list[dict[str, str]]
+    arm: Arm,
+    parameters: FreeParameters,
+    rows: StudyRows,
+    plan: StudyPlan,
+    seed: int,
+    makers: list[dict[str, str]],
 ) -> Study:
     """The auxiliary estimates come last in `rows`."""
     (space, _, priors), ok = parameters, rows.status == OK

@@ -38,7 +38,7 @@ _LAUNCHES_AHEAD = 2
 _LARGER_LAUNCH, _FEWEST_LANES = 4, 16
 
 
-class Rows(NamedTuple):
+class StudyRows(NamedTuple):
     """The first axis of each array runs over the replicates of each scenario in turn."""
 
     values: np.ndarray
@@ -201,7 +201,7 @@ class _Table:
 
     def __init__(self, total: int) -> None:
         self.done, self.makers = np.zeros(total, bool), [library_versions()]
-        self.rows: Rows | None = None
+        self.rows: StudyRows | None = None
 
     def add(self, rows: range, chunk: checkpoints.Chunk) -> None:
         if chunk.versions not in self.makers:
@@ -209,7 +209,7 @@ class _Table:
         arrays, maker = chunk.arrays, np.full(len(rows), self.makers.index(chunk.versions), np.int16)
         se = np.sqrt(np.diagonal(arrays["covariance"], axis1=1, axis2=2))
         origin = maker, np.full(len(rows), chunk.names_neuron)
-        found = Rows(
+        found = StudyRows(
             arrays["values"], se, arrays["interval"], arrays["status"], arrays.get("iterates"), *origin
         )
         if self.rows is None:
@@ -228,7 +228,7 @@ def run_study(
     memory_mib: float | None = None,
     checkpoint: Path | None = None,
     progress: mapping.Progress | None = None,
-) -> tuple[Rows, list[dict[str, str]]]:
+) -> tuple[StudyRows, list[dict[str, str]]]:
     """The rows, and the versions of each code that computed some. The running code comes first."""
     job = _Job(mapping.stack(scenarios), plan, replicates, seed, checkpoint, memory_mib)
     table = _Table(job.total)

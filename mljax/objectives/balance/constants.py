@@ -11,6 +11,7 @@ class Constants(NamedTuple):
     offset_mV: float = 2.0
     bridge_share: float = 0.04  # of the input resistance
     access_drift: float = 0.3  # in the logarithm
+    steady: float = 0.2  # half of all recordings have only this share of all that
 
     # The sd of a change while it is fitted.
     block: float = 0.7  # in the logarithm
@@ -32,10 +33,11 @@ class Constants(NamedTuple):
     # The evidence.
     tails: float = 6.0  # it falls as this power of a hypothesis' shortfall, since no model is exact
     exactness: float = 50.0  # a shortfall counts for less once the change gains more log-likelihood than this
+    most_gain: float = 1000.0  # beyond which that goes no further, or even the direction would be in doubt
     blindness: float = 0.5  # the chance that the currents miss a change that the spike's shape shows,
     unimitated: float = 0.025  # once one recording's own errors in a spike are this large
-    rival_share: float = 0.4  # of the evidence for another kind, that then still counts
-    silenced_by_drift: float = 0.02  # its chance, beside that of a block
+    rival_share: float = 0.4  # of the currents' evidence, that then still counts
+    silenced_by_drift: float = 0.02  # its chance, beside that of a complete block of sodium
     of_nothing: float = 6.0  # prior weights, where a kind's block or increase has 1
     of_shift: float = 0.1
     of_several: float = 0.01

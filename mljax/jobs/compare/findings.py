@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mljax.choices import NOTHING
-from mljax.jobs.compare.comparison_job import RECORDINGS, Compared
+from mljax.jobs.compare.answers import verdict_of
+from mljax.jobs.compare.comparison_job import RECORDINGS, ComparedCell
 from mljax.jobs.compare.comparison_result import Amount, Comparison
-from mljax.jobs.compare.joint_fit import Fitted
 from mljax.jobs.compare.sensitive_current import sensitive_current
+from mljax.jobs.compare.shared_fit import HypothesisFit
 from mljax.jobs.compare.spike_changes import FEATURES
-from mljax.jobs.compare.verdicts import verdict_of
 from mljax.jobs.compare.weighing import Weighed, weigh
 from mljax.model.changes import ACCESS, BRIDGE, OFFSET
 from mljax.model.kinds import LEAK
@@ -26,7 +26,7 @@ def _amount(value: float, sd: float, scaled: Callable[[np.ndarray], np.ndarray] 
     return Amount(value=middle, interval=interval)
 
 
-def _drift(compared: Compared, best: Fitted) -> dict[str, Amount]:
+def _drift(compared: ComparedCell, best: HypothesisFit) -> dict[str, Amount]:
     (values, *_), (sds, *_) = best.coefficients
     changes, space = compared.setting.changes, compared.setting.space
     offset, bridge, access = map(changes.of_rig, (OFFSET, BRIDGE, ACCESS))
@@ -40,9 +40,9 @@ def _drift(compared: Compared, best: Fitted) -> dict[str, Amount]:
     return found
 
 
-def _spike(compared: Compared) -> dict[str, Amount]:
+def _spike(compared: ComparedCell) -> dict[str, Amount]:
     """Only where both recordings have spikes."""
-    (values, errors, _), cell, found = compared.spikes, compared.setting.cell, {}
+    (values, errors, *_), cell, found = compared.spikes, compared.setting.cell, {}
     for name, value, error in zip(FEATURES, values, errors, strict=True) if np.isfinite(errors).all() else ():
         if name == "peak":
             found["peak_mV"] = _amount(value, error, lambda x: x * (cell.peak - cell.threshold))
@@ -51,11 +51,11 @@ def _spike(compared: Compared) -> dict[str, Amount]:
     return found
 
 
-def _washout(compared: Compared, weighed: Weighed) -> dict[str, Amount]:
+def _washout(compared: ComparedCell, weighed: Weighed) -> dict[str, Amount]:
     """The washout's factor is no surer than the first, whose interval allows for the model's own error."""
     found = {}
     for one in compared.joint.each if len(compared.recordings) > 2 else ():
-        kind, channels, is_shift, *_ = one.problem.hypothesis
+        kind, channels, is_shift, *_ = one.landscape.hypothesis
         if channels and not is_shift and list(channels) == weighed.candidates[kind]["channels"]:
             (_, value), (_, sd) = (x[:, -1] for x in one.coefficients)
             found[kind] = _amount(value, np.hypot(sd, value * CONSTANTS.imitation))
@@ -75,7 +75,7 @@ def _files(traces: Sequence[Trace]) -> str:
 
 
 def make_comparison(
-    compared: Compared, model: Neuron, held: dict[str, float], seed: int, warnings: list[str]
+    compared: ComparedCell, model: Neuron, held: dict[str, float], seed: int, warnings: list[str]
 ) -> Comparison:
     recordings, setting = dict(zip(RECORDINGS, compared.recordings, strict=False)), compared.setting
     weighed, joint = weigh(compared.curves), compared.joint

@@ -8,38 +8,45 @@ from typing import NamedTuple
 import numpy as np
 
 from mljax.errors import InputError
-from mljax.jobs.compare.climbing import Height, Problem, Shared, climb
+from mljax.jobs.compare.climbing import Height, Landscape, Shared, climb
 from mljax.jobs.compare.evaluating import Evaluator, Missed
 from mljax.jobs.compare.hypotheses import Hypothesis
 from mljax.jobs.compare.setting import Setting
 from mljax.model.kinds import LEAK, kinds_of
 from mljax.objectives.balance.constants import CONSTANTS
-from mljax.objectives.balance.errors import Errors, parts_of
+from mljax.objectives.balance.model_errors import Errors, parts_of
 
 _log = logging.getLogger("mljax")
 
-_PLAIN_STEPS, _ROUNDS, _ROUND_STEPS, _IMPROVEMENTS = 25, 3, 12, 4
+_PLAIN_STEPS, _ROUNDS, _ROUND_STEPS, _IMPROVEMENTS = 60, 3, 12, 4
 _OWN_STEPS, _SECOND_STEPS = 6, 4
+_LEADERS, _LAST_STEPS = 6, 12
 _FINE, _ROUGH = 0.03, 0.2  # in log-likelihood
 
 
-class Fitted(NamedTuple):
-    problem: Problem
+class HypothesisFit(NamedTuple):
+    landscape: Landscape
     top: Height
 
     @property
     def evidence(self) -> float:
-        return self.problem.evidence(self.top)
+        return self.landscape.evidence(self.top)
 
     @property
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """Their values and their sds, with a row for each later recording."""
         sds = np.sqrt(np.linalg.inv(self.top.curvature).diagonal())
-        return self.problem.split(self.top.point)[1], self.problem.split(sds)[1]
+        return self.landscape.split(self.top.point)[1], self.landscape.split(sds)[1]
+
+    @property
+    def first_change(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the covariance of the second recording's coefficients."""
+        own = self.landscape.split(np.arange(len(self.top.point)))[1][0]
+        return self.top.point[own], np.linalg.inv(self.top.curvature)[np.ix_(own, own)]
 
 
 class JointFit(NamedTuple):
-    each: list[Fitted]  # in the order of the hypotheses
+    each: list[HypothesisFit]  # in the order of the hypotheses
     errors: Errors
     currents: np.ndarray  # (rows, channels), outward: those of the first, plain fit
 
@@ -59,17 +66,17 @@ def _own_prior(setting: Setting) -> Shared:
     return Shared(mean, np.diag(sd**-2.0), sd, lower, upper)
 
 
-def _starts(setting: Setting, problem: Problem) -> list[np.ndarray]:
+def _starts(setting: Setting, landscape: Landscape) -> list[np.ndarray]:
     """Behind an access resistance, the usual cell may escape the clamp. One without sodium cannot."""
     kinds, space = kinds_of(setting.prepared.held.neuron), setting.space
     sodium = space.among(tuple(size for name, (size,) in setting.changes.channels if kinds[name] == "sodium"))
     if space.held.access_MOhm is None or not sodium.any():
-        return [problem.mean]
-    quiet = np.where(sodium, problem.shared.lower, problem.shared.mean)
-    return [problem.mean, np.append(quiet, problem.mean[len(quiet) :])]
+        return [landscape.mean]
+    quiet = np.where(sodium, landscape.shared.lower, landscape.shared.mean)
+    return [landscape.mean, np.append(quiet, landscape.mean[len(quiet) :])]
 
 
-def _plain_fit(setting: Setting, several: Hypothesis, evaluate: Evaluator) -> Fitted:
+def _plain_fit(setting: Setting, several: Hypothesis, evaluate: Evaluator) -> HypothesisFit:
     """By least squares, in which the model must explain all that it can.
 
     Its posterior is the prior from then on. Otherwise the errors' law would take over whole currents.
@@ -84,63 +91,75 @@ def _plain_fit(setting: Setting, several: Hypothesis, evaluate: Evaluator) -> Fi
     # With narrower sds, a deep block would pass for a slight one of a larger current.
     sd = several.sd.copy()
     sd[: len(setting.changes.channels)] = CONSTANTS.plain_block
-    problem = Problem(several._replace(sd=sd), _own_prior(setting), setting.origins.recording, whitening)
-    starts = _starts(setting, problem)
+    landscape = Landscape(several._replace(sd=sd), _own_prior(setting), setting.origins.recording, whitening)
+    starts = _starts(setting, landscape)
     top = max(
-        climb(evaluate, [problem] * len(starts), starts, _PLAIN_STEPS, 10, _FINE), key=lambda one: one.value
+        climb(evaluate, [landscape] * len(starts), starts, _PLAIN_STEPS, 10, _FINE), key=lambda one: one.value
     )
     if not np.isfinite(top.value):
         raise InputError(
             f"{setting.prepared.traces[0].source}: the model's currents are not finite along this recording. "
             "Check its unit, and the model's formulas at its voltages."
         )
-    return Fitted(replace(problem, hypothesis=several), top)
+    return HypothesisFit(replace(landscape, hypothesis=several), top)
 
 
-def _improved(errors: Errors, fitted: Fitted) -> Errors:
-    problem, top = fitted
-    slopes = problem.slopes(top.missed)
-    at_mean = top.missed.current - slopes @ (top.point - problem.mean)
+def _improved(errors: Errors, fitted: HypothesisFit) -> Errors:
+    landscape, top = fitted
+    slopes = landscape.slopes(top.missed)
+    at_mean = top.missed.current - slopes @ (top.point - landscape.mean)
     for _ in range(_IMPROVEMENTS):
-        errors = errors.improved(at_mean, slopes, problem.precision)
+        errors = errors.improved(at_mean, slopes, landscape.precision)
     return errors
 
 
 def _with_errors(
-    setting: Setting, plain: Fitted, currents: np.ndarray, evaluate: Evaluator
-) -> tuple[Fitted, Errors]:
+    setting: Setting, plain: HypothesisFit, currents: np.ndarray, evaluate: Evaluator
+) -> tuple[HypothesisFit, Errors]:
     """The fit in which every conductance may change, and the errors that it leaves."""
-    problem, top = plain
-    size, gated = len(problem.shared.mean), [name != LEAK for name, _ in setting.changes.channels]
+    landscape, top = plain
+    size, gated = len(landscape.shared.mean), [name != LEAK for name, _ in setting.changes.channels]
     precision = np.linalg.inv(np.linalg.inv(top.curvature)[:size, :size])
-    problem = replace(problem, shared=problem.shared._replace(mean=top.point[:size], precision=precision))
+    landscape = replace(
+        landscape, shared=landscape.shared._replace(mean=top.point[:size], precision=precision)
+    )
     active = np.hypot(
         setting.rows.activity, CONSTANTS.cancelling * np.linalg.norm(currents[:, gated], axis=1)
     )
     errors = Errors.first(parts_of(setting.rows, setting.origins, setting.cell, setting.calm, active))
     for _ in range(1 + _ROUNDS):
-        errors = _improved(errors, Fitted(problem, top))
-        problem = replace(problem, whitening=errors.whitening)
-        (top,) = climb(evaluate, [problem], [top.point], _ROUND_STEPS, 3, _FINE)
-    return Fitted(problem, top), errors
+        errors = _improved(errors, HypothesisFit(landscape, top))
+        landscape = replace(landscape, whitening=errors.whitening)
+        (top,) = climb(evaluate, [landscape], [top.point], _ROUND_STEPS, 3, _FINE)
+    return HypothesisFit(landscape, top), errors
 
 
-def _start_from(other: Fitted, problem: Problem) -> np.ndarray:
+def _start_from(other: HypothesisFit, landscape: Landscape) -> np.ndarray:
     """The best point under this hypothesis, as far as the slopes at the `other`'s top can tell."""
     (position, _), changes, missed = (
-        problem.split(other.top.point),
-        other.problem.changes(other.top.point),
+        landscape.split(other.top.point),
+        other.landscape.changes(other.top.point),
         other.top.missed,
     )
     point = np.append(position, np.pad(changes[1:], ((0, 0), (0, 1))))
-    here = problem.height(point, Missed(*missed))
-    damping = np.pad(3 / problem.shared.sd**2, (0, len(point) - len(position)))
+    here = landscape.height(point, Missed(*missed))
+    damping = np.pad(3 / landscape.shared.sd**2, (0, len(point) - len(position)))
     return point + np.linalg.solve(here.curvature + np.diag(damping), here.gradient)
 
 
-def _from(other: Fitted, problems: Sequence[Problem], steps: int, evaluate: Evaluator) -> list[Fitted]:
-    starts = [_start_from(other, one) for one in problems]
-    return list(map(Fitted, problems, climb(evaluate, problems, starts, steps, 1, _ROUGH)))
+def _from(
+    other: HypothesisFit, landscapes: Sequence[Landscape], steps: int, evaluate: Evaluator
+) -> list[HypothesisFit]:
+    starts = [_start_from(other, one) for one in landscapes]
+    return list(map(HypothesisFit, landscapes, climb(evaluate, landscapes, starts, steps, 1, _ROUGH)))
+
+
+def _finished(each: Sequence[HypothesisFit], evaluate: Evaluator) -> list[HypothesisFit]:
+    """The leading hypotheses climb on, since a fit that stopped short would pass for a worse hypothesis."""
+    leaders = np.argsort([-one.evidence for one in each])[:_LEADERS].tolist()
+    landscapes, starts = [each[k].landscape for k in leaders], [each[k].top.point for k in leaders]
+    tops = dict(zip(leaders, climb(evaluate, landscapes, starts, _LAST_STEPS, 0.5, _ROUGH), strict=True))
+    return [one._replace(top=tops.get(k, one.top)) for k, one in enumerate(each)]
 
 
 def fit_jointly(setting: Setting, hypotheses: Sequence[Hypothesis], evaluate: Evaluator) -> JointFit:
@@ -150,11 +169,8 @@ def fit_jointly(setting: Setting, hypotheses: Sequence[Hypothesis], evaluate: Ev
     currents = -plain.top.missed.of_change[:, : len(setting.changes.channels)]
     several, errors = _with_errors(setting, plain, currents, evaluate)
     _log.info("Trying each kind of current")
-    problems = [replace(several.problem, hypothesis=one) for one in hypotheses]
-    first = [several, *_from(several, problems[1:], _OWN_STEPS, evaluate)]
-    second = _from(max(first[1:], key=lambda one: one.evidence), problems, _SECOND_STEPS, evaluate)
-    return JointFit(
-        [max(pair, key=lambda one: one.top.value) for pair in zip(first, second, strict=True)],
-        errors,
-        currents,
-    )
+    landscapes = [replace(several.landscape, hypothesis=one) for one in hypotheses]
+    first = [several, *_from(several, landscapes[1:], _OWN_STEPS, evaluate)]
+    second = _from(max(first[1:], key=lambda one: one.evidence), landscapes, _SECOND_STEPS, evaluate)
+    better = [max(pair, key=lambda one: one.top.value) for pair in zip(first, second, strict=True)]
+    return JointFit(_finished(better, evaluate), errors, currents)

@@ -6,15 +6,13 @@ import numpy as np
 from scipy import special, stats
 
 from mljax.choices import NOTHING, SEVERAL
-from mljax.jobs.compare.joint_fit import Fitted, JointFit
+from mljax.jobs.compare.currents_evidence import SIZES, evidence_of
 from mljax.jobs.compare.setting import Setting
+from mljax.jobs.compare.shared_fit import JointFit
 from mljax.jobs.compare.spike_changes import SpikeChanges
 from mljax.objectives.balance.constants import CONSTANTS
 
-# The logarithm of a factor, or a shift in tens of mV.
-SIZES = np.linspace(-5, 2.5, 376)
-MV_A_SIZE = 10.0
-
+_NO_CHANGE = np.abs(SIZES).argmin()
 _MOST_BEYOND = 8.0  # by which a curve may rise above the best evidence, which is an average over its sizes
 _HOPELESS = -1e3  # as is a hypothesis whose fit has failed
 _USUAL_KINDS = "sodium", "fast potassium"  # of the upstroke, and of the fall
@@ -37,25 +35,13 @@ def _spike_shares(setting: Setting, joint: JointFit) -> np.ndarray:
     within = (rows.voltage > cell.threshold + 10) & ~setting.origins.clamped
     rising = rows.voltage - rows.recent[:, 0] > (cell.peak - cell.threshold) / 5
     shares = np.array([-charges[within & rising].sum(0), charges[within & ~rising].sum(0)]).clip(0)
-    kinds = {x: one.problem.hypothesis.kind for one in joint.each for x in one.problem.hypothesis.channels}
+    kinds = {
+        x: one.landscape.hypothesis.kind for one in joint.each for x in one.landscape.hypothesis.channels
+    }
     for own, usual in zip(shares, _USUAL_KINDS, strict=True):
         if usual in kinds.values():
             own[:] = (own + 1e-9) * [kinds.get(name) == usual for name, _ in setting.changes.channels]
     return shares / (shares.sum(1, keepdims=True) + 1e-30)
-
-
-def _over_sizes(fitted: Fitted) -> np.ndarray:
-    """The log-likelihood of the currents: the evidence, times the size's posterior over its prior."""
-    hypothesis = fitted.problem.hypothesis
-    if not hypothesis.channels or not np.isfinite(fitted.evidence):
-        return np.full(len(SIZES), fitted.evidence)
-    (value, sd), sizes = (
-        (x[0, -1] for x in fitted.coefficients),
-        SIZES * (MV_A_SIZE if hypothesis.is_shift else 1),
-    )
-    return (
-        fitted.evidence + stats.norm.logpdf(sizes, value, sd) - stats.norm.logpdf(sizes, 0, hypothesis.sd[-1])
-    )
 
 
 def _doubted(shortfall: np.ndarray, gain: float) -> np.ndarray:
@@ -64,7 +50,7 @@ def _doubted(shortfall: np.ndarray, gain: float) -> np.ndarray:
     `gain` is what the best hypothesis has over no change. The law is Student's, in place of the normal one.
     """
     tails = CONSTANTS.tails
-    scale = tails * (1 + gain / CONSTANTS.exactness)
+    scale = tails * (1 + min(gain, CONSTANTS.most_gain) / CONSTANTS.exactness)
     return -tails * np.where(
         shortfall > 0, np.log1p(np.abs(shortfall) / scale), shortfall.clip(-_MOST_BEYOND) / scale
     )
@@ -77,34 +63,36 @@ def _of_any_size(spikes: SpikeChanges, sd: np.ndarray) -> float:
     return float(special.logsumexp(spikes.log_likelihood(blocks)) - np.log(len(blocks)))
 
 
-def _if_blind(joint: JointFit, own: Fitted, shape: np.ndarray, gain: float) -> np.ndarray:
+def _if_blind(joint: JointFit, shape: np.ndarray, margin: float, gain: float) -> np.ndarray:
     """The likelihood that the spike's shape gives a block of one of its currents, should the rows mislead.
 
     They can where the spikes' currents differ in a way that no channel imitates. That is the less likely,
-    the better some other kind explains them.
+    the wider the `margin` by which they prefer either this block or a kind that has no part in the spike.
     """
     chance = CONSTANTS.blindness * min(1, joint.errors.sds["own active"] / CONSTANTS.unimitated) ** 4
-    rival = max(one.evidence for one in joint.each if one.problem.hypothesis.kind not in _OF_SPIKES)
-    lead = _doubted(np.maximum(rival - own.evidence, 0), gain) * CONSTANTS.rival_share
-    support = -np.expm1((shape[np.abs(SIZES).argmin()] - shape).clip(max=0))
-    return np.log(chance * support + 1e-300) + lead + shape
+    support = -np.expm1((shape[_NO_CHANGE] - shape).clip(max=0))
+    return np.log(chance * support + 1e-300) + CONSTANTS.rival_share * _doubted(np.abs(margin), gain) + shape
 
 
 def curves_of(setting: Setting, joint: JointFit, spikes: SpikeChanges) -> list[Curve]:
     """From the currents, and from the spike's shape."""
-    (nothing,) = (one.evidence for one in joint.each if one.problem.hypothesis.kind == NOTHING)
-    best, shares, curves = max(one.evidence for one in joint.each), _spike_shares(setting, joint), []
-    gain = min(best - nothing, 1e6)
-    for one in joint.each:
-        kind, channels, is_shift, *_ = hypothesis = one.problem.hypothesis
-        height = _doubted(best - _over_sizes(one), gain)
-        share = shares[:, list(map(setting.changes.of_channel, channels))].sum(1)
+    hypotheses = [one.landscape.hypothesis for one in joint.each]
+    kinds = np.array([one.kind for one in hypotheses])
+    found = [evidence_of(one, hypotheses[(kinds == NOTHING).argmax()]) for one in joint.each]
+    overall = np.array([one.overall for one in found])
+    best, rival = overall.max(), overall[~np.isin(kinds, _OF_SPIKES)].max()
+    gain, shares, curves = best - overall[kinds == NOTHING].item(), _spike_shares(setting, joint), []
+    charges = (setting.rows.duration * (setting.rows.voltage > setting.cell.rest)) @ joint.currents
+    for hypothesis, own in zip(hypotheses, found, strict=True):
+        kind, channels, is_shift, *_ = hypothesis
+        height, places = _doubted(best - own.at_sizes, gain), list(map(setting.changes.of_channel, channels))
+        share = shares[:, places].sum(1).clip(max=1)
         if hypothesis.is_block:
-            shape = spikes.log_likelihood(np.outer(SIZES, share))
-            height = np.logaddexp(height + shape, _if_blind(joint, one, shape, gain))
+            shape = spikes.log_likelihood(np.log1p(np.outer(np.expm1(SIZES), share)))
+            if charges[places].sum() > 0:  # more of an outward current can silence a cell as well
+                height = height + spikes.of_silence(SIZES)
+            height = np.logaddexp(height + shape, _if_blind(joint, shape, own.overall - rival, gain))
         else:
             height = height + _of_any_size(spikes, np.full(2, 0.5) if kind == SEVERAL else 0.3 * share)
-        if kind == NOTHING and spikes.is_silenced:
-            height = height + np.log(CONSTANTS.silenced_by_drift)
         curves.append(Curve(kind, channels, is_shift, height.clip(_HOPELESS)))
     return curves
