@@ -37,6 +37,10 @@ TWO_KINDS = {
     "stellate": {"Na": 0.6, "H": 0.5},
     "thalamic": {"K": 0.6, "H": 0.3},
 }
+SILENCERS = [
+    *(("adapting", "leak", 3), ("bursting", "leak", 5), ("delayed", "A", 1.5), ("fast_spiking", "leak", 3)),
+    *(("hippocampal", "M", 15), ("hippocampal", "A", 15), ("stellate", "leak", 2), ("thalamic", "leak", 3)),
+]
 SHIFTS = {
     "hippocampal": ("M", ["z"], -5.0),
     "stellate": ("H", ["fast", "slow"], -6.0),
@@ -117,12 +121,11 @@ def judged(found: mljax.Comparison, kind: str | None, factor: float | None) -> C
     one = found.candidates[kind]
     if factor is None:
         return Counter({"Cases": 1, "Named": 1, "Sized": "shift" in found.verdict})
-    if one["factor"] > 1:
+    if (one["factor"] > 1) != (factor > 1):
         return Counter({"Cases": 1, "Wrong": 1})
     is_held = one["interval"][0] <= factor <= one["interval"][1]
-    return Counter(
-        {"Cases": 1, "Named": 1, "Sized": abs(one["factor"] - factor) <= 0.15, "Interval holds": is_held}
-    )
+    is_sized = abs(one["factor"] - factor) <= 0.15 * max(factor, 1)
+    return Counter({"Cases": 1, "Named": 1, "Sized": is_sized, "Interval holds": is_held})
 
 
 def cases() -> Iterator[tuple[str, str, Change, str | None, float | None]]:
@@ -137,6 +140,9 @@ def cases() -> Iterator[tuple[str, str, Change, str | None, float | None]]:
             channel, *shift = SHIFTS[name]
             yield "two kinds at once", name, lambda n, x=TWO_KINDS[name]: blocked(n, x), None, 1.0
             yield "a shift of the gating", name, lambda n, x=shift: shifted(n, *x), kinds[channel], None
+    for name, channel, x in SILENCERS:
+        kind = kinds_of(mljax.neuron(Path(__file__).with_name("neurons") / f"{name}.toml"))[channel]
+        yield "an increase that silences", name, lambda n, x={channel: x}: blocked(n, x), kind, x
 
 
 COLUMNS = "Cases", "Named", "Sized", "Interval holds", "Wrong", "Cannot tell", "Says nothing changed"
@@ -151,9 +157,7 @@ def experiment(run: Run) -> None:
         tallies[row] += judged(found, kind, factor)
         if row in ("slow potassium", "H", "leak", "A", "calcium"):
             scores.append(current_scores(found, lost))
-    rows = sorted(
-        tallies, key=lambda row: row in ("a shift of the gating", "two kinds at once", "only drift")
-    )
+    rows = sorted(tallies, key=lambda row: row.startswith(("a ", "an ", "two", "only")))
     run.table(
         ["What changed", *COLUMNS], [[row, *(int(tallies[row][name]) for name in COLUMNS)] for row in rows]
     )

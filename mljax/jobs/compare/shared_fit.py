@@ -18,9 +18,10 @@ from mljax.objectives.balance.model_errors import Errors, parts_of
 
 _log = logging.getLogger("mljax")
 
-_PLAIN_STEPS, _ROUNDS, _ROUND_STEPS, _IMPROVEMENTS = 60, 3, 12, 4
+_PLAIN_STEPS = 25  # more let the channels stray from their roles, and name no more blocks
+_ROUNDS, _ROUND_STEPS, _IMPROVEMENTS = 3, 12, 4
 _OWN_STEPS, _SECOND_STEPS = 6, 4
-_LEADERS, _LAST_STEPS = 6, 12
+_LEADERS, _LAST_STEPS = 5, 10
 _FINE, _ROUGH = 0.03, 0.2  # in log-likelihood
 
 
@@ -154,12 +155,22 @@ def _from(
     return list(map(HypothesisFit, landscapes, climb(evaluate, landscapes, starts, steps, 1, _ROUGH)))
 
 
+def _again_from_best(each: Sequence[HypothesisFit], steps: int, evaluate: Evaluator) -> list[HypothesisFit]:
+    """What one hypothesis has learnt of the shared parameters must not count as evidence for it."""
+    best = max(each[1:], key=lambda one: one.evidence)
+    again = _from(best, [one.landscape for one in each], steps, evaluate)
+    return [max(pair, key=lambda one: one.top.value) for pair in zip(each, again, strict=True)]
+
+
 def _finished(each: Sequence[HypothesisFit], evaluate: Evaluator) -> list[HypothesisFit]:
-    """The leading hypotheses climb on, since a fit that stopped short would pass for a worse hypothesis."""
-    leaders = np.argsort([-one.evidence for one in each])[:_LEADERS].tolist()
-    landscapes, starts = [each[k].landscape for k in leaders], [each[k].top.point for k in leaders]
-    tops = dict(zip(leaders, climb(evaluate, landscapes, starts, _LAST_STEPS, 0.5, _ROUGH), strict=True))
-    return [one._replace(top=tops.get(k, one.top)) for k, one in enumerate(each)]
+    """The leaders climb on, beside the first two: a fit that stopped short would pass for a worse one."""
+    chosen = [0, 1, *(2 + np.argsort([-one.evidence for one in each[2:]])[:_LEADERS]).tolist()]
+    landscapes, starts = [each[k].landscape for k in chosen], [each[k].top.point for k in chosen]
+    climbed = list(
+        map(HypothesisFit, landscapes, climb(evaluate, landscapes, starts, _LAST_STEPS, 0.5, _ROUGH))
+    )
+    found = dict(zip(chosen, _again_from_best(climbed, _OWN_STEPS, evaluate), strict=True))
+    return [found.get(k, one) for k, one in enumerate(each)]
 
 
 def fit_jointly(setting: Setting, hypotheses: Sequence[Hypothesis], evaluate: Evaluator) -> JointFit:
@@ -169,8 +180,6 @@ def fit_jointly(setting: Setting, hypotheses: Sequence[Hypothesis], evaluate: Ev
     currents = -plain.top.missed.of_change[:, : len(setting.changes.channels)]
     several, errors = _with_errors(setting, plain, currents, evaluate)
     _log.info("Trying each kind of current")
-    landscapes = [replace(several.landscape, hypothesis=one) for one in hypotheses]
-    first = [several, *_from(several, landscapes[1:], _OWN_STEPS, evaluate)]
-    second = _from(max(first[1:], key=lambda one: one.evidence), landscapes, _SECOND_STEPS, evaluate)
-    better = [max(pair, key=lambda one: one.top.value) for pair in zip(first, second, strict=True)]
-    return JointFit(_finished(better, evaluate), errors, currents)
+    landscapes = [replace(several.landscape, hypothesis=one) for one in hypotheses[1:]]
+    each = [several, *_from(several, landscapes, _OWN_STEPS, evaluate)]
+    return JointFit(_finished(_again_from_best(each, _SECOND_STEPS, evaluate), evaluate), errors, currents)
