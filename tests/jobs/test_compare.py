@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import tomllib
 from functools import cache
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -24,8 +25,9 @@ from scipy import stats
 import mljax
 from mljax.jobs.compare import weighing
 from mljax.jobs.compare.answers import verdict_of
-from mljax.jobs.compare.currents_evidence import SIZES
+from mljax.jobs.compare.currents_evidence import SIZES, evidence_of
 from mljax.jobs.compare.curves import Curve
+from mljax.jobs.compare.hypotheses import Hypothesis
 from mljax.jobs.compare.spike_changes import spike_changes
 from mljax.model.kinds import kinds_of
 from mljax.recordings.landmarks import find_landmarks
@@ -260,10 +262,43 @@ def test_kinds_that_fit_alike_are_not_named():
     )
     assert "between the H current (62%) and the leak current (38%)" in verdict_of(*alike[:3])
     assert clear.changed == "H"
+    random = np.random.default_rng(0)
+    sizes = random.normal(np.log(0.5), 0.05, 10**5) * np.exp(0.15 * random.standard_t(4, 10**5))
     np.testing.assert_allclose(
-        np.log(clear.candidates["H"]["interval"]), np.log(0.5) + np.array([-0.098, 0.098]), atol=0.01
+        np.log(clear.candidates["H"]["interval"]), np.quantile(sizes, [0.025, 0.975]), atol=0.02
     )
     assert neither.changed is None and "no single kind" in verdict_of(*neither[:3])
+
+
+def test_the_only_kind_keeps_its_own_interval():
+    interval = weighing.weigh(curves(0, 0)[:-1]).candidates["H"]["interval"]
+    np.testing.assert_allclose(np.log(interval), np.log(0.5) + np.array([-0.098, 0.098]), atol=0.01)
+
+
+def test_less_drift_has_the_evidence_of_the_linear_model_with_that_prior():
+    random, sd = np.random.default_rng(0), np.array([0.05, 2.0, 0.7])
+    slopes, missed = random.normal(size=(6, 3)) / sd, random.normal(size=6)
+
+    def evidence(sds):
+        return stats.multivariate_normal.logpdf(missed, cov=np.eye(6) + slopes * sds**2 @ slopes.T)
+
+    covariance = np.linalg.inv(slopes.T @ slopes + np.diag(sd**-2))
+    fitted = SimpleNamespace(
+        evidence=evidence(sd),
+        first_change=(covariance @ slopes.T @ missed, covariance),
+        landscape=SimpleNamespace(hypothesis=Hypothesis("H", ("H",), False, np.zeros(2), sd)),
+    )
+    found = evidence_of(fitted, Hypothesis("nothing", (), False, np.zeros(2), sd * [1, 1, 0]))
+    assert found.overall == pytest.approx(
+        np.logaddexp(evidence(sd), evidence(sd * [0.2, 0.2, 1])) - np.log(2)
+    )
+
+
+def test_a_leak_that_silences_the_cell_has_risen():
+    after = cell(5, leak_factor=5)
+    assert max(one.voltage.max() for one in after) < -20
+    found = mljax.compare(control(), after)
+    assert next(iter(found.candidates)) == "leak" and found.candidates["leak"]["interval"][0] > 1
 
 
 def test_a_kind_is_not_named_if_it_may_as_well_have_risen():
@@ -274,10 +309,12 @@ def test_a_kind_is_not_named_if_it_may_as_well_have_risen():
 
 
 def test_cells_together_settle_what_one_cannot():
-    one, four = (weighing.weigh(weighing.pooled([curves(0, -0.5, sd=0.3)] * count)) for count in (1, 4))
+    each = curves(0, -0.5, sd=0.3)
+    one, four = (weighing.weigh(weighing.pooled([each] * count)) for count in (1, 4))
     assert one.changed is None and four.changed == "H"
     assert four.candidates["H"]["probability"] == pytest.approx(1 / (1 + np.exp(-2)))
-    widths = [np.ptp(np.log(x.candidates["H"]["interval"])) for x in (one, four)]
+    alone = (weighing.weigh(weighing.pooled([each[:-1]] * count)) for count in (1, 4))
+    widths = [np.ptp(np.log(x.candidates["H"]["interval"])) for x in alone]
     assert 0.45 < widths[1] / widths[0] < 0.65
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -13,6 +14,7 @@ from mljax.jobs.compare.curves import Curve
 from mljax.objectives.balance.constants import CONSTANTS
 
 _SMALL = 0.15  # a smaller change of a conductance, in the logarithm, is ever more likely to be drift
+_DEGREES = 4
 _SPREADS = 0.2 * stats.halfnorm.ppf((np.arange(8) + 0.5) / 8)  # that a change may have among cells
 
 
@@ -52,6 +54,18 @@ def _log_prior(curve: Curve, variants: int) -> np.ndarray:
     return np.log(weight * density / density.sum() + 1e-300)
 
 
+@cache
+def _misjudged() -> np.ndarray:
+    """(sizes, sizes): the chance of each true size, given the one that is found. Both have the same sign.
+
+    A cell's current at rest can be shared out among its kinds in many ways. So the current that a kind has
+    lost is better known than the share that this is.
+    """
+    edges = np.r_[-np.inf, (SIZES[1:] + SIZES[:-1]) / 2, np.inf]
+    ratios = (edges / np.where(SIZES == 0, 1e-9, SIZES)[:, None]).clip(1e-9)
+    return np.abs(np.diff(stats.t.cdf(np.log(ratios), _DEGREES, scale=CONSTANTS.imitation)))
+
+
 def quantiles(mass: np.ndarray) -> np.ndarray:
     """The median of the size, and its 95% interval."""
     return np.interp([0.5, 0.025, 0.975], (np.cumsum(mass) - mass / 2) / mass.sum(), SIZES)
@@ -83,6 +97,8 @@ def weigh(curves: Sequence[Curve]) -> Weighed:
     variants = Counter(one.kind for one in curves if not one.is_shift)
     heights = np.array([one.log_likelihood + _log_prior(one, variants[one.kind]) for one in curves])
     masses, kinds = special.softmax(heights) + 1e-300, np.array([one.kind for one in curves])
+    if len(variants) > len(NO_KINDS) + 1:
+        masses = masses @ _misjudged()
     found = {
         kind: _candidate([one for one in curves if one.kind == kind], masses[kinds == kind])
         for kind in variants

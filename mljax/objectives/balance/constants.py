@@ -42,7 +42,7 @@ class Constants(NamedTuple):
     of_shift: float = 0.1
     of_several: float = 0.01
     increase: float = 0.06  # the prior chance that a change is no block
-    imitation: float = 0.15  # the relative error of the drug-sensitive current, and of a washout's change
+    imitation: float = 0.15  # the relative error of the drug-sensitive current, and of any change's size
     poor_mV: float = 2.0  # the misfit from which a result warns
     sure: float = 0.7  # the probability that an answer needs
 
