@@ -26,8 +26,8 @@ import mljax
 from mljax.jobs.compare import weighing
 from mljax.jobs.compare.answers import verdict_of
 from mljax.jobs.compare.currents_evidence import SIZES, evidence_of
-from mljax.jobs.compare.curves import Curve
 from mljax.jobs.compare.hypotheses import Hypothesis
+from mljax.jobs.compare.size_curves import Curve
 from mljax.jobs.compare.spike_changes import spike_changes
 from mljax.model.kinds import kinds_of
 from mljax.recordings.landmarks import find_landmarks

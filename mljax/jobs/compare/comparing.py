@@ -13,7 +13,7 @@ from mljax.errors import InputError, OptionError
 from mljax.jobs.compare import comparison_tables  # noqa: F401  # which says how a comparison prints
 from mljax.jobs.compare.comparison_job import RECORDINGS, compare_sweeps, for_real_cell, request_for
 from mljax.jobs.compare.comparison_result import Comparison
-from mljax.jobs.compare.findings import make_comparison
+from mljax.jobs.compare.comparison_summary import make_comparison
 from mljax.jobs.compare.recovery import recoveries
 from mljax.jobs.fit.fitting import fit, usable_sweeps
 from mljax.jobs.given_traces import Data, mode_of

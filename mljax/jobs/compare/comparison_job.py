@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from mljax.errors import InputError, OptionError
-from mljax.jobs.compare.curves import Curve, curves_of
 from mljax.jobs.compare.evaluating import Evaluator
 from mljax.jobs.compare.hypotheses import hypotheses_for
 from mljax.jobs.compare.setting import Setting, chosen_sweeps, make_setting
 from mljax.jobs.compare.shared_fit import JointFit, fit_jointly
+from mljax.jobs.compare.size_curves import Curve, curves_of
 from mljax.jobs.compare.spike_changes import SpikeChanges, spike_changes
 from mljax.jobs.fit.fitting import make_request
 from mljax.jobs.options import Options

@@ -17,7 +17,7 @@ SIZES = np.linspace(-5, 2.5, 376)
 MV_A_SIZE = 10.0
 
 
-class Evidence(NamedTuple):
+class CurrentsEvidence(NamedTuple):
     """Both are log-likelihoods."""
 
     overall: float  # averaged over the sizes
@@ -61,14 +61,14 @@ def _at_sizes(hypothesis: Hypothesis, estimate: _Estimate) -> np.ndarray:
     return evidence + stats.norm.logpdf(sizes, size, sd) - stats.norm.logpdf(sizes, 0, hypothesis.sd[-1])
 
 
-def evidence_of(fitted: HypothesisFit, nothing: Hypothesis) -> Evidence:
+def evidence_of(fitted: HypothesisFit, nothing: Hypothesis) -> CurrentsEvidence:
     """A coefficient is drift if it has the prior that it has when `nothing` has changed."""
     if not np.isfinite(fitted.evidence):
-        return Evidence(-np.inf, np.full(len(SIZES), -np.inf))
+        return CurrentsEvidence(-np.inf, np.full(len(SIZES), -np.inf))
     hypothesis = fitted.landscape.hypothesis
     is_drift = hypothesis.sd == nothing.sd
     each = [_if_narrowed(fitted, np.where(is_drift, x, 1.0)) for x in (1.0, CONSTANTS.steady)]
-    return Evidence(
+    return CurrentsEvidence(
         float(special.logsumexp([one.evidence for one in each], b=0.5)),
         special.logsumexp([_at_sizes(hypothesis, one) for one in each], axis=0, b=0.5),
     )

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from mljax.choices import NO_KINDS, NOTHING
 from mljax.jobs.compare.currents_evidence import MV_A_SIZE, SIZES
-from mljax.jobs.compare.curves import Curve
+from mljax.jobs.compare.size_curves import Curve
 from mljax.objectives.balance.constants import CONSTANTS
 
 _SMALL = 0.15  # a smaller change of a conductance, in the logarithm, is ever more likely to be drift

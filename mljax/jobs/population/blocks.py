@@ -15,7 +15,7 @@ from mljax.errors import InputError
 from mljax.jobs.compare.answers import verdict_of
 from mljax.jobs.compare.comparison_job import compare_sweeps, request_for
 from mljax.jobs.compare.currents_evidence import SIZES
-from mljax.jobs.compare.curves import Curve
+from mljax.jobs.compare.size_curves import Curve
 from mljax.jobs.compare.weighing import pooled, quantiles, weigh
 from mljax.jobs.given_traces import mode_of
 from mljax.jobs.options import Options
