@@ -51,17 +51,25 @@ class Changes(NamedTuple):
         )
 
 
-def size_field(channel: Channel) -> str:
+def _size_field(channel: Channel) -> str:
     return "conductance" if channel.permeability is None else "permeability"
+
+
+def sizes_of(neuron: Neuron) -> dict[str, str]:
+    """By channel, with the leak last: the parameter that is its conductance or permeability, if one is."""
+    parts = {**neuron.channels, LEAK: neuron.leak}
+    return {
+        name: size
+        for name, part in parts.items()
+        if isinstance(size := getattr(part, _size_field(part)), str)
+    }
 
 
 def _gates_by_kind(neuron: Neuron, kinds: Mapping[str, str]) -> dict[str, list[str]]:
     """A gate that serves two kinds cannot shift for one alone."""
     found = dict[str, list[str]]()
     for gate in neuron.gates:
-        users = {
-            kinds[x] for x, one in neuron.channels.items() if gate in {*one.gates, *usage.names_used(one)}
-        }
+        users = {kinds[x] for x, one in neuron.channels.items() if gate in usage.states_used(one)}
         if len(users) == 1:
             found.setdefault(users.pop(), []).append(gate)
     return found
@@ -79,8 +87,8 @@ def changeable(cell: Cell) -> tuple[Cell, Changes]:
 
     parts, sizes = {**neuron.channels, LEAK: neuron.leak}, dict[str, str]()
     for name, part in parts.items():
-        size = named(getattr(part, size_field(part)), "size")
-        parts[name] = replace(part, **{size_field(part): size})  # type: ignore[arg-type]
+        size = named(getattr(part, _size_field(part)), "size")
+        parts[name] = replace(part, **{_size_field(part): size})  # type: ignore[arg-type]
         sizes.setdefault(size, name)  # channels that share a conductance change as one
     gates, shifts = dict(neuron.gates), list[Group]()
     for kind, own in _gates_by_kind(neuron, kinds_of(neuron)).items():

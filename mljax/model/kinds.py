@@ -20,7 +20,7 @@ _SLOW_MS = 12.0
 
 def _behaviour(cell: Cell, name: str) -> str:
     neuron, channel, voltage = cell.neuron, cell.neuron.channels[name], cast(Array, _VOLTAGES)
-    gates = [gate for gate in neuron.gates if gate in {*channel.gates, *usage.names_used(channel)}]
+    gates = [gate for gate in neuron.gates if gate in usage.states_used(channel)]
     if not gates:
         return LEAK
     if channel.ion or channel.follows_pool or (reversal := cell.value(channel.reversal or 0.0)) > _CALCIUM_MV:

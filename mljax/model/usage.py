@@ -97,6 +97,11 @@ def names_used(part: Piece) -> set[str]:
     return inside | {use.name for use in uses(part, "") if use.name}
 
 
+def states_used(channel: Channel) -> set[str]:
+    """Its gates, and whatever else its formulas name."""
+    return names_used(channel).union(channel.gates)
+
+
 def needs_temperature(part: Piece) -> bool:
     if isinstance(part, Channel) and part.follows_pool:
         return True

@@ -4,6 +4,8 @@ import csv
 import dataclasses
 import json
 import shutil
+import subprocess
+import sys
 import tracemalloc
 import warnings
 from pathlib import Path
@@ -212,3 +214,8 @@ def test_version_4_opens_whole_and_its_checkpoint_shows_its_neuron(tmp_path, mon
         resumed = mljax.study(replicates=2, checkpoint=tmp_path / "kept")
     np.testing.assert_array_equal(resumed.estimates, study.estimates)
     assert "cannot show" not in " ".join(resumed.warnings)
+
+
+def test_saving_and_reporting_do_not_wait_for_scipys_statistics():
+    code = "import sys, mljax.jobs.storage, mljax.jobs.reports; sys.exit('scipy.stats' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

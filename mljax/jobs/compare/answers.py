@@ -6,7 +6,7 @@ from mljax.choices import NOTHING, SEVERAL
 from mljax.jobs.compare.weighing import Candidate, is_shifted
 from mljax.presentation.tables import number
 
-_WORTH_NAMING = 0.1
+RIVAL = 0.1  # the probability from which a kind is worth naming, and settling
 
 
 def _ends(interval: list[float], form: str = "") -> str:
@@ -35,5 +35,5 @@ def verdict_of(changed: str | None, candidates: Mapping[str, Candidate], others:
     chances = {f"the {kind} current": one["probability"] for kind, one in candidates.items()}
     chances |= {"nothing but drift": others[NOTHING], "several currents": others[SEVERAL]}
     ranked = sorted(chances, key=chances.__getitem__, reverse=True)
-    rivals = [f"{x} ({chances[x]:.0%})" for k, x in enumerate(ranked) if k < 2 or chances[x] >= _WORTH_NAMING]
+    rivals = [f"{x} ({chances[x]:.0%})" for k, x in enumerate(ranked) if k < 2 or chances[x] >= RIVAL]
     return f"Cannot tell between {', '.join(rivals[:-1])} and {rivals[-1]}."

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy  # which loads a submodule only once it is used
 
 from mljax.jobs.compare.evaluating import Evaluator, Missed
 from mljax.jobs.compare.hypotheses import Hypothesis
@@ -54,7 +54,7 @@ class Landscape:
 
     @property
     def precision(self) -> np.ndarray:
-        return linalg.block_diag(self.shared.precision, np.diag(self._own_sd**-2.0))
+        return scipy.linalg.block_diag(self.shared.precision, np.diag(self._own_sd**-2.0))
 
     def split(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The shared position, and a row of coefficients for each later recording."""

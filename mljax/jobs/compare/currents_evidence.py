@@ -6,7 +6,7 @@ Some recordings drift far less than others. So each result is a mean over a usua
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy  # which loads a submodule only once it is used
 
 from mljax.jobs.compare.hypotheses import Hypothesis
 from mljax.jobs.compare.shared_fit import HypothesisFit
@@ -58,7 +58,11 @@ def _at_sizes(hypothesis: Hypothesis, estimate: _Estimate) -> np.ndarray:
         sizes = SIZES * MV_A_SIZE
     else:
         sizes = size + (_straightened(SIZES) - _straightened(size)) / np.exp(min(size, 0))
-    return evidence + stats.norm.logpdf(sizes, size, sd) - stats.norm.logpdf(sizes, 0, hypothesis.sd[-1])
+    return (
+        evidence
+        + scipy.stats.norm.logpdf(sizes, size, sd)
+        - scipy.stats.norm.logpdf(sizes, 0, hypothesis.sd[-1])
+    )
 
 
 def evidence_of(fitted: HypothesisFit, nothing: Hypothesis) -> CurrentsEvidence:
@@ -69,6 +73,6 @@ def evidence_of(fitted: HypothesisFit, nothing: Hypothesis) -> CurrentsEvidence:
     is_drift = hypothesis.sd == nothing.sd
     each = [_if_narrowed(fitted, np.where(is_drift, x, 1.0)) for x in (1.0, CONSTANTS.steady)]
     return CurrentsEvidence(
-        float(special.logsumexp([one.evidence for one in each], b=0.5)),
-        special.logsumexp([_at_sizes(hypothesis, one) for one in each], axis=0, b=0.5),
+        float(scipy.special.logsumexp([one.evidence for one in each], b=0.5)),
+        scipy.special.logsumexp([_at_sizes(hypothesis, one) for one in each], axis=0, b=0.5),
     )

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy  # which loads a submodule only once it is used
 
 from mljax.choices import NOTHING, SEVERAL
 from mljax.jobs.compare.currents_evidence import SIZES, evidence_of
@@ -58,9 +58,9 @@ def _doubted(shortfall: np.ndarray, gain: float) -> np.ndarray:
 
 def _of_any_size(spikes: SpikeChanges, sd: np.ndarray) -> float:
     """Of the shape, where the spike's two currents may have changed with these sds, but with long tails."""
-    levels = stats.t.ppf((np.arange(60) + 0.5) / 60, 4)
+    levels = scipy.stats.t.ppf((np.arange(60) + 0.5) / 60, 4)
     blocks = np.stack(np.meshgrid(levels, levels), -1).reshape(-1, 2) * sd
-    return float(special.logsumexp(spikes.log_likelihood(blocks)) - np.log(len(blocks)))
+    return float(scipy.special.logsumexp(spikes.log_likelihood(blocks)) - np.log(len(blocks)))
 
 
 def _if_blind(joint: JointFit, shape: np.ndarray, margin: float, gain: float) -> np.ndarray:

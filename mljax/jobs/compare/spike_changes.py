@@ -6,10 +6,11 @@ outward one slows the fall and broadens the spike.
 """
 
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy  # which loads a submodule only once it is used
 
 from mljax.objectives.balance.constants import CONSTANTS
 from mljax.recordings.landmarks import Landmarks
@@ -24,7 +25,7 @@ FEATURES = "upstroke", "downstroke", "peak", "width"
 _SLOPES = np.array([[0.8, 0.0], [0.27, 0.32], [0.22, -0.02], [0.0, -0.25]])
 _SLOPES_SD = np.array([[0.1, 0.1], [0.28, 0.12], [0.05, 0.04], [0.28, 0.08]])
 # Cells differ in the inward current that they have to spare, which multiplies all its slopes alike.
-_SENSITIVITIES = np.exp(0.5 * stats.norm.ppf((np.arange(12) + 0.5) / 12))
+_SENSITIVITIES = np.exp([NormalDist(0, 0.5).inv_cdf((k + 0.5) / 12) for k in range(12)])
 _OTHERWISE_SD = np.array([0.05, 0.035, 0.025, 0.03])
 _DEGREES = 8
 
@@ -49,7 +50,7 @@ class SpikeChanges(NamedTuple):
     def log_likelihood(self, blocks: np.ndarray) -> np.ndarray:
         """`blocks` is (points, 2): the logarithms of the inward and the outward current's factor."""
         each = [self._of_shape(blocks * [x, 1]) for x in _SENSITIVITIES]
-        return special.logsumexp(each, axis=0) + self.of_silence(-blocks[:, 0])
+        return scipy.special.logsumexp(each, axis=0) + self.of_silence(-blocks[:, 0])
 
     def of_silence(self, sizes: np.ndarray) -> np.ndarray:
         """Its log-likelihood over that under drift. `sizes` are logarithms, and positive against firing."""

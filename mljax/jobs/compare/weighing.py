@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache
+from statistics import NormalDist
 from typing import NamedTuple, TypedDict
 
 import numpy as np
-from scipy import special, stats
+import scipy  # which loads a submodule only once it is used
 
 from mljax.choices import NO_KINDS, NOTHING
 from mljax.jobs.compare.currents_evidence import MV_A_SIZE, SIZES
@@ -15,7 +16,8 @@ from mljax.objectives.balance.constants import CONSTANTS
 
 _SMALL = 0.15  # a smaller change of a conductance, in the logarithm, is ever more likely to be drift
 _DEGREES = 4
-_SPREADS = 0.2 * stats.halfnorm.ppf((np.arange(8) + 0.5) / 8)  # that a change may have among cells
+# That a change may have among cells: the levels of a half-normal law.
+_SPREADS = np.array([NormalDist(0, 0.2).inv_cdf((k + 8.5) / 16) for k in range(8)])
 
 
 class Shift(TypedDict):
@@ -46,9 +48,9 @@ def _log_prior(curve: Curve, variants: int) -> np.ndarray:
             SIZES * 0 + 1,
         )
     elif curve.is_shift:
-        weight, density = CONSTANTS.of_shift, stats.norm.pdf(SIZES * MV_A_SIZE, 0, CONSTANTS.shift_mV)
+        weight, density = CONSTANTS.of_shift, scipy.stats.norm.pdf(SIZES * MV_A_SIZE, 0, CONSTANTS.shift_mV)
     else:
-        block, increase = stats.expon.pdf(-SIZES, scale=1.25), stats.expon.pdf(SIZES, scale=0.67)
+        block, increase = scipy.stats.expon.pdf(-SIZES, scale=1.25), scipy.stats.expon.pdf(SIZES, scale=0.67)
         density = (1 - CONSTANTS.increase) * block + CONSTANTS.increase * increase
         weight, density = 1 / variants, -density * np.expm1(-((SIZES / _SMALL) ** 2))
     return np.log(weight * density / density.sum() + 1e-300)
@@ -63,7 +65,7 @@ def _misjudged() -> np.ndarray:
     """
     edges = np.r_[-np.inf, (SIZES[1:] + SIZES[:-1]) / 2, np.inf]
     ratios = (edges / np.where(SIZES == 0, 1e-9, SIZES)[:, None]).clip(1e-9)
-    return np.abs(np.diff(stats.t.cdf(np.log(ratios), _DEGREES, scale=CONSTANTS.imitation)))
+    return np.abs(np.diff(scipy.stats.t.cdf(np.log(ratios), _DEGREES, scale=CONSTANTS.imitation)))
 
 
 def quantiles(mass: np.ndarray) -> np.ndarray:
@@ -96,7 +98,7 @@ def _has_direction(one: Candidate) -> bool:
 def weigh(curves: Sequence[Curve]) -> Weighed:
     variants = Counter(one.kind for one in curves if not one.is_shift)
     heights = np.array([one.log_likelihood + _log_prior(one, variants[one.kind]) for one in curves])
-    masses, kinds = special.softmax(heights) + 1e-300, np.array([one.kind for one in curves])
+    masses, kinds = scipy.special.softmax(heights) + 1e-300, np.array([one.kind for one in curves])
     if len(variants) > len(NO_KINDS) + 1:
         masses = masses @ _misjudged()
     found = {
@@ -114,13 +116,13 @@ def weigh(curves: Sequence[Curve]) -> Weighed:
 
 def pooled(cells: Sequence[Sequence[Curve]]) -> list[Curve]:
     """The same hypothesis holds for all. Each cell's size is normal around the common one."""
-    kernels = special.softmax(-(((SIZES[:, None] - SIZES) / _SPREADS[:, None, None]) ** 2) / 2, axis=2)
+    kernels = scipy.special.softmax(-(((SIZES[:, None] - SIZES) / _SPREADS[:, None, None]) ** 2) / 2, axis=2)
     found = []
     for same in zip(*cells, strict=True):
         heights = np.array([one.log_likelihood for one in same])
         tops = heights.max(1, keepdims=True)
         together = np.log(kernels @ np.exp(heights - tops).T + 1e-300).sum(2) + tops.sum()
         found.append(
-            same[0]._replace(log_likelihood=special.logsumexp(together, axis=0) - np.log(len(_SPREADS)))
+            same[0]._replace(log_likelihood=scipy.special.logsumexp(together, axis=0) - np.log(len(_SPREADS)))
         )
     return found

@@ -8,7 +8,7 @@ from functools import partial
 from typing import cast
 
 import numpy as np
-from scipy import stats
+import scipy  # which loads a submodule only once it is used
 
 from mljax.choices import SEVERAL
 from mljax.errors import InputError
@@ -24,7 +24,7 @@ from mljax.jobs.population.design.nesting import CELL
 from mljax.jobs.population.population_fields import Block, Effect
 from mljax.jobs.population.population_job import Cohort
 from mljax.jobs.population.population_result import Population
-from mljax.model.changes import size_field
+from mljax.model.changes import sizes_of
 from mljax.model.kinds import LEAK
 from mljax.objectives.balance.constants import CONSTANTS
 from mljax.objectives.chosen import neuron_of
@@ -87,7 +87,7 @@ def _effect(channel: str, curves: Sequence[Curve], masses: np.ndarray, cells: in
     )
     for curve, own in zip(curves, masses, strict=True):
         if channel not in curve.channels or curve.is_shift:
-            density = stats.norm.pdf(SIZES, 0, CONSTANTS.each_block if curve.kind == SEVERAL else drift)
+            density = scipy.stats.norm.pdf(SIZES, 0, CONSTANTS.each_block if curve.kind == SEVERAL else drift)
             own = own.sum() * density / density.sum()
         mass += own
     value, low, high = quantiles(mass).tolist()
@@ -102,7 +102,6 @@ def with_blocks(population: Population, cohort: Cohort, grouping: Grouping) -> P
     if not cohort.request.method.settings({})["tracking"]:
         return population
     blocks, effects, warnings = {}, dict(population.effects), list(population.warnings)
-    channels = {**population.model.channels, LEAK: population.model.leak}
     for term, pairs in _pairs(grouping):
         _log.info("Comparing each cell's recordings")
         each = {}
@@ -126,8 +125,8 @@ def with_blocks(population: Population, cohort: Cohort, grouping: Grouping) -> P
         )
         effects[term] = effects[term] | {
             size: _effect(name, curves, weighed.masses, len(each))
-            for name, part in channels.items()
-            if (size := getattr(part, size_field(part))) in effects[term]
+            for name, size in sizes_of(population.model).items()
+            if size in effects[term]
         }
     note = (
         "In a paired comparison, the effects on the channels' conductances come from each cell's joint fit."

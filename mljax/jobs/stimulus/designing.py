@@ -11,6 +11,7 @@ from mljax import checks, limits
 from mljax.batch.mapping import Progress
 from mljax.checks import Names, names_in
 from mljax.errors import InputError, OptionError
+from mljax.jobs.compare.answers import RIVAL
 from mljax.jobs.compare.comparison_result import Comparison
 from mljax.jobs.fit.fitting import fit as fit_cell
 from mljax.jobs.fitted import validity
@@ -19,8 +20,8 @@ from mljax.jobs.fitted.predicting import one_fit
 from mljax.jobs.stimulus import waveforms
 from mljax.jobs.stimulus.judging import Judge, Judged, make_judge
 from mljax.jobs.stimulus.stimulus_result import Stimulus
-from mljax.model.changes import size_field
-from mljax.model.kinds import LEAK, kinds_of
+from mljax.model.changes import sizes_of
+from mljax.model.kinds import kinds_of
 from mljax.provenance import library_versions
 from mljax.recordings.trace import by_mode
 
@@ -29,7 +30,6 @@ _log = logging.getLogger("mljax")
 _QUIET_MS = 50.0  # at the holding current, at either end
 _LADDER, _KEPT = 8, 8
 _POOR_FACTOR = 2.0  # of an interval
-_RIVAL = 0.1  # the probability from which a kind is worth settling
 
 _BEYOND = "The current goes beyond the fitted ones, where the model may be wrong about what is safe."
 _FUTILE = (
@@ -67,8 +67,8 @@ def _fit_of(result: Fit | Comparison, seed: int, memory_mib: float | None) -> Fi
 
 
 def _targets(result: Fit | Comparison, fit: Fit, asked: Names) -> list[str]:
-    parts, kinds = {**fit.model.channels, LEAK: fit.model.leak}, kinds_of(fit.model)
-    sizes = {getattr(part, size_field(part)): kinds[name] for name, part in parts.items()}
+    kinds = kinds_of(fit.model)
+    sizes = {size: kinds[name] for name, size in sizes_of(fit.model).items()}
     able = {name: kind for name, kind in sizes.items() if name in fit.free and name not in fit.on_bound}
     if not able:
         raise InputError(f"{fit.source}: this fit has estimated no conductance. Free one with --free.")
@@ -80,7 +80,7 @@ def _targets(result: Fit | Comparison, fit: Fit, asked: Names) -> list[str]:
     elif isinstance(result, Comparison):
         least = 1 if result.changed in result.candidates else 2
         kinds_in_turn = enumerate(result.candidates.items())
-        rivals = [kind for k, (kind, one) in kinds_in_turn if k < least or one["probability"] >= _RIVAL]
+        rivals = [kind for k, (kind, one) in kinds_in_turn if k < least or one["probability"] >= RIVAL]
         chosen = [name for name, kind in able.items() if kind in rivals]
     else:
         chosen = [name for name in able if not fit.interval[name][1] < _POOR_FACTOR * fit.interval[name][0]]

@@ -14,7 +14,6 @@ from mljax.batch.runs import Fetch
 from mljax.filters.interface import Filter
 from mljax.jobs.fitted.fit_result import Fit, cell_of, law_of, likelihood_of, substeps_of
 from mljax.methods.catalogue import has_likelihood
-from mljax.model.cell import Cell
 from mljax.model.series import Series
 from mljax.objectives.space import Space, make_space
 from mljax.objectives.tuning import tuned
@@ -45,10 +44,6 @@ def _simulated(position: Array, space: Space, series: Series, seed: Array, *, su
 
 def _information(position: Array, space: Space, series: Series, *, likelihood: Filter) -> Array:
     return local_likelihood(position, space, series, likelihood)[0].information
-
-
-def _weight(cell: Cell, series: Series, trust: Array, most_samples: Array, *, likelihood: Filter) -> Array:
-    return voltage_weight(cell, series, trust, most_samples, likelihood=likelihood)
 
 
 @dataclass(frozen=True)
@@ -128,5 +123,5 @@ def make_judge(fit: Fit, unknown: Sequence[str], draws: int, memory_mib: float |
         dtype.type(tuning.trust),
         dtype.type(tuning.most_samples),
     )
-    weight = mapping.run_one(_weight, *arrays, likelihood=likelihood)
+    weight = mapping.run_one(voltage_weight, *arrays, likelihood=likelihood)
     return Judge(fit, replace(space, weight=weight), likelihood, *known, _STEP_MS, memory_mib)

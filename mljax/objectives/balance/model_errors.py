@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy  # which loads a submodule only once it is used
 
 from mljax.objectives.balance.constants import CONSTANTS
 from mljax.objectives.balance.rows import Rows
@@ -94,7 +94,9 @@ class Errors:
     @cached_property
     def whitening(self) -> np.ndarray:
         """The matrix that makes the rows independent, with an sd of 1."""
-        return linalg.lapack.dtrtri(linalg.cholesky(self.covariance(*self.parts), lower=True), lower=True)[0]
+        return scipy.linalg.lapack.dtrtri(
+            scipy.linalg.cholesky(self.covariance(*self.parts), lower=True), lower=True
+        )[0]
 
     def improved(self, missed: np.ndarray, slopes: np.ndarray, precision: np.ndarray) -> "Errors":
         """One step towards the likeliest sds, if `missed` is these errors plus `slopes` times a normal."""

@@ -18,7 +18,7 @@ from mljax.model.formats.nml.gate_writer import GateWriter
 from mljax.model.formats.nml.pool_reader import IONS
 from mljax.model.formulas.parsing import parse
 from mljax.model.parts import Channel, Load, Pool, Protocol
-from mljax.model.usage import names_used
+from mljax.model.usage import names_used, states_used
 from mljax.model.values import Value
 
 
@@ -36,7 +36,7 @@ class _Builder:
         if channel.ion:
             return self.ions[channel.ion]
         gates = self.cell.neuron.gates
-        used = names_used(channel).union(channel.gates)
+        used = states_used(channel)
         used = used.union(*(names_used(gates[one]) for one in used if one in gates))
         return f"ion_{name}" if used & self.ions.keys() else None
 
